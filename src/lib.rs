@@ -1,0 +1,1 @@
+//! Live, uniform samples of tables for the PostgreSQL planner.
