@@ -1,0 +1,64 @@
+# make            build the extension for the server that PG_CONFIG describes
+# make install    install it there, under DESTDIR if set
+# make demo       show it at work on a throw-away server
+# make test       run every test; TEST=word runs only the server tests with that word in their name
+# make stress     five minutes of concurrent writes, DDL and crashes
+# make lint       check formatting and lints
+
+export PG_CONFIG ?= pg_config
+export PROFILE ?= release
+CARGO_TARGET_DIR ?= target
+
+# Server tests spend much of their time waiting for the background worker, so they outnumber the cores.
+TEST_THREADS ?= 4
+
+MAJOR := $(shell $(PG_CONFIG) --version 2>/dev/null | sed -E 's/^PostgreSQL ([0-9]+).*/\1/')
+PKGLIBDIR = $(DESTDIR)$(shell $(PG_CONFIG) --pkglibdir)
+EXTENSIONDIR = $(DESTDIR)$(shell $(PG_CONFIG) --sharedir)/extension
+FOR_SERVER = --package pg_livesample --no-default-features --features pg$(MAJOR)
+export PGRX_PG_CONFIG_PATH := $(shell command -v $(PG_CONFIG))
+
+# Make, not cargo, decides whether this copy is current, so that `sudo make install` needs no Rust toolchain.
+LIBRARY := $(CARGO_TARGET_DIR)/pg$(MAJOR)-$(PROFILE)/pg_livesample.so
+SOURCES := Cargo.toml Cargo.lock core/Cargo.toml $(wildcard build.rs) $(shell find src core/src)
+
+.PHONY: all install demo test stress lint clean prerequisites server
+
+all: $(LIBRARY)
+
+$(LIBRARY): $(SOURCES)
+	@scripts/prerequisites build
+	cargo build --profile $(PROFILE) $(FOR_SERVER)
+	install -D $(CARGO_TARGET_DIR)/$(PROFILE:dev=debug)/libpg_livesample.so $@
+
+install: $(LIBRARY)
+	install -d '$(PKGLIBDIR)' '$(EXTENSIONDIR)'
+	install -m 755 $(LIBRARY) '$(PKGLIBDIR)'
+	install -m 644 pg_livesample.control sql/*.sql '$(EXTENSIONDIR)'
+
+prerequisites:
+	@scripts/prerequisites run
+
+# A second make, because the prerequisites may only just have brought pg_config.
+server: prerequisites
+	@$(MAKE) --no-print-directory --silent all
+
+demo stress: server
+	@cargo run --quiet --package livesample-tests --bin $@ -- $(ARGS)
+
+test: server
+ifndef TEST
+	cargo test --package livesample-core
+	cargo test --package livesample-core --features shuttle --test shuttle
+endif
+	cargo test --package livesample-tests --test server -- --test-threads $(TEST_THREADS) $(TEST)
+
+lint:
+	@scripts/prerequisites build
+	cargo fmt --all --check
+	cargo clippy $(FOR_SERVER) -- -D warnings
+	cargo clippy --workspace --exclude pg_livesample --all-targets -- -D warnings
+	cargo clippy --package livesample-core --features shuttle --test shuttle -- -D warnings
+
+clean:
+	cargo clean

@@ -1,0 +1,223 @@
+//! One throw-away server: its files, its life and its client programs.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::thread::panicking;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::installation::INSTALLATION;
+use crate::{PATIENCE, Session, output_of, wait_until};
+
+/// Autovacuum is off so that nothing but the extension can improve an estimate.
+const DEFAULT_SETTINGS: &[&str] = &[
+    "shared_preload_libraries = 'pg_livesample'",
+    "listen_addresses = ''",
+    "port = 5432",
+    "fsync = off",
+    "autovacuum = off",
+    "jit = off",
+    "max_wal_size = 1GB",
+    "wal_keep_size = 64MB",
+    "log_line_prefix = '%m [%p] %b %e '",
+];
+
+/// Log text that means a crash, a Rust panic or a leaked resource, none of which any test may cause.
+const FAULTS: &[&str] = &[
+    // The SQLSTATE of a caught Rust panic, and of any other error that nobody meant a user to see.
+    "XX000 ERROR:",
+    "XX000 FATAL:",
+    "PANIC:",
+    "TRAP:",
+    "panicked at",
+    "terminated by signal",
+    "exited with exit code 101",
+    "was not closed",
+    "reference leak",
+    "refcount leak",
+    "still active",
+    "you don't own a lock",
+];
+
+/// A server that listens only on a socket in its own directory. Dropping it stops the server, removes its files, and
+/// panics if its log shows a fault.
+pub struct Cluster {
+    directory: PathBuf,
+    postmaster: Option<Child>,
+    tolerated: Vec<String>,
+}
+
+impl Cluster {
+    /// A running server with the extension preloaded, and created in the database `postgres`.
+    pub fn start() -> Self {
+        Self::start_with(&[])
+    }
+
+    /// The same with more lines for `postgresql.conf`. `shared_preload_libraries = ''` turns preloading off.
+    pub fn start_with(settings: &[&str]) -> Self {
+        let mut cluster = Self::stopped(settings);
+        cluster.resume();
+        cluster.connect().run("CREATE EXTENSION pg_livesample");
+        cluster
+    }
+
+    /// A cluster as initdb leaves it, not yet started and with the extension in no database.
+    pub fn stopped(settings: &[&str]) -> Self {
+        let cluster = Self::without_data();
+        output_of(INSTALLATION.command("cp").arg("-a").arg(INSTALLATION.empty_data_directory()).arg(cluster.data()));
+        cluster.configure(DEFAULT_SETTINGS);
+        cluster.configure(settings);
+        cluster
+    }
+
+    /// A running hot standby that streams from this server.
+    pub fn standby(&self) -> Self {
+        let mut standby = Self::without_data();
+        let options = ["--write-recovery-conf", "--checkpoint=fast", "--no-sync", "--pgdata"];
+        output_of(self.program("pg_basebackup").args(options).arg(standby.data()));
+        standby.resume();
+        standby
+    }
+
+    fn without_data() -> Self {
+        Self { directory: INSTALLATION.new_directory(), postmaster: None, tolerated: Vec::new() }
+    }
+
+    /// Holds the socket, the log and the data directory. Tests may put files of their own here.
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    pub fn data(&self) -> PathBuf {
+        self.directory.join("data")
+    }
+
+    /// Writes a file in [`Self::directory`] that the server and its programs can read.
+    pub fn write_file(&self, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.directory.join(name);
+        fs::write(&path, contents).expect("a writable directory");
+        INSTALLATION.hand_over(&path);
+        path
+    }
+
+    /// Appends lines to `postgresql.conf`, for the next start or reload.
+    pub fn configure(&self, settings: &[&str]) {
+        let mut file = File::options().append(true).open(self.data().join("postgresql.conf")).expect("a cluster");
+        writeln!(file, "{}", settings.join("\n")).expect("room for the settings");
+    }
+
+    /// A superuser's connection to the database `postgres`.
+    #[track_caller]
+    pub fn connect(&self) -> Session {
+        self.connect_to("postgres")
+    }
+
+    #[track_caller]
+    pub fn connect_to(&self, database: &str) -> Session {
+        Session::try_open(&self.directory, database).expect("a connection")
+    }
+
+    /// One of PostgreSQL's programs, such as `psql` or `pg_dump`, set up to connect here. Run it with [`output_of`].
+    pub fn program(&self, name: &str) -> Command {
+        let mut command = INSTALLATION.program(name);
+        command.current_dir(&self.directory).env("PGHOST", &self.directory).env("PGUSER", "postgres");
+        command.env("PGDATA", self.data());
+        command
+    }
+
+    /// Starts the stopped server and waits until it accepts connections.
+    #[track_caller]
+    pub fn resume(&mut self) {
+        assert!(self.postmaster.is_none(), "the server is already running");
+        let log = File::options().create(true).append(true).open(self.directory.join("log")).expect("a log file");
+        let command = self.program("postgres").arg("-k").arg(&self.directory).stderr(log).spawn();
+        let postmaster = self.postmaster.insert(command.expect("a server"));
+        wait_until(PATIENCE, || {
+            assert!(matches!(postmaster.try_wait(), Ok(None)), "the server did not start");
+            Session::try_open(&self.directory, "postgres").map_err(|error| error.to_string())
+        });
+    }
+
+    /// Shuts down cleanly.
+    pub fn stop(&mut self) {
+        self.end_with(Signal::SIGINT);
+    }
+
+    #[track_caller]
+    pub fn restart(&mut self) {
+        self.stop();
+        self.resume();
+    }
+
+    /// Ends every process of the server as `kill -9` does.
+    pub fn kill(&mut self) {
+        let postmaster = Pid::from_raw(self.postmaster.as_ref().expect("a running server").id() as i32);
+        // Stopped first, so that it neither starts new children nor reacts to the death of these.
+        kill(postmaster, Signal::SIGSTOP).expect("a running server");
+        for child in children_of(postmaster) {
+            kill(child, Signal::SIGKILL).ok();
+            wait_until(PATIENCE, || match process_status(child) {
+                Some((state, _)) if state != "Z" => Err(format!("process {child} survives")),
+                _ => Ok(()),
+            });
+        }
+        self.end_with(Signal::SIGKILL);
+    }
+
+    fn end_with(&mut self, signal: Signal) {
+        let Some(postmaster) = &mut self.postmaster else { return };
+        if matches!(postmaster.try_wait(), Ok(None)) {
+            kill(Pid::from_raw(postmaster.id() as i32), signal).expect("a running server");
+            wait_until(PATIENCE, || postmaster.try_wait().ok().flatten().ok_or("the server is running".into()));
+        }
+        self.postmaster = None;
+    }
+
+    /// Everything that the server has logged, across restarts.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.directory.join("log")).unwrap_or_default()).into_owned()
+    }
+
+    /// Lets log lines that contain `text` pass the final check, for a test that kills a process on purpose.
+    pub fn tolerate(&mut self, text: &str) {
+        self.tolerated.push(text.into());
+    }
+
+    fn is_fault(&self, line: &str) -> bool {
+        FAULTS.iter().any(|fault| line.contains(fault)) && !self.tolerated.iter().any(|text| line.contains(text))
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.end_with(Signal::SIGQUIT);
+        let log = self.log();
+        fs::remove_dir_all(&self.directory).ok();
+        let fault = log.lines().find(|line| self.is_fault(line));
+        if fault.is_some() || panicking() {
+            let lines: Vec<&str> = log.lines().collect();
+            eprintln!("The server's log ends:");
+            lines[lines.len().saturating_sub(30)..].iter().for_each(|line| eprintln!("  {line:.300}"));
+        }
+        if let Some(fault) = fault {
+            assert!(panicking(), "the server logged a fault: {fault}");
+            eprintln!("The server logged a fault: {fault}");
+        }
+    }
+}
+
+fn children_of(parent: Pid) -> Vec<Pid> {
+    let entries = fs::read_dir("/proc").expect("Linux").flatten();
+    let processes = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Pid::from_raw);
+    processes.filter(|&process| process_status(process).is_some_and(|(_, of)| of == parent)).collect()
+}
+
+/// The one-letter state of a process, and its parent.
+fn process_status(process: Pid) -> Option<(String, Pid)> {
+    let status = fs::read_to_string(format!("/proc/{process}/stat")).ok()?;
+    let mut fields = status.rsplit_once(')')?.1.split_whitespace();
+    Some((fields.next()?.into(), Pid::from_raw(fields.next()?.parse().ok()?)))
+}
