@@ -1,1 +1,29 @@
-//! The sampling algorithms.
+//! Uniform samples of tables under concurrent, transactional writes. There is no PostgreSQL in this crate.
+//!
+//! Shared state is made of [`Word`]s and offsets, and its locks are any [`Latch`], so the same code runs in a server's
+//! shared memory and under threads ([`threads`]).
+//!
+//! A transaction collects its [`Writes`], stages them in the table's [`Sample`] before it commits, and confirms or
+//! cancels them afterwards. Readers copy the sample's rows and evaluate them in [`packed`] form.
+#![forbid(unsafe_code)]
+
+pub mod arena;
+pub mod bitmap;
+pub mod index;
+pub mod odd_sketch;
+pub mod olken;
+pub mod packed;
+pub mod random;
+pub mod sample;
+pub mod state_file;
+mod sync;
+pub mod threads;
+mod tid;
+pub mod uniformity;
+pub mod writes;
+
+pub use random::Random;
+pub use sample::Sample;
+pub use sync::{Latch, Word};
+pub use tid::Tid;
+pub use writes::Writes;

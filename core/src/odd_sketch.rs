@@ -1,0 +1,58 @@
+//! How far two samples differ, from a bit for each row (thesis 4.9).
+
+use crate::bitmap::Bitmap;
+use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
+
+/// The hash of a row, built from those of its columns (thesis 4.9.2).
+#[derive(Clone, Copy, Default)]
+pub struct RowHash(pub u64);
+
+impl RowHash {
+    /// Each column has an odd factor of its own, so that two columns that swap values change the hash.
+    pub fn add(&mut self, column: usize, value: &[u8]) {
+        self.0 ^= wyhash::wyhash(value, 0).wrapping_mul(2 * column as u64 + 1);
+    }
+}
+
+/// The parity of the number of rows that hash to each bit.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct OddSketch {
+    bits: Bitmap,
+    rows: usize,
+}
+
+impl OddSketch {
+    /// The thesis's size, below which the estimate is too coarse.
+    const MIN_BITS: usize = 512;
+
+    /// Sketches the rows of a sample that can hold `capacity`.
+    pub fn new(capacity: usize, row_hashes: impl IntoIterator<Item = u64>) -> OddSketch {
+        let size = capacity.next_power_of_two().max(Self::MIN_BITS);
+        let mut sketch = OddSketch { bits: Bitmap::empty(size), rows: 0 };
+        // Equal rows would cancel in pairs, so each is told apart by how many came before it.
+        let mut seen = FxHashMap::<u64, u64>::default();
+        for hash in row_hashes {
+            let copies = seen.entry(hash).or_default();
+            sketch.bits.flip(wyhash::wyhash(&hash.to_ne_bytes(), *copies) as usize % size);
+            sketch.rows += 1;
+            *copies += 1;
+        }
+        sketch
+    }
+
+    /// Estimates the Jaccard distance: 0 for equal samples, 1 for those too far apart to tell.
+    pub fn distance(&self, other: &OddSketch) -> f64 {
+        if self.bits.len() != other.bits.len() {
+            return 1.0;
+        }
+        let (size, rows) = (self.bits.len() as f64, (self.rows + other.rows) as f64);
+        let agreement = 1.0 - 2.0 * self.bits.differences(&other.bits) as f64 / size;
+        // Unrelated sketches agree by chance with a standard deviation of one over the root of their size.
+        if agreement < 4.0 / size.sqrt() {
+            return 1.0;
+        }
+        let differing = (-size / 2.0 * agreement.ln()).clamp(self.rows.abs_diff(other.rows) as f64, rows);
+        if differing > 0.0 { 2.0 * differing / (rows + differing) } else { 0.0 }
+    }
+}

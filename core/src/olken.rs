@@ -1,0 +1,91 @@
+//! Olken's rejection sampling (thesis 2.3) over any table of pages.
+//!
+//! A probe is a random page and a random rank below the most rows that a page can hold. It yields the page's visible
+//! row of that rank, if there is one, so every row is equally likely however full its page is.
+
+use crate::Tid;
+use crate::random::{self, Random};
+use rand::Rng;
+use rustc_hash::FxHashSet;
+
+/// A table as one snapshot sees it.
+pub trait Pages {
+    fn count(&self) -> u32;
+    /// No page has more visible rows than this.
+    fn max_rows(&self) -> usize;
+    /// The offsets of a page's visible rows. `None` gives up the draw.
+    fn visible(&mut self, page: u32) -> Option<&[u16]>;
+}
+
+/// A uniform sample without replacement.
+#[derive(Debug)]
+pub struct Drawn {
+    pub tids: Vec<Tid>,
+    /// The table's rows.
+    pub rows: u64,
+    /// Whether those were counted by a scan, not estimated from the pages probed.
+    pub exact: bool,
+}
+
+/// Reads every page.
+pub fn scan(pages: &mut impl Pages, size: usize, rng: &mut Random) -> Option<Drawn> {
+    let mut writes = crate::Writes::new(size);
+    for page in 0..pages.count() {
+        for tid in pages.visible(page)?.iter().filter_map(|&offset| Tid::new(page, offset)) {
+            writes.insert(tid, rng);
+        }
+    }
+    Some(Drawn { tids: writes.inserted().into_iter().flatten().collect(), rows: writes.counts().inserted, exact: true })
+}
+
+/// Draws `size` rows by probing, or scans as soon as that promises to read fewer pages.
+pub fn draw(pages: &mut impl Pages, size: usize, rng: &mut Random) -> Option<Drawn> {
+    let mut prober = Prober::default();
+    let mut tids = Vec::new();
+    let mut seen = FxHashSet::default();
+    while tids.len() < size {
+        // A tenth more than the acceptance rate so far asks for; but look before leaping, as that rate is rough at first.
+        let rows_per_probe = (prober.rows + 1) as f64 / (prober.probes * pages.max_rows() as u64 + 1) as f64;
+        let needed = (1.1 * (size - tids.len()) as f64 / rows_per_probe) as u64 + 16;
+        if prober.probes + needed > u64::from(pages.count()) {
+            return scan(pages, size, rng);
+        }
+        let batch = prober.probe(pages, needed.min(8 * prober.probes + 256) as usize, rng)?;
+        tids.extend(batch.into_iter().filter(|&tid| seen.insert(tid)));
+    }
+    random::thin(&mut tids, size, rng);
+    Some(Drawn { rows: (prober.table_rows(pages) as u64).max(seen.len() as u64), tids, exact: false })
+}
+
+/// Draws rows with replacement, and learns the table's size from the pages that it meets.
+#[derive(Default)]
+pub struct Prober {
+    pub probes: u64,
+    /// The visible rows on the pages probed.
+    rows: u64,
+}
+
+impl Prober {
+    /// The rows that `probes` probes accept, in page order. The batch is always finished: stopping at some number of
+    /// rows would favour low pages.
+    pub fn probe(&mut self, pages: &mut impl Pages, probes: usize, rng: &mut Random) -> Option<Vec<Tid>> {
+        let (count, max_rows) = (pages.count(), pages.max_rows());
+        let probes = if count == 0 { 0 } else { probes };
+        let mut batch: Vec<_> =
+            (0..probes).map(|_| (rng.random_range(0..count), rng.random_range(0..max_rows))).collect();
+        batch.sort_unstable();
+        let mut tids = Vec::new();
+        for same_page in batch.chunk_by(|left, right| left.0 == right.0) {
+            let visible = pages.visible(same_page[0].0)?;
+            self.rows += (visible.len() * same_page.len()) as u64;
+            tids.extend(same_page.iter().filter_map(|&(page, rank)| Tid::new(page, *visible.get(rank)?)));
+        }
+        self.probes += probes as u64;
+        Some(tids)
+    }
+
+    /// An unbiased estimate of the table's rows.
+    pub fn table_rows(&self, pages: &impl Pages) -> f64 {
+        self.rows as f64 / self.probes.max(1) as f64 * f64::from(pages.count())
+    }
+}

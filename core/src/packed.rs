@@ -1,0 +1,186 @@
+//! Rows in columnar form: for each column a dictionary of its distinct values, and a code for each row.
+//!
+//! An operator is then called once for each distinct value, and where the dictionary is sorted a comparison is a range
+//! of codes. As bytes, codes and numbers are variable-length integers, and a column is only decoded when it is used.
+
+use crate::odd_sketch::OddSketch;
+use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
+use std::cell::OnceCell;
+use std::cmp::Ordering;
+
+/// A value, as a machine word or as bytes. Those from a [`Column`] are aligned to 8.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Value<'a> {
+    Word(u64),
+    Bytes(&'a [u8]),
+}
+
+/// The code of NULL.
+pub const NULL: u32 = 0;
+/// The code of a value that was left out, and has to be read from the table.
+pub const ABSENT: u32 = 1;
+/// The code of a dictionary's first value.
+pub const FIRST: u32 = 2;
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Column {
+    pub codes: Vec<u32>,
+    /// Whether the codes are in the values' order.
+    pub sorted: bool,
+    /// Whether any code is [`ABSENT`].
+    pub incomplete: bool,
+    /// The values, or if there are `bytes`, the length of each value's and above that the word where they start.
+    entries: Vec<u64>,
+    #[serde(with = "raw_words")]
+    bytes: Vec<u64>,
+}
+
+impl Column {
+    /// One more than the greatest code.
+    pub fn end(&self) -> u32 {
+        FIRST + self.entries.len() as u32
+    }
+
+    /// The value of a code from [`FIRST`] on.
+    pub fn value(&self, code: u32) -> Value<'_> {
+        let entry = self.entries[(code - FIRST) as usize];
+        if self.bytes.is_empty() {
+            return Value::Word(entry);
+        }
+        Value::Bytes(&bytemuck::cast_slice(&self.bytes[(entry >> 32) as usize..])[..entry as u32 as usize])
+    }
+
+    fn memory(&self) -> usize {
+        size_of_val(&*self.codes) + size_of_val(&*self.entries) + size_of_val(&*self.bytes)
+    }
+}
+
+/// Collects a column whose values are all words, or all bytes that are not empty.
+#[derive(Default)]
+pub struct ColumnBuilder {
+    column: Column,
+    /// Codes by a value's word, or by the hash of its bytes and on collision the next free number.
+    known: FxHashMap<u64, u32>,
+}
+
+impl ColumnBuilder {
+    /// Adds a row that is [`NULL`] or [`ABSENT`].
+    pub fn push_code(&mut self, code: u32) {
+        self.column.incomplete |= code == ABSENT;
+        self.column.codes.push(code);
+    }
+
+    pub fn push(&mut self, value: Value) {
+        let column = &mut self.column;
+        let mut key = match value {
+            Value::Word(word) => word,
+            Value::Bytes(bytes) => wyhash::wyhash(bytes, 0),
+        };
+        while let Some(&code) = self.known.get(&key) {
+            if column.value(code) == value {
+                return column.codes.push(code);
+            }
+            key = key.wrapping_add(1);
+        }
+        self.known.insert(key, column.end());
+        column.codes.push(column.end());
+        match value {
+            Value::Word(word) => column.entries.push(word),
+            Value::Bytes(bytes) => {
+                let start = column.bytes.len();
+                column.bytes.resize(start + bytes.len().div_ceil(8), 0);
+                bytemuck::cast_slice_mut(&mut column.bytes[start..])[..bytes.len()].copy_from_slice(bytes);
+                column.entries.push((start as u64) << 32 | bytes.len() as u64);
+            }
+        }
+    }
+
+    /// The memory that the dictionary takes so far.
+    pub fn dictionary_bytes(&self) -> usize {
+        size_of_val(&*self.column.entries) + size_of_val(&*self.column.bytes)
+    }
+
+    /// Sorts the dictionary, if the values have an order.
+    pub fn finish(self, order: Option<impl FnMut(Value, Value) -> Ordering>) -> Column {
+        let mut column = self.column;
+        let Some(mut order) = order else { return column };
+        let mut sorted: Vec<u32> = (FIRST..column.end()).collect();
+        sorted.sort_by(|&left, &right| order(column.value(left), column.value(right)));
+        let mut recoded: Vec<u32> = (0..column.end()).collect();
+        for (new, &old) in (FIRST..).zip(&sorted) {
+            recoded[old as usize] = new;
+        }
+        column.entries = sorted.iter().map(|&old| column.entries[(old - FIRST) as usize]).collect();
+        column.codes.iter_mut().for_each(|code| *code = recoded[*code as usize]);
+        column.sorted = true;
+        column
+    }
+}
+
+/// A column in either form, or in both. With neither it was left out.
+#[derive(Default, Serialize, Deserialize)]
+struct Stored {
+    #[serde(with = "serde_bytes")]
+    encoded: Vec<u8>,
+    #[serde(skip)]
+    decoded: OnceCell<Option<Column>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Packed {
+    /// Names the column types that the values were read as.
+    pub layout: u64,
+    /// A hash for each row.
+    #[serde(with = "raw_words")]
+    pub hashes: Vec<u64>,
+    pub sketch: OddSketch,
+    columns: Vec<Stored>,
+}
+
+impl Packed {
+    /// `capacity` is that of the sample that the rows are from. A column that is `None` is left out.
+    pub fn new(layout: u64, capacity: usize, hashes: Vec<u64>, columns: Vec<Option<Column>>) -> Packed {
+        let stored = |column| Stored { encoded: Vec::new(), decoded: OnceCell::from(column) };
+        let sketch = OddSketch::new(capacity, hashes.iter().copied());
+        Packed { layout, hashes, sketch, columns: columns.into_iter().map(stored).collect() }
+    }
+
+    pub fn column(&self, number: usize) -> Option<&Column> {
+        let stored = self.columns.get(number)?;
+        stored.decoded.get_or_init(|| postcard::from_bytes(&stored.encoded).ok()).as_ref()
+    }
+
+    /// About how much memory this takes now.
+    pub fn memory(&self) -> usize {
+        let column = |stored: &Stored| stored.decoded.get().and_then(Option::as_ref).map_or(0, Column::memory);
+        size_of_val(&*self.hashes)
+            + self.columns.iter().map(|stored| stored.encoded.len() + column(stored)).sum::<usize>()
+    }
+
+    pub fn into_bytes(mut self) -> postcard::Result<Vec<u8>> {
+        for stored in &mut self.columns {
+            if let Some(Some(column)) = stored.decoded.take() {
+                stored.encoded = postcard::to_stdvec(&column)?;
+            }
+        }
+        postcard::to_stdvec(&self)
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> postcard::Result<Packed> {
+        postcard::from_bytes(bytes)
+    }
+}
+
+/// Words that variable-length integers would only lengthen.
+mod raw_words {
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(words: &[u64], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(bytemuck::cast_slice(words))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u64>, D::Error> {
+        <&[u8]>::deserialize(deserializer).map(bytemuck::pod_collect_to_vec)
+    }
+}

@@ -1,0 +1,304 @@
+//! The shared sample of one table.
+//!
+//! # Why it is uniform
+//!
+//! A deleted row leaves a *hole*. The sample is always a uniform `capacity`-subset of the rows and holes together, so
+//! its rows are a uniform sample of the table. An insert either takes the place of a hole, and is sampled if the hole
+//! was (random pairing, thesis 2.2), or enlarges the set by reservoir sampling, where it may evict a row or a hole alike.
+//! Which of the two it does never depends on what is sampled, so holes may wait in any shard for any time. A new sample
+//! is `capacity` sampled holes (thesis 4.4.4).
+//!
+//! # Locking
+//!
+//! - A shard's latch guards its holes and its share of the row count.
+//! - The sample's latch guards the slots, their index, the compressed copy and a redraw's arrivals.
+//! - `id`, `generation`, `capacity`, the threshold and the start and end of a redraw change only under *all* of these,
+//!   so any one is enough to read them.
+//! - The order is: shards ascending, the sample, the arena. One shard may be held without the others.
+//! - [`Sample::contains`] takes no latch when it misses, and the figures of [`Sample::summary`] take none at all.
+
+mod compressed;
+mod publish;
+mod redraw;
+mod shards;
+mod slots;
+mod view;
+
+use crate::arena::{Arena, Block};
+use crate::random::{self, Random};
+use crate::{Latch, Tid, Word};
+pub use compressed::Annotation;
+pub use publish::{Owner, Parked, Staged};
+pub use redraw::{Cut, Fate};
+use serde::{Deserialize, Serialize};
+use shards::{Holes, SHARDS, Shard};
+pub use slots::Row;
+use slots::{SlotWords, Slots};
+pub use view::View;
+
+/// The most rows that a sample can hold.
+pub const MAX_CAPACITY: usize = 1_000_000;
+
+/// A sample's fixed part. It holds no pointer, and can be used for one table after another.
+#[repr(C)]
+pub struct Header<L> {
+    shards: [Shard<L>; SHARDS],
+    // Read by every writer and seldom written.
+    /// Whose sample this is, or 0.
+    id: Word,
+    /// 0 while there is no sample.
+    capacity: Word,
+    /// Counts the times that the contents were replaced or dropped.
+    generation: Word,
+    /// Grows when rows have joined other than by a commit, and is odd while more may.
+    epoch: Word,
+    /// The greatest priority in the sample, as the bits of an `f64` (thesis 3.4).
+    threshold: Word,
+    exact: Word,
+    /// Names the redraw in progress, or is 0.
+    redraw: Word,
+    slots: SlotWords,
+    // Written with each change to the slots.
+    latch: L,
+    arrivals: redraw::Arrivals,
+    compressed: compressed::Stored,
+    /// Set when the sample was dropped for want of memory.
+    starved: Word,
+}
+
+impl<L: Latch> Default for Header<L> {
+    fn default() -> Self {
+        Header {
+            shards: std::array::from_fn(|_| Shard::new()),
+            id: Word::default(),
+            capacity: Word::default(),
+            generation: Word::default(),
+            epoch: Word::default(),
+            threshold: Word::default(),
+            exact: Word::default(),
+            redraw: Word::default(),
+            slots: SlotWords::default(),
+            latch: L::new(),
+            arrivals: Default::default(),
+            compressed: Default::default(),
+            starved: Word::default(),
+        }
+    }
+}
+
+/// All that is needed to set a sample up.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Contents {
+    pub capacity: usize,
+    pub tids: Vec<Tid>,
+    /// The rows and holes that these were drawn from.
+    pub population: u64,
+    pub rows: u64,
+    /// Whether `rows` was counted, not estimated.
+    pub exact: bool,
+}
+
+impl Contents {
+    pub fn empty(capacity: usize) -> Contents {
+        Contents { capacity, tids: Vec::new(), population: 0, rows: 0, exact: true }
+    }
+}
+
+/// A sample's figures, each current but not all of one instant.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Summary {
+    pub capacity: usize,
+    pub sampled: usize,
+    pub rows: u64,
+    pub exact: bool,
+    /// The pairing counters: holes in the sample and outside it.
+    pub deleted_sampled: u64,
+    pub deleted_unsampled: u64,
+    pub bytes: usize,
+}
+
+/// A handle on a [`Header`]. Once the header has passed to another table, the handle finds no sample there and changes
+/// nothing.
+pub struct Sample<'a, L> {
+    header: &'a Header<L>,
+    arena: Arena<'a, L>,
+    id: u64,
+}
+
+impl<L> Clone for Sample<'_, L> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<L> Copy for Sample<'_, L> {}
+
+impl<'a, L: Latch> Sample<'a, L> {
+    /// `id` is not 0, and is used for no other table.
+    pub fn new(header: &'a Header<L>, arena: Arena<'a, L>, id: u64) -> Self {
+        Sample { header, arena, id }
+    }
+
+    /// Claims an unused header. There is no sample until one is drawn or put in place.
+    pub fn open(&self) {
+        let _all = self.lock_all();
+        self.header.id.set(self.id);
+    }
+
+    /// Frees the memory and the header.
+    pub fn close(&self) {
+        let _all = self.lock_all();
+        if self.is_open() {
+            self.clear();
+            self.header.id.set(0);
+        }
+    }
+
+    /// Drops a sample that can no longer be trusted.
+    pub fn discard(&self) {
+        let _all = self.lock_all();
+        if self.is_open() {
+            self.clear();
+        }
+    }
+
+    /// Sets aside the memory for `rows` sampled rows. False if there is not enough.
+    pub fn reserve(&self, rows: usize) -> bool {
+        let _latch = self.header.latch.exclusive();
+        self.is_open() && (self.slots().room() >= rows || self.header.slots.resize(self.arena, rows))
+    }
+
+    /// Puts other contents in place, while no one is writing to the table. False if memory ran out.
+    pub fn replace(&self, contents: &Contents, rng: &mut Random) -> bool {
+        let _all = self.lock_all();
+        self.is_open() && self.fill(contents, false, rng)
+    }
+
+    /// What [`Sample::replace`] needs to bring this sample back, if no transaction is in the middle of committing.
+    pub fn contents(&self) -> Option<Contents> {
+        let View { rows, .. } = self.view()?;
+        let Summary { capacity, rows: count, exact, deleted_sampled, deleted_unsampled, .. } = self.summary()?;
+        let tids = rows.iter().map(|row| row.tid).collect();
+        Some(Contents { capacity, tids, population: count + deleted_sampled + deleted_unsampled, rows: count, exact })
+    }
+
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        self.header.id.get() == self.id
+    }
+
+    #[inline]
+    pub fn is_live(&self) -> bool {
+        self.is_open() && self.header.capacity.get() != 0
+    }
+
+    pub fn is_starved(&self) -> bool {
+        self.is_open() && self.header.starved.get() != 0
+    }
+
+    /// Whether this version of a row is sampled, or will be once the transaction that wrote it is confirmed.
+    #[inline]
+    pub fn contains(&self, tid: Tid) -> bool {
+        self.header.slots.may_contain(self.arena.words, tid) && self.contains_latched(tid)
+    }
+
+    #[inline(never)]
+    fn contains_latched(&self, tid: Tid) -> bool {
+        let _latch = self.header.latch.shared();
+        self.is_open() && self.slots().find(tid).is_some()
+    }
+
+    /// The table's committed rows, if there is a sample.
+    pub fn rows(&self) -> Option<u64> {
+        self.is_live().then(|| self.row_sum().max(0) as u64)
+    }
+
+    /// Changes whenever a slot or the compressed copy does.
+    pub fn version(&self) -> u64 {
+        self.header.slots.version.get()
+    }
+
+    pub fn summary(&self) -> Option<Summary> {
+        let holes = self.header.shards.iter().map(Shard::holes).fold(Holes::default(), |sum, holes| sum + holes);
+        let blocks = [&self.header.slots.block, &self.header.compressed.block, &self.header.arrivals.block];
+        Some(Summary {
+            rows: self.rows()?,
+            capacity: self.capacity(),
+            sampled: self.header.slots.len.get() as usize,
+            exact: self.header.exact.get() != 0,
+            deleted_sampled: holes.sampled,
+            deleted_unsampled: holes.unsampled,
+            bytes: size_of::<Header<L>>() + blocks.iter().map(|word| Block::load(word).bytes()).sum::<usize>(),
+        })
+    }
+
+    fn capacity(&self) -> usize {
+        self.header.capacity.get() as usize
+    }
+
+    fn row_sum(&self) -> i64 {
+        self.header.shards.iter().map(|shard| shard.rows.get() as i64).sum()
+    }
+
+    /// Needs the sample's latch.
+    fn slots(&self) -> Slots<'a> {
+        self.header.slots.open(self.arena)
+    }
+
+    fn lock_all(&self) -> impl Sized + use<'a, L> {
+        let shards = self.header.shards.each_ref().map(|shard| shard.latch.exclusive());
+        (self.header.latch.exclusive(), shards)
+    }
+
+    /// Needs all latches.
+    fn clear(&self) {
+        self.header.slots.clear(self.arena, 0);
+        self.start_generation(0);
+    }
+
+    /// Needs all latches.
+    fn start_generation(&self, capacity: usize) {
+        let header = self.header;
+        header.capacity.set(capacity as u64);
+        header.generation.add(1);
+        header.epoch.set((header.epoch.get() | 1) + 1);
+        header.starved.set(0);
+        header.redraw.set(0);
+        header.arrivals.free(self.arena);
+        header.compressed.free(self.arena);
+    }
+
+    /// Needs all latches.
+    fn fill(&self, contents: &Contents, unsettled: bool, rng: &mut Random) -> bool {
+        let header = self.header;
+        self.start_generation(contents.capacity);
+        if !header.slots.clear(self.arena, contents.tids.len()) {
+            self.starve();
+            return false;
+        }
+        let slots = self.slots();
+        for &tid in &contents.tids {
+            slots.push_committed(tid, unsettled);
+        }
+        let (capacity, sampled) = (contents.capacity as u64, contents.tids.len() as u64);
+        let population = contents.population.max(capacity);
+        let holes = Holes {
+            sampled: capacity - sampled,
+            unsampled: population.saturating_sub(contents.rows + capacity - sampled),
+        };
+        // All in one shard: writers steal from it, and no split has to be drawn.
+        for (number, shard) in header.shards.iter().enumerate() {
+            shard.set_holes(if number == 0 { holes } else { Holes::default() });
+            shard.rows.set(if number == 0 { contents.rows } else { 0 });
+        }
+        header.threshold.set(random::threshold(capacity, population, rng).to_bits());
+        header.exact.set(contents.exact.into());
+        true
+    }
+
+    /// Needs all latches.
+    fn starve(&self) {
+        self.clear();
+        self.header.starved.set(1);
+    }
+}

@@ -1,0 +1,304 @@
+//! Publishing a transaction's writes: stage them before the commit is visible, then confirm or cancel them.
+//!
+//! Staging first is what closes the commit race. Were a row added only after its commit, another transaction could
+//! delete it in between, find nothing to remove, and leave a ghost.
+
+use super::Sample;
+use super::shards::{self, Holes, SHARDS};
+use super::slots::{Slots, State};
+use crate::random::{self, Random};
+use crate::{Latch, Tid, Writes};
+use rand::Rng;
+use std::cell::LazyCell;
+
+/// Names a committing transaction. Not 0, and not shared with any other that is still to be confirmed or cancelled.
+pub type Owner = u32;
+
+/// What is needed to finish a transaction without its [`Writes`], in a few plain words.
+#[derive(Clone, Copy, Default)]
+pub struct Parked {
+    pub owner: Owner,
+    /// The generation that it was staged in, or 0 if there was no sample.
+    generation: u64,
+    inserted: u64,
+    deleted: u64,
+    /// The inserts that took the place of the transaction's own deletes, which leaves no hole either way.
+    paired: u64,
+}
+
+/// A transaction's claim on a sample. It can be used again for the next transaction.
+#[derive(Default)]
+pub struct Staged {
+    pub parked: Parked,
+    /// A TID of each slot that it has staged a change in.
+    keys: Vec<Tid>,
+}
+
+impl Staged {
+    /// Describes `writes` as staged nowhere, which is all there is to do for a table without a sample.
+    pub fn describe(&mut self, writes: &Writes, owner: Owner) {
+        let counts = writes.counts();
+        let paired = counts.inserted.min(counts.deleted_committed);
+        self.parked = Parked { owner, generation: 0, inserted: counts.inserted, deleted: counts.deleted, paired };
+        self.keys.clear();
+    }
+}
+
+/// Hands out the transaction's inserted rows in random order, sorting them only if one is wanted.
+struct Newcomers<'s, F> {
+    rows: LazyCell<Vec<Option<Tid>>, F>,
+    used: usize,
+    staged: &'s mut Staged,
+    /// Sampled places that went to rows which the transaction has deleted again.
+    holes: u64,
+}
+
+impl<F: FnOnce() -> Vec<Option<Tid>>> Newcomers<'_, F> {
+    fn next(&mut self) -> Option<Tid> {
+        self.used += 1;
+        self.rows.get(self.used - 1).copied().flatten()
+    }
+
+    /// Stages the next row in a slot that holds nothing else.
+    fn fill(&mut self, slots: &Slots, slot: usize) {
+        // A deleted one still needs a key, for the slot to be found again. No row has a TID this high.
+        let nowhere = Tid::from_bits(1 << 63 | u64::from(self.staged.parked.owner) << 24 | self.holes);
+        let tid = self.next();
+        self.holes += u64::from(tid.is_none());
+        slots.stage(slot, self.staged.parked.owner, tid.or(nowhere));
+        slots.set_state(slot, slots.state(slot).with(State::DOOMED, tid.is_none()).with_origin(None));
+        self.staged.keys.extend(tid.or(nowhere));
+    }
+}
+
+impl<L: Latch> Sample<'_, L> {
+    /// Stages `writes`, which `staged` [describes](Staged::describe). `shard` is any number that differs between
+    /// concurrent writers.
+    pub fn stage(&self, writes: &Writes, staged: &mut Staged, shard: usize, rng: &mut Random) {
+        let generation = self.header.generation.get();
+        if !self.is_live() {
+            return;
+        }
+        staged.parked.generation = generation;
+        let unpaired = staged.parked.inserted - staged.parked.paired;
+        let mut newcomers = Newcomers { rows: LazyCell::new(|| writes.inserted()), used: 0, staged, holes: 0 };
+        if unpaired > 0 {
+            match self.pair_with_shards(unpaired, &mut newcomers, shard, rng) {
+                Some(0) => {}
+                Some(left) => self.run_reservoir(left, &mut newcomers, rng),
+                None => return self.starve_in(generation),
+            }
+        }
+        if writes.changes().next().is_some() {
+            self.stage_changes(writes, &mut newcomers, rng);
+        }
+    }
+
+    /// Pairs inserts with the holes of the writer's own shard, then steals the others' (thesis 4.4.3). Stealing whenever
+    /// there is need, not just now and then, is what refills the sample where one connection only deletes. Returns how
+    /// many are left over, or `None` if memory ran out.
+    fn pair_with_shards(
+        &self,
+        mut inserts: u64,
+        newcomers: &mut Newcomers<impl FnOnce() -> Vec<Option<Tid>>>,
+        home: usize,
+        rng: &mut Random,
+    ) -> Option<u64> {
+        for shard in (home..home + SHARDS).map(|number| &self.header.shards[number % SHARDS]) {
+            if inserts == 0 {
+                break;
+            } else if !shard.has_holes() {
+                continue;
+            }
+            let _shard = shard.latch.exclusive();
+            if !self.is_current(newcomers.staged) {
+                return Some(0);
+            }
+            let taken = shard.take_holes(inserts, rng);
+            inserts -= taken.total();
+            if taken.sampled > 0 {
+                let _latch = self.header.latch.exclusive();
+                let slots = self.slots_with_room(taken.sampled as usize)?;
+                (0..taken.sampled).for_each(|_| newcomers.fill(&slots, slots.push()));
+            }
+        }
+        Some(inserts)
+    }
+
+    /// Algorithm L against the shared threshold (thesis 3.5). Most transactions skip all their rows and lock nothing.
+    fn run_reservoir(
+        &self,
+        mut inserts: u64,
+        newcomers: &mut Newcomers<impl FnOnce() -> Vec<Option<Tid>>>,
+        rng: &mut Random,
+    ) {
+        let shared = || f64::from_bits(self.header.threshold.get());
+        let mut threshold = shared();
+        // The chance of any admission is below `inserts * threshold`, so the logarithms can mostly be spared.
+        let chance = random::unit(rng);
+        if chance > inserts as f64 * threshold {
+            return;
+        }
+        let mut skip = ((-chance).ln_1p() / (-threshold).ln_1p()) as u64;
+        if skip >= inserts {
+            return;
+        }
+        let _all = self.lock_all();
+        if !self.is_current(newcomers.staged) {
+            return;
+        }
+        let (capacity, owner) = (self.capacity(), newcomers.staged.parked.owner);
+        while skip < inserts {
+            inserts -= skip + 1;
+            // Others may have lowered the threshold since the skip was drawn.
+            if threshold * rng.random::<f64>() < shared() {
+                let (slots, victim) = (self.slots(), rng.random_range(0..capacity));
+                if victim >= slots.len() {
+                    shards::evict_hole(&self.header.shards, (victim - slots.len()) as u64);
+                    let Some(slots) = self.slots_with_room(1) else { return self.starve() };
+                    newcomers.fill(&slots, slots.push());
+                } else if slots.state(victim).owner() != owner {
+                    // A victim that is one of ours can stay: it is as random as the row that would replace it.
+                    slots.set_committed(victim, None);
+                    newcomers.fill(&slots, victim);
+                }
+                self.header.threshold.set((shared() * random::unit(rng).powf(1.0 / capacity as f64)).to_bits());
+            }
+            threshold = shared();
+            skip = random::skip(threshold, rng);
+        }
+    }
+
+    /// Stages updates and deletes of sampled rows, and gives the deleted ones' slots to the inserts paired with them.
+    fn stage_changes(
+        &self,
+        writes: &Writes,
+        newcomers: &mut Newcomers<impl FnOnce() -> Vec<Option<Tid>>>,
+        rng: &mut Random,
+    ) {
+        let _latch = self.header.latch.exclusive();
+        if !self.is_current(newcomers.staged) {
+            return;
+        }
+        let (slots, Parked { owner, mut paired, .. }) = (self.slots(), newcomers.staged.parked);
+        let mut deletes = writes.counts().deleted_committed;
+        for change in writes.changes() {
+            let Some(found) = slots.find(change.old) else { continue };
+            if found.staged {
+                // We could see this version, so its writer has committed and is about to say so.
+                slots.promote(found.slot);
+            }
+            let mut new = change.new_tid();
+            if change.deleted_committed() && paired > 0 {
+                if rng.random_range(0..deletes) < paired {
+                    paired -= 1;
+                    new = newcomers.next();
+                }
+                deletes -= 1;
+            }
+            slots.stage(found.slot, owner, new);
+            newcomers.staged.keys.push(new.unwrap_or(change.old));
+        }
+    }
+
+    /// To be called once the commit is visible, and before the transaction's locks are released.
+    pub fn confirm(&self, writes: &Writes, staged: &mut Staged, shard: usize, rng: &mut Random) {
+        let mut late = false;
+        while !self.finish(staged, true, shard, late, |sample| sample.note_arrivals(writes, rng)) {
+            // The sample was redrawn after staging. Its drawer waits for us, then settles what we add.
+            staged.keys.clear();
+            self.stage(writes, staged, shard, rng);
+            late = true;
+        }
+    }
+
+    /// To be called when a staged transaction fails after all. Rows that it evicted stay out; its own become holes.
+    pub fn cancel(&self, staged: &Staged, shard: usize) {
+        self.finish(staged, false, shard, false, |_| {});
+    }
+
+    /// Confirms or cancels a prepared transaction, whose [`Writes`] are gone. False if the count is right but the sample
+    /// lacks the transaction's writes, because a redraw overlapped it.
+    pub fn resolve(&self, parked: Parked, committed: bool) -> bool {
+        let keys = {
+            let _latch = self.header.latch.shared();
+            let slots = self.slots();
+            let owned = (0..slots.len()).filter(|&slot| slots.state(slot).owner() == parked.owner);
+            owned.filter_map(|slot| slots.staged(slot).or(slots.committed(slot))).collect()
+        };
+        let (mut staged, mut whole) = (Staged { parked, keys }, true);
+        while !self.finish(&staged, committed, 0, false, |_| whole = false) {
+            staged.parked.generation = self.header.generation.get();
+            whole = false;
+        }
+        whole
+    }
+
+    /// False, with nothing done, if a commit must first be staged in the current generation.
+    fn finish(&self, staged: &Staged, committed: bool, shard: usize, late: bool, arrive: impl FnOnce(&Self)) -> bool {
+        let Parked { owner, inserted, deleted, paired, .. } = staged.parked;
+        if inserted == 0 && deleted == 0 && staged.keys.is_empty() {
+            return true;
+        }
+        let shard = &self.header.shards[shard % SHARDS];
+        let _shard = shard.latch.exclusive();
+        let current = self.is_current(staged);
+        if committed && self.is_open() {
+            if self.is_live() && !current {
+                return false;
+            }
+            shard.rows.add(inserted as i64 - deleted as i64);
+            if inserted > 0 && self.header.redraw.get() != 0 {
+                arrive(self);
+            }
+        }
+        if current {
+            let sampled =
+                if staged.keys.is_empty() { 0 } else { self.finish_slots(&staged.keys, owner, committed, late) };
+            let holes = if committed { deleted } else { inserted } - paired;
+            shard.set_holes(shard.holes() + Holes { sampled, unsampled: holes.saturating_sub(sampled) });
+        }
+        true
+    }
+
+    /// Returns how many slots were freed.
+    fn finish_slots(&self, keys: &[Tid], owner: Owner, committed: bool, late: bool) -> u64 {
+        let _latch = self.header.latch.exclusive();
+        let slots = self.slots();
+        let before = slots.len();
+        for slot in keys.iter().filter_map(|&key| Some(slots.find(key)?.slot)) {
+            let state = slots.state(slot);
+            if state.owner() != owner {
+                continue;
+            } else if committed && !state.has(State::DOOMED) {
+                slots.set_state(slot, state.with(State::UNSETTLED, late));
+                slots.promote(slot);
+            } else if committed || slots.committed(slot).is_none() {
+                slots.remove(slot);
+            } else {
+                slots.unstage(slot);
+            }
+        }
+        (before - slots.len()) as u64
+    }
+
+    /// Needs any latch.
+    fn is_current(&self, staged: &Staged) -> bool {
+        self.is_live() && self.header.generation.get() == staged.parked.generation
+    }
+
+    /// Needs the sample's latch.
+    fn slots_with_room(&self, more: usize) -> Option<Slots<'_>> {
+        let needed = self.slots().len() + more;
+        let room = needed.next_power_of_two().max(8).min(self.capacity());
+        (self.slots().room() >= needed || self.header.slots.resize(self.arena, room)).then(|| self.slots())
+    }
+
+    #[cold]
+    fn starve_in(&self, generation: u64) {
+        let _all = self.lock_all();
+        if self.is_open() && self.header.generation.get() == generation {
+            self.starve();
+        }
+    }
+}

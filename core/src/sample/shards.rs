@@ -1,0 +1,90 @@
+//! The counters that every inserting or deleting transaction writes, split so that writers share no cache line
+//! (thesis 4.4).
+
+use crate::random::{self, Random};
+use crate::{Latch, Word};
+
+/// Enough that a commit seldom meets another in its shard, and few enough to sum for every plan.
+pub const SHARDS: usize = 8;
+
+/// Deleted rows that no insert has replaced yet: the thesis's counters c1 and c2.
+#[derive(Clone, Copy, Default)]
+pub struct Holes {
+    pub sampled: u64,
+    pub unsampled: u64,
+}
+
+impl Holes {
+    pub fn total(self) -> u64 {
+        self.sampled + self.unsampled
+    }
+}
+
+impl std::ops::Add for Holes {
+    type Output = Holes;
+
+    fn add(self, other: Holes) -> Holes {
+        Holes { sampled: self.sampled + other.sampled, unsampled: self.unsampled + other.unsampled }
+    }
+}
+
+#[repr(C, align(64))]
+pub struct Shard<L> {
+    pub latch: L,
+    /// One word, so that a thief can read without the latch whether there is anything to steal. Were it the sum of two,
+    /// a torn reading would tell something of what is sampled.
+    holes: Word,
+    sampled_holes: Word,
+    /// This shard's term of the row count, which may be negative.
+    pub rows: Word,
+}
+
+impl<L: Latch> Shard<L> {
+    pub fn new() -> Self {
+        Shard { latch: L::new(), holes: Word::default(), sampled_holes: Word::default(), rows: Word::default() }
+    }
+
+    pub fn has_holes(&self) -> bool {
+        self.holes.get() != 0
+    }
+
+    pub fn holes(&self) -> Holes {
+        let sampled = self.sampled_holes.get();
+        Holes { sampled, unsampled: self.holes.get().saturating_sub(sampled) }
+    }
+
+    pub fn set_holes(&self, holes: Holes) {
+        self.holes.set(holes.total());
+        self.sampled_holes.set(holes.sampled);
+    }
+
+    /// Takes a random hole for each of up to `inserts` rows.
+    pub fn take_holes(&self, inserts: u64, rng: &mut Random) -> Holes {
+        let holes = self.holes();
+        let paired = inserts.min(holes.total());
+        let sampled = random::hypergeometric(holes.total(), holes.sampled, paired, rng);
+        let unsampled = paired - sampled;
+        self.set_holes(Holes { sampled: holes.sampled - sampled, unsampled: holes.unsampled - unsampled });
+        Holes { sampled, unsampled }
+    }
+}
+
+/// Turns the sampled hole of this rank, counted across the shards, into an unsampled one. Needs all their latches.
+pub fn evict_hole<L: Latch>(shards: &[Shard<L>], mut rank: u64) {
+    for shard in shards {
+        let Holes { sampled, unsampled } = shard.holes();
+        if rank < sampled {
+            return shard.set_holes(Holes { sampled: sampled - 1, unsampled: unsampled + 1 });
+        }
+        rank -= sampled;
+    }
+}
+
+/// Turns a random unsampled hole into a sampled one, when a deleted row proves to have been in the sample. Needs all
+/// latches.
+pub fn admit_hole<L: Latch>(shards: &[Shard<L>], rng: &mut Random) {
+    use rand::seq::IndexedRandom;
+    let shard = shards.choose_weighted(rng, |shard| shard.holes().unsampled).unwrap_or(&shards[0]);
+    let Holes { sampled, unsampled } = shard.holes();
+    shard.set_holes(Holes { sampled: sampled + 1, unsampled: unsampled.saturating_sub(1) });
+}

@@ -1,0 +1,85 @@
+//! The file that carries samples over a clean restart (thesis 4.5.1, 4.6).
+//!
+//! Its layout is the magic `LSMP`, the format version and the CRC-32 of the rest, both as little-endian 32-bit numbers,
+//! and then a [`State`] in the postcard format.
+
+use crate::sample::{Contents, MAX_CAPACITY};
+use rustc_hash::FxHashSet;
+use serde::{Deserialize, Serialize};
+
+const MAGIC: &[u8; 4] = b"LSMP";
+/// Any change to [`State`], or to what it holds, needs a new version and a reader for the old one.
+const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct State {
+    pub shutdown: Shutdown,
+    pub tables: Vec<Table>,
+}
+
+/// Names one shutdown of one cluster. The file holds for the start that follows it, and no other.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Shutdown {
+    pub system: u64,
+    pub checkpoint: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Table {
+    pub database: u32,
+    pub relation: u32,
+    /// The file that the TIDs point into.
+    pub filenode: u32,
+    pub contents: Contents,
+    pub drawn_at: i64,
+    pub refills: u64,
+    pub rebuilds: u64,
+    pub recompressions: u64,
+}
+
+/// Why a file was not read.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum Unreadable {
+    #[error("it is not a state file")]
+    Foreign,
+    #[error("it has format version {0}, which this release does not know")]
+    Version(u32),
+    #[error("its checksum is wrong")]
+    Checksum,
+    #[error("its contents are malformed")]
+    Malformed,
+}
+
+impl State {
+    pub fn to_bytes(&self) -> postcard::Result<Vec<u8>> {
+        let body = postcard::to_stdvec(self)?;
+        Ok([MAGIC, &VERSION.to_le_bytes()[..], &crc32fast::hash(&body).to_le_bytes(), &body].concat())
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Result<State, Unreadable> {
+        let number = |bytes: &[u8]| bytes.first_chunk().map(|chunk| u32::from_le_bytes(*chunk));
+        let rest = bytes.strip_prefix(MAGIC).ok_or(Unreadable::Foreign)?;
+        let version = number(rest).ok_or(Unreadable::Foreign)?;
+        if version != VERSION {
+            return Err(Unreadable::Version(version));
+        }
+        let body = rest.get(8..).filter(|body| number(&rest[4..]) == Some(crc32fast::hash(body)));
+        let state: State =
+            postcard::from_bytes(body.ok_or(Unreadable::Checksum)?).map_err(|_| Unreadable::Malformed)?;
+        if state.tables.iter().all(Table::is_sound) { Ok(state) } else { Err(Unreadable::Malformed) }
+    }
+}
+
+impl Table {
+    fn is_sound(&self) -> bool {
+        /// More rows than a table's 2^32 pages can hold.
+        const MAX_ROWS: u64 = 1 << 48;
+        let Contents { capacity, tids, population, rows, .. } = &self.contents;
+        let mut seen = FxHashSet::default();
+        self.relation != 0
+            && (1..=MAX_CAPACITY).contains(capacity)
+            && tids.len() <= *capacity
+            && *rows.max(population) < MAX_ROWS
+            && tids.iter().all(|tid| tid.bits() < MAX_ROWS && tid.offset() != 0 && seen.insert(tid))
+    }
+}
