@@ -63,8 +63,9 @@ impl<'a> Index<'a> {
         Hash::of(key).may_be_in(self.bucket(key))
     }
 
-    pub fn find(&self, key: u64) -> Option<usize> {
-        self.chain(self.bucket(key).get()).find(|&node| self.key(node) == key)
+    /// The nodes that have this key.
+    pub fn find(&self, key: u64) -> impl Iterator<Item = usize> {
+        self.chain(self.bucket(key).get()).filter(move |&node| self.key(node) == key)
     }
 
     #[inline]

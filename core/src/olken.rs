@@ -45,7 +45,8 @@ pub fn draw(pages: &mut impl Pages, size: usize, rng: &mut Random) -> Option<Dra
     let mut seen = FxHashSet::default();
     while tids.len() < size {
         // A tenth more than the acceptance rate so far asks for; but look before leaping, as that rate is rough at first.
-        let rows_per_probe = (prober.rows + 1) as f64 / (prober.probes * pages.max_rows() as u64 + 1) as f64;
+        // Only the number of rows may steer the draw. Anything that depends on which they are would bias it.
+        let rows_per_probe = (tids.len() + 1) as f64 / (prober.probes + 1) as f64;
         let needed = (1.1 * (size - tids.len()) as f64 / rows_per_probe) as u64 + 16;
         if prober.probes + needed > u64::from(pages.count()) {
             return scan(pages, size, rng);

@@ -30,11 +30,11 @@ pub fn hypergeometric(population: u64, marked: u64, draws: u64, rng: &mut Random
     if few == 0 || many >= population {
         return few;
     }
-    if few > population / 2 {
+    if many > population / 2 {
         return few - hypergeometric(population, few, population - many, rng);
     }
     // Below a mean of 10 the library's set-up takes time in proportion to the population, so draw one by one.
-    let mean = few as f64 * many.min(population - many) as f64 / population as f64;
+    let mean = few as f64 * many as f64 / population as f64;
     if mean > 16.0
         && let Ok(distribution) = Hypergeometric::new(population, marked, draws)
     {

@@ -1,8 +1,8 @@
 //! A home for samples on one process's heap, for programs that share them between threads.
 
 use crate::arena::Arena;
-use crate::sample::Header;
-use crate::{Latch, Sample, Word};
+use crate::sample::{Contents, Header};
+use crate::{Latch, Random, Sample, Word};
 
 #[cfg(not(feature = "shuttle"))]
 use parking_lot::RwLock;
@@ -36,16 +36,16 @@ pub struct Owned {
 impl Owned {
     const ID: u64 = 1;
 
-    pub fn new(capacity: usize) -> Owned {
+    pub fn new(capacity: usize, rng: &mut Random) -> Owned {
         // Room for the slots twice over, as they are copied when they grow, and for a redraw beside them.
-        Owned::with_memory(capacity, capacity * 24 + 1024)
+        Owned::with_memory(capacity, capacity * 24 + 1024, rng)
     }
 
-    pub fn with_memory(capacity: usize, words: usize) -> Owned {
+    pub fn with_memory(capacity: usize, words: usize, rng: &mut Random) -> Owned {
         let memory = std::iter::repeat_with(Word::default).take(words).collect();
         let owned = Owned { header: Header::default(), memory, latch: ThreadLatch::new() };
         owned.sample().open();
-        owned.sample().replace(&crate::sample::Contents::empty(capacity), &mut crate::random::seeded(0));
+        owned.sample().replace(&Contents::empty(capacity), rng);
         owned
     }
 

@@ -31,7 +31,7 @@ pub use compressed::Annotation;
 pub use publish::{Owner, Parked, Staged};
 pub use redraw::{Cut, Fate};
 use serde::{Deserialize, Serialize};
-use shards::{Holes, SHARDS, Shard};
+use shards::{DOUBTFUL, Holes, SHARDS, Shard};
 pub use slots::Row;
 use slots::{SlotWords, Slots};
 pub use view::View;
@@ -205,7 +205,7 @@ impl<'a, L: Latch> Sample<'a, L> {
     #[inline(never)]
     fn contains_latched(&self, tid: Tid) -> bool {
         let _latch = self.header.latch.shared();
-        self.is_open() && self.slots().find(tid).is_some()
+        self.is_open() && self.slots().find(tid, |_| true).is_some()
     }
 
     /// The table's committed rows, if there is a sample.
@@ -282,15 +282,18 @@ impl<'a, L: Latch> Sample<'a, L> {
         }
         let (capacity, sampled) = (contents.capacity as u64, contents.tids.len() as u64);
         let population = contents.population.max(capacity);
-        let holes = Holes {
-            sampled: capacity - sampled,
-            unsampled: population.saturating_sub(contents.rows + capacity - sampled),
-        };
-        // All in one shard: writers steal from it, and no split has to be drawn.
-        for (number, shard) in header.shards.iter().enumerate() {
-            shard.set_holes(if number == 0 { holes } else { Holes::default() });
-            shard.rows.set(if number == 0 { contents.rows } else { 0 });
+        for shard in &header.shards {
+            shard.set_holes(Holes::default());
+            shard.rows.set(0);
         }
+        // Writers steal holes, so they need not be spread. Those that only pad a small table are beyond doubt.
+        let padding = capacity.saturating_sub(contents.population.max(sampled));
+        header.shards[DOUBTFUL + 1].set_holes(Holes { sampled: padding, unsampled: 0 });
+        header.shards[DOUBTFUL].set_holes(Holes {
+            sampled: capacity - sampled - padding,
+            unsampled: population.saturating_sub(contents.rows + capacity - sampled),
+        });
+        header.shards[DOUBTFUL].rows.set(contents.rows);
         header.threshold.set(random::threshold(capacity, population, rng).to_bits());
         header.exact.set(contents.exact.into());
         true

@@ -4,9 +4,10 @@
 //! delete it in between, find nothing to remove, and leave a ghost.
 
 use super::Sample;
-use super::shards::{self, Holes, SHARDS};
-use super::slots::{Slots, State};
+use super::shards::{self, DOUBTFUL, Holes, SHARDS};
+use super::slots::{Found, Slots, State};
 use crate::random::{self, Random};
+use crate::writes::Pairing;
 use crate::{Latch, Tid, Writes};
 use rand::Rng;
 use std::cell::LazyCell;
@@ -24,6 +25,8 @@ pub struct Parked {
     deleted: u64,
     /// The inserts that took the place of the transaction's own deletes, which leaves no hole either way.
     paired: u64,
+    /// Whether its deletes may include sampled rows that it does not know of.
+    doubtful: bool,
 }
 
 /// A transaction's claim on a sample. It can be used again for the next transaction.
@@ -38,8 +41,8 @@ impl Staged {
     /// Describes `writes` as staged nowhere, which is all there is to do for a table without a sample.
     pub fn describe(&mut self, writes: &Writes, owner: Owner) {
         let counts = writes.counts();
-        let paired = counts.inserted.min(counts.deleted_committed);
-        self.parked = Parked { owner, generation: 0, inserted: counts.inserted, deleted: counts.deleted, paired };
+        let paired = counts.pairing().inserts;
+        self.parked = Parked { owner, inserted: counts.inserted, deleted: counts.deleted, paired, ..Parked::default() };
         self.keys.clear();
     }
 }
@@ -74,12 +77,25 @@ impl<F: FnOnce() -> Vec<Option<Tid>>> Newcomers<'_, F> {
 impl<L: Latch> Sample<'_, L> {
     /// Stages `writes`, which `staged` [describes](Staged::describe). `shard` is any number that differs between
     /// concurrent writers.
-    pub fn stage(&self, writes: &Writes, staged: &mut Staged, shard: usize, rng: &mut Random) {
+    ///
+    /// `has_committed` tells the outcome of another owner that has ended but is yet to be confirmed or cancelled. It is
+    /// seldom asked, and under the sample's latch.
+    pub fn stage(
+        &self,
+        writes: &Writes,
+        staged: &mut Staged,
+        shard: usize,
+        has_committed: impl Fn(Owner) -> bool,
+        rng: &mut Random,
+    ) {
         let generation = self.header.generation.get();
         if !self.is_live() {
             return;
         }
         staged.parked.generation = generation;
+        if writes.counts().epoch.is_some_and(|epoch| self.has_drawn_since(epoch)) {
+            (staged.parked.doubtful, staged.parked.paired) = (true, 0);
+        }
         let unpaired = staged.parked.inserted - staged.parked.paired;
         let mut newcomers = Newcomers { rows: LazyCell::new(|| writes.inserted()), used: 0, staged, holes: 0 };
         if unpaired > 0 {
@@ -90,7 +106,7 @@ impl<L: Latch> Sample<'_, L> {
             }
         }
         if writes.changes().next().is_some() {
-            self.stage_changes(writes, &mut newcomers, rng);
+            self.stage_changes(writes, &mut newcomers, has_committed, rng);
         }
     }
 
@@ -104,10 +120,11 @@ impl<L: Latch> Sample<'_, L> {
         home: usize,
         rng: &mut Random,
     ) -> Option<u64> {
-        for shard in (home..home + SHARDS).map(|number| &self.header.shards[number % SHARDS]) {
+        for number in (home..home + SHARDS).map(|number| number % SHARDS) {
+            let shard = &self.header.shards[number];
             if inserts == 0 {
                 break;
-            } else if !shard.has_holes() {
+            } else if !shard.has_holes() || number == DOUBTFUL && self.is_settling() {
                 continue;
             }
             let _shard = shard.latch.exclusive();
@@ -174,40 +191,47 @@ impl<L: Latch> Sample<'_, L> {
         &self,
         writes: &Writes,
         newcomers: &mut Newcomers<impl FnOnce() -> Vec<Option<Tid>>>,
+        has_committed: impl Fn(Owner) -> bool,
         rng: &mut Random,
     ) {
         let _latch = self.header.latch.exclusive();
         if !self.is_current(newcomers.staged) {
             return;
         }
-        let (slots, Parked { owner, mut paired, .. }) = (self.slots(), newcomers.staged.parked);
-        let mut deletes = writes.counts().deleted_committed;
+        let (slots, Parked { owner, paired, .. }) = (self.slots(), newcomers.staged.parked);
+        let mut pairing = Pairing { inserts: paired, deletes: writes.counts().deleted_committed };
+        // Of a slot that another is about to finish, only one version lives. The TID of the other may be reused by now.
+        let lives = |at: Found| match slots.state(at.slot).owner() {
+            0 => true,
+            other => other != owner && at.staged == has_committed(other),
+        };
         for change in writes.changes() {
-            let Some(found) = slots.find(change.old) else { continue };
+            let Some(found) = slots.find(change.old, lives) else { continue };
             if found.staged {
-                // We could see this version, so its writer has committed and is about to say so.
                 slots.promote(found.slot);
             }
-            let mut new = change.new_tid();
-            if change.deleted_committed() && paired > 0 {
-                if rng.random_range(0..deletes) < paired {
-                    paired -= 1;
-                    new = newcomers.next();
-                }
-                deletes -= 1;
-            }
+            let new =
+                if change.deleted_committed() && pairing.pairs(rng) { newcomers.next() } else { change.new_tid() };
             slots.stage(found.slot, owner, new);
             newcomers.staged.keys.push(new.unwrap_or(change.old));
         }
     }
 
-    /// To be called once the commit is visible, and before the transaction's locks are released.
-    pub fn confirm(&self, writes: &Writes, staged: &mut Staged, shard: usize, rng: &mut Random) {
+    /// To be called once the commit is visible, and before the transaction's locks are released. The arguments are
+    /// those of [`Sample::stage`].
+    pub fn confirm(
+        &self,
+        writes: &Writes,
+        staged: &mut Staged,
+        shard: usize,
+        has_committed: impl Fn(Owner) -> bool,
+        rng: &mut Random,
+    ) {
         let mut late = false;
         while !self.finish(staged, true, shard, late, |sample| sample.note_arrivals(writes, rng)) {
             // The sample was redrawn after staging. Its drawer waits for us, then settles what we add.
             staged.keys.clear();
-            self.stage(writes, staged, shard, rng);
+            self.stage(writes, staged, shard, &has_committed, rng);
             late = true;
         }
     }
@@ -236,11 +260,11 @@ impl<L: Latch> Sample<'_, L> {
 
     /// False, with nothing done, if a commit must first be staged in the current generation.
     fn finish(&self, staged: &Staged, committed: bool, shard: usize, late: bool, arrive: impl FnOnce(&Self)) -> bool {
-        let Parked { owner, inserted, deleted, paired, .. } = staged.parked;
+        let Parked { owner, inserted, deleted, paired, doubtful, .. } = staged.parked;
         if inserted == 0 && deleted == 0 && staged.keys.is_empty() {
             return true;
         }
-        let shard = &self.header.shards[shard % SHARDS];
+        let shard = &self.header.shards[if doubtful { DOUBTFUL } else { shard % SHARDS }];
         let _shard = shard.latch.exclusive();
         let current = self.is_current(staged);
         if committed && self.is_open() {
@@ -266,11 +290,10 @@ impl<L: Latch> Sample<'_, L> {
         let _latch = self.header.latch.exclusive();
         let slots = self.slots();
         let before = slots.len();
-        for slot in keys.iter().filter_map(|&key| Some(slots.find(key)?.slot)) {
+        let owned = |at: Found| slots.state(at.slot).owner() == owner;
+        for Found { slot, .. } in keys.iter().filter_map(|&key| slots.find(key, owned)) {
             let state = slots.state(slot);
-            if state.owner() != owner {
-                continue;
-            } else if committed && !state.has(State::DOOMED) {
+            if committed && !state.has(State::DOOMED) {
                 slots.set_state(slot, state.with(State::UNSETTLED, late));
                 slots.promote(slot);
             } else if committed || slots.committed(slot).is_none() {

@@ -7,9 +7,12 @@
 //!    be found.
 //! 4. The drawer, and any writer whose probes are older than the [epoch](Sample::epoch), looks the
 //!    [unsettled](Sample::unsettled) rows up in the table and [reports](Sample::report) what became of them.
+//!    Before it calls [`Sample::settled`] the drawer twice waits for those who are committing and looks again: first for
+//!    the writers that staged in the old sample, then for those that changed the rows which these added late.
 
+use super::shards::DOUBTFUL;
 use super::slots::State;
-use super::{Contents, Row, Sample, shards};
+use super::{Contents, Row, Sample};
 use crate::arena::{Arena, Block};
 use crate::random::{self, Random, Stratum};
 use crate::{Latch, Tid, Word, Writes};
@@ -144,7 +147,11 @@ impl<L: Latch> Sample<'_, L> {
     /// Whether probes made since `epoch` may have missed rows that are sampled now.
     #[inline]
     pub fn has_drawn_since(&self, epoch: u64) -> bool {
-        epoch % 2 == 1 || self.epoch() != epoch
+        self.epoch() != epoch || epoch % 2 == 1
+    }
+
+    pub(super) fn is_settling(&self) -> bool {
+        self.epoch() % 2 == 1
     }
 
     pub fn unsettled(&self) -> Vec<Row> {
@@ -152,8 +159,9 @@ impl<L: Latch> Sample<'_, L> {
     }
 
     /// Applies what the table says of a row. False if the row has left its slot meanwhile, or a commit is changing it.
-    pub fn report(&self, row: &Row, fate: Fate, rng: &mut Random) -> bool {
-        let _shards = (fate == Fate::Gone).then(|| self.header.shards.each_ref().map(|shard| shard.latch.exclusive()));
+    pub fn report(&self, row: &Row, fate: Fate) -> bool {
+        let shard = &self.header.shards[DOUBTFUL];
+        let _shard = (fate == Fate::Gone).then(|| shard.latch.exclusive());
         let _latch = self.header.latch.exclusive();
         let slots = self.slots();
         let Some(slot) = slots.find_row(row).filter(|&slot| self.is_open() && slots.state(slot).owner() == 0) else {
@@ -169,7 +177,7 @@ impl<L: Latch> Sample<'_, L> {
             }
             Fate::Gone => {
                 slots.remove(slot);
-                shards::admit_hole(&self.header.shards, rng);
+                shard.admit_hole();
             }
         }
         true

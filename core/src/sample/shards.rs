@@ -7,6 +7,10 @@ use crate::{Latch, Word};
 /// Enough that a commit seldom meets another in its shard, and few enough to sum for every plan.
 pub const SHARDS: usize = 8;
 
+/// The shard for the holes of rows that may yet prove to have been sampled by a redraw. Until that is settled no insert
+/// is paired with them, as it would inherit their wrong odds.
+pub const DOUBTFUL: usize = 0;
+
 /// Deleted rows that no insert has replaced yet: the thesis's counters c1 and c2.
 #[derive(Clone, Copy, Default)]
 pub struct Holes {
@@ -67,6 +71,12 @@ impl<L: Latch> Shard<L> {
         self.set_holes(Holes { sampled: holes.sampled - sampled, unsampled: holes.unsampled - unsampled });
         Holes { sampled, unsampled }
     }
+
+    /// Turns an unsampled hole into a sampled one, when a deleted row proves to have been in the sample.
+    pub fn admit_hole(&self) {
+        let Holes { sampled, unsampled } = self.holes();
+        self.set_holes(Holes { sampled: sampled + 1, unsampled: unsampled.saturating_sub(1) });
+    }
 }
 
 /// Turns the sampled hole of this rank, counted across the shards, into an unsampled one. Needs all their latches.
@@ -78,13 +88,4 @@ pub fn evict_hole<L: Latch>(shards: &[Shard<L>], mut rank: u64) {
         }
         rank -= sampled;
     }
-}
-
-/// Turns a random unsampled hole into a sampled one, when a deleted row proves to have been in the sample. Needs all
-/// latches.
-pub fn admit_hole<L: Latch>(shards: &[Shard<L>], rng: &mut Random) {
-    use rand::seq::IndexedRandom;
-    let shard = shards.choose_weighted(rng, |shard| shard.holes().unsampled).unwrap_or(&shards[0]);
-    let Holes { sampled, unsampled } = shard.holes();
-    shard.set_holes(Holes { sampled: sampled + 1, unsampled: unsampled.saturating_sub(1) });
 }

@@ -1,7 +1,8 @@
 //! The sampled rows' addresses, packed densely in memory that grows with them.
 //!
 //! A slot has up to two TIDs, both indexed: the committed version, and the one that a committing transaction has staged.
-//! So whichever of them the next writer finds visible, its probe hits.
+//! So whichever of them the next writer finds visible, its probe hits. Between the end of that transaction and its
+//! confirmation one of the two is dead, and the table may already have given its TID to another row.
 
 use super::Owner;
 use crate::arena::{Arena, Block};
@@ -158,15 +159,17 @@ impl Slots<'_> {
         self.fields.len() / FIELDS
     }
 
-    pub fn find(&self, tid: Tid) -> Option<Found> {
-        let node = if self.room() == 0 { None } else { self.index.find(tid.bits()) }?;
-        Some(Found { slot: node / 2, staged: node % 2 == 1 })
+    /// The place of `tid` that is `wanted`, of which there may be several.
+    pub fn find(&self, tid: Tid, wanted: impl Fn(Found) -> bool) -> Option<Found> {
+        if self.room() == 0 {
+            return None;
+        }
+        self.index.find(tid.bits()).map(|node| Found { slot: node / 2, staged: node % 2 == 1 }).find(|&at| wanted(at))
     }
 
     /// The slot that still holds this very row.
     pub fn find_row(&self, row: &Row) -> Option<usize> {
-        let found = self.find(row.tid)?;
-        (!found.staged && self.field(found.slot, 1).get() == row.stamp).then_some(found.slot)
+        Some(self.find(row.tid, |at| !at.staged && self.field(at.slot, 1).get() == row.stamp)?.slot)
     }
 
     pub fn committed(&self, slot: usize) -> Option<Tid> {

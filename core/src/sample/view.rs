@@ -44,23 +44,43 @@ impl<L: Latch> Sample<'_, L> {
     }
 }
 
+/// A place in a transaction's view of the sample.
+#[derive(Clone, Copy)]
+enum Place {
+    /// A committed row as the transaction left it, or the hole where it was.
+    Old(Option<Row>),
+    /// Goes to one of the inserted rows.
+    New,
+}
+
 impl Writes {
     /// A uniform sample of the table as this transaction sees it, given one of its `committed` rows. The transaction's
     /// own versions get `stamp`.
     pub fn apply(&self, sampled: Vec<Row>, committed: u64, stamp: u64, rng: &mut Random) -> Vec<Row> {
         let own = |tid: Option<Tid>| tid.map(|tid| Row::private(tid, stamp));
-        let inserted: Vec<Option<Row>> = self.inserted().into_iter().map(own).collect();
+        let mut inserted = self.inserted().into_iter().map(own);
         if self.is_replaced() {
-            return inserted.into_iter().flatten().collect();
+            return inserted.flatten().collect();
         }
         let changes: FxHashMap<Tid, Change> = self.changes().map(|change| (change.old, change)).collect();
-        // Other deletes are not known to be of committed rows, so they stay in their population, as holes.
-        let changed = |row: Row| match changes.get(&row.tid) {
-            None => Some(Some(row)),
-            Some(change) => (!change.deleted_committed()).then(|| own(change.new_tid())),
+        let (counts, mut pairing) = (self.counts(), self.counts().pairing());
+        let unpaired = counts.inserted - pairing.inserts;
+        let population = (committed + pairing.inserts).saturating_sub(counts.deleted_committed);
+        let place = |row: Row| match changes.get(&row.tid) {
+            None => Some(Place::Old(Some(row))),
+            Some(change) if change.deleted_committed() => pairing.pairs(rng).then_some(Place::New),
+            // Other deletes are not known to be of committed rows, so they stay in their population, as holes.
+            Some(change) => Some(Place::Old(own(change.new_tid()))),
         };
-        let (kept, counts) = (sampled.into_iter().filter_map(changed).collect(), self.counts());
-        let strata = vec![(kept, committed.saturating_sub(counts.deleted_committed)), (inserted, counts.inserted)];
-        random::merge(strata, self.capacity(), rng).into_iter().flatten().collect()
+        let old = sampled.into_iter().filter_map(place).collect();
+        let new = vec![Place::New; unpaired.min(inserted.len() as u64) as usize];
+        let row = |place| match place {
+            Place::Old(row) => row,
+            Place::New => inserted.next().flatten(),
+        };
+        random::merge(vec![(old, population), (new, unpaired)], self.capacity(), rng)
+            .into_iter()
+            .filter_map(row)
+            .collect()
     }
 }

@@ -25,6 +25,26 @@ impl Counts {
     pub fn net(&self) -> i64 {
         self.inserted as i64 - self.deleted as i64
     }
+
+    pub(crate) fn pairing(&self) -> Pairing {
+        Pairing { inserts: self.inserted.min(self.deleted_committed), deletes: self.deleted_committed }
+    }
+}
+
+/// Deals a transaction's inserts out to the places of the committed rows that it deleted.
+pub(crate) struct Pairing {
+    pub inserts: u64,
+    pub deletes: u64,
+}
+
+impl Pairing {
+    /// Whether the next of those places gets one.
+    pub fn pairs(&mut self, rng: &mut Random) -> bool {
+        let pairs = self.inserts > 0 && rng.random_range(0..self.deletes) < self.inserts;
+        self.inserts -= u64::from(pairs);
+        self.deletes = self.deletes.saturating_sub(1);
+        pairs
+    }
 }
 
 /// What a transaction did to a committed row.

@@ -10,6 +10,7 @@ mod layer;
 use crate::sample::Contents;
 use crate::{Random, Tid};
 use layer::Layer;
+pub(crate) use layer::Pairing;
 pub use layer::{Change, Counts};
 
 /// A transaction's depth of subtransactions; 1 outside any.
