@@ -5,5 +5,17 @@
 mod model;
 mod statistics;
 
+mod arena;
+mod bitmap;
+mod compressed;
+mod draws;
 mod histories;
+mod index;
+mod lifecycle;
+mod memory;
+mod odd_sketch;
+mod olken;
+mod packed;
+mod state_file;
 mod uniformity;
+mod writes;

@@ -9,6 +9,7 @@ use Step::{Delete, Insert, Update};
 use livesample_core::random;
 use rand::Rng;
 use std::ops::Range;
+use std::sync::Barrier;
 
 type Script = Vec<Step>;
 /// Phases that follow each other, each with a script for every connection.
@@ -56,10 +57,15 @@ fn connect(table: &Table, trial: usize, phase: usize, number: usize) -> Connecti
 
 fn run_on_threads(tables: &[Table], workload: &Workload) {
     for (phase, scripts) in workload.iter().enumerate() {
+        let barrier = &Barrier::new(scripts.len());
         std::thread::scope(|scope| {
             for (number, script) in scripts.iter().enumerate() {
                 scope.spawn(move || {
                     for (trial, table) in tables.iter().enumerate() {
+                        // Left alone, the threads would drift apart and each have a table to itself.
+                        if trial % (tables.len() / LARGE.trials) == 0 {
+                            barrier.wait();
+                        }
                         connect(table, trial, phase, number).run(script, std::thread::yield_now);
                     }
                 });

@@ -238,18 +238,14 @@ impl<'a> Connection<'a> {
             self.writes.set_epoch(sample.epoch());
             done = true;
             for row in sample.unsettled() {
-                let heap = self.table.heap();
-                let (fate, own) = (heap.fate(row.tid), heap.id(row.tid).and_then(|id| self.private.rows.get(&id)));
-                drop(heap);
+                let fate = self.table.heap().fate(row.tid);
+                let own = self.table.id(row.tid).and_then(|id| self.private.rows.get(&id));
                 self.writes.adopt(own.copied());
                 done &= sample.report(&row, fate);
             }
         }
     }
-}
 
-#[cfg(not(feature = "shuttle"))]
-impl Connection<'_> {
     /// The rows that this transaction sees, in order.
     pub fn ids(&self) -> Vec<Id> {
         let mut ids: BTreeSet<Id> = self.table.ids().into_iter().chain(self.private.rows.keys().copied()).collect();

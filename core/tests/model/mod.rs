@@ -56,6 +56,11 @@ impl Table {
         self.heap().live.keys().copied().collect()
     }
 
+    /// The row that this is, or was last, a version of.
+    pub fn id(&self, tid: Tid) -> Option<Id> {
+        self.heap().id(tid)
+    }
+
     /// The sampled rows of a table that nobody is committing to, or what is wrong with them.
     pub fn audit(&self) -> Result<Vec<Id>, String> {
         let summary = self.sample().summary().ok_or("there is no sample")?;
