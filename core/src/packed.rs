@@ -30,6 +30,8 @@ pub struct Column {
     pub sorted: bool,
     /// Whether any code is [`ABSENT`].
     pub incomplete: bool,
+    /// The size of the absent values, for judging what it costs to read them.
+    pub absent_bytes: u64,
     /// The values, or if there are `bytes`, the length of each value's and above that the word where they start.
     entries: Vec<u64>,
     #[serde(with = "raw_words")]

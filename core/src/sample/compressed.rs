@@ -65,6 +65,10 @@ impl<L: Latch> Sample<'_, L> {
         true
     }
 
+    pub fn is_compressed(&self) -> bool {
+        self.is_live() && self.header.compressed.name() != 0
+    }
+
     /// The bytes of the compressed copy that a view names, unless another has taken its place.
     pub fn load_compressed(&self, name: u64) -> Option<Vec<u8>> {
         let stored = &self.header.compressed;

@@ -165,7 +165,11 @@ impl<'a, L: Latch> Sample<'a, L> {
     /// Sets aside the memory for `rows` sampled rows. False if there is not enough.
     pub fn reserve(&self, rows: usize) -> bool {
         let _latch = self.header.latch.exclusive();
-        self.is_open() && (self.slots().room() >= rows || self.header.slots.resize(self.arena, rows))
+        let reserved = self.is_open() && (self.slots().room() >= rows || self.header.slots.resize(self.arena, rows));
+        if self.is_open() && !self.is_live() {
+            self.header.starved.set((!reserved).into());
+        }
+        reserved
     }
 
     /// Puts other contents in place, while no one is writing to the table. False if memory ran out.

@@ -38,6 +38,14 @@ pub struct Staged {
 }
 
 impl Staged {
+    /// Forgets the last transaction, and gives back the memory that a large one took.
+    pub fn clear(&mut self) {
+        const KEPT_KEYS: usize = 64;
+        self.parked = Parked::default();
+        self.keys.clear();
+        self.keys.shrink_to(KEPT_KEYS);
+    }
+
     /// Describes `writes` as staged nowhere, which is all there is to do for a table without a sample.
     pub fn describe(&mut self, writes: &Writes, owner: Owner) {
         let counts = writes.counts();

@@ -1,0 +1,83 @@
+\echo Use "CREATE EXTENSION pg_livesample" to load this file. \quit
+
+-- Each function checks its caller's privileges on the table that it is given, so all are open to everyone.
+
+CREATE FUNCTION sample_enable(tbl regclass, size int DEFAULT NULL) RETURNS void
+    AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION sample_enable(regclass, int) IS
+    'starts sampling a table, with its partitions or children, or changes the size of its sample';
+
+CREATE FUNCTION sample_enable_all(schema regnamespace) RETURNS int
+    AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION sample_enable_all(regnamespace) IS
+    'starts sampling each table of a schema that the caller owns, and returns how many';
+
+CREATE FUNCTION sample_disable(tbl regclass) RETURNS void
+    AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION sample_disable(regclass) IS 'stops sampling a table and frees its memory';
+
+CREATE FUNCTION sample_rebuild(tbl regclass) RETURNS void
+    AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION sample_rebuild(regclass) IS 'draws a new sample from the table';
+
+CREATE FUNCTION sample_recompress(tbl regclass) RETURNS void
+    AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION sample_recompress(regclass) IS 'rebuilds the compressed sample now';
+
+CREATE FUNCTION sample_rows(rowtype anyelement) RETURNS SETOF anyelement
+    AS 'MODULE_PATHNAME' LANGUAGE C ROWS 4096;
+COMMENT ON FUNCTION sample_rows(anyelement) IS 'the sampled rows of a table, as in sample_rows(NULL::orders)';
+
+CREATE FUNCTION sample_count(tbl regclass) RETURNS bigint
+    AS 'MODULE_PATHNAME' LANGUAGE C STRICT;
+COMMENT ON FUNCTION sample_count(regclass) IS 'the live row count of a sampled table, without a scan';
+
+CREATE FUNCTION sample_selectivity(tbl regclass, predicate text) RETURNS float8
+    AS 'MODULE_PATHNAME' LANGUAGE C STRICT;
+COMMENT ON FUNCTION sample_selectivity(regclass, text) IS
+    'the fraction of the sampled rows for which a boolean expression is true';
+
+CREATE FUNCTION sample_drift(tbl regclass) RETURNS float8
+    AS 'MODULE_PATHNAME' LANGUAGE C STRICT;
+COMMENT ON FUNCTION sample_drift(regclass) IS
+    'the estimated Jaccard distance between the live and the compressed sample';
+
+CREATE FUNCTION livesample_status(
+    OUT relid regclass, OUT state text, OUT capacity int, OUT sampled int,
+    OUT row_count bigint, OUT row_count_exact bool, OUT drift float8, OUT compressed_at timestamptz, OUT bytes bigint,
+    OUT deleted_sampled bigint, OUT deleted_unsampled bigint,
+    OUT refills bigint, OUT rebuilds bigint, OUT recompressions bigint,
+    OUT drawn_at timestamptz, OUT count_progress float8
+) RETURNS SETOF record
+    AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION livesample_status() IS 'internal: the rows of sample_status';
+
+CREATE VIEW sample_status AS SELECT * FROM livesample_status();
+COMMENT ON VIEW sample_status IS 'a row for each sampled table that the caller may read';
+GRANT SELECT ON sample_status TO PUBLIC;
+
+-- What the triggers on sampled tables call. Dumps name these, so they stay as they are.
+
+CREATE FUNCTION livesample_inserted(oid, tid) RETURNS bool
+    AS 'MODULE_PATHNAME' LANGUAGE C STRICT;
+COMMENT ON FUNCTION livesample_inserted(oid, tid) IS 'internal: captures an insert';
+
+CREATE FUNCTION livesample_updated(oid, tid, xid, tid) RETURNS bool
+    AS 'MODULE_PATHNAME' LANGUAGE C STRICT;
+COMMENT ON FUNCTION livesample_updated(oid, tid, xid, tid) IS 'internal: captures an update';
+
+CREATE FUNCTION livesample_deleted(oid, tid, xid) RETURNS bool
+    AS 'MODULE_PATHNAME' LANGUAGE C STRICT;
+COMMENT ON FUNCTION livesample_deleted(oid, tid, xid) IS 'internal: captures a delete';
+
+CREATE FUNCTION livesample_trigger() RETURNS trigger
+    AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION livesample_trigger() IS 'internal: marks a table as sampled, and captures TRUNCATE';
+
+CREATE FUNCTION livesample_size(size int) RETURNS int
+    AS 'int4up' LANGUAGE internal STABLE STRICT;
+COMMENT ON FUNCTION livesample_size(int) IS 'internal: marks a materialized view as sampled';
+
+-- Writers need these even where default privileges keep new functions from PUBLIC.
+GRANT EXECUTE ON FUNCTION livesample_inserted(oid, tid), livesample_updated(oid, tid, xid, tid),
+    livesample_deleted(oid, tid, xid), livesample_trigger(), livesample_size(int), livesample_status() TO PUBLIC;

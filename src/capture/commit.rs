@@ -1,0 +1,202 @@
+//! What happens to a transaction's writes as it ends.
+//!
+//! All that can fail, or needs the catalogs or the heap, is done before the commit. Afterwards there are only latches.
+
+use super::tables::{self, Table};
+use crate::error::Result;
+use crate::maintain::Compressed;
+use crate::pg::transaction::{self, Event, Xid};
+use crate::pg::{Local, Lock, Oid, Relation, server};
+use crate::registration;
+use crate::shared::prepared::{MOST_TABLES, Work};
+use crate::shared::{self, Handle, Key};
+use livesample_core::Random;
+use livesample_core::sample::Contents;
+
+/// A table whose sample this transaction has drawn anew.
+struct Replacement {
+    relation: Oid,
+    filenode: u32,
+    contents: Contents,
+    compressed: Option<Compressed>,
+}
+
+/// What is decided before the commit and done after it, beside confirming the staged writes.
+struct Plan {
+    staged: bool,
+    replacements: Vec<Replacement>,
+    /// Tables that were written to behind the triggers' backs.
+    spoiled: Vec<Oid>,
+}
+
+impl Plan {
+    const NONE: Plan = Plan { staged: false, replacements: Vec::new(), spoiled: Vec::new() };
+}
+
+static PLAN: Local<Plan> = Local::new(Plan::NONE);
+
+pub fn on_event(event: Event) -> Result<()> {
+    match event {
+        Event::PreCommit | Event::PrePrepare => {
+            registration::before_commit()?;
+            if let Some(xid) = transaction::xid() {
+                before_commit(xid, matches!(event, Event::PrePrepare));
+            }
+        }
+        Event::Commit | Event::Abort | Event::Prepare => {
+            let plan = PLAN.with(|plan| std::mem::replace(plan, Plan::NONE));
+            match event {
+                Event::Commit => confirm(plan),
+                Event::Abort if plan.staged => cancel(),
+                _ => {}
+            }
+            tables::end_transaction();
+            registration::after_transaction(event);
+            shared::get().commits.end();
+        }
+        Event::Release(depth) | Event::Rollback(depth) => {
+            let committed = matches!(event, Event::Release(_));
+            tables::end_subtransaction(depth, committed);
+            registration::after_subtransaction(depth, committed);
+        }
+    }
+    Ok(())
+}
+
+fn before_commit(xid: Xid, prepare: bool) {
+    let spoiled = find_spoiled();
+    let (mut written, mut behind, mut replaced) = (0, Vec::new(), Vec::new());
+    tables::for_each(|table, rng| {
+        if written == 0 {
+            shared::get().commits.begin(xid);
+        }
+        written += 1;
+        if registration::empties_on_commit(table.relation) {
+            table.writes.replace(1, &Contents::empty(table.writes.capacity()), rng);
+        }
+        match table.writes.replacement() {
+            Some(contents) => replaced.push((table.relation, contents)),
+            None if table.current_handle().is_some_and(|handle| table.is_behind(&handle)) => {
+                behind.push(table.relation)
+            }
+            None => {}
+        }
+    });
+    if written == 0 && spoiled.is_empty() && !prepare {
+        return;
+    }
+    transaction::take_interest();
+    behind
+        .into_iter()
+        .filter_map(|oid| Relation::open(oid, Lock::Held))
+        .for_each(|relation| super::catch_up(&relation));
+    if prepare {
+        return park(xid, written, spoiled);
+    }
+    let replacements = replaced.into_iter().filter_map(prepare_replacement).collect();
+    PLAN.with(|plan| *plan = Plan { staged: true, replacements, spoiled });
+    tables::for_each(|table, rng| stage(table, xid, rng));
+}
+
+/// The server counts every row that a transaction writes. Where that is not what was captured, the sample is wrong.
+fn find_spoiled() -> Vec<Oid> {
+    let mut spoiled = Vec::new();
+    transaction::for_each_counted(|counted| {
+        let sound = tables::peek(counted.relation, |table| {
+            let (writes, counts) = (&table.writes, table.writes.counts());
+            // The first write may have come before the entry, which alone knows how large a reservoir must be.
+            let too_small = counts.inserted > writes.capacity() as u64
+                && table.current_handle().is_some_and(|handle| handle.entry.size.get() > writes.capacity() as u64);
+            writes.is_replaced() || counts.net() == counted.net && counts.updated == counted.updated && !too_small
+        });
+        let unchanged = counted.net == 0 && counted.updated == 0 && counted.inserted == 0;
+        if !sound.unwrap_or_else(|| unchanged || shared::directory::find(counted.relation).is_none()) {
+            spoiled.push(counted.relation);
+        }
+    });
+    spoiled
+}
+
+fn prepare_replacement((relation, contents): (Oid, Contents)) -> Option<Replacement> {
+    let open = Relation::open(relation, Lock::Held)?;
+    // Only its own session reads a temporary table, which compresses what it needs for itself.
+    let compressed = (!open.is_temporary()).then(|| Compressed::of_replacement(&open, &contents)).flatten();
+    Some(Replacement { relation, filenode: open.filenode(), contents, compressed })
+}
+
+fn stage(table: &mut Table, xid: Xid, rng: &mut Random) {
+    if !table.writes.is_replaced() {
+        table.staged.describe(&table.writes, xid);
+        table.handle = table.current_handle();
+        if let Some(handle) = table.handle {
+            handle.sample.stage(
+                &table.writes,
+                &mut table.staged,
+                server::backend_number(),
+                transaction::has_committed,
+                rng,
+            );
+        }
+    }
+}
+
+fn confirm(plan: Plan) {
+    tables::for_each(|table, rng| {
+        let Some(handle) = table.current_handle() else { return };
+        if let Some(replacement) = plan.replacements.iter().find(|replacement| replacement.relation == table.relation) {
+            replace(&handle, replacement, rng);
+        } else if !table.writes.is_replaced() {
+            handle.sample.confirm(
+                &table.writes,
+                &mut table.staged,
+                server::backend_number(),
+                transaction::has_committed,
+                rng,
+            );
+        }
+    });
+    plan.spoiled.into_iter().filter_map(shared::directory::find).for_each(|handle| handle.sample.discard());
+}
+
+fn replace(handle: &Handle, Replacement { filenode, contents, compressed, .. }: &Replacement, rng: &mut Random) {
+    let entry = handle.entry;
+    entry.rebuilds.add((entry.drawn_at.get() != 0).into());
+    entry.size.set(contents.capacity as u64);
+    entry.planned_rows.set(contents.rows);
+    handle.sample.replace(contents, rng);
+    crate::maintain::note_draw(handle, *filenode);
+    if let Some(compressed) = compressed {
+        compressed.store_for_replacement(handle);
+    }
+}
+
+fn cancel() {
+    tables::for_each(|table, _| {
+        if let Some(handle) = table.handle {
+            handle.sample.cancel(&table.staged, server::backend_number());
+        }
+    });
+}
+
+/// From here on the transaction's end, even if PREPARE fails, is left to whoever finds that it has come.
+fn park(xid: Xid, written: usize, spoiled: Vec<Oid>) {
+    let discarded = spoiled.into_iter().chain(registration::unregistered());
+    let mut work: Vec<Work> = discarded.map(|relation| Work::Discard(Key::of(relation))).collect();
+    if work.len() + written > MOST_TABLES {
+        work = vec![Work::DiscardAll(server::database().into())];
+    } else {
+        tables::for_each(|table, rng| {
+            stage(table, xid, rng);
+            let key = Key::of(table.relation);
+            work.push(if table.writes.is_replaced() {
+                Work::Discard(key)
+            } else {
+                Work::Publish(key, table.staged.parked)
+            });
+        });
+    }
+    // With no place to park, the server has none for the transaction either, and PREPARE is about to fail.
+    if !work.is_empty() && !shared::get().prepared.park(xid, &work) {
+        work.iter().for_each(|work| work.resolve(false));
+    }
+}

@@ -1,0 +1,81 @@
+//! From row triggers to shared memory. For each row this only touches the backend's own memory and probes the TID filter;
+//! the sample changes when the transaction [commits](commit).
+
+mod commit;
+mod tables;
+
+use crate::pg::transaction;
+use crate::pg::{Oid, Relation};
+use crate::shared;
+use livesample_core::sample::Contents;
+use livesample_core::{Tid, Writes};
+use tables::{Table, with_table};
+pub use tables::{revision, with_writes};
+
+pub fn install() {
+    transaction::install(commit::on_event);
+}
+
+/// The version of a row that an update or delete ended.
+#[derive(Clone, Copy)]
+pub struct Old {
+    pub tid: Tid,
+    /// Whether this transaction wrote it.
+    pub own: bool,
+}
+
+#[inline]
+pub fn inserted(relation: Oid, new: Tid) {
+    with_table(relation, |table, rng| table.writes.insert(new, rng));
+}
+
+#[inline]
+pub fn updated(relation: Oid, old: Old, new: Tid) {
+    with_table(relation, |Table { writes, handle, .. }, _| {
+        writes.update(old.tid, new, old.own, |tid| handle.as_ref().is_some_and(|handle| handle.sample.contains(tid)));
+    });
+}
+
+#[inline]
+pub fn deleted(relation: Oid, old: Old) {
+    with_table(relation, |Table { writes, handle, .. }, _| {
+        writes.delete(old.tid, old.own, |tid| handle.as_ref().is_some_and(|handle| handle.sample.contains(tid)));
+    });
+}
+
+/// Makes `contents` the table's sample: at once for this transaction, and for the others when it commits. It holds a
+/// lock that keeps other writers out.
+pub fn replace(relation: &Relation, contents: &Contents) {
+    let filenode = relation.filenode();
+    with_table(relation.oid(), |table, rng| {
+        table.writes.replace(transaction::depth(), contents, rng);
+        table.filenode = filenode;
+    });
+    tables::revise();
+}
+
+/// The file that this transaction's sample of the table points into.
+pub fn filenode(relation: Oid) -> Option<u32> {
+    let replaced = tables::peek(relation, |table| table.writes.is_replaced().then_some(table.filenode)).flatten();
+    replaced.or_else(|| shared::directory::find(relation).map(|handle| handle.entry.filenode.get() as u32))
+}
+
+pub fn has_replaced(relation: Oid) -> bool {
+    with_writes(relation, Writes::is_replaced).unwrap_or(false)
+}
+
+/// Finds this transaction's changes to rows that were drawn into the sample only after it had made them.
+pub fn catch_up(relation: &Relation) {
+    let Some(handle) = shared::directory::find(relation.oid()) else { return };
+    if !tables::peek(relation.oid(), |table| table.is_behind(&handle)).unwrap_or(false) {
+        return;
+    }
+    let epoch = handle.sample.epoch();
+    let (changes, _) = crate::maintain::settle_rows(relation, &handle);
+    with_table(relation.oid(), |table, _| {
+        table.handle = Some(handle);
+        table.writes.adopt(changes);
+        table.writes.set_epoch(epoch);
+    });
+    tables::revise();
+}

@@ -1,0 +1,169 @@
+//! This transaction's writes, table by table.
+
+use crate::pg::{Local, Oid, transaction};
+use crate::settings;
+use crate::shared::{self, Handle};
+use livesample_core::sample::Staged;
+use livesample_core::{Random, Writes};
+use rand::SeedableRng;
+use rustc_hash::FxHashMap;
+
+pub struct Table {
+    pub relation: Oid,
+    pub handle: Option<Handle>,
+    pub writes: Writes,
+    pub staged: Staged,
+    /// The file that the last replacement was drawn from.
+    pub filenode: u32,
+    /// The deepest open subtransaction that has written to it, or 0 if this transaction has not.
+    depth: u32,
+}
+
+impl Table {
+    /// Whether its probes may have missed rows that are sampled now.
+    pub fn is_behind(&self, handle: &Handle) -> bool {
+        let counts = self.writes.counts();
+        let epoch = counts.epoch.filter(|_| self.handle.is_some_and(|probed| probed.id == handle.id));
+        counts.updated + counts.deleted > 0
+            && !self.writes.is_replaced()
+            && epoch.is_none_or(|epoch| handle.sample.has_drawn_since(epoch))
+    }
+
+    /// Its entry, which may have come or gone since the first write.
+    pub fn current_handle(&self) -> Option<Handle> {
+        self.handle.filter(|handle| handle.sample.is_open()).or_else(|| shared::directory::find(self.relation))
+    }
+
+    fn begin(&mut self) {
+        self.handle = self.current_handle();
+        self.writes.reset(self.handle.map_or_else(settings::default_size, |handle| handle.entry.size.get() as usize));
+        if let Some(handle) = self.handle {
+            self.writes.set_epoch(handle.sample.epoch());
+        }
+    }
+}
+
+pub struct Tables {
+    /// Kept from one transaction to the next, so that a short one allocates nothing and takes no lock to find its entry.
+    all: Vec<Table>,
+    by_oid: FxHashMap<Oid, usize>,
+    /// For each table and each depth that wrote to it, the depth, the table and its depth before. Deeper ones come later.
+    written: Vec<(u32, usize, u32)>,
+    last: usize,
+    rng: Random,
+}
+
+/// `None` until the first write. Without shared memory it stays so, and writes are not captured.
+static TABLES: Local<Option<Tables>> = Local::new(None);
+static REVISION: Local<u64> = Local::new(0);
+
+/// Changes whenever a TID that this backend wrote may have stopped meaning the same row.
+pub fn revision() -> u64 {
+    REVISION.get()
+}
+
+pub fn revise() {
+    REVISION.set(REVISION.get() + 1);
+}
+
+/// Gives `write` the table, ready for a write at the current depth.
+#[inline]
+pub fn with_table(relation: Oid, write: impl FnOnce(&mut Table, &mut Random)) {
+    TABLES.with(|tables| {
+        let depth = transaction::depth();
+        let ready = |tables: &Tables| {
+            tables.all.get(tables.last).is_some_and(|last| last.relation == relation && last.depth == depth)
+        };
+        if !tables.as_ref().is_some_and(ready) {
+            turn_to(tables, relation, depth);
+        }
+        if let Some(Tables { all, last, rng, .. }) = tables {
+            write(&mut all[*last], rng);
+        }
+    });
+}
+
+#[inline(never)]
+fn turn_to(tables: &mut Option<Tables>, relation: Oid, depth: u32) {
+    if shared::attached().is_none() {
+        return;
+    }
+    let tables = tables.get_or_insert_with(|| Tables {
+        all: Vec::new(),
+        by_oid: FxHashMap::default(),
+        written: Vec::new(),
+        last: 0,
+        rng: Random::from_os_rng(),
+    });
+    tables.last = *tables.by_oid.entry(relation).or_insert_with(|| {
+        let (writes, staged) = (Writes::new(0), Staged::default());
+        tables.all.push(Table { relation, handle: None, writes, staged, filenode: 0, depth: 0 });
+        tables.all.len() - 1
+    });
+    let table = &mut tables.all[tables.last];
+    if table.depth == 0 {
+        table.begin();
+        transaction::take_interest();
+    }
+    if table.depth != depth {
+        tables.written.push((depth, tables.last, table.depth));
+        table.writes.savepoint(depth);
+        table.depth = depth;
+    }
+}
+
+/// Looks at the table, if this transaction has written to it.
+pub fn peek<R>(relation: Oid, read: impl FnOnce(&Table) -> R) -> Option<R> {
+    TABLES.with(|tables| {
+        let tables = tables.as_ref().filter(|tables| !tables.written.is_empty())?;
+        Some(&tables.all[*tables.by_oid.get(&relation)?]).filter(|table| table.depth != 0).map(read)
+    })
+}
+
+pub fn with_writes<R>(relation: Oid, read: impl FnOnce(&Writes) -> R) -> Option<R> {
+    peek(relation, |table| read(&table.writes))
+}
+
+/// Goes through the tables written, once all subtransactions have ended.
+pub fn for_each(mut visit: impl FnMut(&mut Table, &mut Random)) {
+    TABLES.with(|tables| {
+        if let Some(Tables { all, written, rng, .. }) = tables {
+            written.iter().for_each(|&(_, table, _)| visit(&mut all[table], rng));
+        }
+    });
+}
+
+pub fn end_subtransaction(depth: u32, committed: bool) {
+    TABLES.with(|tables| {
+        let Some(Tables { all, written, rng, .. }) = tables else { return };
+        let ended = written.split_off(written.partition_point(|&(written_at, ..)| written_at < depth));
+        for (_, number, before) in ended {
+            let table = &mut all[number];
+            if committed {
+                table.writes.release(depth);
+                table.depth = depth - 1;
+                written.extend((before != depth - 1).then_some((depth - 1, number, before)));
+            } else {
+                table.writes.rollback(depth, rng);
+                table.depth = before;
+                revise();
+            }
+        }
+    });
+}
+
+pub fn end_transaction() {
+    /// A backend that has written to more tables than this starts afresh.
+    const MOST_KEPT: usize = 256;
+    TABLES.with(|tables| {
+        if let Some(Tables { all, written, .. }) = tables {
+            for (_, table, _) in written.drain(..) {
+                all[table].depth = 0;
+                all[table].writes.reset(0);
+                all[table].staged.clear();
+            }
+        }
+        tables.take_if(|tables| tables.all.len() > MOST_KEPT);
+    });
+    revise();
+}

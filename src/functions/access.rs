@@ -1,0 +1,42 @@
+//! Opening the table that a function is given, for those who may.
+//!
+//! Privileges are checked before the lock is asked for, so that no one can hold up a table that is not theirs.
+
+use crate::error::{Error, Result};
+use crate::pg::relation::Attno;
+use crate::pg::{Lock, Oid, Relation, acl, catalog};
+use crate::registration::{self, Registration};
+use crate::shared;
+
+fn open(oid: Oid, lock: Lock, check: impl Fn(&str) -> Result<()>) -> Result<Relation> {
+    shared::require()?;
+    check(&catalog::relation_name(oid).ok_or_else(|| Error::no_such_relation(oid))?)?;
+    let relation = Relation::open(oid, lock).ok_or_else(|| Error::no_such_relation(oid))?;
+    // Again, as the wait for the lock may have been a wait for someone who changed them.
+    check(&relation.name())?;
+    Ok(relation)
+}
+
+pub fn as_owner(oid: Oid, lock: Lock) -> Result<Relation> {
+    open(oid, lock, |name| if acl::owns(oid) { Ok(()) } else { Err(Error::not_owner(name)) })
+}
+
+/// For reading these columns: 0 is all of them, and with none any one will do.
+pub fn as_reader(oid: Oid, columns: &[Attno]) -> Result<Relation> {
+    open(oid, Lock::Read, |name| check_read(oid, name, columns))
+}
+
+pub fn check_read(oid: Oid, name: &str, columns: &[Attno]) -> Result<()> {
+    if !acl::may_select_columns(oid, columns) {
+        Err(Error::may_not_select(name))
+    } else if acl::hides_rows(oid) {
+        Err(Error::hidden_rows(name))
+    } else {
+        Ok(())
+    }
+}
+
+pub fn registration(relation: &Relation) -> Result<Registration> {
+    registration::check_supported(relation)?;
+    Registration::of(relation).ok_or_else(|| Error::not_sampled(relation))
+}

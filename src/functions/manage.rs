@@ -1,0 +1,125 @@
+//! The functions for a table's owner.
+
+use super::access;
+use crate::capture;
+use crate::error::{Code, Error, Result};
+use crate::maintain::{self, Reason};
+use crate::pg::call::Call;
+use crate::pg::{Lock, Oid, Relation, acl, catalog, transaction};
+use crate::read::family;
+use crate::registration::{self, IfFull, Registration};
+use crate::shared::{self, Handle, Key};
+use livesample_core::sample::MAX_CAPACITY;
+use rustc_hash::FxHashSet;
+
+pub fn enable(call: &mut Call) -> Result<()> {
+    let table = call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?;
+    let checked = |size: i32| {
+        usize::try_from(size).ok().filter(|size| (1..=MAX_CAPACITY).contains(size)).ok_or_else(|| Error::bad_size(size))
+    };
+    let size = call.argument(1).map(checked).transpose()?;
+    // A weak lock first: what cannot be sampled, such as a catalog, is never locked against writers.
+    registration::check_supported(&access::as_owner(table, Lock::Read)?)?;
+    transaction::require_writable(c"sample_enable()");
+    registration::enable(&access::as_owner(table, Lock::NoWrites)?, size, IfFull::Fail)
+}
+
+pub fn enable_all(call: &mut Call) -> Result<i32> {
+    shared::require()?;
+    transaction::require_writable(c"sample_enable_all()");
+    let schema = call.argument(0).ok_or_else(|| Error::null_argument("schema"))?;
+    let owned: FxHashSet<Oid> = catalog::tables_in(schema).into_iter().filter(|&table| acl::owns(table)).collect();
+    let covered: FxHashSet<Oid> = catalog::inheritance(None)
+        .into_iter()
+        .filter(|(_, parent)| owned.contains(parent))
+        .map(|(child, _)| child)
+        .collect();
+    let mut tables: Vec<u32> = owned.difference(&covered).map(|&table| table.into()).collect();
+    tables.sort_unstable();
+    let mut enabled = 0;
+    for table in tables.into_iter().map(Oid::from) {
+        if Relation::open(table, Lock::Read).is_some_and(|relation| registration::check_supported(&relation).is_ok()) {
+            registration::enable(&access::as_owner(table, Lock::NoWrites)?, None, IfFull::Warn)?;
+            enabled += 1;
+        }
+    }
+    Ok(enabled)
+}
+
+pub fn disable(call: &mut Call) -> Result<()> {
+    let table = call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?;
+    transaction::require_writable(c"sample_disable()");
+    let relation = access::as_owner(table, Lock::Read)?;
+    if relation.family(Lock::Read).into_iter().any(|member| !catalog::markers(Some(member)).is_empty()) {
+        registration::disable(&access::as_owner(table, Lock::Exclusive)?);
+    }
+    Ok(())
+}
+
+/// Goes through the sampled members of the table that is the call's first argument.
+fn for_each_member(call: &Call, mut act: impl FnMut(&Relation, &Handle, usize) -> Result<()>) -> Result<()> {
+    let root = access::as_owner(call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?, Lock::Read)?;
+    access::registration(&root)?;
+    for member in family::members(&root)? {
+        if let Some(Registration { size, complete: true, .. }) = Registration::of(&member) {
+            let entry = shared::get().directory.ensure(Key::of(member.oid()), size, member.is_temporary());
+            act(&member, &entry.ok_or_else(|| Error::out_of_memory(&member))?.0, size)?;
+        }
+    }
+    Ok(())
+}
+
+pub fn rebuild(call: &mut Call) -> Result<()> {
+    for_each_member(call, |member, handle, size| {
+        if capture::has_replaced(member.oid()) {
+            return registration::draw(member, size, IfFull::Fail);
+        }
+        redraw(member, handle)?;
+        maintain::recompress(member, handle);
+        Ok(())
+    })
+}
+
+pub fn recompress(call: &mut Call) -> Result<()> {
+    for_each_member(call, |member, handle, _| {
+        // A sample that is still this transaction's own is compressed when that commits.
+        if capture::has_replaced(member.oid()) {
+            return Ok(());
+        } else if !handle.is_live_for(member) {
+            redraw(member, handle)?;
+        }
+        if maintain::recompress(member, handle) { Ok(()) } else { Err(Error::out_of_memory(member)) }
+    })
+}
+
+fn redraw(member: &Relation, handle: &Handle) -> Result<()> {
+    /// Another redraw that starts meanwhile takes the place of ours.
+    const ATTEMPTS: usize = 5;
+    /// About what a redraw needs.
+    const BYTES_PER_ROW: usize = 64;
+    let arena = shared::get().arena;
+    if (0..ATTEMPTS).any(|_| maintain::redraw(handle, Reason::Rebuild)) {
+        Ok(())
+    } else if handle.sample.is_starved()
+        || arena.total_bytes() - arena.used_bytes() < handle.entry.size.get() as usize * BYTES_PER_ROW
+    {
+        Err(Error::out_of_memory(member))
+    } else {
+        let message = format!("could not draw a new sample of \"{}\", as others kept doing the same", member.name());
+        Err(Error::new(Code::ERRCODE_OBJECT_IN_USE, message, "Try again."))
+    }
+}
+
+/// The body of all our triggers. Only the one for TRUNCATE ever runs.
+pub fn trigger(call: &mut Call) -> Result<()> {
+    let table = call.truncated().ok_or_else(Error::internal_function)?;
+    if shared::attached().is_some()
+        && let Some(relation) =
+            Relation::open(table, Lock::Held).filter(|relation| registration::check_supported(relation).is_ok())
+        && let Some(Registration { size, complete: true, .. }) = Registration::of(&relation)
+    {
+        // Another trigger may have added rows already.
+        registration::draw(&relation, size, IfFull::Warn)?;
+    }
+    Ok(())
+}

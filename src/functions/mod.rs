@@ -1,0 +1,22 @@
+//! The functions that `sql/` declares.
+
+mod access;
+mod manage;
+mod query;
+mod status;
+
+use crate::pg::call::sql_functions;
+
+sql_functions! {
+    sample_enable => manage::enable;
+    sample_enable_all => manage::enable_all;
+    sample_disable => manage::disable;
+    sample_rebuild => manage::rebuild;
+    sample_recompress => manage::recompress;
+    livesample_trigger => manage::trigger;
+    sample_rows => query::rows;
+    sample_count => query::count;
+    sample_selectivity => query::selectivity;
+    sample_drift => query::drift;
+    livesample_status => status::status;
+}

@@ -1,0 +1,104 @@
+//! The functions that read a sample.
+
+use super::access;
+use crate::error::{Error, Result};
+use crate::pg::call::Call;
+use crate::pg::heap::Heap;
+use crate::pg::parse::Predicate;
+use crate::pg::{Relation, Snapshot, Value, catalog, text};
+use crate::read::filter::{Filter, Table};
+use crate::read::{self, Live, family};
+use crate::{capture, maintain, shared};
+use livesample_core::random;
+
+/// The table whose row type the first argument has, if the caller may read all of it.
+fn table_of_row_type(call: &Call) -> Result<Relation> {
+    shared::require()?;
+    access::as_reader(catalog::relation_of_type(call.argument_type(0)).ok_or_else(Error::not_a_row_type)?, &[0])
+}
+
+pub fn rows(call: &mut Call) -> Result<()> {
+    let root = table_of_row_type(call)?;
+    let size = access::registration(&root)?.size;
+    let (members, snapshot, mut result) = (family::members(&root)?, Snapshot::active(), call.rows());
+    for (member, mut sample) in members.iter().zip(family::sample(&members, size, &snapshot)) {
+        let (heap, columns) = (Heap::new(member), member.columns_of(&root));
+        sample.rows.sort_unstable_by_key(|row| row.tid);
+        for row in sample.rows.iter().filter_map(|row| heap.fetch(row.tid, &snapshot)) {
+            let values = row.values();
+            result.push(
+                columns.iter().map(|&column| if column == 0 { Value::NULL } else { values[column as usize - 1] }),
+            );
+        }
+    }
+    Ok(())
+}
+
+pub fn count(call: &mut Call) -> Result<Option<i64>> {
+    let Some(table) = call.argument(0) else { return Ok(None) };
+    let root = access::as_reader(table, &[])?;
+    let size = access::registration(&root)?.size;
+    let count = |member: &Relation| {
+        if let Some(handle) = shared::directory::find(member.oid()) {
+            maintain::redraw_if_own_duty(member, &handle, true);
+        }
+        let drawn = || maintain::draw_privately(member, &Snapshot::active(), size, &mut random::seeded(0)).rows;
+        Live::of(member).map_or_else(drawn, |live| live.rows)
+    };
+    Ok(Some(family::members(&root)?.iter().map(count).sum::<u64>() as i64))
+}
+
+pub fn selectivity(call: &mut Call) -> Result<Option<f64>> {
+    let Some((table, predicate)) = call.argument(0).zip(call.argument::<String>(1)) else { return Ok(None) };
+    let root = access::as_reader(table, &[])?;
+    let size = access::registration(&root)?.size;
+    let predicate = Predicate::parse(&predicate)?;
+    let expr = predicate.on(&root);
+    let columns: Vec<_> = expr.vars().iter().map(|var| var.column).collect();
+    access::check_read(table, &root.name(), &columns)?;
+    if expr.has_subquery() || columns.contains(&0) {
+        return by_query(&root, &predicate);
+    }
+    let (expr, members, snapshot) = (expr.planned(), family::members(&root)?, Snapshot::active());
+    let (mut hits, mut sampled) = (0, 0);
+    for (relation, sample) in
+        members.iter().zip(family::sample(&members, size, &snapshot)).filter(|(_, sample)| !sample.rows.is_empty())
+    {
+        let columns = read::columns_of(relation, &sample, &snapshot);
+        let mut filter = Filter::new(relation, expr.for_child(&relation.columns_of(&root)));
+        hits +=
+            columns.parts.iter().map(|part| filter.count(part, Table { relation, snapshot: &snapshot })).sum::<usize>();
+        sampled += columns.sampled;
+    }
+    Ok((sampled > 0).then(|| hits as f64 / sampled as f64))
+}
+
+/// Sub-selects and whole rows need the planner and the executor, so the predicate is run over `sample_rows`.
+fn by_query(root: &Relation, predicate: &Predicate) -> Result<Option<f64>> {
+    let extension = catalog::extension().ok_or_else(|| Error::internal("is not installed in this database"))?;
+    let (schema, alias) = (text::quote(&catalog::schema_name(extension.schema)), text::quote(&root.name()));
+    let rows = format!("{schema}.sample_rows(NULL::{}) AS {alias}", root.qualified_name());
+    Ok(predicate.share_of(&rows))
+}
+
+pub fn drift(call: &mut Call) -> Result<Option<f64>> {
+    let Some(table) = call.argument(0) else { return Ok(None) };
+    let root = access::as_reader(table, &[0])?;
+    access::registration(&root)?;
+    let drift = |member: &Relation| match (shared::directory::find(member.oid()), Live::of(member)) {
+        // It will be compressed as it then is, when this transaction commits.
+        (_, Some(live)) if capture::has_replaced(member.oid()) => (0.0, live.rows),
+        (Some(handle), Some(live)) => (maintain::drift(member, &handle), live.rows),
+        _ => (1.0, 0),
+    };
+    Ok(Some(mean_drift(family::members(&root)?.iter().map(drift))))
+}
+
+/// The members' drifts, weighted by their rows.
+pub fn mean_drift(members: impl Iterator<Item = (f64, u64)>) -> f64 {
+    let (sum, weights) = members.fold((0.0, 0.0), |(sum, weights), (drift, rows)| {
+        let weight = rows.max(1) as f64;
+        (sum + drift * weight, weights + weight)
+    });
+    if weights > 0.0 { sum / weights } else { 0.0 }
+}

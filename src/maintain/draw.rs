@@ -1,0 +1,33 @@
+//! Drawing a sample from the heap.
+
+use crate::pg::heap::Pages;
+use crate::pg::{Relation, Snapshot};
+use livesample_core::Random;
+use livesample_core::olken::{self, Drawn};
+use livesample_core::sample::Contents;
+use rand::SeedableRng;
+
+/// Up to this many pages, 64 MB, a scan is quick enough to hold writers up for, and gives the exact count.
+const SCANNED_PAGES: u32 = 8192;
+
+/// Scans a small table, and probes a large one.
+pub(super) fn draw(pages: &mut impl olken::Pages, size: usize, rng: &mut Random) -> Option<Drawn> {
+    if pages.count() <= SCANNED_PAGES { olken::scan(pages, size, rng) } else { olken::draw(pages, size, rng) }
+}
+
+/// A sample of what the snapshot sees, for the caller alone.
+pub fn draw_privately(relation: &Relation, snapshot: &Snapshot, size: usize, rng: &mut Random) -> Contents {
+    let drawn = draw(&mut Pages::new(relation, snapshot), size, rng);
+    drawn.map_or(Contents::empty(size), |Drawn { tids, rows, exact }| Contents {
+        capacity: size,
+        tids,
+        population: rows,
+        rows,
+        exact,
+    })
+}
+
+/// A sample of the table as it will be when this transaction, which has locked other writers out, commits.
+pub fn draw_exclusively(relation: &Relation, size: usize) -> Contents {
+    draw_privately(relation, &Snapshot::newest(), size, &mut Random::from_os_rng())
+}

@@ -1,0 +1,86 @@
+//! Keeping samples full, true and compressed. The background worker does this, and so does a session for the tables
+//! that no worker can serve. Nothing here runs a user's code, or waits for a lock on a table.
+
+mod compress;
+mod draw;
+mod plans;
+mod redraw;
+mod verify;
+
+use crate::pg::server::{self, Timestamp};
+use crate::pg::{Lock, Relation, transaction};
+use crate::settings;
+use crate::shared::Handle;
+pub use compress::{Compressed, drift, recompress};
+pub use draw::{draw_exclusively, draw_privately};
+use livesample_core::sample::Summary;
+pub use redraw::{Reason, note_draw, redraw, settle_rows};
+pub use verify::{has_changed_on_standby, verify};
+
+/// A table rests this many times as long as drawing or compressing it took.
+const REST: Timestamp = 9;
+
+/// Why the sample should be drawn anew, if it should.
+pub fn redraw_reason(handle: &Handle) -> Option<Reason> {
+    let Some(Summary { capacity, sampled, rows, exact, deleted_unsampled, .. }) = handle.sample.summary() else {
+        return Some(Reason::Rebuild);
+    };
+    let standby = handle.entry.standby_look.get() != 0;
+    if handle.entry.wants_redraw.get() != 0 || standby && !server::is_standby() {
+        Some(Reason::Rebuild)
+    } else if standby {
+        None
+    } else if settings::is_shrunken(sampled, capacity) && (deleted_unsampled > 0 || (sampled as u64) < rows) {
+        Some(Reason::Refill)
+    } else {
+        (!exact).then_some(Reason::Count)
+    }
+}
+
+/// As [`redraw_reason`], if a worker may start on it now.
+pub fn redraw_due(handle: &Handle) -> Option<Reason> {
+    let entry = handle.entry;
+    redraw_reason(handle)
+        .filter(|_| server::now() >= entry.redraw_after.get() && !server::is_running(entry.drawer.get() as i32))
+}
+
+/// Whether [`tend`] may find something to do. Looks only at shared memory.
+pub fn needs_tending(handle: &Handle) -> bool {
+    handle.entry.poked.get() != 0
+        || redraw_due(handle).is_some_and(|reason| reason != Reason::Count)
+        || compress::may_be_due(handle)
+        || plans::are_outdated(handle)
+}
+
+/// Does all that is due but counting, which can take long.
+pub fn tend(handle: &Handle) {
+    let visit = || Relation::visit(handle.key.relation.into(), Lock::Read).open();
+    let Some(relation) = visit() else { return };
+    handle.entry.poked.set(0);
+    if handle.sample.is_live() && !handle.is_live_for(&relation) {
+        handle.sample.discard();
+    }
+    drop(relation);
+    if let Some(reason) = redraw_due(handle).filter(|&reason| reason != Reason::Count) {
+        redraw(handle, reason);
+    }
+    if let Some(relation) = visit().filter(|relation| handle.is_live_for(relation)) {
+        compress::keep_current(&relation, handle);
+        plans::invalidate_if_outdated(&relation, handle);
+    }
+}
+
+/// Whether it falls to the session to maintain this table's sample.
+pub fn is_own_duty(relation: &Relation) -> bool {
+    (relation.is_temporary() || !server::has_postmaster()) && !transaction::is_parallel()
+}
+
+/// Redraws a sample that no worker will, if that is due. An exact count is only worth a scan to those who ask for it.
+pub fn redraw_if_own_duty(relation: &Relation, handle: &Handle, count: bool) {
+    if is_own_duty(relation) && !crate::capture::has_replaced(relation.oid()) {
+        let reason = if handle.is_live_for(relation) { redraw_reason(handle) } else { Some(Reason::Rebuild) };
+        if let Some(reason) = reason.filter(|&reason| count || reason != Reason::Count) {
+            redraw(handle, reason);
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! Drawing a shared sample anew without holding anyone up. The core crate's `redraw` module has the protocol.
+
+use crate::pg::heap::{self, Heap, Ring};
+use crate::pg::relation::Visit;
+use crate::pg::{Lock, Relation, Snapshot, background, server};
+use crate::shared::prepared::Work;
+use crate::shared::{self, Handle};
+use livesample_core::olken;
+use livesample_core::sample::{Cut, Fate};
+use livesample_core::writes::Change;
+use livesample_core::{Random, Tid};
+use rand::SeedableRng;
+use std::time::Duration;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reason {
+    /// There is no sample, it is in doubt, or the owner asked.
+    Rebuild,
+    /// Deletes have shrunk it.
+    Refill,
+    /// The row count is an estimate, so every page is read.
+    Count,
+}
+
+/// Ends the redraw in shared memory however this process leaves it.
+struct Claim<'h> {
+    handle: &'h Handle,
+    cut: Cut,
+    installed: bool,
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        if self.installed {
+            self.handle.sample.settled();
+        } else {
+            self.handle.sample.abandon(self.cut);
+        }
+        if self.handle.entry.drawer.get() == server::pid() as u64 {
+            self.handle.entry.drawer.set(0);
+        }
+    }
+}
+
+/// False if it could not be done now.
+pub fn redraw(handle: &Handle, reason: Reason) -> bool {
+    let (entry, started) = (handle.entry, server::now());
+    // An error leaves this pause in force.
+    entry.redraw_after.set(started + 2 * server::SECOND);
+    let had_sample = entry.drawn_at.get() != 0;
+    let done = try_redraw(handle, reason).is_some();
+    if done {
+        match reason {
+            Reason::Refill => entry.refills.add(1),
+            Reason::Rebuild => entry.rebuilds.add(had_sample.into()),
+            Reason::Count => 0,
+        };
+    }
+    // A count is next where one is wanted, and a table that was only busy can be tried again.
+    if !handle.sample.is_starved() {
+        let rest = if done && super::redraw_reason(handle) == Some(Reason::Count) { 0 } else { super::REST };
+        entry.redraw_after.set(server::now() + (rest * (server::now() - started)).min(5 * server::SECOND));
+    }
+    done
+}
+
+fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
+    let (entry, rng) = (handle.entry, &mut Random::from_os_rng());
+    let relation = Relation::visit(handle.key.relation.into(), Lock::Read).open()?;
+    crate::registration::check_supported(&relation).ok().filter(|()| relation.is_readable())?;
+    let (size, max_rows) = (entry.size.get() as usize, heap::max_rows(&relation));
+    // Do not read a large table for a sample that there is no room for.
+    let fills_sample = relation.blocks() as usize >= size;
+    (!fills_sample || handle.sample.reserve(size)).then_some(())?;
+    await_recovered_writers(&relation);
+
+    entry.wants_redraw.set(0);
+    let (cut, snapshot) = cut(handle, size)?;
+    let mut claim = Claim { handle, cut, installed: false };
+    entry.drawer.set(server::pid() as u64);
+    entry.progress.set(0.0);
+    let mut pages = Yielding {
+        handle,
+        filenode: relation.filenode(),
+        count: relation.blocks(),
+        max_rows,
+        snapshot: &snapshot,
+        relation: Some(relation),
+        ring: Ring::default(),
+        read: 0,
+        offsets: Vec::new(),
+    };
+    let drawn = match reason {
+        Reason::Count => olken::scan(&mut pages, size, rng),
+        _ => super::draw::draw(&mut pages, size, rng),
+    }?;
+    let relation = pages.relation?;
+
+    let heap = Heap::new(&relation).through(pages.ring);
+    let standby = server::is_standby();
+    let latest = |tid: Tid| match heap.fate(tid).0 {
+        Fate::Moved(tid) => Some(tid),
+        Fate::Gone => None,
+        Fate::Live | Fate::Contested => Some(tid),
+    };
+    let mut tids = drawn.tids;
+    tids.sort_unstable();
+    let counted = if drawn.exact { Some(drawn.rows) } else { cut.rows };
+    let exact = counted.is_some() && !standby;
+    let tids = tids.into_iter().map(latest).collect();
+    claim.installed = handle.sample.install(cut, tids, counted.unwrap_or(drawn.rows), exact, rng);
+    claim.installed.then_some(())?;
+    note_draw(handle, pages.filenode);
+    if standby {
+        entry.standby_look.set(super::verify::look(&relation, &snapshot));
+    }
+
+    // The snapshot, still held, keeps the versions that lead from a drawn row to its latest from being pruned.
+    for round in 1..=SETTLING_ROUNDS {
+        shared::get().commits.drain();
+        if !settle_rows(&relation, handle).1 && round >= 2 {
+            break;
+        }
+    }
+    Some(())
+}
+
+/// Each round ends with the hottest rows in their writers' hands, so more than the two that are needed are rare. What is left is verified later.
+const SETTLING_ROUNDS: usize = 10;
+
+/// Records that the sample has just been drawn, from this file.
+pub fn note_draw(handle: &Handle, filenode: u32) {
+    let entry = handle.entry;
+    entry.filenode.set(filenode.into());
+    entry.drawn_at.set(server::now());
+    entry.compressed_at.set(0);
+    entry.compress_after.set(0);
+    entry.standby_look.set(0);
+}
+
+/// Nothing is known of a transaction that was prepared before the server started, except that it will spoil the sample.
+fn await_recovered_writers(relation: &Relation) {
+    let prepared = &shared::get().prepared;
+    for xid in relation.recovered_writers().into_iter().filter(|&xid| prepared.xids().all(|parked| parked != xid)) {
+        prepared.park(xid, &[Work::DiscardAll(server::database().into())]);
+    }
+}
+
+/// A commit is visible but unconfirmed for microseconds, unless its process has just lost the processor.
+fn cut(handle: &Handle, size: usize) -> Option<(Cut, Snapshot)> {
+    const ATTEMPTS: usize = 500;
+    let shared = shared::get();
+    for _ in 0..ATTEMPTS {
+        shared.prepared.resolve_ended();
+        let mut overtaken = false;
+        let cut = handle.sample.cut(size, || {
+            let snapshot = Snapshot::committed();
+            overtaken = shared.commits.xids().chain(shared.prepared.xids()).any(|xid| snapshot.follows(xid));
+            (!overtaken).then_some(snapshot)
+        });
+        if !overtaken {
+            return cut;
+        }
+        background::sleep(Duration::from_millis(1));
+    }
+    None
+}
+
+/// Brings the unsettled rows up to date. Returns this transaction's own changes to them, and whether any had moved.
+pub fn settle_rows(relation: &Relation, handle: &Handle) -> (Vec<Change>, bool) {
+    let (mut changes, mut moved, mut rows) = (Vec::new(), false, handle.sample.unsettled());
+    if !rows.is_empty() && handle.is_live_for(relation) {
+        let heap = Heap::new(relation);
+        rows.sort_unstable_by_key(|row| row.tid);
+        for row in rows {
+            let (fate, own) = heap.fate(row.tid);
+            moved |= handle.sample.report(&row, fate) && matches!(fate, Fate::Moved(_));
+            changes.extend(own);
+        }
+    }
+    (changes, moved)
+}
+
+/// A table's pages under a lock that is given up every so often, so that a migration waits for moments, not for a scan.
+struct Yielding<'a> {
+    handle: &'a Handle,
+    filenode: u32,
+    count: u32,
+    max_rows: usize,
+    snapshot: &'a Snapshot,
+    relation: Option<Relation>,
+    ring: Ring,
+    read: u32,
+    offsets: Vec<u16>,
+}
+
+impl Yielding<'_> {
+    const PAGES_PER_LOCK: u32 = 128;
+    /// How often to try for the lock, at intervals of 50 ms, before giving the draw up.
+    const ATTEMPTS: usize = 40;
+
+    fn relock(&mut self) -> Option<()> {
+        self.relation = None;
+        for _ in 0..Self::ATTEMPTS {
+            (!crate::worker::must_leave()).then_some(())?;
+            match Relation::visit(self.handle.key.relation.into(), Lock::Read) {
+                Visit::Open(relation) => {
+                    self.relation = Some(relation).filter(|relation| relation.filenode() == self.filenode);
+                    return Some(());
+                }
+                Visit::Busy => background::sleep(Duration::from_millis(50)),
+                Visit::Gone => break,
+            }
+        }
+        None
+    }
+}
+
+impl olken::Pages for Yielding<'_> {
+    fn count(&self) -> u32 {
+        self.count
+    }
+
+    fn max_rows(&self) -> usize {
+        self.max_rows
+    }
+
+    fn visible(&mut self, page: u32) -> Option<&[u16]> {
+        self.read += 1;
+        if self.read.is_multiple_of(Self::PAGES_PER_LOCK) {
+            self.handle.entry.progress.set(f64::from(page) / f64::from(self.count));
+            self.relock()?;
+        }
+        Heap::new(self.relation.as_ref()?).through(self.ring).visible(page, self.snapshot, &mut self.offsets);
+        Some(&self.offsets)
+    }
+}

@@ -1,0 +1,54 @@
+//! Checking samples against the heap, for writes that nothing else has noticed.
+
+use crate::error::Error;
+use crate::pg::heap::{Heap, Ring};
+use crate::pg::server::{self, Timestamp};
+use crate::pg::{Relation, Snapshot, entry};
+use crate::shared::Handle;
+use livesample_core::sample::Fate;
+use std::hash::{Hash, Hasher};
+
+/// Looks sampled rows up until the deadline, going on where the last call stopped.
+pub fn verify(relation: &Relation, handle: &Handle, deadline: Timestamp) {
+    super::settle_rows(relation, handle);
+    let (entry, heap) = (handle.entry, Heap::new(relation).through(Ring::default()));
+    let rows = handle.sample.view().unwrap_or_default().rows;
+    let unsettled: rustc_hash::FxHashSet<_> = handle.sample.unsettled().into_iter().map(|row| row.tid).collect();
+    let done = entry.verified_rows.get() as usize;
+    for (number, row) in rows.iter().enumerate().skip(done).filter(|(_, row)| !unsettled.contains(&row.tid)) {
+        if number > done && number % 16 == 0 && server::now() > deadline {
+            return entry.verified_rows.set(number as u64);
+        }
+        let (fate, _) = heap.fate(row.tid);
+        // A captured change reaches the slot before it is visible, and then the report is refused.
+        if matches!(fate, Fate::Moved(_) | Fate::Gone) && handle.sample.report(row, fate) {
+            entry::log(&Error::note(format!(
+                "\"{}\" has changed behind its triggers, and is sampled anew",
+                relation.name()
+            )));
+            handle.sample.discard();
+            break;
+        }
+    }
+    entry.verified_rows.set(0);
+    entry.verified_at.set(server::now());
+}
+
+/// A hash, never 0, of which rows are visible on the last pages and on some spread over the rest.
+pub(super) fn look(relation: &Relation, snapshot: &Snapshot) -> u64 {
+    const LAST: u32 = 64;
+    const SPREAD: u32 = 448;
+    let (blocks, heap) = (relation.blocks(), Heap::new(relation).through(Ring::default()));
+    let (tail, mut offsets, mut hasher) = (blocks.saturating_sub(LAST), Vec::new(), rustc_hash::FxHasher::default());
+    (blocks, relation.filenode()).hash(&mut hasher);
+    for block in (0..tail).step_by(tail.div_ceil(SPREAD).max(1) as usize).chain(tail..blocks) {
+        heap.visible(block, snapshot, &mut offsets);
+        offsets.hash(&mut hasher);
+    }
+    hasher.finish().max(1)
+}
+
+/// No trigger fires on a standby, so it can only see that a table looks different.
+pub fn has_changed_on_standby(relation: &Relation, handle: &Handle) -> bool {
+    look(relation, &Snapshot::latest()) != handle.entry.standby_look.get()
+}

@@ -1,0 +1,54 @@
+//! What the current user may do.
+
+use super::relation::Attno;
+use super::version;
+use pgrx::pg_sys::{self, AclResult::ACLCHECK_OK, Oid};
+
+fn user() -> Oid {
+    // SAFETY: reads the backend's own state.
+    unsafe { pg_sys::GetUserId() }
+}
+
+pub fn owns(relation: Oid) -> bool {
+    version::owns_relation(relation, user())
+}
+
+/// False, too, if the relation has just been dropped.
+pub fn may_select(relation: Oid) -> bool {
+    // SAFETY: a catalog look-up by value.
+    unsafe { pg_sys::pg_class_aclcheck_ext(relation, user(), pg_sys::ACL_SELECT.into(), &mut false) == ACLCHECK_OK }
+}
+
+/// As for a query that uses these columns: with none, any one will do.
+pub fn may_select_columns(relation: Oid, columns: &[Attno]) -> bool {
+    use pg_sys::AclMaskHow::{ACLMASK_ALL, ACLMASK_ANY};
+    let select = pg_sys::ACL_SELECT.into();
+    // SAFETY: catalog look-ups by value.
+    let all = |how| unsafe { pg_sys::pg_attribute_aclcheck_all(relation, user(), select, how) == ACLCHECK_OK };
+    // SAFETY: as above.
+    let one = |column| unsafe { pg_sys::pg_attribute_aclcheck(relation, column, user(), select) == ACLCHECK_OK };
+    let allowed = |&column: &Attno| if column == 0 { all(ACLMASK_ALL) } else { one(column) };
+    may_select(relation) || if columns.is_empty() { all(ACLMASK_ANY) } else { columns.iter().all(allowed) }
+}
+
+/// Whether row-level security may hide some of its rows from the user.
+pub fn hides_rows(relation: Oid) -> bool {
+    // SAFETY: a catalog look-up by value.
+    unsafe {
+        pg_sys::check_enable_rls(relation, Oid::INVALID, true) == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+    }
+}
+
+/// Runs `body`, which must run no user's code, with all privileges.
+pub(super) fn as_superuser<R>(body: impl FnOnce() -> R) -> R {
+    let (mut user, mut context) = (Oid::INVALID, 0);
+    // SAFETY: the user is put back here, or after an error by the abort.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&mut user, &mut context);
+        let changed = context | pg_sys::SECURITY_LOCAL_USERID_CHANGE as i32;
+        pg_sys::SetUserIdAndSecContext(pg_sys::BOOTSTRAP_SUPERUSERID.into(), changed);
+        let result = body();
+        pg_sys::SetUserIdAndSecContext(user, context);
+        result
+    }
+}

@@ -1,0 +1,163 @@
+//! Functions that SQL calls: their arguments and results.
+
+use super::server::Timestamp;
+use super::{Value, text};
+use pgrx::pg_sys::{self, Datum, Oid};
+
+/// Exports `function(&mut Call) -> Result<impl Returned>` under a C name that the SQL scripts use.
+macro_rules! sql_functions {
+    ($($symbol:ident => $function:path;)*) => {$(
+        $crate::pg::call::export!($symbol, |info| $crate::pg::call::dispatch(info, $function));
+    )*};
+}
+
+/// Exports a function with the server's calling convention.
+macro_rules! export {
+    ($symbol:ident, $body:expr) => {
+        #[allow(unsafe_code, reason = "exporting a symbol")]
+        const _: () = {
+            #[unsafe(export_name = concat!("pg_finfo_", stringify!($symbol)))]
+            extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
+                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+            }
+            #[unsafe(export_name = stringify!($symbol))]
+            extern "C-unwind" fn function(info: $crate::pg::call::Info) -> pgrx::pg_sys::Datum {
+                $body(info)
+            }
+        };
+    };
+}
+pub(crate) use {export, sql_functions};
+
+/// The server's description of a call. Only the server can make one.
+#[repr(transparent)]
+pub struct Info(pub(super) pg_sys::FunctionCallInfo);
+
+pub fn dispatch<R: Returned>(info: Info, function: impl FnOnce(&mut Call) -> crate::error::Result<R>) -> Datum {
+    super::entry::enter(|| {
+        let result = function(&mut Call(info.0))?.into_value();
+        // SAFETY: the description lasts for the call.
+        unsafe { (*info.0).isnull = result.null };
+        Ok(result.datum)
+    })
+}
+
+pub struct Call(pub(super) pg_sys::FunctionCallInfo);
+
+impl Call {
+    /// The argument at this position, which the SQL script declares to be a `T`. `None` for NULL.
+    pub fn argument<T: Argument>(&self, position: usize) -> Option<T> {
+        // SAFETY: the position is checked, and the script's declaration vouches for the type.
+        unsafe {
+            let argument = (*self.0).args.as_slice((*self.0).nargs as usize).get(position)?;
+            (!argument.isnull).then(|| T::from_datum(argument.value))
+        }
+    }
+
+    pub fn argument_type(&self, position: usize) -> Oid {
+        // SAFETY: the description lasts for the call.
+        unsafe { pg_sys::get_fn_expr_argtype((*self.0).flinfo, position as i32) }
+    }
+
+    /// Makes the call return a set of rows. The function itself then returns `()`.
+    pub fn rows(&mut self) -> Rows {
+        // SAFETY: the server checks that a set may be returned here, and sets up its store.
+        unsafe {
+            pg_sys::InitMaterializedSRF(self.0, 0);
+            let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            Rows { store: result.setResult, descriptor: result.setDesc }
+        }
+    }
+
+    /// The table, if this is the call of a TRUNCATE trigger.
+    pub fn truncated(&self) -> Option<Oid> {
+        // SAFETY: the context is cast by its tag, and a trigger's relation is open.
+        unsafe {
+            let trigger: &pg_sys::TriggerData =
+                super::list::downcast((*self.0).context, pg_sys::NodeTag::T_TriggerData)?;
+            let truncate = trigger.tg_event & pg_sys::TRIGGER_EVENT_OPMASK == pg_sys::TRIGGER_EVENT_TRUNCATE;
+            truncate.then(|| (*trigger.tg_relation).rd_id)
+        }
+    }
+}
+
+pub struct Rows {
+    store: *mut pg_sys::Tuplestorestate,
+    descriptor: pg_sys::TupleDesc,
+}
+
+impl Rows {
+    /// Adds a row. The SQL in use may be of an older release, which declares only the first of the values.
+    pub fn push<'a>(&mut self, values: impl IntoIterator<Item = Value<'a>>) {
+        // SAFETY: there is a value for each column, and the store copies them.
+        unsafe {
+            let values =
+                values.into_iter().chain(std::iter::repeat(Value::NULL)).take((*self.descriptor).natts as usize);
+            let (mut datums, mut nulls): (Vec<Datum>, Vec<bool>) =
+                values.map(|value| (value.datum, value.null)).unzip();
+            pg_sys::tuplestore_putvalues(self.store, self.descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
+        }
+    }
+}
+
+pub trait Argument {
+    /// # Safety
+    /// The datum is of the SQL type that `Self` stands for.
+    unsafe fn from_datum(datum: Datum) -> Self;
+}
+
+impl Argument for Oid {
+    unsafe fn from_datum(datum: Datum) -> Self {
+        Oid::from(datum.value() as u32)
+    }
+}
+
+impl Argument for i32 {
+    unsafe fn from_datum(datum: Datum) -> Self {
+        datum.value() as i32
+    }
+}
+
+impl Argument for String {
+    unsafe fn from_datum(datum: Datum) -> Self {
+        // SAFETY: the datum is a text.
+        unsafe { text::from_server(pg_sys::text_to_cstring(datum.cast_mut_ptr())) }.unwrap_or_default()
+    }
+}
+
+/// A `timestamptz`.
+pub struct Time(pub Timestamp);
+
+pub trait Returned {
+    /// The value, in the current memory context.
+    fn into_value(self) -> Value<'static>;
+}
+
+macro_rules! returned {
+    ($($type:ty => |$value:pat_param| $datum:expr;)*) => {$(
+        impl Returned for $type {
+            fn into_value(self) -> Value<'static> {
+                let $value = self;
+                // SAFETY: the datum is a word, or was just allocated in the current memory context.
+                unsafe { Value::new(Datum::from($datum), false) }
+            }
+        }
+    )*};
+}
+
+returned! {
+    () => |()| 0usize;
+    bool => |value| value;
+    i32 => |value| value;
+    i64 => |value| value;
+    f64 => |value| value.to_bits();
+    Oid => |value| value;
+    Time => |Time(value)| value;
+    &str => |value| pg_sys::cstring_to_text(text::to_server(value));
+}
+
+impl<T: Returned> Returned for Option<T> {
+    fn into_value(self) -> Value<'static> {
+        self.map_or(Value::NULL, T::into_value)
+    }
+}

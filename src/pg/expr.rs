@@ -1,0 +1,254 @@
+//! Analyzed expressions.
+
+use super::list::{self, downcast};
+use super::relation::Attno;
+use super::value::{Type, Value, is_builtin};
+use pgrx::pg_sys::{self, Node, NodeTag, Oid};
+use std::ffi::c_void;
+
+/// A node of an expression tree, which lasts as long as the memory context that it was made in.
+#[derive(Clone, Copy)]
+pub struct Expr(pub(super) *mut Node);
+
+/// A column of one of a query's relations.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
+pub struct Var {
+    pub relation: u32,
+    pub column: Attno,
+}
+
+impl Var {
+    pub(super) fn of(var: &pg_sys::Var) -> Var {
+        Var { relation: var.varno as u32, column: var.varattno }
+    }
+}
+
+/// What a boolean expression is, as far as that helps to evaluate it column by column.
+pub enum Shape {
+    And(Vec<Expr>),
+    Or(Vec<Expr>),
+    IsNull { column: Attno, negated: bool },
+    Compare(Comparison),
+    Other,
+}
+
+/// A column against any of some constants that are not NULL.
+pub struct Comparison {
+    pub column: Attno,
+    operator: Oid,
+    collation: Oid,
+    pub constants: Vec<Value<'static>>,
+}
+
+impl Expr {
+    pub fn and(clauses: &[Expr]) -> Expr {
+        // SAFETY: takes a list of expressions.
+        Expr(unsafe { pg_sys::make_ands_explicit(list::of(clauses.iter().map(|clause| clause.0))) }.cast())
+    }
+
+    pub(super) fn tag(self) -> NodeTag {
+        // SAFETY: an expression is never null.
+        unsafe { (*self.0).type_ }
+    }
+
+    /// Whether `found` holds for this node or any below it. Sub-selects are not looked into.
+    pub(super) fn any(self, mut found: impl FnMut(Expr) -> bool) -> bool {
+        unsafe extern "C-unwind" fn walk(node: *mut Node, found: *mut c_void) -> bool {
+            // SAFETY: the context is the closure below, and the server walks a valid tree.
+            super::entry::enter(|| unsafe {
+                let visit = &mut *found.cast::<&mut dyn FnMut(Expr) -> bool>();
+                Ok(!node.is_null() && (visit(Expr(node)) || pg_sys::expression_tree_walker(node, Some(walk), found)))
+            })
+        }
+        let mut found: &mut dyn FnMut(Expr) -> bool = &mut found;
+        // SAFETY: as above.
+        unsafe { found(self) || pg_sys::expression_tree_walker(self.0, Some(walk), (&raw mut found).cast()) }
+    }
+
+    /// A copy in which `replace` has had its say on each node, from the top.
+    pub(super) fn map(self, mut replace: impl FnMut(Expr) -> Option<Expr>) -> Expr {
+        unsafe extern "C-unwind" fn mutate(node: *mut Node, replace: *mut c_void) -> *mut Node {
+            // SAFETY: the context is the closure below, and the server walks a valid tree.
+            super::entry::enter(|| unsafe {
+                let visit = &mut *replace.cast::<&mut dyn FnMut(Expr) -> Option<Expr>>();
+                let replaced = if node.is_null() { Some(Expr(node)) } else { visit(Expr(node)) };
+                Ok(replaced.map_or_else(|| super::version::mutate_children(node, mutate, replace), |expr| expr.0))
+            })
+        }
+        let mut replace: &mut dyn FnMut(Expr) -> Option<Expr> = &mut replace;
+        // SAFETY: as above.
+        replace(self).unwrap_or_else(|| {
+            Expr(unsafe { super::version::mutate_children(self.0, mutate, (&raw mut replace).cast()) })
+        })
+    }
+
+    /// The column that this is, give or take a change of type that leaves the bytes alone.
+    pub fn as_var(self) -> Option<Var> {
+        // SAFETY: nodes are cast by their tags.
+        unsafe {
+            let relabel = downcast::<pg_sys::RelabelType, _>(self.0, NodeTag::T_RelabelType);
+            let var = downcast::<pg_sys::Var, _>(relabel.map_or(self.0, |relabel| relabel.arg.cast()), NodeTag::T_Var)?;
+            (var.varlevelsup == 0).then(|| Var::of(var))
+        }
+    }
+
+    pub fn as_constant(self) -> Option<Value<'static>> {
+        // SAFETY: the node is cast by its tag, and its value lasts as long as it does.
+        unsafe {
+            downcast::<pg_sys::Const, _>(self.0, NodeTag::T_Const).map(|c| Value::new(c.constvalue, c.constisnull))
+        }
+    }
+
+    /// The columns used, each once.
+    pub fn vars(self) -> Vec<Var> {
+        let mut vars = Vec::new();
+        self.any(|node| {
+            vars.extend(node.as_var().filter(|var| !vars.contains(var)));
+            false
+        });
+        vars
+    }
+
+    pub fn has_subquery(self) -> bool {
+        self.any(|node| node.tag() == NodeTag::T_SubLink)
+    }
+
+    pub fn is_volatile(self) -> bool {
+        // SAFETY: walks a valid tree.
+        unsafe { pg_sys::contain_volatile_functions(self.0) }
+    }
+
+    /// Folds constants, and makes a freshly parsed expression fit to run.
+    pub fn planned(self) -> Expr {
+        // SAFETY: takes and returns an expression.
+        unsafe {
+            let planned = pg_sys::expression_planner(self.0.cast()).cast();
+            pg_sys::convert_saop_to_hashed_saop(planned);
+            Expr(planned)
+        }
+    }
+
+    /// The same expression for a child of the first relation, whose numbers for the parent's columns are given.
+    pub fn for_child(self, columns: &[Attno]) -> Expr {
+        self.map(|node| {
+            // SAFETY: the node is cast by its tag, and only its copy is changed.
+            let var = unsafe { downcast::<pg_sys::Var, _>(node.0, NodeTag::T_Var) }?;
+            let varattno = usize::try_from(var.varattno - 1).map_or(var.varattno, |at| columns[at]);
+            Some(Expr(super::memory::palloc(pg_sys::Var { varattno, ..*var }).cast()))
+        })
+    }
+
+    pub fn shape(self) -> Shape {
+        // SAFETY: nodes are cast by their tags, and arguments are lists of expressions.
+        unsafe {
+            if let Some(boolean) = downcast::<pg_sys::BoolExpr, _>(self.0, NodeTag::T_BoolExpr) {
+                let arguments = list::pointers(boolean.args).map(Expr).collect();
+                return match boolean.boolop {
+                    pg_sys::BoolExprType::AND_EXPR => Shape::And(arguments),
+                    pg_sys::BoolExprType::OR_EXPR => Shape::Or(arguments),
+                    _ => Shape::Other,
+                };
+            }
+            if let Some(test) = downcast::<pg_sys::NullTest, _>(self.0, NodeTag::T_NullTest)
+                && let Some(Var { column, .. }) = Expr(test.arg.cast()).as_var().filter(|_| !test.argisrow)
+            {
+                return Shape::IsNull { column, negated: test.nulltesttype == pg_sys::NullTestType::IS_NOT_NULL };
+            }
+        }
+        self.as_comparison().or_else(|| self.as_any_of()).map_or(Shape::Other, Shape::Compare)
+    }
+
+    /// The operator, its collation and its two arguments.
+    pub(super) fn as_binary(self) -> Option<(Oid, Oid, Expr, Expr)> {
+        // SAFETY: the node is cast by its tag, and its arguments are a list of expressions.
+        unsafe {
+            let call = downcast::<pg_sys::OpExpr, _>(self.0, NodeTag::T_OpExpr)?;
+            let mut arguments = list::pointers(call.args).map(Expr);
+            Some((call.opno, call.inputcollid, arguments.next()?, arguments.next()?))
+        }
+    }
+
+    fn as_any_of(self) -> Option<Comparison> {
+        let (mut length, mut by_value, mut alignment) = (0, false, 0);
+        let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+        // SAFETY: the node is cast by its tag. Its second argument is an array, which is taken apart by its own type.
+        unsafe {
+            let any = downcast::<pg_sys::ScalarArrayOpExpr, _>(self.0, NodeTag::T_ScalarArrayOpExpr)
+                .filter(|any| any.useOr)?;
+            let mut arguments = list::pointers(any.args).map(Expr);
+            let (var, array) =
+                (arguments.next()?.as_var()?, arguments.next()?.as_constant().filter(|array| !array.null)?);
+            let array = pg_sys::pg_detoast_datum(array.datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+            let element = (*array).elemtype;
+            pg_sys::get_typlenbyvalalign(element, &mut length, &mut by_value, &mut alignment);
+            pg_sys::deconstruct_array(
+                array,
+                element,
+                length.into(),
+                by_value,
+                alignment,
+                &mut datums,
+                &mut nulls,
+                &mut count,
+            );
+            let constants =
+                (0..count as usize).filter(|&at| !*nulls.add(at)).map(|at| Value::new(*datums.add(at), false));
+            Some(Comparison {
+                column: var.column,
+                operator: any.opno,
+                collation: any.inputcollid,
+                constants: constants.collect(),
+            })
+        }
+    }
+
+    fn as_comparison(self) -> Option<Comparison> {
+        let (operator, collation, left, right) = self.as_binary()?;
+        let (operator, var, constant) = match left.as_var() {
+            Some(var) => (operator, var, right.as_constant()?),
+            // SAFETY: a catalog look-up by value.
+            None => (unsafe { pg_sys::get_commutator(operator) }, right.as_var()?, left.as_constant()?),
+        };
+        (!constant.null).then_some(Comparison { column: var.column, operator, collation, constants: vec![constant] })
+    }
+}
+
+/// Where a comparison is true among values in their type's [order](Type::order).
+pub struct Interval {
+    /// Which of below, equal to and above the constant it is true for.
+    pub holds: [bool; 3],
+    function: pg_sys::FmgrInfo,
+    collation: Oid,
+}
+
+impl Comparison {
+    /// `None` unless the operator is built in and agrees with the order of the column's type.
+    pub fn interval(&self, kind: &Type) -> Option<Interval> {
+        let order = kind.builtin_order().filter(|_| is_builtin(self.operator) && self.collation == kind.collation)?;
+        let (family, mut strategy, mut left, mut right) = (order.btree_opf, 0, Oid::INVALID, Oid::INVALID);
+        let mut function = pg_sys::FmgrInfo::default();
+        // SAFETY: catalog look-ups by value, of an operator that was first found to be in the family.
+        unsafe {
+            let negated = !pg_sys::op_in_opfamily(self.operator, family);
+            let operator = if negated { pg_sys::get_negator(self.operator) } else { self.operator };
+            // A stable one depends on the time zone, and need not keep the order.
+            (pg_sys::op_in_opfamily(operator, family) && pg_sys::op_volatile(operator) as u8 == b'i').then_some(())?;
+            pg_sys::get_op_opfamily_properties(operator, family, false, &mut strategy, &mut left, &mut right);
+            let compare = pg_sys::get_opfamily_proc(family, left, right, super::version::BTORDER_PROC);
+            (left == order.btree_opintype && compare != Oid::INVALID).then_some(())?;
+            pg_sys::fmgr_info(compare, &mut function);
+            let holds = [strategy <= 2, (2..=4).contains(&strategy), strategy >= 4].map(|holds| holds != negated);
+            Some(Interval { holds, function, collation: self.collation })
+        }
+    }
+}
+
+impl Interval {
+    /// How a value that is not NULL compares to one of the constants.
+    pub fn compare(&mut self, value: Value, constant: Value) -> std::cmp::Ordering {
+        // SAFETY: the function is the family's, for these two types.
+        let result =
+            unsafe { pg_sys::FunctionCall2Coll(&mut self.function, self.collation, value.datum, constant.datum) };
+        (result.value() as i32).cmp(&0)
+    }
+}

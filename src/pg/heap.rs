@@ -1,0 +1,287 @@
+//! Reading a heap by page and by TID.
+//!
+//! The server's own scans and fetches take predicate locks and count in pg_stat_user_tables. Looking at a sample must do
+//! neither, so these read the pages themselves.
+
+use super::relation::Attno;
+use super::transaction::{self, Xid};
+use super::{Relation, Snapshot, Value, entry};
+use livesample_core::sample::Fate;
+use livesample_core::writes::Change;
+use livesample_core::{Tid, olken};
+use pgrx::pg_sys::{self, Datum};
+use std::ptr::null_mut;
+
+#[inline]
+pub(super) fn to_tid(pointer: &pg_sys::ItemPointerData) -> Option<Tid> {
+    Tid::new(u32::from(pointer.ip_blkid.bi_hi) << 16 | u32::from(pointer.ip_blkid.bi_lo), pointer.ip_posid)
+}
+
+pub(super) fn to_pointer(tid: Tid) -> pg_sys::ItemPointerData {
+    let ip_blkid = pg_sys::BlockIdData { bi_hi: (tid.block() >> 16) as u16, bi_lo: tid.block() as u16 };
+    pg_sys::ItemPointerData { ip_blkid, ip_posid: tid.offset() }
+}
+
+/// A pinned buffer.
+pub(super) struct Page(pub pg_sys::Buffer);
+
+impl Page {
+    /// # Safety
+    /// `relation` is open and has this block.
+    pub unsafe fn read(relation: pg_sys::Relation, block: u32, strategy: pg_sys::BufferAccessStrategy) -> Page {
+        entry::check_for_interrupts();
+        // SAFETY: as the caller promises.
+        Page(unsafe { pg_sys::ReadBufferExtended(relation, 0, block, pg_sys::ReadBufferMode::RBM_NORMAL, strategy) })
+    }
+
+    /// Shows `body` the contents, under a share lock.
+    pub fn locked<R>(&self, body: impl FnOnce(pg_sys::Page) -> R) -> R {
+        // SAFETY: the buffer is pinned. After an error the abort unlocks it.
+        unsafe {
+            pg_sys::LockBuffer(self.0, pg_sys::BUFFER_LOCK_SHARE as i32);
+            let result = body(pg_sys::BufferGetPage(self.0));
+            pg_sys::LockBuffer(self.0, pg_sys::BUFFER_LOCK_UNLOCK as i32);
+            result
+        }
+    }
+}
+
+impl Drop for Page {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: pinned in `read`. After an error the resource owner does this.
+            unsafe { pg_sys::ReleaseBuffer(self.0) }
+        }
+    }
+}
+
+/// A row in a page that stays pinned.
+pub struct Row<'r> {
+    pub(super) tuple: pg_sys::HeapTupleData,
+    pub(super) relation: &'r Relation,
+    pub(super) _page: Page,
+}
+
+impl Row<'_> {
+    /// The value of a column of the table, of a system column, or for 0 of the whole row.
+    pub fn value(&self, column: Attno) -> Value<'_> {
+        let (tuple, descriptor, mut null) = ((&raw const self.tuple).cast_mut(), self.relation.data().rd_att, false);
+        // SAFETY: the tuple is of this relation and pinned, and is only read. A column past its end reads as its default.
+        unsafe {
+            let datum = match column {
+                0 => pg_sys::heap_copy_tuple_as_datum(tuple, descriptor),
+                _ => pg_sys::heap_getattr(tuple, column.into(), descriptor, &mut null),
+            };
+            Value::new(datum, null)
+        }
+    }
+
+    /// The values of all columns by position, dropped ones included.
+    pub fn values(&self) -> Vec<Value<'_>> {
+        let count = self.relation.raw_attributes().len();
+        let (mut datums, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
+        // SAFETY: as above, and there is a place for each column.
+        unsafe {
+            let (tuple, descriptor) = ((&raw const self.tuple).cast_mut(), self.relation.data().rd_att);
+            pg_sys::heap_deform_tuple(tuple, descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
+            datums.into_iter().zip(nulls).map(|(datum, null)| Value::new(datum, null)).collect()
+        }
+    }
+}
+
+/// What a version's header says, copied out of its page.
+struct Version {
+    writer: Xid,
+    /// Whether `writer` is known to have committed.
+    settled: bool,
+    /// Who updated or deleted it, as opposed to only locking it.
+    changer: Option<Xid>,
+    successor: Option<Tid>,
+}
+
+pub struct Heap<'r> {
+    pub(super) relation: &'r Relation,
+    ring: Ring,
+}
+
+impl<'r> Heap<'r> {
+    pub fn new(relation: &'r Relation) -> Self {
+        assert!(relation.is_heap() && relation.is_readable(), "only a heap of our own can be read");
+        Heap { relation, ring: Ring(null_mut()) }
+    }
+
+    pub fn through(self, ring: Ring) -> Self {
+        Heap { ring, ..self }
+    }
+
+    pub(super) fn page(&self, block: u32) -> Option<Page> {
+        // SAFETY: the relation is open, and has the block.
+        self.relation.has_block(block).then(|| unsafe { Page::read(self.relation.raw, block, self.ring.0) })
+    }
+
+    /// # Safety
+    /// `contents` is the locked page that `tid` is in.
+    unsafe fn tuple(&self, contents: pg_sys::Page, tid: Tid) -> Option<pg_sys::HeapTupleData> {
+        // SAFETY: the offset is checked against the page, and the line pointer for having a tuple.
+        unsafe {
+            let in_page = tid.offset() <= pg_sys::PageGetMaxOffsetNumber(contents);
+            let item = in_page.then(|| pg_sys::PageGetItemId(contents, tid.offset()))?;
+            ((*item).lp_flags() == pg_sys::LP_NORMAL).then(|| pg_sys::HeapTupleData {
+                t_len: (*item).lp_len(),
+                t_self: to_pointer(tid),
+                t_tableOid: self.relation.oid(),
+                t_data: pg_sys::PageGetItem(contents, item).cast(),
+            })
+        }
+    }
+
+    /// This very version, if the snapshot sees it.
+    pub fn fetch(&self, tid: Tid, snapshot: &Snapshot) -> Option<Row<'r>> {
+        let page = self.page(tid.block())?;
+        // SAFETY: the page is the TID's, and locked.
+        let tuple = page.locked(|contents| unsafe {
+            let mut tuple = self.tuple(contents, tid)?;
+            pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot.raw, page.0).then_some(tuple)
+        })?;
+        Some(Row { tuple, relation: self.relation, _page: page })
+    }
+
+    fn version(&self, tid: Tid) -> Option<Version> {
+        // SAFETY: the page is the TID's, and locked.
+        self.page(tid.block())?.locked(|contents| unsafe {
+            let header = self.tuple(contents, tid)?.t_data;
+            let (flags, fields) = (u32::from((*header).t_infomask), (*header).t_choice.t_heap);
+            let changed = flags & pg_sys::HEAP_XMAX_INVALID == 0 && !pg_sys::HeapTupleHeaderIsOnlyLocked(header);
+            let multi = flags & pg_sys::HEAP_XMAX_IS_MULTI != 0;
+            let changer = changed.then(|| if multi { pg_sys::HeapTupleGetUpdateXid(header) } else { fields.t_xmax });
+            // A deleted row points to itself, and one that left for another partition to no block.
+            let successor = to_tid(&(*header).t_ctid).filter(|&next| next != tid && next.block() != u32::MAX);
+            let settled = flags & pg_sys::HEAP_XMIN_COMMITTED != 0;
+            Some(Version { writer: fields.t_xmin.into(), settled, changer: changer.map(Into::into), successor })
+        })
+    }
+
+    /// The version that an update of `version` made, unless its place has been reused.
+    fn successor(&self, version: &Version) -> Option<(Tid, Version)> {
+        let tid = version.successor?;
+        Some((tid, self.version(tid).filter(|next| Some(next.writer) == version.changer)?))
+    }
+
+    /// Follows a committed version through the committed updates since, and then through this transaction's own.
+    pub fn fate(&self, tid: Tid) -> (Fate, Option<Change>) {
+        let committed = |version: &Version| version.settled || transaction::outcome(version.writer) == Some(true);
+        let Some(mut latest) = self.version(tid).filter(committed).map(|version| (tid, version)) else {
+            return (Fate::Gone, None);
+        };
+        let open_changer = loop {
+            let Some(changer) = latest.1.changer else { break None };
+            match transaction::outcome(changer) {
+                None => break Some(changer),
+                Some(false) => break None,
+                // Read the header again: the update may have been made, or made anew, since we copied it.
+                Some(true) => match self.version(latest.0).and_then(|version| self.successor(&version)) {
+                    Some(next) => latest = next,
+                    None => return (Fate::Gone, None),
+                },
+            }
+        };
+        let fate = match open_changer {
+            _ if latest.0 != tid => Fate::Moved(latest.0),
+            Some(_) => Fate::Contested,
+            None => Fate::Live,
+        };
+        (fate, open_changer.filter(|&xid| transaction::is_own(xid)).map(|_| self.own_change(latest)))
+    }
+
+    fn own_change(&self, mut last: (Tid, Version)) -> Change {
+        let old = last.0;
+        while last.1.changer.is_some_and(transaction::is_own) {
+            match self.successor(&last.1) {
+                Some(next) => last = next,
+                None => return Change { old, last: last.0, deleted: true },
+            }
+        }
+        Change { old, last: last.0, deleted: false }
+    }
+}
+
+/// A few buffers that are used over and over, so that reading many pages does not flush the server's cache.
+#[derive(Clone, Copy)]
+pub struct Ring(pg_sys::BufferAccessStrategy);
+
+impl Default for Ring {
+    fn default() -> Self {
+        // SAFETY: allocates in the current memory context.
+        Ring(unsafe { pg_sys::GetAccessStrategy(pg_sys::BufferAccessStrategyType::BAS_BULKREAD) })
+    }
+}
+
+impl Heap<'_> {
+    /// Lists the offsets of the page's rows that the snapshot sees.
+    pub fn visible(&self, block: u32, snapshot: &Snapshot, offsets: &mut Vec<u16>) {
+        unsafe extern "C-unwind" {
+            // Declared again, to be guarded once a page and not once a row.
+            fn HeapTupleSatisfiesVisibility(tuple: pg_sys::HeapTuple, snapshot: pg_sys::Snapshot, buffer: i32) -> bool;
+        }
+        offsets.clear();
+        let Some(page) = self.page(block) else { return };
+        // SAFETY: the page is locked, and the guarded closure has nothing to drop.
+        page.locked(|contents| unsafe {
+            let flags = u32::from((*contents.cast::<pg_sys::PageHeaderData>()).pd_flags);
+            let all_visible = flags & pg_sys::PD_ALL_VISIBLE != 0 && !(*snapshot.raw).takenDuringRecovery;
+            pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                for offset in 1..=pg_sys::PageGetMaxOffsetNumber(contents) {
+                    if let Some(mut tuple) = Tid::new(block, offset).and_then(|tid| self.tuple(contents, tid))
+                        && (all_visible || HeapTupleSatisfiesVisibility(&mut tuple, snapshot.raw, page.0))
+                    {
+                        offsets.push(offset);
+                    }
+                }
+            })
+        });
+    }
+}
+
+/// No page of this table has more live rows. Only columns that every row stores in full can be counted on.
+pub fn max_rows(relation: &Relation) -> usize {
+    const PAGE_HEADER: usize = 24;
+    const ROW_HEADER: usize = 24;
+    const LINE_POINTER: usize = 4;
+    let stored = |column: &&pg_sys::FormData_pg_attribute| {
+        column.attnotnull && !column.atthasmissing && !column.attisdropped && column.attgenerated as u8 != b'v'
+    };
+    let width: usize =
+        relation.raw_attributes().iter().filter(stored).map(|column| column.attlen.max(1) as usize).sum();
+    ((pg_sys::BLCKSZ as usize - PAGE_HEADER) / ((ROW_HEADER + width).next_multiple_of(8) + LINE_POINTER)).max(1)
+}
+
+/// A table that stays open, as one snapshot sees it.
+pub struct Pages<'r> {
+    heap: Heap<'r>,
+    snapshot: &'r Snapshot,
+    count: u32,
+    max_rows: usize,
+    offsets: Vec<u16>,
+}
+
+impl<'r> Pages<'r> {
+    pub fn new(relation: &'r Relation, snapshot: &'r Snapshot) -> Self {
+        let (count, max_rows) = (relation.blocks(), max_rows(relation));
+        Pages { heap: Heap::new(relation).through(Ring::default()), snapshot, count, max_rows, offsets: Vec::new() }
+    }
+}
+
+impl olken::Pages for Pages<'_> {
+    fn count(&self) -> u32 {
+        self.count
+    }
+
+    fn max_rows(&self) -> usize {
+        self.max_rows
+    }
+
+    fn visible(&mut self, page: u32) -> Option<&[u16]> {
+        self.heap.visible(page, self.snapshot, &mut self.offsets);
+        Some(&self.offsets)
+    }
+}

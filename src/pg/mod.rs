@@ -1,0 +1,34 @@
+//! Safe wrappers for the server's C interface. All `unsafe` and all `pg_sys` of the extension are here.
+//!
+//! The wrappers are safe for the way a backend uses them: on its one thread, inside a transaction unless they say
+//! otherwise, and with nodes and values used no longer than the memory context that they were made in.
+
+pub mod acl;
+pub mod background;
+pub mod call;
+pub mod capture;
+pub mod catalog;
+pub mod ddl;
+pub mod entry;
+pub mod expr;
+pub mod heap;
+mod library;
+mod list;
+pub mod memory;
+pub mod parse;
+pub mod program;
+pub mod relation;
+pub mod server;
+pub mod shmem;
+pub mod snapshot;
+pub mod text;
+pub mod transaction;
+pub mod utility;
+pub mod value;
+mod version;
+
+pub use memory::Local;
+pub use pgrx::pg_sys::Oid;
+pub use relation::{Lock, Relation};
+pub use snapshot::Snapshot;
+pub use value::Value;

@@ -1,0 +1,81 @@
+//! Running an expression on values that come from anywhere: a dictionary, a heap row, or rows of several tables.
+
+use super::expr::{Expr, Var};
+use super::list::downcast;
+use super::{Value, entry, memory};
+use pgrx::pg_sys::{self, NodeTag};
+
+/// An expression whose columns have been turned into parameters.
+pub struct Program {
+    /// The columns, in the order in which their values are to be given.
+    pub inputs: Vec<Var>,
+    state: *mut pg_sys::ExprState,
+    context: *mut pg_sys::ExprContext,
+    parameters: Box<[pg_sys::ParamExecData]>,
+}
+
+impl Program {
+    /// The expression has been through the planner's preprocessing, and has no sub-select or parameter.
+    pub fn new(expr: Expr) -> Program {
+        let mut inputs = Vec::new();
+        let expr = expr.map(|node| {
+            // SAFETY: the node is cast by its tag.
+            let var = unsafe { downcast::<pg_sys::Var, _>(node.0, NodeTag::T_Var) }?;
+            let position = inputs.iter().position(|&input| input == Var::of(var)).unwrap_or_else(|| {
+                inputs.push(Var::of(var));
+                inputs.len() - 1
+            });
+            let parameter = pg_sys::Param {
+                xpr: pg_sys::Expr { type_: NodeTag::T_Param },
+                paramkind: pg_sys::ParamKind::PARAM_EXEC,
+                paramid: position as i32,
+                paramtype: var.vartype,
+                paramtypmod: var.vartypmod,
+                paramcollid: var.varcollid,
+                location: -1,
+            };
+            Some(Expr(memory::palloc(parameter).cast()))
+        });
+        let mut parameters: Box<[_]> = inputs.iter().map(|_| pg_sys::ParamExecData::default()).collect();
+        // SAFETY: the expression is our own copy, and the parameters stay where they are for as long as the context.
+        unsafe {
+            pg_sys::fix_opfuncids(expr.0);
+            let state = pg_sys::ExecInitExpr(expr.0.cast(), std::ptr::null_mut());
+            let context = pg_sys::CreateStandaloneExprContext();
+            (*context).ecxt_param_exec_vals = parameters.as_mut_ptr();
+            Program { inputs, state, context, parameters }
+        }
+    }
+
+    /// The result for the values that `input` gives for each column.
+    #[inline]
+    pub fn run<'a: 'p, 'p>(&'p mut self, mut input: impl FnMut(Var) -> Value<'a>) -> Value<'p> {
+        entry::check_for_interrupts();
+        for (parameter, &var) in self.parameters.iter_mut().zip(&self.inputs) {
+            let value = input(var);
+            (parameter.value, parameter.isnull) = (value.datum, value.null);
+        }
+        let mut null = true;
+        // SAFETY: every parameter has its value. The result lasts until the next run resets the memory.
+        unsafe {
+            let memory = (*self.context).ecxt_per_tuple_memory;
+            if !(*memory).isReset {
+                pg_sys::MemoryContextReset(memory);
+            }
+            let Some(evaluate) = (*self.state).evalfunc else { return Value::NULL };
+            let outer = pg_sys::MemoryContextSwitchTo(memory);
+            let datum = pg_sys::ffi::pg_guard_ffi_boundary(|| evaluate(self.state, self.context, &mut null));
+            pg_sys::MemoryContextSwitchTo(outer);
+            Value::new(datum, null)
+        }
+    }
+}
+
+impl Drop for Program {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: made in `new`. After an error it goes with its memory context.
+            unsafe { pg_sys::FreeExprContext(self.context, true) }
+        }
+    }
+}

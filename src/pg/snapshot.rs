@@ -1,0 +1,70 @@
+//! Which versions of rows are seen.
+
+use super::transaction::Xid;
+use pgrx::pg_sys;
+
+pub struct Snapshot {
+    pub(super) raw: pg_sys::Snapshot,
+    registered: bool,
+}
+
+impl Snapshot {
+    /// The running statement's.
+    pub fn active() -> Snapshot {
+        // SAFETY: a function called from SQL always has an active snapshot.
+        Snapshot::register(unsafe { pg_sys::GetActiveSnapshot() })
+    }
+
+    /// Whatever is committed at the moment a row is read, and all our own writes.
+    pub fn newest() -> Snapshot {
+        Snapshot { raw: &raw mut pg_sys::SnapshotSelfData, registered: false }
+    }
+
+    /// What is committed now, at any isolation level, and our own finished commands.
+    pub fn latest() -> Snapshot {
+        // SAFETY: has no precondition but a transaction.
+        Snapshot::register(unsafe { pg_sys::GetLatestSnapshot() })
+    }
+
+    /// What is committed now, as another transaction would see it.
+    pub fn committed() -> Snapshot {
+        let snapshot = Snapshot::latest();
+        // SAFETY: registering copied the server's static snapshot, so this one is ours to change.
+        unsafe { (*snapshot.raw).curcid = 0 };
+        snapshot
+    }
+
+    fn register(raw: pg_sys::Snapshot) -> Snapshot {
+        // SAFETY: the callers pass a valid MVCC snapshot.
+        Snapshot { raw: unsafe { pg_sys::RegisterSnapshot(raw) }, registered: true }
+    }
+
+    /// Whether that transaction had ended when this snapshot was taken. Not for [`Snapshot::newest`].
+    pub fn follows(&self, xid: Xid) -> bool {
+        // SAFETY: registered snapshots are MVCC ones.
+        self.registered && unsafe { !pg_sys::XidInMVCCSnapshot(xid.into(), self.raw) }
+    }
+}
+
+impl Drop for Snapshot {
+    fn drop(&mut self) {
+        if self.registered && !std::thread::panicking() {
+            // SAFETY: registered above. After an error the resource owner does this.
+            unsafe { pg_sys::UnregisterSnapshot(self.raw) }
+        }
+    }
+}
+
+/// Runs `body` with an active snapshot, which reading TOASTed values needs, whether or not there was one.
+pub fn with_active<R>(body: impl FnOnce() -> R) -> R {
+    // SAFETY: pushes and pops in pairs; after an error the abort pops.
+    unsafe {
+        if pg_sys::ActiveSnapshotSet() {
+            return body();
+        }
+        pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+        let result = body();
+        pg_sys::PopActiveSnapshot();
+        result
+    }
+}

@@ -1,0 +1,31 @@
+//! Text in the database's encoding, whichever that is.
+//!
+//! Names and SQL only pass through the extension, so they are never transcoded: each byte is held as the `char` of the
+//! same number. That is lossless in every server encoding, SQL_ASCII included, as long as our own literals are ASCII.
+
+use pgrx::pg_sys;
+use std::ffi::{CStr, c_char};
+
+pub fn from_bytes(bytes: &[u8]) -> String {
+    bytes.iter().map(|&byte| char::from(byte)).collect()
+}
+
+/// # Safety
+/// `text` is null or a C string.
+pub(super) unsafe fn from_server(text: *const c_char) -> Option<String> {
+    // SAFETY: as the caller promises.
+    (!text.is_null()).then(|| from_bytes(unsafe { CStr::from_ptr(text) }.to_bytes()))
+}
+
+/// A C string in the current memory context.
+pub(super) fn to_server(text: &str) -> *mut c_char {
+    let bytes: Vec<u8> = text.chars().map(|char| u8::try_from(char).unwrap_or(b'?')).chain([0]).collect();
+    // SAFETY: the bytes end in a NUL.
+    unsafe { pg_sys::pstrdup(bytes.as_ptr().cast()) }
+}
+
+/// An identifier as SQL needs it written.
+pub fn quote(identifier: &str) -> String {
+    // SAFETY: takes and returns a C string.
+    unsafe { from_server(pg_sys::quote_identifier(to_server(identifier))) }.unwrap_or_default()
+}

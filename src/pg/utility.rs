@@ -1,0 +1,244 @@
+//! Hearing of DDL: the objects that a statement creates, alters and drops, and the statement's start and end.
+
+use super::entry::enter;
+use super::{Local, catalog, list, text};
+use crate::error::Result;
+use pgrx::pg_sys::{self, NodeTag, ObjectAccessType, Oid};
+use std::ffi::{c_char, c_int, c_void};
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Change {
+    Created(Oid),
+    /// A relation was altered or rewritten, or lost a marker.
+    Altered(Oid),
+    Dropped(Oid),
+    /// A relation gained or lost a parent.
+    Moved(Oid),
+    /// A materialized view has other rows.
+    Refreshed(Oid),
+    /// A temporary table was made with ON COMMIT DELETE ROWS.
+    Emptying(Oid),
+    /// A trigger or statistics object was created or altered. It cannot be read until the command is over.
+    Object {
+        class: Oid,
+        object: Oid,
+        created: bool,
+    },
+    DroppingDatabase(Oid),
+}
+
+impl Change {
+    /// The relation that the change is to, if that could be a sampled one.
+    pub fn relation(self) -> Option<Oid> {
+        match self {
+            Change::Created(oid) | Change::Altered(oid) | Change::Moved(oid) => Some(oid),
+            Change::Refreshed(oid) | Change::Emptying(oid) => Some(oid),
+            Change::Object { class, object, .. } => catalog::marker(class, object).map(|marker| marker.relation),
+            Change::Dropped(_) | Change::DroppingDatabase(_) => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Listener {
+    pub changed: fn(Change),
+    /// A statement begins. It fails if anyone is connected to the database that is given. The result goes to `finished`.
+    pub starting: fn(Option<Oid>) -> usize,
+    pub finished: fn(usize) -> Result<()>,
+    /// COMMIT PREPARED or ROLLBACK PREPARED has run.
+    pub prepared_finished: fn(),
+}
+
+static LISTENER: Local<Option<Listener>> = Local::new(None);
+static NEXT_ACCESS: Local<pg_sys::object_access_hook_type> = Local::new(None);
+static NEXT_UTILITY: Local<pg_sys::ProcessUtility_hook_type> = Local::new(None);
+
+pub fn install(listener: Listener) {
+    LISTENER.set(Some(listener));
+    // SAFETY: hooks are set while the library is preloaded, by the only thread.
+    unsafe {
+        NEXT_ACCESS.set((&raw mut pg_sys::object_access_hook).replace(Some(on_access)));
+        NEXT_UTILITY.set((&raw mut pg_sys::ProcessUtility_hook).replace(Some(on_utility)));
+    }
+}
+
+unsafe extern "C-unwind" fn on_access(
+    access: ObjectAccessType::Type,
+    class: Oid,
+    object: Oid,
+    part: c_int,
+    arg: *mut c_void,
+) {
+    use ObjectAccessType::{OAT_DROP, OAT_POST_ALTER, OAT_POST_CREATE};
+    if let Some(next) = NEXT_ACCESS.get() {
+        // SAFETY: called as the server would have.
+        unsafe { next(access, class, object, part, arg) }
+    }
+    if !matches!(access, OAT_POST_CREATE | OAT_POST_ALTER | OAT_DROP) {
+        return;
+    }
+    enter(|| {
+        const INHERITS: Oid = Oid::from_u32(2611);
+        let change = match (class, access) {
+            (pg_sys::RelationRelationId, OAT_POST_CREATE) if part == 0 => {
+                // SAFETY: this is the argument for this kind of access.
+                let internal = unsafe { (*arg.cast::<pg_sys::ObjectAccessPostCreate>()).is_internal };
+                (!internal).then_some(Change::Created(object))
+            }
+            (pg_sys::RelationRelationId, OAT_DROP) if part == 0 => Some(Change::Dropped(object)),
+            (pg_sys::RelationRelationId, _) => Some(Change::Altered(object)),
+            (INHERITS, _) => Some(Change::Moved(object)),
+            (pg_sys::TriggerRelationId | pg_sys::StatisticExtRelationId, OAT_DROP) => {
+                catalog::marker(class, object).map(|marker| Change::Altered(marker.relation))
+            }
+            (pg_sys::TriggerRelationId | pg_sys::StatisticExtRelationId, _) => {
+                Some(Change::Object { class, object, created: access == OAT_POST_CREATE })
+            }
+            (pg_sys::DatabaseRelationId, OAT_DROP) => Some(Change::DroppingDatabase(object)),
+            _ => None,
+        };
+        Ok(change.zip(LISTENER.get()).map(|(change, listener)| (listener.changed)(change)))
+    });
+}
+
+/// Has nothing to drop, so that the statement's errors pass through it untouched.
+#[expect(clippy::too_many_arguments, reason = "the server's signature")]
+unsafe extern "C-unwind" fn on_utility(
+    mut plan: *mut pg_sys::PlannedStmt,
+    source: *const c_char,
+    read_only: bool,
+    context: pg_sys::ProcessUtilityContext::Type,
+    parameters: pg_sys::ParamListInfo,
+    environment: *mut pg_sys::QueryEnvironment,
+    destination: *mut pg_sys::DestReceiver,
+    completion: *mut pg_sys::QueryCompletion,
+) {
+    unsafe extern "C-unwind" {
+        // Declared again, because pgrx's would turn the statement's errors into panics.
+        fn standard_ProcessUtility(
+            plan: *mut pg_sys::PlannedStmt,
+            source: *const c_char,
+            read_only: bool,
+            context: pg_sys::ProcessUtilityContext::Type,
+            parameters: pg_sys::ParamListInfo,
+            environment: *mut pg_sys::QueryEnvironment,
+            destination: *mut pg_sys::DestReceiver,
+            completion: *mut pg_sys::QueryCompletion,
+        );
+    }
+    let next = NEXT_UTILITY.get().unwrap_or(standard_ProcessUtility);
+    let run = |plan| {
+        // SAFETY: called as the server would have.
+        unsafe { next(plan, source, read_only, context, parameters, environment, destination, completion) }
+    };
+    let Some(listener) = LISTENER.get() else { return run(plan) };
+    // SAFETY: the server passes a utility statement. What is needed of it is read first, as a ROLLBACK may free it.
+    unsafe {
+        let statement = (*plan).utilityStmt;
+        if let Some(control) = list::downcast::<pg_sys::TransactionStmt, _>(statement, NodeTag::T_TransactionStmt) {
+            use pg_sys::TransactionStmtKind::{TRANS_STMT_COMMIT_PREPARED, TRANS_STMT_ROLLBACK_PREPARED};
+            let finishes_prepared = matches!(control.kind, TRANS_STMT_COMMIT_PREPARED | TRANS_STMT_ROLLBACK_PREPARED);
+            run(plan);
+            if finishes_prepared {
+                enter(|| Ok::<_, crate::error::Error>((listener.prepared_finished)()));
+            }
+        } else if context == pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND {
+            run(plan);
+        } else {
+            let (mark, target) = enter(|| {
+                plan = tolerate_restore(plan);
+                Ok(((listener.starting)(needs_alone(statement)), target(statement)))
+            });
+            run(plan);
+            enter(|| {
+                if let Some((name, change)) = target {
+                    let oid = pg_sys::RangeVarGetRelidExtended(
+                        name,
+                        0,
+                        pg_sys::RVROption::RVR_MISSING_OK,
+                        None,
+                        std::ptr::null_mut(),
+                    );
+                    (listener.changed)(change(oid));
+                }
+                (listener.finished)(mark)
+            });
+        }
+    }
+}
+
+/// A dump's CREATE TRIGGER replaces the one that `livesample.auto` gave the table when the dump created it.
+unsafe fn tolerate_restore(plan: *mut pg_sys::PlannedStmt) -> *mut pg_sys::PlannedStmt {
+    // SAFETY: the statement is only changed in a copy; a function's name is a list of strings.
+    unsafe {
+        let trigger = |plan: *mut pg_sys::PlannedStmt| {
+            list::downcast::<pg_sys::CreateTrigStmt, _>((*plan).utilityStmt, NodeTag::T_CreateTrigStmt)
+        };
+        let function = trigger(plan).and_then(|trigger| list::pointers::<pg_sys::String>(trigger.funcname).last());
+        if function.and_then(|name| text::from_server((*name).sval)).as_deref() != Some(catalog::TRIGGER_FUNCTION) {
+            return plan;
+        }
+        let copy = pg_sys::copyObjectImpl(plan.cast()).cast();
+        trigger(copy).into_iter().for_each(|trigger| trigger.replace = true);
+        copy
+    }
+}
+
+/// The relation of a statement whose effect no object access tells of.
+unsafe fn target(statement: *mut pg_sys::Node) -> Option<(*mut pg_sys::RangeVar, fn(Oid) -> Change)> {
+    // SAFETY: each node is cast by its tag.
+    unsafe {
+        let emptying = |name, action| {
+            (action == pg_sys::OnCommitAction::ONCOMMIT_DELETE_ROWS)
+                .then_some((name, Change::Emptying as fn(Oid) -> Change))
+        };
+        match (*statement).type_ {
+            NodeTag::T_RefreshMatViewStmt => {
+                Some(((*statement.cast::<pg_sys::RefreshMatViewStmt>()).relation, Change::Refreshed))
+            }
+            NodeTag::T_CreateStmt => {
+                let create = &*statement.cast::<pg_sys::CreateStmt>();
+                emptying(create.relation, create.oncommit).filter(|_| !create.if_not_exists || is_new(create.relation))
+            }
+            NodeTag::T_CreateTableAsStmt => {
+                let create = &*statement.cast::<pg_sys::CreateTableAsStmt>();
+                let name = (*create.into).rel;
+                emptying(name, (*create.into).onCommit).filter(|_| !create.if_not_exists || is_new(name))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Whether there is no temporary table of this name yet.
+unsafe fn is_new(name: *mut pg_sys::RangeVar) -> bool {
+    // SAFETY: the caller passes a statement's name.
+    unsafe {
+        let oid = pg_sys::RelnameGetRelid((*name).relname);
+        oid == Oid::INVALID || !pg_sys::isTempNamespace(pg_sys::get_rel_namespace(oid))
+    }
+}
+
+/// The database that a statement needs to have to itself.
+unsafe fn needs_alone(statement: *mut pg_sys::Node) -> Option<Oid> {
+    // SAFETY: each node is cast by its tag, and a database's options are a list of definitions.
+    unsafe {
+        let name = match (*statement).type_ {
+            NodeTag::T_DropdbStmt => (*statement.cast::<pg_sys::DropdbStmt>()).dbname.cast_const(),
+            NodeTag::T_AlterDatabaseStmt => (*statement.cast::<pg_sys::AlterDatabaseStmt>()).dbname,
+            NodeTag::T_RenameStmt => {
+                let rename = &*statement.cast::<pg_sys::RenameStmt>();
+                (rename.renameType == pg_sys::ObjectType::OBJECT_DATABASE).then_some(rename.subname)?
+            }
+            NodeTag::T_CreatedbStmt => {
+                list::pointers::<pg_sys::DefElem>((*statement.cast::<pg_sys::CreatedbStmt>()).options)
+                    .find(|&option| {
+                        text::from_server((*option).defname).as_deref() == Some("template") && !(*option).arg.is_null()
+                    })
+                    .map_or(c"template1".as_ptr(), |option| pg_sys::defGetString(option))
+            }
+            _ => return None,
+        };
+        Some(pg_sys::get_database_oid(name, true)).filter(|&database| database != Oid::INVALID)
+    }
+}

@@ -1,0 +1,152 @@
+//! Values of any type, and the bytes that stand for them in a compressed sample.
+
+use livesample_core::packed;
+use pgrx::pg_sys::{self, Datum, Oid};
+use std::cmp::Ordering;
+use std::marker::PhantomData;
+
+/// A datum or NULL, whose memory lasts for `'a`. Its type is known from where it came.
+#[derive(Clone, Copy)]
+pub struct Value<'a> {
+    pub(super) datum: Datum,
+    pub(super) null: bool,
+    memory: PhantomData<&'a [u8]>,
+}
+
+impl<'a> Value<'a> {
+    pub const NULL: Value<'static> = Value { datum: Datum::null(), null: true, memory: PhantomData };
+
+    /// # Safety
+    /// What `datum` points to, if anything, lasts for `'a`.
+    #[inline]
+    pub(super) unsafe fn new(datum: Datum, null: bool) -> Self {
+        Value { datum, null, memory: PhantomData }
+    }
+
+    #[inline]
+    pub fn from_packed(value: packed::Value<'a>) -> Self {
+        let datum = match value {
+            packed::Value::Word(word) => Datum::from(word),
+            packed::Value::Bytes(bytes) => Datum::from(bytes.as_ptr()),
+        };
+        Value { datum, null: false, memory: PhantomData }
+    }
+
+    #[inline]
+    pub fn is_null(self) -> bool {
+        self.null
+    }
+
+    /// For a boolean.
+    #[inline]
+    pub fn is_true(self) -> bool {
+        !self.null && self.datum.value() as u8 != 0
+    }
+}
+
+/// Values longer than this are left in the table, as ANALYZE leaves them out of its statistics.
+const WIDEST: usize = 1024;
+
+/// A value as plain bytes: neither compressed nor stored out of line.
+#[derive(Clone, Copy, Hash)]
+pub enum Image<'a> {
+    Null,
+    Word(u64),
+    Bytes(&'a [u8]),
+    /// The start of a value that is too long to keep.
+    Wide {
+        start: &'a [u8],
+        size: usize,
+    },
+}
+
+#[derive(Clone, Copy, Hash, PartialEq)]
+pub struct Type {
+    pub oid: Oid,
+    pub modifier: i32,
+    pub collation: Oid,
+    pub(super) length: i16,
+    pub(super) by_value: bool,
+}
+
+impl Type {
+    pub(super) fn of_column(column: &pg_sys::FormData_pg_attribute) -> Type {
+        let (oid, modifier, collation) = (column.atttypid, column.atttypmod, column.attcollation);
+        Type { oid, modifier, collation, length: column.attlen, by_value: column.attbyval }
+    }
+
+    /// Shows `body` the image of a value of this type. No code of the type's own is run.
+    pub fn with_image<R>(&self, value: Value, body: impl FnOnce(Image) -> R) -> R {
+        if value.null {
+            return body(Image::Null);
+        } else if self.by_value {
+            return body(Image::Word(value.datum.value() as u64));
+        }
+        let start = value.datum.cast_mut_ptr::<u8>();
+        // SAFETY: the value is of this type, which says how long it is. A detoasted copy is freed after its last use.
+        unsafe {
+            let bytes = |start: *const u8, size| std::slice::from_raw_parts(start, size);
+            match self.length {
+                -1 => {}
+                -2 => return body(Image::Bytes(std::ffi::CStr::from_ptr(start.cast()).to_bytes_with_nul())),
+                length => return body(Image::Bytes(bytes(start, length as usize))),
+            }
+            let size = pg_sys::toast_raw_datum_size(value.datum);
+            let plain = match size > WIDEST {
+                true => pg_sys::detoast_attr_slice(start.cast(), 0, WIDEST as i32),
+                false => pg_sys::detoast_attr(start.cast()),
+            };
+            let image = bytes(plain.cast(), pgrx::varsize(plain));
+            let result = body(if size > WIDEST { Image::Wide { start: image, size } } else { Image::Bytes(image) });
+            if plain.cast() != start {
+                pg_sys::pfree(plain.cast());
+            }
+            result
+        }
+    }
+
+    /// The default B-tree family of a built-in scalar type. Comparing those runs no user's code, and cannot fail.
+    pub(super) fn builtin_order(&self) -> Option<&pg_sys::TypeCacheEntry> {
+        let flags = pg_sys::TYPECACHE_LT_OPR | pg_sys::TYPECACHE_BTREE_OPFAMILY;
+        // SAFETY: entries of the type cache are never freed.
+        let entry = unsafe { &*pg_sys::lookup_type_cache(pg_sys::getBaseType(self.oid), flags as i32) };
+        let scalar = entry.typtype as u8 == pg_sys::TYPTYPE_BASE && entry.typelem == Oid::INVALID;
+        let ordered = entry.lt_opr != Oid::INVALID && is_builtin(entry.lt_opr) && is_builtin(entry.type_id);
+        // SAFETY: a catalog look-up by value.
+        let collated = self.collation != Oid::INVALID || unsafe { !pg_sys::type_is_collatable(entry.type_id) };
+        (scalar && ordered && collated && entry.type_id != pg_sys::JSONBOID).then_some(entry)
+    }
+
+    /// The order that a compressed sample keeps this type's values in, if any.
+    pub fn order(&self) -> Option<Order> {
+        Some(Order::by(self.builtin_order()?.lt_opr, self.collation))
+    }
+}
+
+pub(super) fn is_builtin(object: Oid) -> bool {
+    u32::from(object) < pg_sys::FirstGenbkiObjectId
+}
+
+/// Compares values of one type that are not NULL.
+pub struct Order(pg_sys::SortSupport);
+
+impl Order {
+    pub(super) fn by(less_than: Oid, collation: Oid) -> Order {
+        // SAFETY: the struct is zeroed but for the fields that the server asks for.
+        unsafe {
+            let (ssup_cxt, ssup_collation) = (pg_sys::CurrentMemoryContext, collation);
+            let support =
+                super::memory::palloc(pg_sys::SortSupportData { ssup_cxt, ssup_collation, ..Default::default() });
+            pg_sys::PrepareSortSupportFromOrderingOp(less_than, support);
+            Order(support)
+        }
+    }
+
+    pub fn compare(&self, left: Value, right: Value) -> Ordering {
+        // SAFETY: the comparator was set up in `by`, for the values' type.
+        unsafe {
+            let Some(comparator) = (*self.0).comparator else { return Ordering::Equal };
+            pg_sys::ffi::pg_guard_ffi_boundary(|| comparator(left.datum, right.datum, self.0)).cmp(&0)
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! A backend's copies of the samples that it has read lately, so that it only reads again what has changed.
+
+use super::pack::pack;
+use super::{Columns, Live, Part, Sampled};
+use crate::capture;
+use crate::pg::{Local, Oid, Relation, Snapshot};
+use livesample_core::Tid;
+use livesample_core::bitmap::Bitmap;
+use livesample_core::packed::Packed;
+use livesample_core::sample::Row;
+use livesample_core::writes::Counts;
+use rustc_hash::FxHashMap;
+use std::rc::Rc;
+
+/// When a backend's copies take more than this, the least recently used go.
+const MOST_BYTES: usize = 16 << 20;
+
+/// Rows that this backend has packed itself, with the number of each by its TID and stamp.
+struct Private {
+    packed: Rc<Packed>,
+    numbers: FxHashMap<(Tid, u64), usize>,
+}
+
+/// All that a table's current rows depend on: the shared sample's seed, and this transaction's writes.
+type Version = (u64, Option<(u64, Counts)>);
+
+#[derive(Default)]
+struct Cached {
+    /// The sample that all this is of.
+    id: u64,
+    /// The compressed copy by its name, or `None` if it does not fit the table's columns.
+    compressed: (u64, Option<Rc<Packed>>),
+    /// Older and larger ones first.
+    private: Vec<Private>,
+    current: Option<(Version, Rc<Columns>)>,
+    used: u64,
+    bytes: usize,
+}
+
+#[derive(Default)]
+struct Cache {
+    tables: FxHashMap<Oid, Cached>,
+    clock: u64,
+    bytes: usize,
+}
+
+static CACHE: Local<Option<Cache>> = Local::new(None);
+
+pub fn forget(relation: Option<Oid>) {
+    match relation {
+        Some(relation) => drop(take(relation)),
+        None => CACHE.with(|cache| *cache = None),
+    }
+}
+
+fn take(relation: Oid) -> Option<Cached> {
+    CACHE.with(|cache| {
+        let cache = cache.as_mut()?;
+        cache.tables.remove(&relation).inspect(|cached| cache.bytes -= cached.bytes)
+    })
+}
+
+/// The copy is out of the cache meanwhile, as reading the heap may bring invalidations.
+fn with_cached<R>(relation: Oid, id: u64, body: impl FnOnce(&mut Cached) -> R) -> R {
+    let mut cached = take(relation).filter(|cached| cached.id == id).unwrap_or(Cached { id, ..Cached::default() });
+    let result = body(&mut cached);
+    let packs = cached.compressed.1.iter().chain(cached.private.iter().map(|private| &private.packed));
+    cached.bytes = packs.map(|packed| packed.memory() + packed.hashes.len() * size_of::<Row>()).sum();
+    CACHE.with(|cache| {
+        let cache = cache.get_or_insert_default();
+        cache.clock += 1;
+        cache.bytes += cached.bytes;
+        while cache.bytes > MOST_BYTES
+            && let Some((&oldest, _)) = cache.tables.iter().min_by_key(|(_, cached)| cached.used)
+        {
+            cache.bytes -= cache.tables.remove(&oldest).map_or(0, |cached| cached.bytes);
+        }
+        cache.tables.insert(relation, Cached { used: cache.clock, ..cached });
+    });
+    result
+}
+
+/// The whole live sample. On a table that has not changed this costs next to nothing.
+pub fn current(relation: &Relation, live: &Live) -> Option<Rc<Columns>> {
+    let own = capture::with_writes(relation.oid(), |writes| (capture::revision(), *writes.counts()));
+    let version = (live.seed(), own);
+    with_cached(relation.oid(), live.handle.id, |cached| {
+        if cached.current.as_ref().is_none_or(|(known, _)| *known != version) {
+            cached.current = Some((version, Rc::new(cached.columns(relation, &live.sampled(relation)?))));
+        }
+        cached.current.as_ref().map(|(_, columns)| columns.clone())
+    })
+}
+
+/// Any rows of a sample. Those that were drawn privately are read as the snapshot sees them.
+pub fn columns_of(relation: &Relation, sampled: &Sampled, snapshot: &Snapshot) -> Columns {
+    match sampled.source {
+        Some((handle, _)) => with_cached(relation.oid(), handle.id, |cached| cached.columns(relation, sampled)),
+        None => Columns::new(vec![Private::new(relation, sampled.rows.clone(), snapshot).whole()]),
+    }
+}
+
+impl Cached {
+    fn columns(&mut self, relation: &Relation, sampled: &Sampled) -> Columns {
+        if let Some((handle, name)) = sampled.source.filter(|&(_, name)| name != self.compressed.0) {
+            let packed = handle.sample.load_compressed(name).and_then(|bytes| Packed::from_bytes(&bytes).ok());
+            self.compressed = (name, packed.filter(|packed| packed.layout == relation.layout()).map(Rc::new));
+        }
+        let mut compressed = self.compressed.1.as_ref().map(Part::empty);
+        let mut private: Vec<(Part, Vec<Row>)> =
+            self.private.iter().map(|known| (Part::empty(&known.packed), Vec::new())).collect();
+        let mut unread = Vec::new();
+        for row in &sampled.rows {
+            let known = |(at, known): (usize, &Private)| Some((at, *known.numbers.get(&(row.tid, row.stamp))?));
+            if let Some((part, origin)) = compressed.as_mut().zip(row.origin).filter(|_| row.compressed) {
+                part.add(origin as usize, row.tid);
+            } else if let Some((at, number)) = self.private.iter().enumerate().find_map(known) {
+                private[at].0.add(number, row.tid);
+                private[at].1.push(*row);
+            } else {
+                unread.push(*row);
+            }
+        }
+        // Reading the small ones again along with the new rows keeps the parts few, at a logarithmic cost for each row.
+        while let Some((_, rows)) = private.pop_if(|(_, rows)| rows.len() <= 2 * unread.len()) {
+            unread.extend(rows);
+            self.private.pop();
+        }
+        let mut parts: Vec<Part> = compressed.into_iter().chain(private.into_iter().map(|(part, _)| part)).collect();
+        if !unread.is_empty() {
+            let fresh = Private::new(relation, unread, &Snapshot::newest());
+            parts.push(fresh.whole());
+            self.private.push(fresh);
+        }
+        Columns::new(parts)
+    }
+}
+
+impl Private {
+    fn new(relation: &Relation, rows: Vec<Row>, snapshot: &Snapshot) -> Private {
+        let (packed, rows) = pack(relation, rows.len(), rows, snapshot);
+        Private {
+            packed: Rc::new(packed),
+            numbers: rows.iter().zip(0..).map(|(row, at)| ((row.tid, row.stamp), at)).collect(),
+        }
+    }
+
+    fn whole(&self) -> Part {
+        let mut part = Part::empty(&self.packed);
+        self.numbers.iter().for_each(|(&(tid, _), &number)| part.add(number, tid));
+        part
+    }
+}
+
+impl Part {
+    fn empty(packed: &Rc<Packed>) -> Part {
+        let rows = packed.hashes.len();
+        Part { packed: packed.clone(), live: Bitmap::empty(rows), tids: vec![None; rows] }
+    }
+
+    fn add(&mut self, number: usize, tid: Tid) {
+        self.live.insert(number);
+        self.tids[number] = Some(tid);
+    }
+}
+
+impl Columns {
+    fn new(mut parts: Vec<Part>) -> Columns {
+        parts.retain(|part| part.live.count() > 0);
+        Columns { sampled: parts.iter().map(|part| part.live.count()).sum(), parts }
+    }
+}

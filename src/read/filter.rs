@@ -1,0 +1,184 @@
+//! Evaluating a filter on a sample's columns.
+//!
+//! A comparison with a sorted dictionary is a binary search and a vector loop over the codes. Anything else on one column
+//! is run once for each distinct value, and the rest row by row. As in the executor, an operand of AND or OR only sees
+//! the rows that those before it left undecided.
+
+use super::Part;
+use crate::pg::expr::{Comparison, Expr, Interval, Shape};
+use crate::pg::heap::{self, Heap};
+use crate::pg::program::Program;
+use crate::pg::relation::Attno;
+use crate::pg::{Relation, Snapshot, Value, entry};
+use livesample_core::bitmap::Bitmap;
+use livesample_core::packed::{ABSENT, Column, FIRST, NULL};
+use std::cmp::Ordering;
+use std::ops::Range;
+
+/// Where the values that are not in the columns are read.
+#[derive(Clone, Copy)]
+pub struct Table<'a> {
+    pub relation: &'a Relation,
+    pub snapshot: &'a Snapshot,
+}
+
+impl Part {
+    pub fn column(&self, column: Attno) -> Option<&Column> {
+        self.packed.column(usize::try_from(column).ok()?)
+    }
+
+    /// A row's value, unless it has to be read from the table.
+    #[inline]
+    pub fn value(&self, row: usize, column: Attno) -> Option<Value<'_>> {
+        let column = self.column(column)?;
+        match column.codes[row] {
+            NULL => Some(Value::NULL),
+            ABSENT => None,
+            code => Some(Value::from_packed(column.value(code))),
+        }
+    }
+
+    /// `None` if it has just been changed.
+    pub fn fetch<'r>(&self, row: usize, table: Table<'r>) -> Option<heap::Row<'r>> {
+        Heap::new(table.relation).fetch(self.tids[row]?, table.snapshot)
+    }
+}
+
+pub enum Filter {
+    And(Vec<Filter>),
+    Or(Vec<Filter>),
+    Leaf(Box<Leaf>),
+}
+
+pub struct Leaf {
+    expr: Expr,
+    shortcut: Option<Shortcut>,
+    program: Option<Program>,
+}
+
+enum Shortcut {
+    IsNull { column: Attno, negated: bool },
+    Compare(Comparison, Interval),
+}
+
+impl Filter {
+    /// The expression is on this relation's columns alone, and is fit for a [`Program`].
+    pub fn new(relation: &Relation, expr: Expr) -> Filter {
+        entry::check_stack_depth();
+        let each = |operands: Vec<Expr>| operands.into_iter().map(|operand| Filter::new(relation, operand)).collect();
+        let shortcut = match expr.shape() {
+            Shape::And(operands) => return Filter::And(each(operands)),
+            Shape::Or(operands) => return Filter::Or(each(operands)),
+            Shape::IsNull { column, negated } => Some(Shortcut::IsNull { column, negated }),
+            Shape::Compare(comparison) => relation
+                .attribute(comparison.column)
+                .and_then(|attribute| comparison.interval(&attribute.kind))
+                .map(|interval| Shortcut::Compare(comparison, interval)),
+            Shape::Other => None,
+        };
+        Filter::Leaf(Box::new(Leaf { expr, shortcut, program: None }))
+    }
+
+    /// Keeps those of the part's `rows` that it is true for.
+    pub fn apply(&mut self, part: &Part, rows: &mut Bitmap, table: Table) {
+        entry::check_stack_depth();
+        match self {
+            Filter::And(operands) => operands.iter_mut().for_each(|operand| operand.apply(part, rows, table)),
+            Filter::Or(operands) => {
+                let mut undecided = rows.clone();
+                for operand in operands {
+                    let mut passed = undecided.clone();
+                    operand.apply(part, &mut passed, table);
+                    undecided.subtract(&passed);
+                }
+                rows.subtract(&undecided);
+            }
+            Filter::Leaf(leaf) => {
+                if leaf.shortcut.as_mut().and_then(|shortcut| shortcut.apply(part, rows)).is_none() {
+                    leaf.run(part, rows, table);
+                }
+            }
+        }
+    }
+
+    /// How many of the part's live rows it is true for.
+    pub fn count(&mut self, part: &Part, table: Table) -> usize {
+        let mut rows = part.live.clone();
+        self.apply(part, &mut rows, table);
+        rows.count()
+    }
+}
+
+impl Shortcut {
+    /// `None` if the column is not fit for it.
+    fn apply(&mut self, part: &Part, rows: &mut Bitmap) -> Option<()> {
+        /// The calls that two binary searches take.
+        const SEARCH_COST: usize = 24;
+        let (column, ranges) = match self {
+            Shortcut::IsNull { column, negated } => {
+                let column = part.column(*column)?;
+                (column, vec![if *negated { ABSENT..column.end() } else { NULL..ABSENT }])
+            }
+            Shortcut::Compare(comparison, interval) => {
+                let column = part.column(comparison.column).filter(|column| column.sorted && !column.incomplete)?;
+                ((comparison.constants.len().saturating_sub(1)) * SEARCH_COST <= column.end() as usize).then_some(())?;
+                (
+                    column,
+                    comparison.constants.iter().flat_map(|&constant| code_ranges(column, interval, constant)).collect(),
+                )
+            }
+        };
+        if let [range] = &ranges[..] {
+            rows.retain_codes(&column.codes, range.clone());
+        } else {
+            let mut wanted = vec![false; column.end() as usize];
+            ranges.into_iter().for_each(|range| wanted[range.start as usize..range.end as usize].fill(true));
+            rows.retain(|row| wanted[column.codes[row] as usize]);
+        }
+        Some(())
+    }
+}
+
+/// The codes that a comparison with one constant is true for.
+fn code_ranges(column: &Column, interval: &mut Interval, constant: Value) -> Vec<Range<u32>> {
+    let holds = interval.holds;
+    let mut first_not = |start: u32, ordering: Ordering| {
+        let (mut low, mut high) = (start, column.end());
+        while low < high {
+            let middle = low + (high - low) / 2;
+            let before = interval.compare(Value::from_packed(column.value(middle)), constant) <= ordering;
+            (low, high) = if before { (middle + 1, high) } else { (low, middle) };
+        }
+        low
+    };
+    // A bound between two stretches that are alike need not be found.
+    let equal = if holds[0] == holds[1] { FIRST } else { first_not(FIRST, Ordering::Less) };
+    let above = if holds[1] == holds[2] { column.end() } else { first_not(equal, Ordering::Equal) };
+    let stretches = [FIRST..equal, equal..above, above..column.end()];
+    stretches
+        .into_iter()
+        .zip(holds)
+        .filter_map(|(codes, holds)| (holds && !codes.is_empty()).then_some(codes))
+        .collect()
+}
+
+impl Leaf {
+    fn run(&mut self, part: &Part, rows: &mut Bitmap, table: Table) {
+        let program = self.program.get_or_insert_with(|| Program::new(self.expr));
+        let columns: Vec<Attno> = program.inputs.iter().map(|var| var.column).collect();
+        let mut holds = |row: usize| {
+            if columns.iter().all(|&column| part.value(row, column).is_some()) {
+                program.run(|var| part.value(row, var.column).unwrap_or(Value::NULL)).is_true()
+            } else {
+                part.fetch(row, table).is_some_and(|found| program.run(|var| found.value(var.column)).is_true())
+            }
+        };
+        let only = if let [only] = columns[..] { part.column(only).filter(|_| !self.expr.is_volatile()) } else { None };
+        let Some(column) = only else { return rows.retain(holds) };
+        let mut known = vec![None; column.end() as usize];
+        rows.retain(|row| match column.codes[row] {
+            ABSENT => holds(row),
+            code => *known[code as usize].get_or_insert_with(|| holds(row)),
+        });
+    }
+}

@@ -1,0 +1,90 @@
+//! Reading samples: which rows are in one as this transaction sees it, their values in columns, and filters on those.
+
+mod cache;
+pub mod family;
+pub mod filter;
+pub mod pack;
+
+use crate::pg::{Relation, catalog};
+use crate::shared::{self, Handle};
+use crate::{capture, maintain};
+pub use cache::{columns_of, current};
+use livesample_core::bitmap::Bitmap;
+use livesample_core::packed::Packed;
+use livesample_core::sample::{Row, View};
+use livesample_core::{Tid, random};
+use std::rc::Rc;
+
+pub fn install() {
+    catalog::on_invalidation(cache::forget);
+}
+
+/// A table's live sample.
+#[derive(Clone, Copy)]
+pub struct Live {
+    handle: Handle,
+    /// The table's rows, with this transaction's own writes.
+    pub rows: u64,
+}
+
+/// The rows of a sample.
+pub struct Sampled {
+    pub rows: Vec<Row>,
+    /// How many rows they were drawn from.
+    pub population: u64,
+    /// The sample and its compressed copy that the rows' origins refer to.
+    source: Option<(Handle, u64)>,
+}
+
+/// Some of a sample's rows in columns.
+pub struct Part {
+    pub packed: Rc<Packed>,
+    /// Those of the packed rows that are in the sample, and where they are in the table.
+    pub live: Bitmap,
+    pub tids: Vec<Option<Tid>>,
+}
+
+/// A sample in columns: what is still true of the compressed copy, and beside it the rows that have changed since.
+pub struct Columns {
+    pub parts: Vec<Part>,
+    pub sampled: usize,
+}
+
+impl Live {
+    /// `None` if the table has no sample that can be trusted just now.
+    pub fn of(relation: &Relation) -> Option<Live> {
+        let handle =
+            shared::directory::find(relation.oid()).filter(|_| relation.is_heap() && relation.is_readable())?;
+        maintain::redraw_if_own_duty(relation, &handle, false);
+        let committed = handle.sample.rows().filter(|_| handle.is_live_for(relation));
+        let own = capture::with_writes(relation.oid(), |writes| {
+            if writes.is_replaced() { Some(writes.rows(0)) } else { committed.map(|rows| writes.rows(rows)) }
+        });
+        Some(Live { handle, rows: own.unwrap_or(committed)? })
+    }
+
+    /// The same for the same sample, and unrelated for another.
+    pub fn seed(&self) -> u64 {
+        self.handle.id << 40 ^ self.handle.sample.version() ^ self.own_revision().unwrap_or(0) << 20
+    }
+
+    fn own_revision(&self) -> Option<u64> {
+        capture::with_writes(self.handle.key.relation.into(), |_| capture::revision())
+    }
+
+    pub fn sampled(&self, relation: &Relation) -> Option<Sampled> {
+        capture::catch_up(relation);
+        let sample = self.handle.sample;
+        let View { rows, compressed, .. } =
+            if capture::has_replaced(relation.oid()) { View::default() } else { sample.view()? };
+        let (committed, rng) = (sample.rows().unwrap_or(0), &mut random::seeded(self.seed()));
+        let rows = match self.own_revision() {
+            // No shared slot has a stamp this high.
+            Some(revision) => {
+                capture::with_writes(relation.oid(), |writes| writes.apply(rows, committed, 1 << 63 | revision, rng))?
+            }
+            None => rows,
+        };
+        Some(Sampled { population: self.rows.max(rows.len() as u64), rows, source: Some((self.handle, compressed)) })
+    }
+}

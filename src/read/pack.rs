@@ -1,0 +1,89 @@
+//! Reading sampled rows from the heap into columns.
+
+use crate::pg::heap::Heap;
+use crate::pg::relation::Attribute;
+use crate::pg::value::Image;
+use crate::pg::{Relation, Snapshot, Value, memory};
+use livesample_core::odd_sketch::RowHash;
+use livesample_core::packed::{self, ColumnBuilder, Packed};
+use livesample_core::sample::Row;
+
+/// Columns beyond these are read from the table when they are needed.
+const MOST_COLUMNS: usize = 200;
+/// So are values beyond a column's share of so many bytes a row.
+const BYTES_PER_ROW: usize = 1024;
+const MOST_BYTES: usize = 64 << 20;
+
+/// Shows `visit` the values of each of these rows that the snapshot sees, and returns those rows with their hashes.
+fn read(
+    relation: &Relation,
+    mut rows: Vec<Row>,
+    snapshot: &Snapshot,
+    mut visit: impl FnMut(usize, Image),
+) -> Vec<(Row, u64)> {
+    let (heap, attributes) = (Heap::new(relation), analyzed(relation));
+    rows.sort_unstable_by_key(|row| row.tid);
+    let read_row = |row: Row| {
+        let (found, mut hash) = (heap.fetch(row.tid, snapshot)?, RowHash::default());
+        let values = found.values();
+        for (position, attribute) in attributes.iter().enumerate() {
+            attribute.kind.with_image(values[attribute.number as usize - 1], |image| {
+                match image {
+                    Image::Null => {}
+                    Image::Word(word) => hash.add(position, &word.to_ne_bytes()),
+                    Image::Bytes(bytes) => hash.add(position, bytes),
+                    Image::Wide { start, size } => hash.add(position, &[start, &size.to_ne_bytes()].concat()),
+                }
+                visit(position, image);
+            });
+        }
+        Some((row, hash.0))
+    };
+    memory::scratch(|| rows.into_iter().filter_map(read_row).collect())
+}
+
+fn analyzed(relation: &Relation) -> Vec<Attribute> {
+    relation.attributes().filter(|attribute| attribute.analyzed).collect()
+}
+
+pub fn hashes(relation: &Relation, rows: Vec<Row>, snapshot: &Snapshot) -> Vec<(Row, u64)> {
+    read(relation, rows, snapshot, |_, _| {})
+}
+
+/// The rows that the snapshot sees in columns, numbered as the table's are, and those rows in their packed order.
+pub fn pack(relation: &Relation, capacity: usize, rows: Vec<Row>, snapshot: &Snapshot) -> (Packed, Vec<Row>) {
+    let mut attributes = analyzed(relation);
+    attributes.truncate(MOST_COLUMNS);
+    let share = (capacity * BYTES_PER_ROW).min(MOST_BYTES) / attributes.len().max(1);
+    let mut builders: Vec<(ColumnBuilder, u64)> = attributes.iter().map(|_| Default::default()).collect();
+    let found = read(relation, rows, snapshot, |position, image| {
+        let Some((builder, absent_bytes)) = builders.get_mut(position) else { return };
+        match image {
+            Image::Null => builder.push_code(packed::NULL),
+            Image::Word(word) => builder.push(packed::Value::Word(word)),
+            Image::Bytes(bytes) if builder.dictionary_bytes() < share => builder.push(packed::Value::Bytes(bytes)),
+            Image::Bytes(bytes) => leave_out(builder, absent_bytes, bytes.len()),
+            Image::Wide { size, .. } => leave_out(builder, absent_bytes, size),
+        }
+    });
+    let mut columns = Vec::new();
+    for (attribute, (builder, absent_bytes)) in attributes.iter().zip(builders) {
+        let mut column = memory::scratch(|| {
+            builder.finish(attribute.kind.order().map(|order| {
+                move |left: packed::Value, right: packed::Value| {
+                    order.compare(Value::from_packed(left), Value::from_packed(right))
+                }
+            }))
+        });
+        column.absent_bytes = absent_bytes;
+        columns.resize_with(attribute.number as usize, || None);
+        columns.push(Some(column));
+    }
+    let (rows, hashes) = found.into_iter().unzip();
+    (Packed::new(relation.layout(), capacity, hashes, columns), rows)
+}
+
+fn leave_out(builder: &mut ColumnBuilder, absent_bytes: &mut u64, size: usize) {
+    builder.push_code(packed::ABSENT);
+    *absent_bytes += size as u64;
+}

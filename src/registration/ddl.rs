@@ -1,0 +1,252 @@
+//! Following DDL. Changes are logged as the server makes them, and acted on when their statement has finished.
+
+use super::{IfFull, Registration, markers};
+use crate::error::Result;
+use crate::pg::relation::Kind;
+use crate::pg::transaction::{self, Event};
+use crate::pg::utility::{self, Change};
+use crate::pg::{Local, Lock, Oid, Relation, catalog, server, snapshot};
+use crate::shared::{self, Key};
+use crate::{capture, settings};
+use rustc_hash::FxHashSet;
+
+#[derive(Clone, Copy)]
+enum Note {
+    Pending(Change),
+    /// The relation may have lost its registration.
+    Touched(Oid),
+    /// This transaction added the relation's entry.
+    Added(Oid),
+    Done,
+}
+
+struct Log {
+    /// With the depth that each belongs to.
+    notes: Vec<(u32, Note)>,
+    /// The relations whose entries go when the transaction commits.
+    unregistered: Vec<Oid>,
+    /// The markers being written need no following.
+    our_own: bool,
+    reserved_database: Option<u32>,
+    /// This session's tables with ON COMMIT DELETE ROWS, which the server empties without a word.
+    emptying: Vec<Oid>,
+}
+
+static LOG: Local<Log> = Local::new(Log {
+    notes: Vec::new(),
+    unregistered: Vec::new(),
+    our_own: false,
+    reserved_database: None,
+    emptying: Vec::new(),
+});
+
+pub fn install() {
+    let prepared_finished = || shared::get().prepared.resolve_ended();
+    utility::install(utility::Listener { changed, starting, finished, prepared_finished });
+}
+
+fn note(note: Note) {
+    transaction::take_interest();
+    LOG.with(|log| log.notes.push((transaction::depth(), note)));
+}
+
+fn changed(change: Change) {
+    let relevant = match change {
+        Change::Altered(oid) | Change::Dropped(oid) => shared::directory::find(oid).is_some() || empties_on_commit(oid),
+        Change::Object { .. } => !LOG.with(|log| log.our_own),
+        _ => true,
+    };
+    if relevant && !server::is_upgrading() {
+        note(Note::Pending(change));
+    }
+}
+
+pub fn as_our_own<R>(body: impl FnOnce() -> R) -> R {
+    transaction::take_interest();
+    LOG.with(|log| log.our_own = true);
+    let result = body();
+    LOG.with(|log| log.our_own = false);
+    result
+}
+
+pub fn remove_entry_on_rollback(relation: Oid) {
+    note(Note::Added(relation));
+}
+
+pub fn empties_on_commit(relation: Oid) -> bool {
+    LOG.with(|log| log.emptying.contains(&relation))
+}
+
+fn starting(needs_alone: Option<Oid>) -> usize {
+    if let Some(database) = needs_alone.map(u32::from) {
+        transaction::take_interest();
+        shared::get().signals.reserve_database(database);
+        LOG.with(|log| log.reserved_database = Some(database));
+    }
+    LOG.with(|log| log.notes.len())
+}
+
+/// Acts on the changes from `first` on. Earlier ones are those of an enclosing statement, which is still at work.
+fn finished(first: usize) -> Result<()> {
+    let mut changes = Vec::new();
+    LOG.with(|log| {
+        for (_, note) in log.notes.iter_mut().skip(first) {
+            match *note {
+                Note::Pending(Change::Dropped(_) | Change::DroppingDatabase(_)) => {}
+                Note::Pending(change) => {
+                    changes.push(change);
+                    *note = Note::Done;
+                }
+                _ => {}
+            }
+        }
+    });
+    if changes.is_empty() {
+        return Ok(());
+    }
+    transaction::advance();
+    let mut seen = FxHashSet::default();
+    changes.into_iter().filter(|&change| seen.insert(change)).try_for_each(follow)
+}
+
+fn follow(change: Change) -> Result<()> {
+    let Some(oid) = change.relation().filter(|&oid| catalog::kind(oid) != Kind::Other) else { return Ok(()) };
+    let Some(relation) = Relation::open(oid, Lock::Read) else { return Ok(()) };
+    match change {
+        Change::Emptying(_) => LOG.with(|log| log.emptying.push(oid)),
+        Change::Created(_) | Change::Moved(_) => {
+            snapshot::with_active(|| follow_parents(&relation))?;
+            let automatic =
+                matches!(change, Change::Created(_)) && settings::AUTO.get() && !server::is_creating_extension();
+            if automatic
+                && relation.kind() != Kind::MaterializedView
+                && super::check_supported(&relation).is_ok()
+                && Registration::of(&relation).is_none()
+                && catalog::extension().is_some()
+            {
+                snapshot::with_active(|| super::enable(&relation, None, IfFull::Warn))?;
+            }
+        }
+        _ => {
+            note(Note::Touched(oid));
+            let redraw = matches!(change, Change::Refreshed(_) | Change::Object { created: true, .. });
+            snapshot::with_active(|| follow_table(&relation, redraw))?;
+        }
+    }
+    Ok(())
+}
+
+/// A table is sampled for as long as one of its parents is.
+fn follow_parents(root: &Relation) -> Result<()> {
+    let from_parents = |member: Oid| {
+        catalog::inheritance(Some(member)).into_iter().find_map(|(_, parent)| Registration::by_oid(parent))
+    };
+    if from_parents(root.oid()).is_none() && Registration::of(root).is_none_or(|own| !own.inherited) {
+        return Ok(());
+    }
+    for member in root.family(Lock::NoWrites).into_iter().filter_map(|oid| Relation::open(oid, Lock::Held)) {
+        match (from_parents(member.oid()), Registration::of(&member)) {
+            (Some(parent), None) if super::check_supported(&member).is_ok() => {
+                super::register(&member, parent.size, true, IfFull::Warn)?;
+            }
+            (None, Some(own)) if own.inherited => markers::remove(member.oid()),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn follow_table(relation: &Relation, redraw: bool) -> Result<()> {
+    let Some(registration) = Registration::of(relation).filter(|registration| registration.complete) else {
+        return Ok(());
+    };
+    if let Some(handle) = shared::directory::find(relation.oid()) {
+        // Its columns may have changed.
+        handle.entry.poked.set(1);
+    }
+    if relation.excludes_writers() {
+        as_our_own(|| relation.repair_markers());
+        let rewritten = capture::filenode(relation.oid()).is_some_and(|filenode| filenode != relation.filenode());
+        if (redraw || rewritten) && super::check_supported(relation).is_ok() {
+            super::draw(relation, registration.size, IfFull::Warn)?;
+        }
+    } else if redraw {
+        // A restore has marked a materialized view, under too weak a lock to draw here. The entry calls the worker.
+        as_our_own(|| relation.repair_markers());
+        shared::get().directory.ensure(Key::of(relation.oid()), registration.size, false);
+    }
+    Ok(())
+}
+
+/// VACUUM FULL and CLUSTER commit before their statement ends, and `sample_disable` is no DDL statement at all.
+pub fn before_commit() -> Result<()> {
+    if LOG.with(|log| log.notes.is_empty()) {
+        return Ok(());
+    }
+    finished(0)?;
+    let touched: FxHashSet<Oid> = LOG.with(|log| {
+        let relation = |&(_, note): &(u32, Note)| match note {
+            Note::Touched(oid) | Note::Added(oid) | Note::Pending(Change::Dropped(oid)) => Some(oid),
+            _ => None,
+        };
+        log.notes.iter().filter_map(relation).collect()
+    });
+    let is_sampled = |oid| {
+        Registration::by_oid(oid).is_some_and(|registration| registration.complete)
+            && Relation::open(oid, Lock::Read).is_some_and(|relation| super::check_supported(&relation).is_ok())
+    };
+    let unregistered: Vec<Oid> = touched.into_iter().filter(|&oid| !is_sampled(oid)).collect();
+    LOG.with(|log| log.unregistered.extend(unregistered));
+    Ok(())
+}
+
+pub fn unregistered() -> Vec<Oid> {
+    LOG.with(|log| log.unregistered.clone())
+}
+
+pub fn after_subtransaction(depth: u32, committed: bool) {
+    LOG.with(|log| {
+        let first = log.notes.partition_point(|&(noted_at, _)| noted_at < depth);
+        if committed {
+            log.notes[first..].iter_mut().for_each(|(noted_at, _)| *noted_at = depth - 1);
+        } else {
+            log.notes.drain(first..).for_each(|(_, note)| roll_back(note));
+            log.our_own = false;
+        }
+    });
+}
+
+pub fn after_transaction(event: Event) {
+    let shared = shared::get();
+    LOG.with(|log| {
+        for (_, note) in std::mem::take(&mut log.notes) {
+            match (event, note) {
+                (Event::Abort, _) => roll_back(note),
+                // ON COMMIT DROP comes after `before_commit`.
+                (Event::Commit, Note::Pending(Change::Dropped(oid))) => {
+                    shared.directory.remove(Key::of(oid));
+                    log.emptying.retain(|&table| table != oid);
+                }
+                (Event::Commit, Note::Pending(Change::DroppingDatabase(database))) => {
+                    shared
+                        .directory
+                        .in_database(database.into())
+                        .iter()
+                        .for_each(|handle| shared.directory.remove(handle.key));
+                }
+                _ => {}
+            }
+        }
+        for oid in std::mem::take(&mut log.unregistered).into_iter().filter(|_| matches!(event, Event::Commit)) {
+            shared.directory.remove(Key::of(oid));
+        }
+        log.reserved_database.take().into_iter().for_each(|database| shared.signals.release_database(database));
+        log.our_own = false;
+    });
+}
+
+fn roll_back(note: Note) {
+    if let Note::Added(oid) = note {
+        shared::get().directory.remove(Key::of(oid));
+    }
+}

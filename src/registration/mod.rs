@@ -1,0 +1,89 @@
+//! Which tables are sampled, and at what size.
+//!
+//! The record of that is the table's own triggers, so it is transactional, goes with the table, and is kept by pg_dump and
+//! pg_upgrade. A table of the extension's would be published with all others, and break logical replication. A
+//! materialized view can have no triggers, so its record is a statistics object that is never computed.
+
+mod ddl;
+mod markers;
+
+use crate::error::{Error, Result};
+use crate::pg::relation::Kind;
+use crate::pg::{Lock, Relation, catalog, entry};
+use crate::shared::{self, Key};
+use crate::{capture, maintain};
+pub use ddl::{after_subtransaction, after_transaction, before_commit, empties_on_commit, install, unregistered};
+pub use markers::Registration;
+
+/// What to do when `livesample.max_memory` has no room for a sample.
+#[derive(Clone, Copy, PartialEq)]
+pub enum IfFull {
+    Fail,
+    /// Leave the table registered, for the worker to draw once there is room.
+    Warn,
+}
+
+/// Refuses a relation that cannot be sampled.
+pub fn check_supported(relation: &Relation) -> Result<()> {
+    let refuse = |detail, hint| Err(Error::cannot_sample(relation, detail, hint));
+    match relation.kind() {
+        Kind::Other | Kind::Foreign => Err(Error::not_a_table(relation)),
+        _ if relation.is_system() => refuse("It is a system catalog.", "Sample your own tables."),
+        _ if relation.is_temporary() && !relation.is_readable() => {
+            refuse("It is a temporary table of another session.", "Use the session that created it.")
+        }
+        kind if kind.has_rows() && !relation.is_heap() => refuse(
+            "Its table access method is not heap.",
+            "Use ALTER TABLE ... SET ACCESS METHOD heap, or leave it to ANALYZE.",
+        ),
+        _ => Ok(()),
+    }
+}
+
+/// Samples a table, and those of its partitions and children that can be. With no size, each keeps the one it has.
+pub fn enable(root: &Relation, size: Option<usize>, if_full: IfFull) -> Result<()> {
+    let default = Registration::of(root).map_or_else(crate::settings::default_size, |current| current.size);
+    for member in root.family(Lock::NoWrites).into_iter().filter_map(|oid| Relation::open(oid, Lock::Held)) {
+        if check_supported(&member).is_ok() {
+            let current = Registration::of(&member);
+            let inherited = member.oid() != root.oid() && current.as_ref().is_none_or(|current| current.inherited);
+            let size = size.or(current.map(|current| current.size)).unwrap_or(default);
+            register(&member, size, inherited, if_full)?;
+        }
+    }
+    Ok(())
+}
+
+pub fn disable(root: &Relation) {
+    for member in root.family(Lock::Exclusive).into_iter().filter(|&oid| !catalog::is_others_temporary(oid)) {
+        markers::remove(member);
+    }
+}
+
+fn register(relation: &Relation, size: usize, inherited: bool, if_full: IfFull) -> Result<()> {
+    let current = Registration::of(relation);
+    let sound = current.as_ref().is_some_and(|current| current.size == size && current.is_capturing());
+    ddl::as_our_own(|| markers::write(relation, size, inherited))?;
+    let live = shared::directory::find(relation.oid()).is_some_and(|handle| handle.is_live_for(relation));
+    if sound && (live || capture::has_replaced(relation.oid())) { Ok(()) } else { draw(relation, size, if_full) }
+}
+
+/// Draws a sample that becomes the table's when this transaction commits. It holds a lock that keeps writers out.
+pub fn draw(relation: &Relation, size: usize, if_full: IfFull) -> Result<()> {
+    if !relation.kind().has_rows() {
+        return Ok(());
+    }
+    let entry = shared::get().directory.ensure(Key::of(relation.oid()), size, relation.is_temporary());
+    if let Some((_, true)) = entry {
+        ddl::remove_entry_on_rollback(relation.oid());
+    }
+    let contents = maintain::draw_exclusively(relation, size);
+    capture::replace(relation, &contents);
+    if !entry.is_some_and(|(handle, _)| handle.sample.reserve(contents.tids.len())) {
+        match if_full {
+            IfFull::Fail => return Err(Error::out_of_memory(relation)),
+            IfFull::Warn => entry::warn(&Error::out_of_memory(relation)),
+        }
+    }
+    Ok(())
+}

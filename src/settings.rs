@@ -1,0 +1,92 @@
+//! The `livesample.*` settings.
+
+use crate::pg;
+use livesample_core::sample::MAX_CAPACITY;
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
+
+pub static PLANNER: GucSetting<bool> = GucSetting::<bool>::new(true);
+static DEFAULT_SIZE: GucSetting<i32> = GucSetting::<i32>::new(4096);
+pub static AUTO: GucSetting<bool> = GucSetting::<bool>::new(false);
+pub static RECOMPRESS_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.05);
+static REFILL_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.5);
+static MAX_MEMORY_KB: GucSetting<i32> = GucSetting::<i32>::new(128 * 1024);
+
+pub fn default_size() -> usize {
+    DEFAULT_SIZE.get() as usize
+}
+
+pub fn max_memory() -> usize {
+    MAX_MEMORY_KB.get() as usize * 1024
+}
+
+/// Whether deletes have left a sample of this capacity with so few rows that it should be refilled.
+pub fn is_shrunken(sampled: usize, capacity: usize) -> bool {
+    (sampled as f64) < REFILL_THRESHOLD.get() * capacity as f64
+}
+
+pub fn define() {
+    GucRegistry::define_bool_guc(
+        c"livesample.planner",
+        c"Lets the planner use live samples.",
+        c"Off gives exactly PostgreSQL's own plans.",
+        &PLANNER,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
+    );
+    GucRegistry::define_int_guc(
+        c"livesample.default_size",
+        c"Rows in a sample for which no size is given.",
+        c"",
+        &DEFAULT_SIZE,
+        1,
+        MAX_CAPACITY as i32,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_bool_guc(
+        c"livesample.auto",
+        c"Samples every new table, temporary ones included.",
+        c"Only in databases that have the extension.",
+        &AUTO,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    let fraction = |name, summary, detail, setting| {
+        GucRegistry::define_float_guc(
+            name,
+            summary,
+            detail,
+            setting,
+            0.0,
+            1.0,
+            GucContext::Sighup,
+            GucFlags::default(),
+        );
+    };
+    fraction(
+        c"livesample.recompress_threshold",
+        c"Drift beyond which a sample is compressed again.",
+        c"1 means never by itself.",
+        &RECOMPRESS_THRESHOLD,
+    );
+    fraction(
+        c"livesample.refill_threshold",
+        c"Fraction of its capacity below which a sample that deletes have shrunk is refilled.",
+        c"0 means never.",
+        &REFILL_THRESHOLD,
+    );
+    // The server refuses a setting of this kind once it has started.
+    if pg::server::is_preloading() {
+        GucRegistry::define_int_guc(
+            c"livesample.max_memory",
+            c"All shared memory that pg_livesample uses.",
+            c"",
+            &MAX_MEMORY_KB,
+            1024,
+            i32::MAX,
+            GucContext::Postmaster,
+            GucFlags::UNIT_KB,
+        );
+        pg::server::reserve_settings(c"livesample");
+    }
+}

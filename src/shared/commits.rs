@@ -1,0 +1,52 @@
+//! The transactions that are between staging their writes and confirming them, for a redraw to reckon with.
+
+use crate::pg::shmem::Region;
+use crate::pg::transaction::Xid;
+use crate::pg::{background, server};
+use livesample_core::Word;
+use std::sync::atomic::{Ordering, fence};
+use std::time::Duration;
+
+/// A cache line for each backend, which only it writes.
+#[derive(Default)]
+#[repr(align(64))]
+struct Marker(Word);
+
+pub struct Commits(&'static [Marker]);
+
+impl Commits {
+    /// A commit that takes longer, such as one whose synchronous standby is gone, is left to verification.
+    const PATIENCE: server::Timestamp = server::SECOND;
+
+    pub fn bytes() -> usize {
+        server::max_backends() * size_of::<Marker>()
+    }
+
+    pub fn new(region: &mut Region) -> Commits {
+        Commits(region.array(server::max_backends(), Marker::default))
+    }
+
+    /// Either a redraw will wait for this commit, or the commit will see that redraw's epoch.
+    pub fn begin(&self, xid: Xid) {
+        self.0[server::backend_number()].0.set(xid.into());
+        fence(Ordering::SeqCst);
+    }
+
+    pub fn end(&self) {
+        self.0[server::backend_number()].0.set(0);
+    }
+
+    pub fn xids(&self) -> impl Iterator<Item = Xid> {
+        self.0.iter().map(|marker| marker.0.get() as Xid).filter(|&xid| xid != 0)
+    }
+
+    /// Waits for the commits that have begun by now.
+    pub fn drain(&self) {
+        fence(Ordering::SeqCst);
+        let begun: Vec<(&Word, u64)> = self.0.iter().map(|marker| (&marker.0, marker.0.get())).collect();
+        let deadline = server::now() + Self::PATIENCE;
+        while begun.iter().any(|&(marker, xid)| xid != 0 && marker.get() == xid) && server::now() < deadline {
+            background::sleep(Duration::from_millis(1));
+        }
+    }
+}

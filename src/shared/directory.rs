@@ -1,0 +1,223 @@
+//! Which sample is whose.
+//!
+//! An entry is added and removed by someone who holds a lock on its table. A [`Handle`] may outlive its entry: it then
+//! finds no sample.
+
+use crate::pg::server::{self, Timestamp};
+use crate::pg::shmem::{LwLock, Region};
+use crate::pg::{Oid, Relation};
+use crate::settings;
+use livesample_core::index::Index;
+use livesample_core::sample::Header;
+use livesample_core::{Latch, Sample, Word};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Key {
+    pub database: u32,
+    pub relation: u32,
+}
+
+impl Key {
+    /// A table of this database.
+    #[inline]
+    pub fn of(relation: Oid) -> Key {
+        Key { database: server::database().into(), relation: relation.into() }
+    }
+
+    #[inline]
+    fn bits(self) -> u64 {
+        u64::from(self.database) << 32 | u64::from(self.relation)
+    }
+}
+
+/// A word of an [`Entry`] that holds a `T`. Whoever writes last wins: none of them decides what is sampled.
+#[derive(Default)]
+pub struct Field<T>(Word, std::marker::PhantomData<T>);
+
+impl<T: bytemuck::Pod> Field<T> {
+    pub fn get(&self) -> T {
+        bytemuck::cast(self.0.get())
+    }
+
+    pub fn set(&self, value: T) {
+        self.0.set(bytemuck::cast(value));
+    }
+}
+
+/// Declares [`Entry`], so that resetting it cannot miss a field.
+macro_rules! entry {
+    ($($(#[$doc:meta])* $name:ident: $type:ty,)*) => {
+        /// What is known of a sample beside its contents. Times are 0 for never.
+        #[derive(Default)]
+        pub struct Entry {
+            $($(#[$doc])* pub $name: $type,)*
+        }
+
+        impl Entry {
+            fn reset(&self) {
+                $(self.$name.set(Default::default());)*
+            }
+        }
+    };
+}
+
+entry! {
+    /// The capacity that the table is registered with.
+    size: Word,
+    /// The file that the sample's TIDs point into.
+    filenode: Word,
+    /// Only its own session can read a temporary table, so no worker serves it.
+    temporary: Word,
+    refills: Word,
+    rebuilds: Word,
+    recompressions: Word,
+    drawn_at: Field<Timestamp>,
+    compressed_at: Field<Timestamp>,
+    /// The drift when it was last measured, and the sample's version at that time.
+    drift: Field<f64>,
+    measured_version: Word,
+    /// Set when the worker should have a look, or should draw anew though the sample is usable.
+    poked: Word,
+    wants_redraw: Word,
+    /// The worker leaves the table alone until then, so that no table takes much of its time.
+    redraw_after: Field<Timestamp>,
+    compress_after: Field<Timestamp>,
+    /// The process that is redrawing, and the share of the pages that it has read.
+    drawer: Word,
+    progress: Field<f64>,
+    /// On a standby, a hash of what the table looked like when it was drawn; else 0.
+    standby_look: Word,
+    verified_at: Field<Timestamp>,
+    verified_rows: Word,
+    /// The row count when plans were last invalidated, the drift since, and the least time until they next are.
+    planned_rows: Word,
+    unplanned_drift: Field<f64>,
+    invalidated_at: Field<Timestamp>,
+    invalidation_pause: Field<Timestamp>,
+}
+
+#[derive(Default)]
+struct Slot {
+    header: Header<LwLock>,
+    id: Word,
+    entry: Entry,
+}
+
+#[derive(Clone, Copy)]
+pub struct Handle {
+    pub key: Key,
+    /// Differs from that of every other sample there has been.
+    pub id: u64,
+    pub sample: Sample<'static, LwLock>,
+    pub entry: &'static Entry,
+}
+
+impl Handle {
+    /// Whether there is a sample, and it is of the rows that `relation` has now.
+    pub fn is_live_for(&self, relation: &Relation) -> bool {
+        self.sample.is_live() && self.entry.filenode.get() == u64::from(relation.filenode())
+    }
+}
+
+struct Control {
+    /// Guards the index, `last_id` and the slots' `id`.
+    latch: LwLock,
+    last_id: Word,
+}
+
+pub struct Directory {
+    control: &'static Control,
+    index: Index<'static>,
+    slots: &'static [Slot],
+}
+
+impl Directory {
+    /// There is an entry for each so many bytes of `livesample.max_memory`: those of a sample of about 250 rows.
+    const BYTES_PER_ENTRY: usize = 16 * 1024;
+
+    fn entries() -> usize {
+        (settings::max_memory() / Self::BYTES_PER_ENTRY).min(1 << 20)
+    }
+
+    fn buckets() -> usize {
+        Self::entries().next_power_of_two()
+    }
+
+    pub fn bytes() -> usize {
+        Self::entries() * size_of::<Slot>() + Index::words(Self::buckets(), Self::entries()) * size_of::<Word>()
+    }
+
+    pub fn new(region: &mut Region) -> Directory {
+        let (buckets, entries) = (Self::buckets(), Self::entries());
+        Directory {
+            control: region.one(Control { latch: LwLock::new(), last_id: Word::default() }),
+            index: Index::new(region.array(Index::words(buckets, entries), Word::default), buckets, entries),
+            slots: region.array(entries, Slot::default),
+        }
+    }
+
+    /// Takes no lock for a table that has no entry.
+    #[inline]
+    pub fn find(&self, key: Key) -> Option<Handle> {
+        if self.index.may_contain(key.bits()) { self.find_latched(key) } else { None }
+    }
+
+    fn find_latched(&self, key: Key) -> Option<Handle> {
+        let _latch = self.control.latch.shared();
+        self.index.find(key.bits()).next().map(|number| self.handle(number))
+    }
+
+    /// The table's entry, made if need be, and whether it was. `None` if all are taken.
+    pub fn ensure(&self, key: Key, size: usize, temporary: bool) -> Option<(Handle, bool)> {
+        let _latch = self.control.latch.exclusive();
+        if let Some(number) = self.index.find(key.bits()).next() {
+            return Some((self.handle(number), false));
+        }
+        let number = (0..self.slots.len()).find(|&number| self.index.key(number) == 0)?;
+        let Slot { id, entry, .. } = &self.slots[number];
+        id.set(self.control.last_id.add(1));
+        entry.reset();
+        entry.size.set(size as u64);
+        entry.temporary.set(temporary.into());
+        self.index.assign(number, key.bits());
+        let handle = self.handle(number);
+        handle.sample.open();
+        Some((handle, true))
+    }
+
+    pub fn remove(&self, key: Key) {
+        if self.index.may_contain(key.bits()) {
+            let _latch = self.control.latch.exclusive();
+            if let Some(number) = self.index.find(key.bits()).next() {
+                self.handle(number).sample.close();
+                self.index.assign(number, 0);
+            }
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        (0..self.slots.len()).all(|number| self.index.key(number) != 0)
+    }
+
+    pub fn all(&self) -> Vec<Handle> {
+        let _latch = self.control.latch.shared();
+        (0..self.slots.len()).filter(|&number| self.index.key(number) != 0).map(|number| self.handle(number)).collect()
+    }
+
+    pub fn in_database(&self, database: u32) -> Vec<Handle> {
+        self.all().into_iter().filter(|handle| handle.key.database == database).collect()
+    }
+
+    fn handle(&self, number: usize) -> Handle {
+        let (slot, bits) = (&self.slots[number], self.index.key(number));
+        let key = Key { database: (bits >> 32) as u32, relation: bits as u32 };
+        let id = slot.id.get();
+        Handle { key, id, sample: Sample::new(&slot.header, super::get().arena, id), entry: &slot.entry }
+    }
+}
+
+/// The entry of a table of this database.
+#[inline]
+pub fn find(relation: Oid) -> Option<Handle> {
+    super::get().directory.find(Key::of(relation))
+}

@@ -1,0 +1,127 @@
+//! One visit of a worker to one database. Each table gets a transaction of its own, so an error costs no other its turn.
+
+use super::{IS_WORKER, Job, Order, must_leave};
+use crate::error::Error;
+use crate::maintain::{self, Reason};
+use crate::pg::relation::Visit;
+use crate::pg::server::{self, SECOND, Timestamp};
+use crate::pg::{Lock, Oid, Relation, background, catalog, entry, transaction};
+use crate::registration::Registration;
+use crate::shared::{self, Handle, Key};
+use rustc_hash::FxHashSet;
+
+/// The time that one check spends on looking rows up: all of a few samples if they are cached, a few rows if they are not.
+const VERIFICATION: Timestamp = SECOND / 100;
+/// And on a standby, on looking whether tables have changed.
+const STANDBY_LOOKING: Timestamp = SECOND / 5;
+
+pub fn main(order: u64) {
+    let (Order { database, job, lane }, shared) = (Order::decode(order), shared::get());
+    if shared.signals.is_reserved(database) {
+        return;
+    }
+    IS_WORKER.set(true);
+    background::connect(Some(database.into()));
+    let served =
+        || shared.directory.in_database(database).into_iter().filter(|handle| handle.entry.temporary.get() == 0);
+    if job == Job::Check {
+        step("comparing samples with the catalogs", survey);
+        check(served().collect());
+    }
+    for handle in served() {
+        if job == Job::Count && maintain::redraw_due(&handle) == Some(Reason::Count) {
+            step("counting rows", || _ = maintain::redraw(&handle, Reason::Count));
+        } else if job != Job::Count && maintain::needs_tending(&handle) {
+            step("tending a sample", || maintain::tend(&handle));
+        }
+    }
+    shared.signals.finished[lane].set((!must_leave()).into());
+}
+
+fn step(activity: &str, body: impl FnOnce()) {
+    let run = || {
+        background::report_activity(activity);
+        body();
+        Ok(())
+    };
+    if !must_leave()
+        && let Err(message) = transaction::run(run)
+    {
+        entry::log(&Error::note(format!("while {activity}: {message}")));
+    }
+}
+
+/// Gives each registered table an entry, and takes those of all others.
+fn survey() {
+    let directory = &shared::get().directory;
+    let mut sound = FxHashSet::default();
+    let registered = if catalog::extension().is_some() { Registration::all() } else { Vec::new() };
+    for (oid, registration) in registered {
+        let known =
+            directory.find(Key::of(oid)).is_some_and(|handle| handle.entry.size.get() == registration.size as u64);
+        let for_us = catalog::kind(oid).has_rows() && !catalog::is_others_temporary(oid) && registration.complete;
+        if for_us && (known && registration.enabled || adopt(oid)) {
+            sound.insert(u32::from(oid));
+        }
+    }
+    let entries = directory.in_database(server::database().into());
+    for Handle { key, .. } in
+        entries.into_iter().filter(|handle| handle.entry.temporary.get() == 0 && !sound.contains(&handle.key.relation))
+    {
+        // The lock shows that no open transaction is enabling it. A standby has none of those, nor such locks.
+        let oid = Oid::from(key.relation);
+        match Relation::visit(oid, if server::is_standby() { Lock::Read } else { Lock::Maintenance }) {
+            Visit::Open(relation) if Registration::of(&relation).is_some_and(|registration| registration.complete) => {}
+            Visit::Busy => {}
+            _ => directory.remove(key),
+        }
+    }
+}
+
+/// Sets up the entry of a table that has none, or whose triggers were changed behind our back.
+fn adopt(oid: Oid) -> bool {
+    let Some(relation) = Relation::visit(oid, Lock::Read).open() else { return false };
+    let Some(registration) = Registration::of(&relation).filter(|registration| registration.complete) else {
+        return false;
+    };
+    if !relation.is_readable() || crate::registration::check_supported(&relation).is_err() {
+        return false;
+    }
+    let Some((handle, _)) = shared::get().directory.ensure(Key::of(oid), registration.size, false) else {
+        return false;
+    };
+    if handle.entry.size.get() != registration.size as u64 {
+        handle.entry.size.set(registration.size as u64);
+        handle.entry.wants_redraw.set(1);
+    }
+    if !registration.enabled
+        && !server::is_standby()
+        && let Some(locked) = Relation::visit(oid, Lock::NoWrites).open()
+    {
+        locked.keep_lock().repair_markers();
+    }
+    true
+}
+
+fn check(mut handles: Vec<Handle>) {
+    let standby = server::is_standby();
+    let deadline = server::now() + if standby { STANDBY_LOOKING } else { VERIFICATION };
+    handles.sort_by_key(|handle| handle.entry.verified_at.get());
+    for (turn, handle) in handles.iter().filter(|handle| handle.sample.is_live()).enumerate() {
+        if turn > 0 && server::now() > deadline {
+            break;
+        }
+        step("verifying a sample", || {
+            let Some(relation) = Relation::visit(handle.key.relation.into(), Lock::Read).open() else { return };
+            if !handle.is_live_for(&relation) {
+                handle.entry.poked.set(1);
+            } else if !standby {
+                maintain::verify(&relation, handle, deadline);
+            } else {
+                handle.entry.wants_redraw.set(maintain::has_changed_on_standby(&relation, handle).into());
+                handle.entry.verified_at.set(server::now());
+                handle.entry.poked.set(1);
+            }
+        });
+    }
+}

@@ -1,0 +1,134 @@
+//! Deciding from shared memory alone which databases need a worker.
+
+use super::{Job, LANES, Order};
+use crate::error::Error;
+use crate::maintain::{self, Reason};
+use crate::pg::background::{self, Worker};
+use crate::pg::server::{self, SECOND, Timestamp};
+use crate::pg::{catalog, entry, transaction};
+use crate::shared::{self, Handle};
+use rustc_hash::FxHashMap;
+use std::time::Duration;
+
+/// The least time between two rounds of tending a database.
+const TICK: Timestamp = SECOND;
+/// The least time between two checks of a database.
+const CHECK_INTERVAL: Timestamp = 3 * SECOND;
+/// With many databases checks are rarer, so that they take about a twentieth of one core at most.
+const CHECK_REST: Timestamp = 20;
+/// What a check takes. A worker that takes longer has been tending.
+const CHECK_TIME: Timestamp = SECOND / 50;
+
+#[derive(Default)]
+struct Database {
+    /// The value of the survey signal, and on a standby the replay position, when it was last checked.
+    checked: Option<(u64, u64)>,
+    check_after: Timestamp,
+    tend_after: Timestamp,
+    count_after: Timestamp,
+}
+
+struct Running {
+    worker: Worker,
+    order: Order,
+    started: Timestamp,
+    state: (u64, u64),
+}
+
+#[derive(Default)]
+struct Launcher {
+    databases: FxHashMap<u32, Database>,
+    lanes: [Option<Running>; LANES],
+}
+
+pub fn main(_: u64) {
+    background::connect(None);
+    let mut launcher = Launcher::default();
+    loop {
+        background::reload_settings();
+        if let Err(message) = transaction::run(|| Ok(launcher.tick())) {
+            entry::log(&Error::note(message));
+        }
+        background::sleep(Duration::from_micros(TICK as u64 / 2));
+    }
+}
+
+impl Launcher {
+    fn tick(&mut self) {
+        let shared = shared::get();
+        shared.prepared.resolve_ended();
+        self.reap();
+        // The entries first: a database that they name and the catalog then does not has been dropped.
+        let mut entries: FxHashMap<u32, Vec<Handle>> = FxHashMap::default();
+        shared
+            .directory
+            .all()
+            .into_iter()
+            .for_each(|handle| entries.entry(handle.key.database).or_default().push(handle));
+        let databases: FxHashMap<u32, bool> =
+            catalog::databases().into_iter().map(|(oid, open)| (oid.into(), open)).collect();
+        self.databases.retain(|database, _| databases.contains_key(database));
+        let orphans = entries.iter().filter(|(database, _)| !databases.contains_key(database));
+        orphans.flat_map(|(_, handles)| handles).for_each(|handle| shared.directory.remove(handle.key));
+
+        let mut open: Vec<u32> =
+            databases.into_iter().filter_map(|(database, open)| open.then_some(database)).collect();
+        open.retain(|&database| !shared.signals.is_reserved(database));
+        // Those that have waited longest come first.
+        open.sort_by_key(|database| self.databases.entry(*database).or_default().tend_after);
+        for database in open {
+            self.serve(database, entries.get(&database).map_or(&[], Vec::as_slice));
+        }
+    }
+
+    fn reap(&mut self) {
+        let (now, count) = (server::now(), self.databases.len() as Timestamp);
+        for Running { order, started, state, .. } in
+            self.lanes.iter_mut().filter_map(|lane| lane.take_if(|run| run.worker.has_ended()))
+        {
+            let finished = shared::get().signals.finished[order.lane].get() != 0;
+            if let Some(database) =
+                self.databases.get_mut(&order.database).filter(|_| order.job == Job::Check && finished)
+            {
+                let rest = CHECK_REST * count * (now - started).min(CHECK_TIME);
+                database.checked = Some(state);
+                database.check_after = now + rest.max(CHECK_INTERVAL);
+            }
+        }
+    }
+
+    fn serve(&mut self, oid: u32, entries: &[Handle]) {
+        let (now, standby) = (server::now(), server::is_standby());
+        let state = (shared::get().signals.survey.get(), if standby { server::replayed() } else { 0 });
+        let served = || entries.iter().filter(|handle| handle.entry.temporary.get() == 0);
+        let database = self.databases.entry(oid).or_default();
+        // Nothing changes on a standby but by replay.
+        let worth_checking = database.checked != Some(state) || !standby && served().next().is_some();
+        let job = if now < database.tend_after {
+            None
+        } else if worth_checking && now >= database.check_after {
+            Some(Job::Check)
+        } else {
+            served().any(maintain::needs_tending).then_some(Job::Tend)
+        };
+        let count =
+            now >= database.count_after && served().any(|handle| maintain::redraw_due(handle) == Some(Reason::Count));
+        let (tending, counting) = self.lanes.split_at_mut(LANES - 1);
+        if job.is_some_and(|job| launch(tending, 0, oid, job, state)) {
+            database.tend_after = now + TICK;
+        }
+        if count && launch(counting, LANES - 1, oid, Job::Count, state) {
+            database.count_after = now + TICK;
+        }
+    }
+}
+
+/// Starts a worker in one of these lanes, if one is free and none is in that database.
+fn launch(lanes: &mut [Option<Running>], first_lane: usize, database: u32, job: Job, state: (u64, u64)) -> bool {
+    let busy = lanes.iter().flatten().any(|running| running.order.database == database);
+    let Some(free) = lanes.iter().position(Option::is_none).filter(|_| !busy) else { return false };
+    let order = Order { database, job, lane: first_lane + free };
+    shared::get().signals.finished[order.lane].set(0);
+    lanes[free] = super::start(order).map(|worker| Running { worker, order, started: server::now(), state });
+    lanes[free].is_some()
+}

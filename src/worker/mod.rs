@@ -1,0 +1,59 @@
+//! The background processes: a launcher that is connected to no database, and the short-lived workers that it starts.
+//! A worker that stayed connected would keep its database from being dropped or copied.
+
+mod database;
+mod launcher;
+
+use crate::pg::background::{self, worker_function};
+use crate::pg::{Local, server};
+use crate::shared;
+
+/// How many workers may run at once. The last lane is for counting, which can take long and must not hold up the rest.
+pub const LANES: usize = 3;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Job {
+    /// Refill and recompress what is known to need it.
+    Tend,
+    /// Compare the entries with the catalogs, and the samples with the heap; then tend.
+    Check,
+    /// Make estimated row counts exact.
+    Count,
+}
+
+/// What a worker is started with.
+#[derive(Clone, Copy)]
+struct Order {
+    database: u32,
+    job: Job,
+    lane: usize,
+}
+
+impl Order {
+    fn encode(self) -> u64 {
+        u64::from(self.database) << 32 | (self.job as u64) << 8 | self.lane as u64
+    }
+
+    fn decode(bits: u64) -> Order {
+        let job = [Job::Tend, Job::Check, Job::Count][usize::from((bits >> 8) as u8)];
+        Order { database: (bits >> 32) as u32, job, lane: usize::from(bits as u8) }
+    }
+}
+
+static IS_WORKER: Local<bool> = Local::new(false);
+
+worker_function!(livesample_launcher_main => launcher::main);
+worker_function!(livesample_worker_main => database::main);
+
+pub fn install() {
+    background::register("pg_livesample launcher", "livesample_launcher_main");
+}
+
+fn start(order: Order) -> Option<background::Worker> {
+    background::Worker::start("pg_livesample worker", "livesample_worker_main", order.encode())
+}
+
+/// Whether this is a worker, and someone needs its database to themselves.
+pub fn must_leave() -> bool {
+    IS_WORKER.get() && shared::get().signals.is_reserved(server::database().into())
+}
