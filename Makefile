@@ -3,6 +3,7 @@
 # make demo       show it at work on a throw-away server
 # make test       run every test; TEST=word runs only the server tests with that word in their name
 # make stress     five minutes of concurrent writes, DDL and crashes
+# make bench      measure what docs/benchmarks.md shows; ARGS=--quick for a rough run, ARGS=section for one section
 # make lint       check formatting and lints
 
 export PG_CONFIG ?= pg_config
@@ -22,7 +23,7 @@ export PGRX_PG_CONFIG_PATH := $(shell command -v $(PG_CONFIG))
 LIBRARY := $(CARGO_TARGET_DIR)/pg$(MAJOR)-$(PROFILE)/pg_livesample.so
 SOURCES := Cargo.toml Cargo.lock core/Cargo.toml $(wildcard build.rs) $(shell find src core/src)
 
-.PHONY: all install demo test stress lint clean prerequisites server
+.PHONY: all install demo test stress bench lint clean prerequisites server
 
 all: $(LIBRARY)
 
@@ -46,10 +47,14 @@ server: prerequisites
 demo stress: server
 	@cargo run --quiet --package livesample-tests --bin $@ -- $(ARGS)
 
+bench: server
+	@cargo run --quiet --release --package livesample-benches -- $(ARGS)
+
 test: server
 ifndef TEST
 	cargo test --package livesample-core
 	cargo test --package livesample-core --features shuttle --test shuttle
+	cargo test --package livesample-benches
 endif
 	cargo test --package livesample-tests --test server -- --test-threads $(TEST_THREADS) $(TEST)
 

@@ -131,9 +131,17 @@ impl Cluster {
     /// Starts the stopped server and waits until it accepts connections.
     #[track_caller]
     pub fn resume(&mut self) {
+        self.resume_under(&[]);
+    }
+
+    /// The same, with a program such as Valgrind and its options in front of the server's command line.
+    #[track_caller]
+    pub fn resume_under(&mut self, wrapper: &[&str]) {
         assert!(self.postmaster.is_none(), "the server is already running");
         let log = File::options().create(true).append(true).open(self.directory.join("log")).expect("a log file");
-        let command = self.program("postgres").arg("-k").arg(&self.directory).stderr(log).spawn();
+        let mut command = INSTALLATION.command("env");
+        command.current_dir(&self.directory).args(wrapper).arg(INSTALLATION.program("postgres").get_program());
+        let command = command.arg("-D").arg(self.data()).arg("-k").arg(&self.directory).stderr(log).spawn();
         let postmaster = self.postmaster.insert(command.expect("a server"));
         wait_until(PATIENCE, || {
             assert!(matches!(postmaster.try_wait(), Ok(None)), "the server did not start");

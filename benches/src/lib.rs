@@ -1,0 +1,3 @@
+//! The designs that the shipped ones are measured against.
+
+pub mod variants;

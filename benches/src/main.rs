@@ -1,0 +1,35 @@
+//! `bench [--quick] [section]...` measures the sections of `docs/benchmarks.md`, all of them if none is named.
+//!
+//! To add one, write a function that returns its Markdown, list it in [`sections::ALL`], and put its two markers in the
+//! page.
+
+mod counted;
+mod figures;
+mod page;
+mod plot;
+mod sections;
+mod servers;
+
+use page::Page;
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    let mut names: Vec<String> = std::env::args().skip(1).collect();
+    let quick = names.extract_if(.., |name| name == "--quick").count() > 0;
+    let known: Vec<&str> = sections::ALL.iter().map(|section| section.0).collect();
+    if let Some(name) = names.iter().find(|name| !known.contains(&name.as_str())) {
+        eprintln!("There is no section {name}. Usage: bench [--quick] [{}]...", known.join("|"));
+        return ExitCode::FAILURE;
+    }
+    let page = Page::open(quick);
+    for (name, measure) in sections::ALL {
+        if names.is_empty() || names.iter().any(|wanted| wanted == name) {
+            println!("## {name}\n");
+            let markdown = measure(&page);
+            println!("{markdown}");
+            page.fill(name, &markdown);
+        }
+    }
+    println!("Written to {}", page.path().display());
+    ExitCode::SUCCESS
+}

@@ -1,0 +1,22 @@
+//! A module for each generated section of the page.
+
+mod bulk;
+mod core_paths;
+mod designs;
+mod instructions;
+mod odd_sketch;
+mod throughput;
+
+use crate::page::Page;
+
+/// The name in its markers, and the function that measures it and returns Markdown.
+type Section = (&'static str, fn(&Page) -> String);
+
+pub const ALL: &[Section] = &[
+    ("instructions", instructions::measure),
+    ("throughput", throughput::measure),
+    ("bulk", bulk::measure),
+    ("core-paths", core_paths::measure),
+    ("designs", designs::measure),
+    ("odd-sketch", odd_sketch::measure),
+];

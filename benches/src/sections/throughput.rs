@@ -1,0 +1,137 @@
+//! pgbench on both servers, in pairs of short runs.
+
+use crate::figures::{Spread, table, verdict, whole};
+use crate::page::Page;
+use crate::servers;
+use livesample_tests::{Cluster, output_of};
+use std::collections::BTreeMap;
+use std::fs;
+use std::time::Duration;
+
+const TARGET: f64 = 0.95;
+const MOST_CLIENTS: u32 = 64;
+const TOP_WAITS: usize = 4;
+
+struct Workload {
+    name: &'static str,
+    setup: &'static str,
+    /// Each with its weight. With none, pgbench runs its own.
+    scripts: &'static [(&'static str, u32)],
+    clients: &'static [u32],
+}
+
+const WORKLOADS: [Workload; 3] = [
+    Workload {
+        name: "contention",
+        setup: include_str!("../../sql/contention.sql"),
+        scripts: &[("CALL slide(:client_id)", 1)],
+        clients: &[1, 4, 16, MOST_CLIENTS],
+    },
+    Workload { name: "TPC-B", setup: include_str!("../../sql/tpcb.sql"), scripts: &[], clients: &[2, MOST_CLIENTS] },
+    Workload {
+        name: "TPC-C style",
+        setup: include_str!("../../sql/tpcc.sql"),
+        scripts: &[
+            ("CALL place_order(:d, :c)", 45),
+            ("CALL pay(:d, :c)", 43),
+            ("CALL order_status(:d, :c)", 4),
+            ("CALL deliver(:d, :c)", 4),
+            ("CALL stock_level(:d, :c)", 4),
+        ],
+        clients: &[8, MOST_CLIENTS],
+    },
+];
+
+struct Run {
+    per_second: f64,
+    /// The processor time of a transaction in all the server's processes, in clock ticks.
+    ticks: f64,
+}
+
+impl Workload {
+    fn run(&self, cluster: &Cluster, clients: u32, seconds: u32) -> Run {
+        let mut pgbench = cluster.program("pgbench");
+        pgbench.args(["--no-vacuum", &format!("--client={clients}"), &format!("--time={seconds}")]);
+        for (number, (call, weight)) in self.scripts.iter().enumerate() {
+            let script = format!("\\set d random(0, 79)\n\\set c random(1, 300)\n{call}\n");
+            pgbench
+                .arg(format!("--file={}@{weight}", cluster.write_file(&format!("script{number}"), script).display()));
+        }
+        let mut db = cluster.connect();
+        db.run("VACUUM");
+        let before = ticks(cluster);
+        let report = output_of(&mut pgbench);
+        let figure = |label| -> f64 {
+            let figure = report.split_once(label).and_then(|(_, rest)| rest.split_whitespace().next()?.parse().ok());
+            figure.unwrap_or_else(|| panic!("no {label:?} in {report}"))
+        };
+        db.wait_until(
+            Duration::from_secs(10),
+            "SELECT count(*) = 0 FROM pg_stat_activity WHERE application_name = 'pgbench'",
+        );
+        let run =
+            Run { per_second: figure("tps = "), ticks: (ticks(cluster) - before) / figure("actually processed: ") };
+        servers::wait_live(&mut db);
+        run
+    }
+
+    /// What active backends were seen doing, the most frequent first, and the share of our own locks.
+    fn waits(&self, cluster: &Cluster, seconds: u32) -> String {
+        const WAITS: &str = "SELECT coalesce(wait_event_type || ' ' || wait_event, 'running') FROM pg_stat_activity
+                             WHERE application_name = 'pgbench' AND state = 'active'";
+        let (mut db, mut seen) = (cluster.connect(), BTreeMap::<String, f64>::new());
+        std::thread::scope(|scope| {
+            let run = scope.spawn(|| self.run(cluster, MOST_CLIENTS, seconds));
+            while !run.is_finished() {
+                db.column(WAITS).into_iter().for_each(|wait| *seen.entry(wait).or_default() += 1.0);
+                std::thread::sleep(Duration::from_millis(10));
+            }
+        });
+        let total: f64 = seen.values().sum();
+        let mut shares: Vec<(String, f64)> =
+            seen.into_iter().map(|(wait, seen)| (wait, 100.0 * seen / total)).collect();
+        shares.sort_by(|left, right| right.1.total_cmp(&left.1));
+        let top: Vec<String> =
+            shares.iter().take(TOP_WAITS).map(|(wait, share)| format!("{wait} {share:.1}%")).collect();
+        let ours = shares.iter().filter(|(wait, _)| wait.contains("livesample")).fold(0.0, |sum, it| sum + it.1);
+        format!("{} | {} | {ours:.2}%", self.name, top.join(", "))
+    }
+}
+
+/// The processor time of the postmaster and of its children, living or not.
+fn ticks(cluster: &Cluster) -> f64 {
+    let lock_file = fs::read_to_string(cluster.data().join("postmaster.pid")).expect("a running server");
+    let postmaster = lock_file.lines().next().expect("a process id");
+    let of_process = |entry: fs::DirEntry| {
+        let status = fs::read_to_string(entry.path().join("stat")).ok()?;
+        let fields: Vec<&str> = status.rsplit_once(')')?.1.split_whitespace().collect();
+        let ours = entry.file_name() == postmaster || fields[1] == postmaster;
+        ours.then(|| fields[11..15].iter().filter_map(|ticks| ticks.parse::<f64>().ok()).sum::<f64>())
+    };
+    fs::read_dir("/proc").expect("Linux").flatten().filter_map(of_process).sum()
+}
+
+pub fn measure(page: &Page) -> String {
+    let (pairs, seconds) = page.effort((1, 1), (7, 2));
+    let (mut rows, mut waits) = (Vec::new(), Vec::new());
+    for workload in WORKLOADS {
+        let servers = servers::pair(workload.setup);
+        for &clients in workload.clients {
+            let runs = servers::paired(&servers, pairs, |cluster| workload.run(cluster, clients, seconds));
+            let stock: Spread = runs.iter().map(|[stock, _]| stock.per_second).collect();
+            let speed: Spread = runs.iter().map(|[stock, sampled]| sampled.per_second / stock.per_second).collect();
+            let cost: Spread = runs.iter().map(|[stock, sampled]| sampled.ticks / stock.ticks).collect();
+            let (name, stock, target) = (workload.name, whole(stock.median), verdict(TARGET, speed.median >= TARGET));
+            rows.push(format!("{name} | {clients} | {stock} | {speed} | {target} | {cost}"));
+        }
+        waits.push(workload.waits(&servers[1], 2 * seconds));
+    }
+    format!(
+        "The median and the range of {pairs} pairs of {seconds}-second runs.\n\n{}\n{}",
+        table(
+            "workload | clients | stock, a second | throughput against stock | at least | processor time against stock",
+            rows
+        ),
+        table(&format!("workload | what {MOST_CLIENTS} clients were doing | waiting for our locks"), waits)
+    )
+}
