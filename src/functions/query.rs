@@ -5,7 +5,8 @@ use crate::error::{Error, Result};
 use crate::pg::call::Call;
 use crate::pg::heap::Heap;
 use crate::pg::parse::Predicate;
-use crate::pg::{Relation, Snapshot, Value, catalog, text};
+use crate::pg::projection::Projection;
+use crate::pg::{Relation, Snapshot, catalog, text};
 use crate::read::filter::{Filter, Table};
 use crate::read::{self, Live, family};
 use crate::{capture, maintain, shared};
@@ -22,13 +23,10 @@ pub fn rows(call: &mut Call) -> Result<()> {
     let size = access::registration(&root)?.size;
     let (members, snapshot, mut result) = (family::members(&root)?, Snapshot::active(), call.rows());
     for (member, mut sample) in members.iter().zip(family::sample(&members, size, &snapshot)) {
-        let (heap, columns) = (Heap::new(member), member.columns_of(&root));
+        let (heap, mut projection) = (Heap::new(member), Projection::new(member, &root));
         sample.rows.sort_unstable_by_key(|row| row.tid);
         for row in sample.rows.iter().filter_map(|row| heap.fetch(row.tid, &snapshot)) {
-            let values = row.values();
-            result.push(
-                columns.iter().map(|&column| if column == 0 { Value::NULL } else { values[column as usize - 1] }),
-            );
+            result.push(projection.values(&row));
         }
     }
     Ok(())
@@ -59,7 +57,7 @@ pub fn selectivity(call: &mut Call) -> Result<Option<f64>> {
     if expr.has_subquery() || columns.contains(&0) {
         return by_query(&root, &predicate);
     }
-    let (expr, members, snapshot) = (expr.planned(), family::members(&root)?, Snapshot::active());
+    let (expr, members, snapshot) = (expr.planned(&root), family::members(&root)?, Snapshot::active());
     let (mut hits, mut sampled) = (0, 0);
     for (relation, sample) in
         members.iter().zip(family::sample(&members, size, &snapshot)).filter(|(_, sample)| !sample.rows.is_empty())

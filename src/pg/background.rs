@@ -1,7 +1,7 @@
 //! Background workers: starting them, and living as one.
 
 use super::entry::{self, enter};
-use super::text;
+use super::{text, version};
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::{c_char, c_int};
 use std::ptr::null;
@@ -31,8 +31,8 @@ pub fn run(body: impl FnOnce()) {
     enter(|| {
         // SAFETY: these are the server's own handlers, set before signals are let in.
         unsafe {
-            pg_sys::pqsignal(pg_sys::SIGTERM as c_int, Some(die));
-            pg_sys::pqsignal(pg_sys::SIGHUP as c_int, Some(SignalHandlerForConfigReload));
+            version::handle_signal(pg_sys::SIGTERM, die);
+            version::handle_signal(pg_sys::SIGHUP, SignalHandlerForConfigReload);
             pg_sys::BackgroundWorkerUnblockSignals();
         }
         body();

@@ -1,6 +1,7 @@
 //! Reading the system catalogs. Nothing here locks the tables that it tells about.
 
 use super::relation::{Kind, Lock, Relation};
+use super::version::statistic_ext;
 use super::{list, text};
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::ffi::c_int;
@@ -93,9 +94,9 @@ pub const MARKER_FUNCTION: &str = "livesample_size";
 
 /// The markers on one relation, or on all.
 pub fn markers(relation: Option<Oid>) -> Vec<Marker> {
-    let by = |index, column| relation.map(|relation| (index, column, relation));
-    let mut markers = triggers(by(pg_sys::TriggerRelidNameIndexId, pg_sys::Anum_pg_trigger_tgrelid));
-    markers.extend(statistics(by(pg_sys::StatisticExtRelidIndexId, pg_sys::Anum_pg_statistic_ext_stxrelid)));
+    let by = |(index, column)| relation.map(|relation| (index, column, relation));
+    let mut markers = triggers(by((pg_sys::TriggerRelidNameIndexId, pg_sys::Anum_pg_trigger_tgrelid)));
+    markers.extend(statistics(by(statistic_ext::BY_RELATION)));
     markers
 }
 
@@ -103,7 +104,7 @@ pub fn markers(relation: Option<Oid>) -> Vec<Marker> {
 pub(super) fn marker(class: Oid, object: Oid) -> Option<Marker> {
     match class {
         pg_sys::TriggerRelationId => triggers(Some((pg_sys::TriggerOidIndexId, pg_sys::Anum_pg_trigger_oid, object))),
-        _ => statistics(Some((pg_sys::StatisticExtOidIndexId, pg_sys::Anum_pg_statistic_ext_oid, object))),
+        _ => statistics(Some((statistic_ext::BY_OID.0, statistic_ext::BY_OID.1, object))),
     }
     .pop()
 }
@@ -138,19 +139,19 @@ fn triggers(key: Option<(u32, u32, Oid)>) -> Vec<Marker> {
 }
 
 fn statistics(key: Option<(u32, u32, Oid)>) -> Vec<Marker> {
-    let class = pg_sys::StatisticExtRelationId;
+    let class = statistic_ext::CATALOG;
     // SAFETY: the row type is this catalog's, and stxexprs is the text of a list of expressions.
     unsafe {
-        scan(class, key, |row: &pg_sys::FormData_pg_statistic_ext, column| {
-            let source = pg_sys::text_to_cstring(column(pg_sys::Anum_pg_statistic_ext_stxexprs)?.cast_mut_ptr());
+        scan(class, key, |row: &statistic_ext::Start, column| {
+            let source = pg_sys::text_to_cstring(column(statistic_ext::EXPRESSIONS)?.cast_mut_ptr());
             let first = list::pointers::<pg_sys::Node>(pg_sys::stringToNode(source).cast()).next()?;
             let call: &pg_sys::FuncExpr = list::downcast(first, NodeTag::T_FuncExpr)?;
             let argument = list::pointers::<pg_sys::Node>(call.args).next()?;
             let size: &pg_sys::Const = list::downcast(argument, NodeTag::T_Const)?;
             is_ours(call.funcid, MARKER_FUNCTION).then_some(Marker {
                 address: pg_sys::ObjectAddress { classId: class, objectId: row.oid, objectSubId: 0 },
-                relation: row.stxrelid,
-                name: text::from_server(row.stxname.data.as_ptr())?,
+                relation: row.relation,
+                name: text::from_server(row.name.data.as_ptr())?,
                 arguments: vec![(size.constvalue.value() as i32).to_string()],
                 fires: None,
                 always: true,

@@ -1,8 +1,9 @@
 //! Analyzed expressions.
 
 use super::list::{self, downcast};
-use super::relation::Attno;
+use super::relation::{Attno, Relation};
 use super::value::{Type, Value, is_builtin};
+use super::version;
 use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 use std::ffi::c_void;
 
@@ -72,14 +73,13 @@ impl Expr {
             super::entry::enter(|| unsafe {
                 let visit = &mut *replace.cast::<&mut dyn FnMut(Expr) -> Option<Expr>>();
                 let replaced = if node.is_null() { Some(Expr(node)) } else { visit(Expr(node)) };
-                Ok(replaced.map_or_else(|| super::version::mutate_children(node, mutate, replace), |expr| expr.0))
+                Ok(replaced.map_or_else(|| version::mutate_children(node, mutate, replace), |expr| expr.0))
             })
         }
         let mut replace: &mut dyn FnMut(Expr) -> Option<Expr> = &mut replace;
         // SAFETY: as above.
-        replace(self).unwrap_or_else(|| {
-            Expr(unsafe { super::version::mutate_children(self.0, mutate, (&raw mut replace).cast()) })
-        })
+        replace(self)
+            .unwrap_or_else(|| Expr(unsafe { version::mutate_children(self.0, mutate, (&raw mut replace).cast()) }))
     }
 
     /// The column that this is, give or take a change of type that leaves the bytes alone.
@@ -118,11 +118,12 @@ impl Expr {
         unsafe { pg_sys::contain_volatile_functions(self.0) }
     }
 
-    /// Folds constants, and makes a freshly parsed expression fit to run.
-    pub fn planned(self) -> Expr {
+    /// Makes a freshly parsed expression on `relation` fit to run on its stored rows, and folds constants.
+    pub fn planned(self, relation: &Relation) -> Expr {
         // SAFETY: takes and returns an expression.
         unsafe {
-            let planned = pg_sys::expression_planner(self.0.cast()).cast();
+            let planned =
+                pg_sys::expression_planner(version::expand_virtual_columns(self.0, relation.raw).cast()).cast();
             pg_sys::convert_saop_to_hashed_saop(planned);
             Expr(planned)
         }
@@ -234,7 +235,7 @@ impl Comparison {
             // A stable one depends on the time zone, and need not keep the order.
             (pg_sys::op_in_opfamily(operator, family) && pg_sys::op_volatile(operator) as u8 == b'i').then_some(())?;
             pg_sys::get_op_opfamily_properties(operator, family, false, &mut strategy, &mut left, &mut right);
-            let compare = pg_sys::get_opfamily_proc(family, left, right, super::version::BTORDER_PROC);
+            let compare = pg_sys::get_opfamily_proc(family, left, right, version::BTORDER_PROC);
             (left == order.btree_opintype && compare != Oid::INVALID).then_some(())?;
             pg_sys::fmgr_info(compare, &mut function);
             let holds = [strategy <= 2, (2..=4).contains(&strategy), strategy >= 4].map(|holds| holds != negated);

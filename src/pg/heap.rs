@@ -5,7 +5,7 @@
 
 use super::relation::Attno;
 use super::transaction::{self, Xid};
-use super::{Relation, Snapshot, Value, entry};
+use super::{Relation, Snapshot, Value, entry, version};
 use livesample_core::sample::Fate;
 use livesample_core::writes::Change;
 use livesample_core::{Tid, olken};
@@ -52,6 +52,20 @@ impl Drop for Page {
             // SAFETY: pinned in `read`. After an error the resource owner does this.
             unsafe { pg_sys::ReleaseBuffer(self.0) }
         }
+    }
+}
+
+/// The server's accessors are inline, so from 16 on pgrx has them only through a C shim, which this build does without.
+///
+/// # Safety
+/// `contents` is a page that stays locked for `'a`.
+#[inline]
+pub(super) unsafe fn line_pointers<'a>(contents: pg_sys::Page) -> &'a [pg_sys::ItemIdData] {
+    // SAFETY: they run from the end of the header to `pd_lower`, which is 0 in a new page.
+    unsafe {
+        let header = &*contents.cast::<pg_sys::PageHeaderData>();
+        let bytes = usize::from(header.pd_lower).saturating_sub(size_of::<pg_sys::PageHeaderData>());
+        header.pd_linp.as_slice(bytes / size_of::<pg_sys::ItemIdData>())
     }
 }
 
@@ -124,13 +138,12 @@ impl<'r> Heap<'r> {
     unsafe fn tuple(&self, contents: pg_sys::Page, tid: Tid) -> Option<pg_sys::HeapTupleData> {
         // SAFETY: the offset is checked against the page, and the line pointer for having a tuple.
         unsafe {
-            let in_page = tid.offset() <= pg_sys::PageGetMaxOffsetNumber(contents);
-            let item = in_page.then(|| pg_sys::PageGetItemId(contents, tid.offset()))?;
-            ((*item).lp_flags() == pg_sys::LP_NORMAL).then(|| pg_sys::HeapTupleData {
-                t_len: (*item).lp_len(),
+            let item = line_pointers(contents).get(usize::from(tid.offset()).checked_sub(1)?)?;
+            (item.lp_flags() == pg_sys::LP_NORMAL).then(|| pg_sys::HeapTupleData {
+                t_len: item.lp_len(),
                 t_self: to_pointer(tid),
                 t_tableOid: self.relation.oid(),
-                t_data: pg_sys::PageGetItem(contents, item).cast(),
+                t_data: contents.add(item.lp_off() as usize).cast(),
             })
         }
     }
@@ -230,7 +243,7 @@ impl Heap<'_> {
             let flags = u32::from((*contents.cast::<pg_sys::PageHeaderData>()).pd_flags);
             let all_visible = flags & pg_sys::PD_ALL_VISIBLE != 0 && !(*snapshot.raw).takenDuringRecovery;
             pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                for offset in 1..=pg_sys::PageGetMaxOffsetNumber(contents) {
+                for offset in 1..=line_pointers(contents).len() as u16 {
                     if let Some(mut tuple) = Tid::new(block, offset).and_then(|tid| self.tuple(contents, tid))
                         && (all_visible || HeapTupleSatisfiesVisibility(&mut tuple, snapshot.raw, page.0))
                     {
@@ -248,7 +261,9 @@ pub fn max_rows(relation: &Relation) -> usize {
     const ROW_HEADER: usize = 24;
     const LINE_POINTER: usize = 4;
     let stored = |column: &&pg_sys::FormData_pg_attribute| {
-        column.attnotnull && !column.atthasmissing && !column.attisdropped && column.attgenerated as u8 != b'v'
+        // SAFETY: the column is this relation's.
+        let never_null = unsafe { version::is_never_null(relation.data().rd_att, column.attnum as usize - 1) };
+        never_null && !column.atthasmissing && !column.attisdropped && version::is_stored(column)
     };
     let width: usize =
         relation.raw_attributes().iter().filter(stored).map(|column| column.attlen.max(1) as usize).sum();

@@ -53,7 +53,7 @@ pub type Attno = i16;
 pub struct Attribute {
     pub number: Attno,
     pub kind: Type,
-    /// False after SET STATISTICS 0.
+    /// False after SET STATISTICS 0, and for a virtual generated column.
     pub analyzed: bool,
 }
 
@@ -216,7 +216,8 @@ impl Relation {
     pub fn attribute(&self, number: Attno) -> Option<Attribute> {
         let column =
             self.raw_attributes().get(usize::try_from(number - 1).ok()?).filter(|column| !column.attisdropped)?;
-        Some(Attribute { number, kind: Type::of_column(column), analyzed: !version::statistics_are_off(column) })
+        let analyzed = version::is_stored(column) && !version::statistics_are_off(column);
+        Some(Attribute { number, kind: Type::of_column(column), analyzed })
     }
 
     /// For each of `parent`'s columns by position, the same column here, or 0 if it was dropped.

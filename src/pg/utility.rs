@@ -1,6 +1,7 @@
 //! Hearing of DDL: the objects that a statement creates, alters and drops, and the statement's start and end.
 
 use super::entry::enter;
+use super::version::statistic_ext;
 use super::{Local, catalog, list, text};
 use crate::error::Result;
 use pgrx::pg_sys::{self, NodeTag, ObjectAccessType, Oid};
@@ -88,10 +89,10 @@ unsafe extern "C-unwind" fn on_access(
             (pg_sys::RelationRelationId, OAT_DROP) if part == 0 => Some(Change::Dropped(object)),
             (pg_sys::RelationRelationId, _) => Some(Change::Altered(object)),
             (INHERITS, _) => Some(Change::Moved(object)),
-            (pg_sys::TriggerRelationId | pg_sys::StatisticExtRelationId, OAT_DROP) => {
+            (pg_sys::TriggerRelationId | statistic_ext::CATALOG, OAT_DROP) => {
                 catalog::marker(class, object).map(|marker| Change::Altered(marker.relation))
             }
-            (pg_sys::TriggerRelationId | pg_sys::StatisticExtRelationId, _) => {
+            (pg_sys::TriggerRelationId | statistic_ext::CATALOG, _) => {
                 Some(Change::Object { class, object, created: access == OAT_POST_CREATE })
             }
             (pg_sys::DatabaseRelationId, OAT_DROP) => Some(Change::DroppingDatabase(object)),

@@ -1,9 +1,9 @@
 //! Everything that differs between PostgreSQL's major versions, and what pgrx's bindings lack.
 
 use pgrx::pg_sys::{self, Oid};
-use std::ffi::{c_char, c_int};
+use std::ffi::{c_char, c_int, c_void};
 
-/// pgstat's record of one subtransaction, from `pgstat_internal.h`.
+/// pgstat's record of one subtransaction, from `pgstat_internal.h`. It is laid out alike in 15 to 18.
 #[repr(C)]
 pub struct PgStatSubXactStatus {
     nest_level: c_int,
@@ -45,63 +45,178 @@ unsafe extern "C" {
 /// The number of a B-tree family's comparison function.
 pub const BTORDER_PROC: i16 = 1;
 
+/// From `pg_statistic_ext.h`, which pgrx does not bind for 18.
+pub mod statistic_ext {
+    use pgrx::pg_sys::{NameData, Oid};
+
+    pub const CATALOG: Oid = Oid::from_u32(3381);
+    /// An index, and the column that it is on.
+    pub const BY_OID: (u32, u32) = (3380, 1);
+    pub const BY_RELATION: (u32, u32) = (3379, 2);
+    pub const EXPRESSIONS: u32 = 9;
+
+    #[repr(C)]
+    pub struct Start {
+        pub oid: Oid,
+        pub relation: Oid,
+        pub name: NameData,
+    }
+}
+
+/// # Safety
+/// `handler` is fit to run in a signal handler.
+pub unsafe fn handle_signal(signal: u32, handler: unsafe extern "C-unwind" fn(c_int)) {
+    #[cfg(not(feature = "pg18"))]
+    use pg_sys::pqsignal;
+    #[cfg(feature = "pg18")]
+    use pg_sys::pqsignal_be as pqsignal;
+    // SAFETY: as the caller promises.
+    unsafe { pqsignal(signal as c_int, Some(handler)) };
+}
+
 pub fn counted_relation(status: &pg_sys::PgStat_TableStatus) -> Oid {
-    status.t_id
+    cfg_select! {
+        feature = "pg15" => status.t_id,
+        _ => status.id,
+    }
 }
 
 pub fn filenode(relation: &pg_sys::RelationData) -> u32 {
-    relation.rd_node.relNode.into()
+    cfg_select! {
+        feature = "pg15" => relation.rd_node.relNode.into(),
+        _ => relation.rd_locator.relNumber.into(),
+    }
 }
 
 pub fn owns_relation(relation: Oid, role: Oid) -> bool {
     // SAFETY: a catalog look-up by value.
-    unsafe { pg_sys::pg_class_ownercheck(relation, role) }
+    unsafe {
+        cfg_select! {
+            feature = "pg15" => pg_sys::pg_class_ownercheck(relation, role),
+            _ => pg_sys::object_ownercheck(pg_sys::RelationRelationId, relation, role),
+        }
+    }
 }
 
 /// Whether SET STATISTICS 0 was given for the column.
+#[cfg(any(feature = "pg15", feature = "pg16"))]
 pub fn statistics_are_off(attribute: &pg_sys::FormData_pg_attribute) -> bool {
     attribute.attstattarget == 0
+}
+
+/// Whether SET STATISTICS 0 was given for the column. The target is nullable here, so a descriptor does not hold it.
+#[cfg(any(feature = "pg17", feature = "pg18"))]
+pub fn statistics_are_off(attribute: &pg_sys::FormData_pg_attribute) -> bool {
+    let (cache, column) = (pg_sys::SysCacheIdentifier::ATTNUM as c_int, pg_sys::Anum_pg_attribute_attstattarget as i16);
+    let mut null = true;
+    // SAFETY: a catalog look-up by value, whose row is released after a by-value column has been read.
+    unsafe {
+        let row = pg_sys::SearchSysCacheAttNum(attribute.attrelid, attribute.attnum);
+        if row.is_null() {
+            return false;
+        }
+        let target = pg_sys::SysCacheGetAttr(cache, row, column, &mut null);
+        pg_sys::ReleaseSysCache(row);
+        !null && target.value() as i16 == 0
+    }
+}
+
+/// False for a virtual generated column, which is NULL in every stored row.
+pub fn is_stored(attribute: &pg_sys::FormData_pg_attribute) -> bool {
+    attribute.attgenerated as u8 != b'v'
+}
+
+/// Puts their definitions in the place of virtual generated columns.
+///
+/// # Safety
+/// `relation` is open, and is the first and only one of the expression `node`.
+pub unsafe fn expand_virtual_columns(node: *mut pg_sys::Node, relation: pg_sys::Relation) -> *mut pg_sys::Node {
+    cfg_select! {
+        // SAFETY: as the caller promises.
+        feature = "pg18" => unsafe { pg_sys::expand_generated_columns_in_expr(node, relation, 1) },
+        _ => { _ = relation; node }
+    }
+}
+
+/// Whether no row has NULL there. Since 18 a NOT NULL constraint can be NOT VALID, and say nothing of older rows.
+///
+/// # Safety
+/// `descriptor` is an open relation's, and has a column at this position.
+pub unsafe fn is_never_null(descriptor: pg_sys::TupleDesc, position: usize) -> bool {
+    // SAFETY: as the caller promises.
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => {
+                (*(*descriptor).compact_attrs.as_ptr().add(position)).attnullability as u8 == pg_sys::ATTNULLABLE_VALID
+            }
+            _ => attributes(descriptor)[position].attnotnull,
+        }
+    }
 }
 
 /// # Safety
 /// `descriptor` is valid, and outlives `'a`.
 pub unsafe fn attributes<'a>(descriptor: pg_sys::TupleDesc) -> &'a [pg_sys::FormData_pg_attribute] {
-    // SAFETY: a descriptor ends in `natts` attributes.
-    unsafe { (*descriptor).attrs.as_slice((*descriptor).natts as usize) }
+    // SAFETY: a descriptor ends in `natts` attributes, which since 18 follow as many compact ones.
+    unsafe {
+        let count = (*descriptor).natts as usize;
+        let first = cfg_select! {
+            feature = "pg18" => (*descriptor).compact_attrs.as_ptr().add(count).cast(),
+            _ => (*descriptor).attrs.as_ptr(),
+        };
+        std::slice::from_raw_parts(first, count)
+    }
 }
 
 /// The XID of a transaction that was prepared before the server started.
 pub fn recovered_prepared_xid(vxid: &pg_sys::VirtualTransactionId) -> Option<u32> {
-    (vxid.backendId == pg_sys::InvalidBackendId).then_some(vxid.localTransactionId)
+    let has_no_backend = cfg_select! {
+        any(feature = "pg15", feature = "pg16") => vxid.backendId == pg_sys::InvalidBackendId,
+        _ => vxid.procNumber == pg_sys::INVALID_PROC_NUMBER,
+    };
+    has_no_backend.then_some(vxid.localTransactionId)
 }
 
 /// # Safety
 /// `relation` is open, and locked against writers.
 pub unsafe fn enable_trigger_always(relation: pg_sys::Relation, name: *const c_char) {
-    let lock = pg_sys::ShareRowExclusiveLock as c_int;
+    let (always, lock) = (pg_sys::TRIGGER_FIRES_ALWAYS as c_char, pg_sys::ShareRowExclusiveLock as c_int);
     // SAFETY: as the caller promises.
-    unsafe { pg_sys::EnableDisableTrigger(relation, name, pg_sys::TRIGGER_FIRES_ALWAYS as c_char, false, lock) }
+    unsafe {
+        cfg_select! {
+            feature = "pg15" => pg_sys::EnableDisableTrigger(relation, name, always, false, lock),
+            _ => pg_sys::EnableDisableTrigger(relation, name, Oid::INVALID, always, false, false, lock),
+        }
+    }
 }
 
 /// # Safety
 /// The executor has been started for `query`.
 pub unsafe fn run_executor(query: *mut pg_sys::QueryDesc) {
+    let forward = pg_sys::ScanDirection::ForwardScanDirection;
     // SAFETY: as the caller promises.
-    unsafe { pg_sys::ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0, true) }
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => pg_sys::ExecutorRun(query, forward, 0),
+            _ => pg_sys::ExecutorRun(query, forward, 0, true),
+        }
+    }
 }
 
-pub type Mutator = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut std::ffi::c_void) -> *mut pg_sys::Node;
+pub type Mutator = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> *mut pg_sys::Node;
 
 /// # Safety
 /// `node` is an expression, and `context` is what `mutator` expects.
-pub unsafe fn mutate_children(
-    node: *mut pg_sys::Node,
-    mutator: Mutator,
-    context: *mut std::ffi::c_void,
-) -> *mut pg_sys::Node {
-    type Unprototyped = unsafe extern "C-unwind" fn() -> *mut pg_sys::Node;
-    // SAFETY: as the caller promises. The header leaves out the callback's arguments, but the server passes these.
+pub unsafe fn mutate_children(node: *mut pg_sys::Node, mutator: Mutator, context: *mut c_void) -> *mut pg_sys::Node {
+    // SAFETY: as the caller promises. 15's header leaves out the callback's arguments, but the server passes these.
     unsafe {
-        pg_sys::expression_tree_mutator(node, Some(std::mem::transmute::<Mutator, Unprototyped>(mutator)), context)
+        cfg_select! {
+            feature = "pg15" => {{
+                type Unprototyped = unsafe extern "C-unwind" fn() -> *mut pg_sys::Node;
+                let mutator = std::mem::transmute::<Mutator, Unprototyped>(mutator);
+                pg_sys::expression_tree_mutator(node, Some(mutator), context)
+            }}
+            _ => pg_sys::expression_tree_mutator_impl(node, Some(mutator), context),
+        }
     }
 }

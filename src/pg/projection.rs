@@ -1,0 +1,46 @@
+//! Stored rows as a query on their table, or on an ancestor of it, shows them.
+
+use super::expr::Expr;
+use super::heap::Row;
+use super::program::Program;
+use super::relation::Attno;
+use super::{Relation, Value, version};
+use pgrx::pg_sys;
+
+enum Source {
+    Dropped,
+    Stored(Attno),
+    /// A virtual generated column.
+    Computed(Program),
+}
+
+/// Where each of the ancestor's columns comes from.
+pub struct Projection(Vec<Source>);
+
+impl Projection {
+    pub fn new(member: &Relation, root: &Relation) -> Projection {
+        let columns = member.columns_of(root);
+        let source = |(column, &own): (&pg_sys::FormData_pg_attribute, &Attno)| match own {
+            0 => Source::Dropped,
+            _ if version::is_stored(column) => Source::Stored(own),
+            _ => {
+                // SAFETY: makes a node from values.
+                let var = unsafe {
+                    pg_sys::makeVar(1, column.attnum, column.atttypid, column.atttypmod, column.attcollation, 0)
+                };
+                Source::Computed(Program::new(Expr(var.cast()).planned(root).for_child(&columns)))
+            }
+        };
+        Projection(root.raw_attributes().iter().zip(&columns).map(source).collect())
+    }
+
+    /// A value for each of the ancestor's columns by position, dropped ones included.
+    pub fn values<'a>(&'a mut self, row: &'a Row) -> impl Iterator<Item = Value<'a>> {
+        let stored = row.values();
+        self.0.iter_mut().map(move |source| match source {
+            Source::Dropped => Value::NULL,
+            Source::Stored(column) => stored[*column as usize - 1],
+            Source::Computed(program) => program.run(|var| row.value(var.column)),
+        })
+    }
+}
