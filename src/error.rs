@@ -92,7 +92,8 @@ impl Error {
     }
 
     pub fn may_not_select(name: &str) -> Error {
-        let hint = "A sample is table data: it needs the SELECT privilege on the table, or on the columns used.";
+        let hint =
+            "A sample is table data: it needs USAGE on the schema, and SELECT on the table or on the columns used.";
         Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("permission denied for table {name}"), hint)
     }
 

@@ -61,6 +61,10 @@ impl<'a, L: Latch> Arena<'a, L> {
         self.used.get() as usize * PAGE * size_of::<u64>()
     }
 
+    pub fn free_bytes(&self) -> usize {
+        self.total_bytes() - self.used_bytes()
+    }
+
     pub fn total_bytes(&self) -> usize {
         self.pages() * PAGE * size_of::<u64>()
     }

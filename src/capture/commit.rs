@@ -118,7 +118,7 @@ fn find_spoiled() -> Vec<Oid> {
 }
 
 fn prepare_replacement((relation, contents): (Oid, Contents)) -> Option<Replacement> {
-    let open = Relation::open(relation, Lock::Held)?;
+    let open = Relation::open(relation, Lock::Held).filter(Relation::is_heap)?;
     // Only its own session reads a temporary table, which compresses what it needs for itself.
     let compressed = (!open.is_temporary()).then(|| Compressed::of_replacement(&open, &contents)).flatten();
     Some(Replacement { relation, filenode: open.filenode(), contents, compressed })

@@ -27,7 +27,7 @@ pub fn as_reader(oid: Oid, columns: &[Attno]) -> Result<Relation> {
 }
 
 pub fn check_read(oid: Oid, name: &str, columns: &[Attno]) -> Result<()> {
-    if !acl::may_select_columns(oid, columns) {
+    if !acl::may_use_schema_of(oid) || !acl::may_select_columns(oid, columns) {
         Err(Error::may_not_select(name))
     } else if acl::hides_rows(oid) {
         Err(Error::hidden_rows(name))

@@ -49,7 +49,8 @@ pub fn enable_all(call: &mut Call) -> Result<i32> {
 pub fn disable(call: &mut Call) -> Result<()> {
     let table = call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?;
     transaction::require_writable(c"sample_disable()");
-    let relation = access::as_owner(table, Lock::Read)?;
+    // Two callers that both held a shared lock would deadlock on their way to the exclusive one.
+    let relation = access::as_owner(table, Lock::Maintenance)?;
     if relation.family(Lock::Read).into_iter().any(|member| !catalog::markers(Some(member)).is_empty()) {
         registration::disable(&access::as_owner(table, Lock::Exclusive)?);
     }
@@ -100,9 +101,7 @@ fn redraw(member: &Relation, handle: &Handle) -> Result<()> {
     let arena = shared::get().arena;
     if (0..ATTEMPTS).any(|_| maintain::redraw(handle, Reason::Rebuild)) {
         Ok(())
-    } else if handle.sample.is_starved()
-        || arena.total_bytes() - arena.used_bytes() < handle.entry.size.get() as usize * BYTES_PER_ROW
-    {
+    } else if handle.sample.is_starved() || arena.free_bytes() < handle.entry.size.get() as usize * BYTES_PER_ROW {
         Err(Error::out_of_memory(member))
     } else {
         let message = format!("could not draw a new sample of \"{}\", as others kept doing the same", member.name());

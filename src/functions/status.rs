@@ -6,6 +6,7 @@ use crate::pg::call::{Call, Returned, Time};
 use crate::pg::relation::Kind;
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{Lock, Oid, Relation, acl, catalog};
+use crate::read::{Live, Sampled};
 use crate::registration::Registration;
 use crate::shared::{self, Handle};
 use crate::{capture, maintain};
@@ -37,7 +38,8 @@ pub fn status(call: &mut Call) -> Result<()> {
     catalog::inheritance(None).into_iter().for_each(|(child, parent)| children.entry(parent).or_default().push(child));
     let mut known: FxHashMap<Oid, Status> = FxHashMap::default();
     for (oid, registration) in &registered {
-        if !acl::may_select(*oid) || acl::hides_rows(*oid) || catalog::is_others_temporary(*oid) {
+        let readable = acl::may_select(*oid) && acl::may_use_schema_of(*oid) && !acl::hides_rows(*oid);
+        if !readable || catalog::is_others_temporary(*oid) {
             continue;
         }
         let members = members(*oid, &children);
@@ -150,9 +152,9 @@ impl Status {
                 exact: own.exact,
                 ..shared.unwrap_or_default()
             }),
-            None => shared.map(|summary| Summary {
-                rows: capture::with_writes(oid, |writes| writes.rows(summary.rows)).unwrap_or(summary.rows),
-                ..summary
+            None => shared.map(|summary| match relation.and_then(with_own_writes) {
+                Some(own) => Summary { sampled: own.rows.len(), rows: own.population, ..summary },
+                None => summary,
             }),
         };
         let state = match summary {
@@ -176,6 +178,12 @@ impl Status {
                 .map(|_| if counting { entry.progress.get() } else { 0.0 }),
         }
     }
+}
+
+/// The sample as this transaction sees it, if it has written to the table.
+fn with_own_writes(relation: &Relation) -> Option<Sampled> {
+    capture::with_writes(relation.oid(), |_| ())?;
+    Live::of(relation)?.sampled(relation)
 }
 
 const WAITING: &str = "waiting for the background worker to draw it";

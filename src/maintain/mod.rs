@@ -10,7 +10,7 @@ mod verify;
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{Lock, Relation, transaction};
 use crate::settings;
-use crate::shared::Handle;
+use crate::shared::{self, Handle};
 pub use compress::{Compressed, drift, recompress};
 pub use draw::{draw_exclusively, draw_privately};
 use livesample_core::sample::Summary;
@@ -26,7 +26,9 @@ pub fn redraw_reason(handle: &Handle) -> Option<Reason> {
         return Some(Reason::Rebuild);
     };
     let standby = handle.entry.standby_look.get() != 0;
-    if handle.entry.wants_redraw.get() != 0 || standby && !server::is_standby() {
+    let drawer = handle.entry.drawer.get() as i32;
+    let abandoned = drawer != 0 && !server::is_running(drawer);
+    if handle.entry.wants_redraw.get() != 0 || abandoned || standby && !server::is_standby() {
         Some(Reason::Rebuild)
     } else if standby {
         None
@@ -39,9 +41,13 @@ pub fn redraw_reason(handle: &Handle) -> Option<Reason> {
 
 /// As [`redraw_reason`], if a worker may start on it now.
 pub fn redraw_due(handle: &Handle) -> Option<Reason> {
+    /// Until memory comes free, another draw only succeeds if the table has shrunk.
+    const STARVED_PAUSE: Timestamp = 60 * server::SECOND;
     let entry = handle.entry;
-    redraw_reason(handle)
-        .filter(|_| server::now() >= entry.redraw_after.get() && !server::is_running(entry.drawer.get() as i32))
+    let hopeless =
+        handle.sample.is_starved() && shared::get().arena.free_bytes() as u64 <= entry.free_when_starved.get();
+    let after = entry.redraw_after.get() + if hopeless { STARVED_PAUSE } else { 0 };
+    redraw_reason(handle).filter(|_| server::now() >= after && !server::is_running(entry.drawer.get() as i32))
 }
 
 /// Whether [`tend`] may find something to do. Looks only at shared memory.

@@ -22,7 +22,7 @@ pub enum Reason {
     Count,
 }
 
-/// Ends the redraw in shared memory however this process leaves it.
+/// Ends the redraw in shared memory, after an error too. A terminated process leaves its ID in the entry instead.
 struct Claim<'h> {
     handle: &'h Handle,
     cut: Cut,
@@ -56,8 +56,10 @@ pub fn redraw(handle: &Handle, reason: Reason) -> bool {
             Reason::Count => 0,
         };
     }
-    // A count is next where one is wanted, and a table that was only busy can be tried again.
-    if !handle.sample.is_starved() {
+    if handle.sample.is_starved() {
+        entry.free_when_starved.set(shared::get().arena.free_bytes() as u64);
+    } else {
+        // A count is next where one is wanted, and a table that was only busy can be tried again.
         let rest = if done && super::redraw_reason(handle) == Some(Reason::Count) { 0 } else { super::REST };
         entry.redraw_after.set(server::now() + (rest * (server::now() - started)).min(5 * server::SECOND));
     }
@@ -74,7 +76,7 @@ fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
     (!fills_sample || handle.sample.reserve(size)).then_some(())?;
     await_recovered_writers(&relation);
 
-    entry.wants_redraw.set(0);
+    let requests = entry.wants_redraw.get();
     let (cut, snapshot) = cut(handle, size)?;
     let mut claim = Claim { handle, cut, installed: false };
     entry.drawer.set(server::pid() as u64);
@@ -110,6 +112,7 @@ fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
     let tids = tids.into_iter().map(latest).collect();
     claim.installed = handle.sample.install(cut, tids, counted.unwrap_or(drawn.rows), exact, rng);
     claim.installed.then_some(())?;
+    entry.wants_redraw.add(-(requests as i64));
     note_draw(handle, pages.filenode);
     if standby {
         entry.standby_look.set(super::verify::look(&relation, &snapshot));

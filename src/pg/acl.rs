@@ -19,6 +19,13 @@ pub fn may_select(relation: Oid) -> bool {
     unsafe { pg_sys::pg_class_aclcheck_ext(relation, user(), pg_sys::ACL_SELECT.into(), &mut false) == ACLCHECK_OK }
 }
 
+/// A query that names the relation needs this, but a function that is given its OID has looked up no name.
+pub fn may_use_schema_of(relation: Oid) -> bool {
+    // SAFETY: a catalog look-up by value.
+    let schema = unsafe { pg_sys::get_rel_namespace(relation) };
+    schema != Oid::INVALID && version::may_use_schema(schema, user())
+}
+
 /// As for a query that uses these columns: with none, any one will do.
 pub fn may_select_columns(relation: Oid, columns: &[Attno]) -> bool {
     use pg_sys::AclMaskHow::{ACLMASK_ALL, ACLMASK_ANY};

@@ -98,6 +98,17 @@ pub fn owns_relation(relation: Oid, role: Oid) -> bool {
     }
 }
 
+pub fn may_use_schema(schema: Oid, role: Oid) -> bool {
+    // SAFETY: a catalog look-up by value.
+    let result = unsafe {
+        cfg_select! {
+            feature = "pg15" => pg_sys::pg_namespace_aclcheck(schema, role, pg_sys::ACL_USAGE),
+            _ => pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, role, pg_sys::ACL_USAGE.into()),
+        }
+    };
+    result == pg_sys::AclResult::ACLCHECK_OK
+}
+
 /// Whether SET STATISTICS 0 was given for the column.
 #[cfg(any(feature = "pg15", feature = "pg16"))]
 pub fn statistics_are_off(attribute: &pg_sys::FormData_pg_attribute) -> bool {

@@ -21,7 +21,7 @@ struct Private {
     numbers: FxHashMap<(Tid, u64), usize>,
 }
 
-/// All that a table's current rows depend on: the shared sample's seed, and this transaction's writes.
+/// All that a table's current rows depend on: the shared sample's version, and this transaction's writes.
 type Version = (u64, Option<(u64, Counts)>);
 
 #[derive(Default)]
@@ -83,7 +83,7 @@ fn with_cached<R>(relation: Oid, id: u64, body: impl FnOnce(&mut Cached) -> R) -
 /// The whole live sample. On a table that has not changed this costs next to nothing.
 pub fn current(relation: &Relation, live: &Live) -> Option<Rc<Columns>> {
     let own = capture::with_writes(relation.oid(), |writes| (capture::revision(), *writes.counts()));
-    let version = (live.seed(), own);
+    let version = (live.handle.sample.version(), own);
     with_cached(relation.oid(), live.handle.id, |cached| {
         if cached.current.as_ref().is_none_or(|(known, _)| *known != version) {
             cached.current = Some((version, Rc::new(cached.columns(relation, &live.sampled(relation)?))));

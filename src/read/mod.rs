@@ -65,7 +65,7 @@ impl Live {
 
     /// The same for the same sample, and unrelated for another.
     pub fn seed(&self) -> u64 {
-        self.handle.id << 40 ^ self.handle.sample.version() ^ self.own_revision().unwrap_or(0) << 20
+        self.handle.id << 40 ^ self.handle.sample.rows_version() ^ self.own_revision().unwrap_or(0) << 20
     }
 
     fn own_revision(&self) -> Option<u64> {

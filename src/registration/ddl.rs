@@ -56,7 +56,7 @@ fn changed(change: Change) {
         Change::Object { .. } => !LOG.with(|log| log.our_own),
         _ => true,
     };
-    if relevant && !server::is_upgrading() {
+    if relevant && (!server::is_upgrading() || matches!(change, Change::Object { .. })) {
         note(Note::Pending(change));
     }
 }
@@ -113,6 +113,7 @@ fn follow(change: Change) -> Result<()> {
     let Some(oid) = change.relation().filter(|&oid| catalog::kind(oid) != Kind::Other) else { return Ok(()) };
     let Some(relation) = Relation::open(oid, Lock::Read) else { return Ok(()) };
     match change {
+        _ if server::is_upgrading() => as_our_own(|| relation.repair_markers()),
         Change::Emptying(_) => LOG.with(|log| log.emptying.push(oid)),
         Change::Created(_) | Change::Moved(_) => {
             snapshot::with_active(|| follow_parents(&relation))?;

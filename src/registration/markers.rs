@@ -97,20 +97,22 @@ pub fn write(relation: &Relation, size: usize, inherited: bool) -> Result<()> {
             ddl::create_trigger(relation, &format!("{create} TRIGGER {name} AFTER TRUNCATE ON {table} {action}"));
         }
     }
+    relation.markers().iter().for_each(|marker| marker.depend_on(extension));
     relation.repair_markers();
     Ok(())
 }
 
 impl Relation {
-    /// Switches our triggers back on, and ties them to the extension. They never fire for real, so DISABLE TRIGGER has
-    /// nothing to gain from them.
+    /// Switches our triggers back on. They never fire for real, so DISABLE TRIGGER has nothing to gain from them.
+    ///
+    /// Also ties a statistics object to the extension, which no dump can. A dump does tie the triggers, under an
+    /// exclusive lock on the extension: doing it first, under a shared one, would deadlock a parallel restore.
     pub fn repair_markers(&self) {
-        let markers = self.markers();
-        let Some(extension) = markers.first().and_then(|_| catalog::extension()) else { return };
-        for marker in markers {
-            marker.depend_on(extension);
-            if !marker.always {
-                marker.enable_always(self);
+        for marker in self.markers() {
+            match marker.fires {
+                None => catalog::extension().into_iter().for_each(|extension| marker.depend_on(extension)),
+                Some(_) if !marker.always => marker.enable_always(self),
+                Some(_) => {}
             }
         }
     }

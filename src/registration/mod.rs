@@ -73,6 +73,8 @@ pub fn draw(relation: &Relation, size: usize, if_full: IfFull) -> Result<()> {
     if !relation.kind().has_rows() {
         return Ok(());
     }
+    // A prepared transaction that has just committed is in this draw, and must not be counted again after it.
+    shared::get().prepared.resolve_ended();
     let entry = shared::get().directory.ensure(Key::of(relation.oid()), size, relation.is_temporary());
     if let Some((_, true)) = entry {
         ddl::remove_entry_on_rollback(relation.oid());

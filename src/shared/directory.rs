@@ -76,12 +76,15 @@ entry! {
     /// The drift when it was last measured, and the sample's version at that time.
     drift: Field<f64>,
     measured_version: Word,
-    /// Set when the worker should have a look, or should draw anew though the sample is usable.
+    /// Set when the worker should have a look.
     poked: Word,
+    /// Counts the requests, not yet met, to draw anew though the sample is usable.
     wants_redraw: Word,
     /// The worker leaves the table alone until then, so that no table takes much of its time.
     redraw_after: Field<Timestamp>,
     compress_after: Field<Timestamp>,
+    /// The arena's free bytes when a draw last failed for want of more.
+    free_when_starved: Word,
     /// The process that is redrawing, and the share of the pages that it has read.
     drawer: Word,
     progress: Field<f64>,

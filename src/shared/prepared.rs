@@ -110,7 +110,7 @@ impl Work {
                 if let Some(handle) = shared.directory.find(key)
                     && !handle.sample.resolve(parked, committed)
                 {
-                    handle.entry.wants_redraw.set(1);
+                    handle.entry.wants_redraw.add(1);
                 }
             }
             Work::Discard(key) if committed => discard(shared.directory.find(key).as_slice()),

@@ -13,8 +13,12 @@ const FILE: &str = "pg_stat/pg_livesample.state";
 const PARTIAL_FILE: &str = "pg_stat/pg_livesample.state.tmp";
 
 pub fn save() {
+    // First, because an immediate shutdown may have left latches held.
+    let Some(shutdown) = server::clean_shutdown() else { return };
     let tables: Vec<Table> = super::get().directory.all().iter().filter_map(describe).collect();
-    let Some(shutdown) = server::clean_shutdown().filter(|_| !tables.is_empty()) else { return };
+    if tables.is_empty() {
+        return;
+    }
     let bytes = State { shutdown, tables }.to_bytes().map_err(std::io::Error::other);
     match bytes.and_then(|bytes| fs::write(PARTIAL_FILE, bytes)) {
         Ok(()) => server::rename_durably(PARTIAL_FILE, FILE),
@@ -24,7 +28,7 @@ pub fn save() {
 
 fn describe(Handle { key, sample, entry, .. }: &Handle) -> Option<Table> {
     let unfit = [&entry.temporary, &entry.standby_look, &entry.wants_redraw].iter().any(|word| word.get() != 0);
-    (!unfit && !super::get().prepared.involve(*key)).then_some(Table {
+    (!unfit && !sample.is_settling() && !super::get().prepared.involve(*key)).then_some(Table {
         database: key.database,
         relation: key.relation,
         filenode: entry.filenode.get() as u32,

@@ -92,13 +92,14 @@ fn adopt(oid: Oid) -> bool {
     };
     if handle.entry.size.get() != registration.size as u64 {
         handle.entry.size.set(registration.size as u64);
-        handle.entry.wants_redraw.set(1);
+        handle.entry.wants_redraw.add(1);
     }
     if !registration.enabled
         && !server::is_standby()
         && let Some(locked) = Relation::visit(oid, Lock::NoWrites).open()
     {
         locked.keep_lock().repair_markers();
+        handle.sample.discard();
     }
     true
 }
@@ -118,7 +119,7 @@ fn check(mut handles: Vec<Handle>) {
             } else if !standby {
                 maintain::verify(&relation, handle, deadline);
             } else {
-                handle.entry.wants_redraw.set(maintain::has_changed_on_standby(&relation, handle).into());
+                handle.entry.wants_redraw.add(maintain::has_changed_on_standby(&relation, handle).into());
                 handle.entry.verified_at.set(server::now());
                 handle.entry.poked.set(1);
             }

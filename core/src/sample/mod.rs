@@ -222,6 +222,11 @@ impl<'a, L: Latch> Sample<'a, L> {
         self.header.slots.version.get()
     }
 
+    /// Changes with the sampled rows alone, and not when they are only compressed.
+    pub fn rows_version(&self) -> u64 {
+        self.header.slots.rows_version.get()
+    }
+
     pub fn summary(&self) -> Option<Summary> {
         let holes = self.header.shards.iter().map(Shard::holes).fold(Holes::default(), |sum, holes| sum + holes);
         let blocks = [&self.header.slots.block, &self.header.compressed.block, &self.header.arrivals.block];

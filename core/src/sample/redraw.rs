@@ -150,7 +150,8 @@ impl<L: Latch> Sample<'_, L> {
         self.epoch() != epoch || epoch % 2 == 1
     }
 
-    pub(super) fn is_settling(&self) -> bool {
+    /// Whether a redraw is between [`Sample::install`] and [`Sample::settled`].
+    pub fn is_settling(&self) -> bool {
         self.epoch() % 2 == 1
     }
 

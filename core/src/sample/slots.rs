@@ -72,6 +72,8 @@ pub struct SlotWords {
     room: Word,
     pub len: Word,
     pub version: Word,
+    /// The version at which the committed rows last changed.
+    pub rows_version: Word,
 }
 
 /// Words a slot has beside the index: state, stamp and hash.
@@ -123,10 +125,17 @@ impl SlotWords {
         true
     }
 
+    /// Returns the new version.
+    fn note_change(&self) -> u64 {
+        let version = self.version.add(1);
+        self.rows_version.set(version);
+        version
+    }
+
     /// Empties the slots and leaves room for `rows`. False if there is no memory for that.
     pub fn clear<L: Latch>(&self, arena: Arena<L>, rows: usize) -> bool {
         self.len.set(0);
-        self.version.add(1);
+        self.note_change();
         if rows > 0 && (rows..=2 * rows).contains(&(self.room.get() as usize)) {
             arena.slice(Block::load(&self.block)).iter().for_each(|word| word.set(0));
             return true;
@@ -251,12 +260,12 @@ impl Slots<'_> {
             }
         }
         self.copy_fields(slot, self, last);
-        self.header.version.add(1);
+        self.header.note_change();
     }
 
     fn restamp(&self, slot: usize) {
         self.set_state(slot, self.state(slot).with(State::HASHED | State::COMPRESSED, false));
-        self.field(slot, 1).set(self.header.version.add(1));
+        self.field(slot, 1).set(self.header.note_change());
     }
 
     fn field(&self, slot: usize, field: usize) -> &Word {
