@@ -15,6 +15,7 @@ mod read;
 mod registration;
 mod settings;
 mod shared;
+mod walk;
 mod worker;
 
 /// Runs once in each process that loads the library, or once in the postmaster if that preloads it.

@@ -9,6 +9,7 @@
 
 pub mod arena;
 pub mod bitmap;
+pub mod distinct;
 pub mod index;
 pub mod odd_sketch;
 pub mod olken;

@@ -1,7 +1,7 @@
 //! Analyzed expressions.
 
 use super::list::{self, downcast};
-use super::relation::{Attno, Relation};
+use super::relation::{Attno, Attribute, Relation};
 use super::value::{Type, Value, is_builtin};
 use super::version;
 use pgrx::pg_sys::{self, Node, NodeTag, Oid};
@@ -29,15 +29,14 @@ pub enum Shape {
     And(Vec<Expr>),
     Or(Vec<Expr>),
     IsNull { column: Attno, negated: bool },
-    Compare(Comparison),
+    Compare(Attno, Comparison),
     Other,
 }
 
-/// A column against any of some constants that are not NULL.
+/// Something against any of some constants that are not NULL.
 pub struct Comparison {
-    pub column: Attno,
-    operator: Oid,
-    collation: Oid,
+    pub(super) operator: Oid,
+    pub(super) collation: Oid,
     pub constants: Vec<Value<'static>>,
 }
 
@@ -84,12 +83,9 @@ impl Expr {
 
     /// The column that this is, give or take a change of type that leaves the bytes alone.
     pub fn as_var(self) -> Option<Var> {
-        // SAFETY: nodes are cast by their tags.
-        unsafe {
-            let relabel = downcast::<pg_sys::RelabelType, _>(self.0, NodeTag::T_RelabelType);
-            let var = downcast::<pg_sys::Var, _>(relabel.map_or(self.0, |relabel| relabel.arg.cast()), NodeTag::T_Var)?;
-            (var.varlevelsup == 0).then(|| Var::of(var))
-        }
+        // SAFETY: the node is cast by its tag.
+        let var = unsafe { downcast::<pg_sys::Var, _>(self.without_relabeling().0, NodeTag::T_Var) }?;
+        (var.varlevelsup == 0).then(|| Var::of(var))
     }
 
     pub fn as_constant(self) -> Option<Value<'static>> {
@@ -131,12 +127,61 @@ impl Expr {
 
     /// The same expression for a child of the first relation, whose numbers for the parent's columns are given.
     pub fn for_child(self, columns: &[Attno]) -> Expr {
+        self.map_vars(|var| Var { column: usize::try_from(var.column - 1).map_or(var.column, |at| columns[at]), ..var })
+    }
+
+    pub fn map_vars(self, change: impl Fn(Var) -> Var) -> Expr {
         self.map(|node| {
-            // SAFETY: the node is cast by its tag, and only its copy is changed.
-            let var = unsafe { downcast::<pg_sys::Var, _>(node.0, NodeTag::T_Var) }?;
-            let varattno = usize::try_from(var.varattno - 1).map_or(var.varattno, |at| columns[at]);
-            Some(Expr(super::memory::palloc(pg_sys::Var { varattno, ..*var }).cast()))
+            // SAFETY: the node is cast by its tag, and the new one is of the same type.
+            unsafe {
+                let old = downcast::<pg_sys::Var, _>(node.0, NodeTag::T_Var)?;
+                let new = change(Var::of(old));
+                Some(Expr(
+                    pg_sys::makeVar(new.relation as i32, new.column, old.vartype, old.vartypmod, old.varcollid, 0)
+                        .cast(),
+                ))
+            }
         })
+    }
+
+    pub fn column(relation: u32, attribute: &Attribute) -> Expr {
+        let Type { oid, modifier, collation, .. } = attribute.kind;
+        // SAFETY: takes values.
+        Expr(unsafe { pg_sys::makeVar(relation as i32, attribute.number, oid, modifier, collation, 0) }.cast())
+    }
+
+    fn without_relabeling(self) -> Expr {
+        // SAFETY: the node is cast by its tag.
+        unsafe { downcast::<pg_sys::RelabelType, _>(self.0, NodeTag::T_RelabelType) }
+            .map_or(self, |relabel| Expr(relabel.arg.cast()))
+    }
+
+    /// Whether the two always have the same bytes.
+    pub fn is_same(self, other: Expr) -> bool {
+        // SAFETY: compares two nodes.
+        unsafe { pg_sys::equal(self.without_relabeling().0.cast(), other.without_relabeling().0.cast()) }
+    }
+
+    pub fn kind(self) -> Type {
+        // SAFETY: takes an expression, and looks its type up.
+        unsafe {
+            let (oid, mut length, mut by_value) = (pg_sys::exprType(self.0), 0, false);
+            pg_sys::get_typlenbyval(oid, &mut length, &mut by_value);
+            Type {
+                oid,
+                modifier: pg_sys::exprTypmod(self.0),
+                collation: pg_sys::exprCollation(self.0),
+                length,
+                by_value,
+            }
+        }
+    }
+
+    /// What it tests, if it is an IS NULL.
+    pub(super) fn as_is_null(self) -> Option<Expr> {
+        // SAFETY: the node is cast by its tag.
+        let test = unsafe { downcast::<pg_sys::NullTest, _>(self.0, NodeTag::T_NullTest) }?;
+        (!test.argisrow && test.nulltesttype == pg_sys::NullTestType::IS_NULL).then_some(Expr(test.arg.cast()))
     }
 
     pub fn shape(self) -> Shape {
@@ -156,7 +201,9 @@ impl Expr {
                 return Shape::IsNull { column, negated: test.nulltesttype == pg_sys::NullTestType::IS_NOT_NULL };
             }
         }
-        self.as_comparison().or_else(|| self.as_any_of()).map_or(Shape::Other, Shape::Compare)
+        let on_column =
+            |(left, comparison): (Expr, Comparison)| Some(Shape::Compare(left.as_var()?.column, comparison));
+        self.as_comparison().or_else(|| self.as_any_of()).and_then(on_column).unwrap_or(Shape::Other)
     }
 
     /// The operator, its collation and its two arguments.
@@ -169,7 +216,7 @@ impl Expr {
         }
     }
 
-    fn as_any_of(self) -> Option<Comparison> {
+    pub(super) fn as_any_of(self) -> Option<(Expr, Comparison)> {
         let (mut length, mut by_value, mut alignment) = (0, false, 0);
         let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
         // SAFETY: the node is cast by its tag. Its second argument is an array, which is taken apart by its own type.
@@ -177,8 +224,7 @@ impl Expr {
             let any = downcast::<pg_sys::ScalarArrayOpExpr, _>(self.0, NodeTag::T_ScalarArrayOpExpr)
                 .filter(|any| any.useOr)?;
             let mut arguments = list::pointers(any.args).map(Expr);
-            let (var, array) =
-                (arguments.next()?.as_var()?, arguments.next()?.as_constant().filter(|array| !array.null)?);
+            let (left, array) = (arguments.next()?, arguments.next()?.as_constant().filter(|array| !array.null)?);
             let array = pg_sys::pg_detoast_datum(array.datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
             let element = (*array).elemtype;
             pg_sys::get_typlenbyvalalign(element, &mut length, &mut by_value, &mut alignment);
@@ -194,23 +240,18 @@ impl Expr {
             );
             let constants =
                 (0..count as usize).filter(|&at| !*nulls.add(at)).map(|at| Value::new(*datums.add(at), false));
-            Some(Comparison {
-                column: var.column,
-                operator: any.opno,
-                collation: any.inputcollid,
-                constants: constants.collect(),
-            })
+            Some((left, Comparison { operator: any.opno, collation: any.inputcollid, constants: constants.collect() }))
         }
     }
 
-    fn as_comparison(self) -> Option<Comparison> {
+    fn as_comparison(self) -> Option<(Expr, Comparison)> {
         let (operator, collation, left, right) = self.as_binary()?;
-        let (operator, var, constant) = match left.as_var() {
-            Some(var) => (operator, var, right.as_constant()?),
+        let (operator, other, constant) = match right.as_constant() {
+            Some(constant) => (operator, left, constant),
             // SAFETY: a catalog look-up by value.
-            None => (unsafe { pg_sys::get_commutator(operator) }, right.as_var()?, left.as_constant()?),
+            None => (unsafe { pg_sys::get_commutator(operator) }, right, left.as_constant()?),
         };
-        (!constant.null).then_some(Comparison { column: var.column, operator, collation, constants: vec![constant] })
+        (!constant.null).then(|| (other, Comparison { operator, collation, constants: vec![constant] }))
     }
 }
 

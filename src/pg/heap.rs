@@ -76,18 +76,58 @@ pub struct Row<'r> {
     pub(super) _page: Page,
 }
 
+/// The value of a column of the table, of a system column, or for 0 of the whole row.
+///
+/// # Safety
+/// The tuple is one of this relation.
+unsafe fn column_value<'t>(tuple: &'t pg_sys::HeapTupleData, relation: &Relation, column: Attno) -> Value<'t> {
+    let (tuple, descriptor, mut null) = (std::ptr::from_ref(tuple).cast_mut(), relation.data().rd_att, false);
+    // SAFETY: the tuple is only read. A column past its end reads as its default.
+    unsafe {
+        let datum = match column {
+            0 => pg_sys::heap_copy_tuple_as_datum(tuple, descriptor),
+            _ => pg_sys::heap_getattr(tuple, column.into(), descriptor, &mut null),
+        };
+        Value::new(datum, null)
+    }
+}
+
+/// A row in memory of its own.
+pub struct RowCopy {
+    pub(super) tuple: pg_sys::HeapTupleData,
+    _bytes: Box<[u64]>,
+}
+
+impl RowCopy {
+    /// # Safety
+    /// The tuple is valid.
+    pub(super) unsafe fn of(tuple: &pg_sys::HeapTupleData) -> RowCopy {
+        let mut bytes: Box<[u64]> = vec![0; (tuple.t_len as usize).div_ceil(8)].into();
+        // SAFETY: the tuple has that many bytes, and so has the copy.
+        unsafe { bytes.as_mut_ptr().cast::<u8>().copy_from(tuple.t_data.cast(), tuple.t_len as usize) };
+        RowCopy { tuple: pg_sys::HeapTupleData { t_data: bytes.as_mut_ptr().cast(), ..*tuple }, _bytes: bytes }
+    }
+
+    pub fn value(&self, relation: &Relation, column: Attno) -> Value<'_> {
+        assert!(self.tuple.t_tableOid == relation.oid(), "a row is read as one of its own table");
+        // SAFETY: as just checked.
+        unsafe { column_value(&self.tuple, relation, column) }
+    }
+
+    pub fn tid(&self) -> Option<Tid> {
+        to_tid(&self.tuple.t_self)
+    }
+}
+
 impl Row<'_> {
-    /// The value of a column of the table, of a system column, or for 0 of the whole row.
     pub fn value(&self, column: Attno) -> Value<'_> {
-        let (tuple, descriptor, mut null) = ((&raw const self.tuple).cast_mut(), self.relation.data().rd_att, false);
-        // SAFETY: the tuple is of this relation and pinned, and is only read. A column past its end reads as its default.
-        unsafe {
-            let datum = match column {
-                0 => pg_sys::heap_copy_tuple_as_datum(tuple, descriptor),
-                _ => pg_sys::heap_getattr(tuple, column.into(), descriptor, &mut null),
-            };
-            Value::new(datum, null)
-        }
+        // SAFETY: the tuple is of this relation, and pinned.
+        unsafe { column_value(&self.tuple, self.relation, column) }
+    }
+
+    pub fn copy(&self) -> RowCopy {
+        // SAFETY: the tuple is pinned.
+        unsafe { RowCopy::of(&self.tuple) }
     }
 
     /// The values of all columns by position, dropped ones included.
@@ -157,6 +197,25 @@ impl<'r> Heap<'r> {
             pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot.raw, page.0).then_some(tuple)
         })?;
         Some(Row { tuple, relation: self.relation, _page: page })
+    }
+
+    /// The version that the snapshot sees of the row that an index entry points to. With an MVCC snapshot this counts as
+    /// a read for serializability.
+    pub fn fetch_indexed(&self, tid: Tid, snapshot: &Snapshot) -> Option<Row<'r>> {
+        let (page, mut tuple) = (self.page(tid.block())?, pg_sys::HeapTupleData::default());
+        // SAFETY: the page is the TID's, and locked.
+        let found = page.locked(|_| unsafe {
+            pg_sys::heap_hot_search_buffer(
+                &mut to_pointer(tid),
+                self.relation.raw,
+                page.0,
+                snapshot.raw,
+                &mut tuple,
+                null_mut(),
+                true,
+            )
+        });
+        found.then_some(Row { tuple, relation: self.relation, _page: page })
     }
 
     fn version(&self, tid: Tid) -> Option<Version> {

@@ -12,6 +12,7 @@ pub mod ddl;
 pub mod entry;
 pub mod expr;
 pub mod heap;
+pub mod index;
 mod library;
 mod list;
 pub mod memory;

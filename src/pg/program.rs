@@ -79,3 +79,39 @@ impl Drop for Program {
         }
     }
 }
+
+/// Hashes one side of an equality, so that values for which it is true get the same hash.
+pub struct Hasher {
+    function: pg_sys::FmgrInfo,
+    collation: pg_sys::Oid,
+}
+
+impl Hasher {
+    /// `None` for NULL, which equals nothing.
+    pub fn hash(&mut self, value: Value) -> Option<u32> {
+        // SAFETY: the function is the hash function for the value's type.
+        (!value.null).then(|| {
+            unsafe { pg_sys::FunctionCall1Coll(&mut self.function, self.collation, value.datum) }.value() as u32
+        })
+    }
+}
+
+impl Expr {
+    /// The two sides, if it is an equality that a hash join could use.
+    pub fn as_hashable(self) -> Option<[(Expr, Hasher); 2]> {
+        let (operator, collation, left, right) = self.as_binary()?;
+        let (mut left_function, mut right_function) = Default::default();
+        // SAFETY: catalog look-ups by value.
+        unsafe {
+            let hashable = pg_sys::op_hashjoinable(operator, pg_sys::exprType(left.0))
+                && pg_sys::get_op_hash_functions(operator, &mut left_function, &mut right_function);
+            hashable.then(|| {
+                [(left, left_function), (right, right_function)].map(|(side, function)| {
+                    let mut hasher = Hasher { function: Default::default(), collation };
+                    pg_sys::fmgr_info(function, &mut hasher.function);
+                    (side, hasher)
+                })
+            })
+        }
+    }
+}

@@ -6,7 +6,7 @@
 
 use super::Part;
 use crate::pg::expr::{Comparison, Expr, Interval, Shape};
-use crate::pg::heap::{self, Heap};
+use crate::pg::heap::Heap;
 use crate::pg::program::Program;
 use crate::pg::relation::Attno;
 use crate::pg::{Relation, Snapshot, Value, entry};
@@ -38,9 +38,21 @@ impl Part {
         }
     }
 
-    /// `None` if it has just been changed.
-    pub fn fetch<'r>(&self, row: usize, table: Table<'r>) -> Option<heap::Row<'r>> {
-        Heap::new(table.relation).fetch(self.tids[row]?, table.snapshot)
+    /// Shows `result` what a program on this table's columns gives for a row. `None` if that had to be read from the table,
+    /// and has just been changed.
+    #[inline]
+    pub fn evaluate<R>(
+        &self,
+        row: usize,
+        program: &mut Program,
+        table: Table,
+        result: impl FnOnce(Value) -> R,
+    ) -> Option<R> {
+        if program.inputs.iter().all(|var| self.value(row, var.column).is_some()) {
+            return Some(result(program.run(|var| self.value(row, var.column).unwrap_or(Value::NULL))));
+        }
+        let found = Heap::new(table.relation).fetch(self.tids[row]?, table.snapshot)?;
+        Some(result(program.run(|var| found.value(var.column))))
     }
 }
 
@@ -58,7 +70,7 @@ pub struct Leaf {
 
 enum Shortcut {
     IsNull { column: Attno, negated: bool },
-    Compare(Comparison, Interval),
+    Compare(Attno, Comparison, Interval),
 }
 
 impl Filter {
@@ -70,10 +82,10 @@ impl Filter {
             Shape::And(operands) => return Filter::And(each(operands)),
             Shape::Or(operands) => return Filter::Or(each(operands)),
             Shape::IsNull { column, negated } => Some(Shortcut::IsNull { column, negated }),
-            Shape::Compare(comparison) => relation
-                .attribute(comparison.column)
+            Shape::Compare(column, comparison) => relation
+                .attribute(column)
                 .and_then(|attribute| comparison.interval(&attribute.kind))
-                .map(|interval| Shortcut::Compare(comparison, interval)),
+                .map(|interval| Shortcut::Compare(column, comparison, interval)),
             Shape::Other => None,
         };
         Filter::Leaf(Box::new(Leaf { expr, shortcut, program: None }))
@@ -101,6 +113,14 @@ impl Filter {
         }
     }
 
+    /// Whether it calls a function for each row, or for each distinct value.
+    pub fn is_slow(&self) -> bool {
+        match self {
+            Filter::And(operands) | Filter::Or(operands) => operands.iter().any(Filter::is_slow),
+            Filter::Leaf(leaf) => leaf.shortcut.is_none(),
+        }
+    }
+
     /// How many of the part's live rows it is true for.
     pub fn count(&mut self, part: &Part, table: Table) -> usize {
         let mut rows = part.live.clone();
@@ -119,8 +139,8 @@ impl Shortcut {
                 let column = part.column(*column)?;
                 (column, vec![if *negated { ABSENT..column.end() } else { NULL..ABSENT }])
             }
-            Shortcut::Compare(comparison, interval) => {
-                let column = part.column(comparison.column).filter(|column| column.sorted && !column.incomplete)?;
+            Shortcut::Compare(column, comparison, interval) => {
+                let column = part.column(*column).filter(|column| column.sorted && !column.incomplete)?;
                 ((comparison.constants.len().saturating_sub(1)) * SEARCH_COST <= column.end() as usize).then_some(())?;
                 (
                     column,
@@ -165,15 +185,12 @@ fn code_ranges(column: &Column, interval: &mut Interval, constant: Value) -> Vec
 impl Leaf {
     fn run(&mut self, part: &Part, rows: &mut Bitmap, table: Table) {
         let program = self.program.get_or_insert_with(|| Program::new(self.expr));
-        let columns: Vec<Attno> = program.inputs.iter().map(|var| var.column).collect();
-        let mut holds = |row: usize| {
-            if columns.iter().all(|&column| part.value(row, column).is_some()) {
-                program.run(|var| part.value(row, var.column).unwrap_or(Value::NULL)).is_true()
-            } else {
-                part.fetch(row, table).is_some_and(|found| program.run(|var| found.value(var.column)).is_true())
-            }
+        let only = if let [only] = program.inputs[..] {
+            part.column(only.column).filter(|_| !self.expr.is_volatile())
+        } else {
+            None
         };
-        let only = if let [only] = columns[..] { part.column(only).filter(|_| !self.expr.is_volatile()) } else { None };
+        let mut holds = |row: usize| part.evaluate(row, program, table, |value| value.is_true()).unwrap_or(false);
         let Some(column) = only else { return rows.retain(holds) };
         let mut known = vec![None; column.end() as usize];
         rows.retain(|row| match column.codes[row] {

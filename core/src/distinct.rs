@@ -1,0 +1,61 @@
+//! The number of distinct values in a table, from a uniform sample of it.
+
+use rustc_hash::FxHashMap;
+
+/// How often a sample's values repeat.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Profile {
+    pub rows: usize,
+    pub distinct: usize,
+    /// The values seen just once, and just twice.
+    once: usize,
+    twice: usize,
+}
+
+impl Profile {
+    /// From the number of times that each value was seen.
+    pub fn of_counts(counts: impl IntoIterator<Item = usize>) -> Profile {
+        counts.into_iter().fold(Profile::default(), |profile, count| Profile {
+            rows: profile.rows + count,
+            distinct: profile.distinct + 1,
+            once: profile.once + usize::from(count == 1),
+            twice: profile.twice + usize::from(count == 2),
+        })
+    }
+
+    /// From a hash of each row's value.
+    pub fn of_hashes(hashes: impl IntoIterator<Item = u64>) -> Profile {
+        let mut counts = FxHashMap::<u64, usize>::default();
+        hashes.into_iter().for_each(|hash| *counts.entry(hash).or_default() += 1);
+        Profile::of_counts(counts.into_values())
+    }
+
+    /// The share of the table's rows whose value is in the sample, after Good and Turing.
+    pub fn coverage(&self) -> f64 {
+        1.0 - self.once as f64 / self.rows.max(1) as f64
+    }
+
+    /// Chao and Lin's estimator for a sample without replacement from `population` rows. It judges the unseen values by
+    /// the rare ones alone, so frequent values do not drag it down. It is low where the rare ones are very unequal.
+    pub fn estimate(&self, population: f64) -> f64 {
+        self.with_pairs(self.twice as f64, population)
+    }
+
+    /// `prior`, another's estimate, where the sample cannot tell that it is wrong; else the sample's own.
+    pub fn reconcile(&self, prior: f64, population: f64) -> f64 {
+        let (twice, noise) = (self.twice as f64, 2.5 * (self.twice as f64 + 1.0).sqrt());
+        let plausible =
+            self.with_pairs(twice + noise, population)..=self.with_pairs((twice - noise).max(0.0), population);
+        if plausible.contains(&prior) { prior } else { self.estimate(population) }
+    }
+
+    fn with_pairs(&self, twice: f64, population: f64) -> f64 {
+        let (rows, once) = (self.rows as f64, self.once as f64);
+        if self.once == 0 || population <= rows {
+            return self.distinct as f64;
+        }
+        // With no pair at all, a few lone values among many frequent ones are more likely rare than unique.
+        let twice = if twice == 0.0 && self.once < 8 && self.once < self.distinct { 0.5 } else { twice };
+        self.distinct as f64 + once * once / (2.0 * twice + once * rows / (population - rows))
+    }
+}

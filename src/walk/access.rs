@@ -1,0 +1,200 @@
+//! Finding the rows of one table that may match: through an index, or among its sampled rows by their hashed keys.
+
+use super::{Member, Row, Walk};
+use crate::pg::expr::{Expr, Var};
+use crate::pg::index::{Index, Lookup, Matches, Operand};
+use crate::pg::program::{Hasher, Program};
+use crate::pg::{Snapshot, Value};
+use crate::read::Part;
+use crate::read::filter::Table;
+use livesample_core::bitmap::Bitmap;
+use livesample_core::{Random, Tid};
+use rand::seq::IndexedRandom;
+use rustc_hash::FxHashMap;
+use std::rc::Rc;
+
+pub struct Access {
+    pub member: Rc<Member>,
+    method: Method,
+}
+
+enum Method {
+    Index {
+        index: Rc<Index>,
+        lookup: Lookup,
+        operands: Vec<Option<Program>>,
+        matches: Matches,
+    },
+    /// Each row in the buckets stands for `weight` rows.
+    Hashed {
+        keys: Vec<(Program, Hasher)>,
+        buckets: FxHashMap<u64, Vec<Tid>>,
+        weight: f64,
+        bucket: Option<u64>,
+    },
+}
+
+/// The rows that the last [`Access::seek`] found.
+pub struct Candidates<'a>(&'a Access);
+
+impl Member {
+    fn owns(&self, expr: Expr) -> bool {
+        let vars = expr.vars();
+        !vars.is_empty() && vars.iter().all(|var| var.relation == self.number)
+    }
+
+    fn is_free_of(&self, expr: Expr) -> bool {
+        expr.vars().iter().all(|var| var.relation != self.number)
+    }
+}
+
+impl Access {
+    /// A way through each index that these clauses narrow down, the narrowest first.
+    pub fn by_index(member: &Rc<Member>, clauses: &[Expr]) -> Vec<Access> {
+        let local = |expr: Expr| member.owns(expr).then(|| member.localize(expr));
+        let covered = |index: &&Rc<Index>| {
+            !index.is_partial() || index.covers(&clauses.iter().copied().filter_map(local).collect::<Vec<_>>())
+        };
+        let lookup =
+            |index: &Rc<Index>| (index.clone(), index.lookup(clauses, &local, &|expr| member.is_free_of(expr)));
+        let mut lookups: Vec<_> = member.indexes().iter().filter(covered).map(lookup).collect();
+        lookups.retain(|(index, lookup)| lookup.narrowness() > 0 || index.is_partial());
+        lookups.sort_by_key(|(_, lookup)| std::cmp::Reverse(lookup.narrowness()));
+        let access = |(index, lookup): (Rc<Index>, Lookup)| {
+            let program =
+                |operand: &Operand| if let Operand::Expr(expr) = operand { Some(Program::new(*expr)) } else { None };
+            let operands = lookup.operands().map(program).collect();
+            Access {
+                member: member.clone(),
+                method: Method::Index { index, lookup, operands, matches: Matches::default() },
+            }
+        };
+        lookups.into_iter().map(access).collect()
+    }
+
+    /// A way among sampled rows, each of which stands for `weight` rows, by those clauses that are equalities.
+    pub fn by_hash<'p>(
+        member: &Rc<Member>,
+        clauses: &[Expr],
+        rows: impl Iterator<Item = (&'p Part, &'p Bitmap)>,
+        weight: f64,
+        snapshot: &Snapshot,
+    ) -> Access {
+        let (mut own, mut keys) = (Vec::new(), Vec::new());
+        for mut sides in clauses.iter().filter_map(|clause| clause.as_hashable()) {
+            sides.sort_by_key(|(expr, _)| !member.owns(*expr));
+            let [(inner, inner_hasher), (outer, outer_hasher)] = sides;
+            if member.owns(inner) && member.is_free_of(outer) && !outer.vars().is_empty() {
+                own.push((Program::new(member.localize(inner)), inner_hasher));
+                keys.push((Program::new(outer), outer_hasher));
+            }
+        }
+        let (mut buckets, table) =
+            (FxHashMap::<u64, Vec<Tid>>::default(), Table { relation: &member.relation, snapshot });
+        for (part, row) in rows.flat_map(|(part, rows)| rows.iter().map(move |row| (part, row))) {
+            let hash =
+                combine(&mut own, |program, hasher| part.evaluate(row, program, table, |value| hasher.hash(value))?);
+            if let Some((hash, tid)) = hash.zip(part.tids[row]) {
+                buckets.entry(hash).or_default().push(tid);
+            }
+        }
+        // The parts' order depends on what this backend has read before, and a plan must not.
+        buckets.values_mut().for_each(|bucket| bucket.sort_unstable());
+        Access { member: member.clone(), method: Method::Hashed { keys, buckets, weight, bucket: None } }
+    }
+
+    pub fn index(&self) -> Option<&Index> {
+        if let Method::Index { index, .. } = &self.method { Some(index) } else { None }
+    }
+
+    /// Whether what it finds depends on the walk.
+    pub fn is_keyed(&self) -> bool {
+        match &self.method {
+            Method::Index { operands, .. } => operands.iter().flatten().any(|program| !program.inputs.is_empty()),
+            Method::Hashed { keys, .. } => !keys.is_empty(),
+        }
+    }
+
+    /// Whether it can find every row of the table.
+    pub fn is_complete(&self) -> bool {
+        !matches!(self.method, Method::Hashed { weight, .. } if weight > 1.0)
+    }
+
+    /// Looks for the rows that may match a walk, or with none the constants. Returns how many pages that read.
+    pub fn seek(&mut self, walk: Option<&Walk>, rng: &mut Random) -> usize {
+        let input = |var: Var| walk.map_or(Value::NULL, |walk| walk.value(var));
+        match &mut self.method {
+            Method::Index { index, lookup, operands, matches } => {
+                let values: Vec<Value> = operands
+                    .iter_mut()
+                    .map(|program| program.as_mut().map_or(Value::NULL, |program| program.run(input)))
+                    .collect();
+                matches.clear();
+                index.find(lookup, &values, matches, rng);
+                matches.pages
+            }
+            Method::Hashed { keys, bucket, .. } => {
+                *bucket = combine(keys, |program, hasher| hasher.hash(program.run(input)));
+                0
+            }
+        }
+    }
+
+    pub fn candidates(&self) -> Candidates<'_> {
+        Candidates(self)
+    }
+}
+
+/// One hash of several keys, unless one is NULL.
+fn combine(
+    keys: &mut [(Program, Hasher)],
+    mut hash: impl FnMut(&mut Program, &mut Hasher) -> Option<u32>,
+) -> Option<u64> {
+    keys.iter_mut()
+        .try_fold(0u64, |all, (program, hasher)| Some(all.rotate_left(23) ^ u64::from(hash(program, hasher)?)))
+}
+
+impl<'a> Candidates<'a> {
+    /// An unbiased estimate of how many there are.
+    pub fn count(&self) -> f64 {
+        match &self.0.method {
+            Method::Index { matches, .. } => matches.count(),
+            Method::Hashed { weight, .. } => self.listed().map_or(0.0, |tids| tids.len() as f64 * weight),
+        }
+    }
+
+    /// Those that stand for them all with equal weight, if that is known.
+    pub fn listed(&self) -> Option<&'a [Tid]> {
+        match &self.0.method {
+            Method::Index { matches, .. } => matches.all(),
+            Method::Hashed { buckets, bucket, .. } => {
+                Some(bucket.and_then(|hash| buckets.get(&hash)).map_or(&[], Vec::as_slice))
+            }
+        }
+    }
+
+    /// One at random, which stands for [`Candidates::count`] of them.
+    pub fn pick(&self, rng: &mut Random) -> Option<Tid> {
+        match &self.0.method {
+            Method::Index { matches, .. } => matches.pick(rng),
+            Method::Hashed { .. } => self.listed()?.choose(rng).copied(),
+        }
+    }
+
+    /// `None` if the snapshot does not see it.
+    pub fn fetch(&self, tid: Tid, snapshot: &Snapshot) -> Option<Row> {
+        let member = &self.0.member;
+        if self.0.index().is_some() { member.fetch_indexed(tid, snapshot) } else { member.fetch(tid, snapshot) }
+    }
+
+    /// How many rows the candidate stands for, as a share of what the others do. A walk's own sampled row is sure to be
+    /// among the sampled rows of its table, and so stands only for itself.
+    pub(super) fn share(&self, row: &Row, walk: &Walk) -> f64 {
+        let is_same =
+            |visited: &Row| visited.tid() == row.tid() && visited.member.relation.oid() == row.member.relation.oid();
+        match self.0.method {
+            Method::Hashed { weight, .. } if walk.rows().any(is_same) => 1.0 / weight,
+            _ => 1.0,
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Wander join (Li, Wu, Yi and Zhao): random walks from a row of one table to its matches in the next.
+//!
+//! A walk's weight is the number of rows of the join that it stands for. Summed over the walks from a uniform sample, the
+//! weights are an unbiased estimate of the join's size, and the walks that survive are a weighted sample of its rows.
+
+mod access;
+mod step;
+
+use crate::pg::expr::{Expr, Var};
+use crate::pg::heap::{Heap, RowCopy};
+use crate::pg::index::Index;
+use crate::pg::relation::Attno;
+use crate::pg::{Relation, Snapshot, Value};
+pub use access::{Access, Candidates};
+use livesample_core::Tid;
+use std::cell::OnceCell;
+use std::rc::Rc;
+pub use step::{Join, Step};
+
+/// A table that holds rows of one of a query's relations: that itself, or a partition or child of it.
+pub struct Member {
+    pub relation: Relation,
+    /// The number of the query's relation.
+    pub number: u32,
+    /// This table's number for each column of that relation, if they differ.
+    columns: Option<Vec<Attno>>,
+    indexes: OnceCell<Vec<Rc<Index>>>,
+}
+
+impl Member {
+    pub fn new(relation: Relation, number: u32, columns: Option<Vec<Attno>>) -> Member {
+        Member { relation, number, columns, indexes: OnceCell::new() }
+    }
+
+    pub fn column(&self, column: Attno) -> Attno {
+        self.columns.as_ref().zip(usize::try_from(column - 1).ok()).map_or(column, |(columns, at)| columns[at])
+    }
+
+    /// An expression on the query's relation alone, as one on this table as relation 1.
+    pub fn localize(&self, expr: Expr) -> Expr {
+        expr.map_vars(|var| Var { relation: 1, column: self.column(var.column) })
+    }
+
+    /// They stay open as long as the member does, so the first call must be in the subtransaction that opened that.
+    pub fn indexes(&self) -> &[Rc<Index>] {
+        self.indexes.get_or_init(|| self.relation.btrees().into_iter().map(Rc::new).collect())
+    }
+
+    /// This very version of a row.
+    pub fn fetch(self: &Rc<Self>, tid: Tid, snapshot: &Snapshot) -> Option<Row> {
+        Heap::new(&self.relation).fetch(tid, snapshot).map(|row| Row { member: self.clone(), copy: row.copy() })
+    }
+
+    /// The version that an index entry leads to.
+    pub fn fetch_indexed(self: &Rc<Self>, tid: Tid, snapshot: &Snapshot) -> Option<Row> {
+        Heap::new(&self.relation).fetch_indexed(tid, snapshot).map(|row| Row { member: self.clone(), copy: row.copy() })
+    }
+}
+
+/// A row of one of a query's relations.
+pub struct Row {
+    pub member: Rc<Member>,
+    copy: RowCopy,
+}
+
+impl Row {
+    pub fn value(&self, column: Attno) -> Value<'_> {
+        self.copy.value(&self.member.relation, self.member.column(column))
+    }
+
+    pub fn tid(&self) -> Option<Tid> {
+        self.copy.tid()
+    }
+}
+
+/// A row of each relation visited. One that an outer join did not match has none, and reads as NULLs.
+#[derive(Clone)]
+pub struct Walk {
+    pub weight: f64,
+    last: Rc<Visit>,
+}
+
+struct Visit {
+    row: Row,
+    previous: Option<Rc<Visit>>,
+}
+
+impl Walk {
+    pub fn start(row: Row, weight: f64) -> Walk {
+        Walk { weight, last: Rc::new(Visit { row, previous: None }) }
+    }
+
+    fn then(&self, row: Row, matches: f64) -> Walk {
+        Walk { weight: self.weight * matches, last: Rc::new(Visit { row, previous: Some(self.last.clone()) }) }
+    }
+
+    fn rows(&self) -> impl Iterator<Item = &Row> {
+        std::iter::successors(Some(&*self.last), |visit| visit.previous.as_deref()).map(|visit| &visit.row)
+    }
+
+    pub fn value(&self, var: Var) -> Value<'_> {
+        self.rows().find(|row| row.member.number == var.relation).map_or(Value::NULL, |row| row.value(var.column))
+    }
+}
