@@ -127,8 +127,8 @@ fn prepare_replacement((relation, contents): (Oid, Contents)) -> Option<Replacem
 fn stage(table: &mut Table, xid: Xid, rng: &mut Random) {
     if !table.writes.is_replaced() {
         table.staged.describe(&table.writes, xid);
-        table.handle = table.current_handle();
-        if let Some(handle) = table.handle {
+        table.refresh_handle();
+        if let Some(handle) = &table.handle {
             handle.sample.stage(
                 &table.writes,
                 &mut table.staged,
@@ -142,9 +142,10 @@ fn stage(table: &mut Table, xid: Xid, rng: &mut Random) {
 
 fn confirm(plan: Plan) {
     tables::for_each(|table, rng| {
-        let Some(handle) = table.current_handle() else { return };
+        table.refresh_handle();
+        let Some(handle) = &table.handle else { return };
         if let Some(replacement) = plan.replacements.iter().find(|replacement| replacement.relation == table.relation) {
-            replace(&handle, replacement, rng);
+            replace(handle, replacement, rng);
         } else if !table.writes.is_replaced() {
             handle.sample.confirm(
                 &table.writes,

@@ -14,6 +14,7 @@ pub use tables::{revision, with_writes};
 
 pub fn install() {
     transaction::install(commit::on_event);
+    crate::pg::capture::install();
 }
 
 /// The version of a row that an update or delete ended.
@@ -58,6 +59,11 @@ pub fn replace(relation: &Relation, contents: &Contents) {
 pub fn filenode(relation: Oid) -> Option<u32> {
     let replaced = tables::peek(relation, |table| table.writes.is_replaced().then_some(table.filenode)).flatten();
     replaced.or_else(|| shared::directory::find(relation).map(|handle| handle.entry.filenode.get() as u32))
+}
+
+/// Whether any version of the table's rows may be this transaction's own.
+pub fn has_written_versions(relation: Oid) -> bool {
+    with_writes(relation, |writes| writes.counts().inserted + writes.counts().updated > 0).unwrap_or(false)
 }
 
 pub fn has_replaced(relation: Oid) -> bool {

@@ -30,14 +30,23 @@ impl Table {
     }
 
     /// Its entry, which may have come or gone since the first write.
+    #[inline]
     pub fn current_handle(&self) -> Option<Handle> {
         self.handle.filter(|handle| handle.sample.is_open()).or_else(|| shared::directory::find(self.relation))
     }
 
+    /// Makes that its handle.
+    #[inline]
+    pub fn refresh_handle(&mut self) {
+        if !self.handle.as_ref().is_some_and(|handle| handle.sample.is_open()) {
+            self.handle = shared::directory::find(self.relation);
+        }
+    }
+
     fn begin(&mut self) {
-        self.handle = self.current_handle();
+        self.refresh_handle();
         self.writes.reset(self.handle.map_or_else(settings::default_size, |handle| handle.entry.size.get() as usize));
-        if let Some(handle) = self.handle {
+        if let Some(handle) = &self.handle {
             self.writes.set_epoch(handle.sample.epoch());
         }
     }

@@ -60,7 +60,7 @@ pub fn extension() -> Option<Extension> {
 }
 
 /// Whether it is the extension's function of that name.
-fn is_ours(function: Oid, name: &str) -> bool {
+pub(super) fn is_ours(function: Oid, name: &str) -> bool {
     // SAFETY: catalog look-ups by value.
     unsafe {
         !super::value::is_builtin(function)

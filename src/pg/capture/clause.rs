@@ -2,12 +2,12 @@
 //!
 //! A WHEN clause runs right after the row is written, in write order, and since these return false nothing is queued.
 
-use super::call::{Info, export};
-use super::entry::enter;
-use super::heap::to_tid;
-use super::{list, transaction};
 use crate::capture::{self, Old};
 use crate::error::Error;
+use crate::pg::call::{Info, export};
+use crate::pg::entry::enter;
+use crate::pg::heap::to_tid;
+use crate::pg::{list, transaction};
 use livesample_core::Tid;
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 

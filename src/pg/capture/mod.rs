@@ -1,0 +1,83 @@
+//! The ways by which a written row reaches [`crate::capture`], from the most general to the quickest.
+//!
+//! 1. The [`clause`] of a row trigger always works. The server parses it anew for each statement.
+//! 2. A [`compiled`] clause takes its place for the tables that a statement is known to write when it starts.
+//! 3. A [`tap`] on the plan of a plain INSERT, UPDATE or DELETE spares the trigger altogether.
+//!
+//! Exactly one of them reports each row. The commit checks that against the server's own counts.
+
+mod clause;
+mod compiled;
+mod tap;
+
+use super::entry::enter;
+use super::{Local, catalog, list};
+use pgrx::pg_sys::{self, CmdType, NodeTag, Oid};
+use std::ffi::c_int;
+
+static NEXT_START: Local<pg_sys::ExecutorStart_hook_type> = Local::new(None);
+
+pub fn install() {
+    // SAFETY: hooks are set while the library is preloaded, by the only thread.
+    NEXT_START.set(unsafe { (&raw mut pg_sys::ExecutorStart_hook).replace(Some(on_start)) });
+}
+
+/// Has nothing to drop, so that the statement's errors pass through it untouched.
+unsafe extern "C-unwind" fn on_start(query: *mut pg_sys::QueryDesc, flags: c_int) {
+    unsafe extern "C-unwind" {
+        // Declared again, because pgrx's would turn the statement's errors into panics.
+        fn standard_ExecutorStart(query: *mut pg_sys::QueryDesc, flags: c_int);
+    }
+    // SAFETY: called as the server would have. Afterwards the query has its state, with the tables that it writes.
+    unsafe {
+        NEXT_START.get().unwrap_or(standard_ExecutorStart)(query, flags);
+        let targets = list::pointers::<pg_sys::ResultRelInfo>((*(*query).estate).es_opened_result_relations);
+        if targets.clone().any(|target| !(*target).ri_TrigDesc.is_null()) {
+            enter(|| {
+                let statement = list::downcast((*query).planstate, NodeTag::T_ModifyTableState);
+                if !statement.is_some_and(|statement| tap::install(statement)) {
+                    targets.for_each(|target| compiled::install(target));
+                }
+                Ok(())
+            });
+        }
+    }
+}
+
+/// The statement's own copy of a table's triggers.
+///
+/// # Safety
+/// `target` belongs to a running statement, which outlives `'a`.
+unsafe fn triggers<'a>(target: *mut pg_sys::ResultRelInfo) -> &'a [pg_sys::Trigger] {
+    // SAFETY: as the caller promises.
+    unsafe {
+        (*target)
+            .ri_TrigDesc
+            .as_ref()
+            .map_or(&[], |all| std::slice::from_raw_parts(all.triggers, all.numtriggers as usize))
+    }
+}
+
+/// Whether it is a trigger of ours, as we made it. One that was renamed or switched off is left to the server.
+fn is_ours(trigger: &pg_sys::Trigger) -> bool {
+    static FUNCTION: Local<Oid> = Local::new(Oid::INVALID);
+    // SAFETY: the name ends in a NUL, at which the comparison stops.
+    let named = b"livesample_".iter().enumerate().all(|(at, &byte)| unsafe { *trigger.tgname.add(at) } as u8 == byte);
+    if !named || trigger.tgenabled as u8 != pg_sys::TRIGGER_FIRES_ALWAYS {
+        return false;
+    }
+    if trigger.tgfoid != FUNCTION.get() && catalog::is_ours(trigger.tgfoid, catalog::TRIGGER_FUNCTION) {
+        FUNCTION.set(trigger.tgfoid);
+    }
+    trigger.tgfoid == FUNCTION.get()
+}
+
+/// The one kind of write that a trigger fires after, for each row.
+fn fires_after(trigger: &pg_sys::Trigger) -> Option<CmdType::Type> {
+    match trigger.tgtype as u32 ^ pg_sys::TRIGGER_TYPE_ROW {
+        pg_sys::TRIGGER_TYPE_INSERT => Some(CmdType::CMD_INSERT),
+        pg_sys::TRIGGER_TYPE_UPDATE => Some(CmdType::CMD_UPDATE),
+        pg_sys::TRIGGER_TYPE_DELETE => Some(CmdType::CMD_DELETE),
+        _ => None,
+    }
+}
