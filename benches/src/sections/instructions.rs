@@ -75,11 +75,9 @@ enum Work {
     Transaction { prepared: bool, draw: fn(i64, &mut Random) -> Vec<Statement> },
 }
 
-const COPY: Work = Work::Bulk("COPY loaded FROM 'rows.tsv'");
-
 /// A name, the schema, the work and its target. Only `public` is sampled.
 const WORK: [(&str, &str, Work, f64); 12] = [
-    ("COPY", "public", COPY, 1.06),
+    ("COPY", "public", Work::Bulk("COPY loaded FROM 'rows.tsv'"), 1.06),
     ("bulk UPDATE", "public", Work::Bulk("UPDATE updated SET total = total + 1"), 1.10),
     ("bulk DELETE", "public", Work::Bulk("DELETE FROM deleted"), 1.45),
     (
@@ -91,7 +89,7 @@ const WORK: [(&str, &str, Work, f64); 12] = [
     ("the same, prepared", "public", Work::Transaction { prepared: true, draw: delete_and_insert }, 1.15),
     ("TPC-B transaction", "public", Work::Transaction { prepared: false, draw: tpcb }, 1.08),
     ("the same, prepared", "public", Work::Transaction { prepared: true, draw: tpcb }, 1.08),
-    ("unsampled: COPY", "unsampled", COPY, 1.01),
+    ("unsampled: bulk DELETE", "unsampled", Work::Bulk("DELETE FROM deleted"), 1.01),
     (
         "unsampled: DELETE + INSERT + COMMIT",
         "unsampled",
@@ -104,16 +102,14 @@ const WORK: [(&str, &str, Work, f64); 12] = [
 ];
 
 pub fn measure(page: &Page) -> String {
-    let (rows, transactions) = page.effort((50_000, 200), (200_000, 2000));
+    let (rows, transactions) = page.effort((20_000, 100), (200_000, 500));
     let select = format!("SELECT {VALUES} FROM generate_series(1, {rows}) i");
     let mut setup = format!("{} CREATE SCHEMA unsampled;", include_str!("../../sql/tpcb.sql"));
     setup += &format!(
         "DO $$ BEGIN EXECUTE format($f$COPY (%s) TO '%s/rows.tsv'$f$, $q${select}$q$, current_setting('data_directory')); END $$;"
     );
-    for name in ["loaded", "unsampled.loaded"] {
-        setup += &format!("CREATE TABLE {name} {COLUMNS};");
-    }
-    for name in ["updated", "deleted", "orders", "unsampled.orders"] {
+    setup += &format!("CREATE TABLE loaded {COLUMNS};");
+    for name in ["updated", "deleted", "orders", "unsampled.deleted", "unsampled.orders"] {
         setup += &format!("CREATE TABLE {name} {COLUMNS}; INSERT INTO {name} {select};");
     }
     let [stock, sampled] = servers::pair(&setup).map(|mut cluster| {

@@ -3,8 +3,11 @@
 mod bulk;
 mod core_paths;
 mod designs;
+mod filters;
 mod instructions;
 mod odd_sketch;
+mod olken;
+mod scale;
 mod throughput;
 
 use crate::page::Page;
@@ -16,6 +19,9 @@ pub const ALL: &[Section] = &[
     ("instructions", instructions::measure),
     ("throughput", throughput::measure),
     ("bulk", bulk::measure),
+    ("scale", scale::measure),
+    ("filters", filters::measure),
+    ("olken", olken::measure),
     ("core-paths", core_paths::measure),
     ("designs", designs::measure),
     ("odd-sketch", odd_sketch::measure),
