@@ -10,6 +10,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::installation::INSTALLATION;
+use crate::process::children_of;
 use crate::{PATIENCE, Session, output_of, wait_until};
 
 /// Autovacuum is off so that nothing but the extension can improve an estimate.
@@ -167,11 +168,10 @@ impl Cluster {
         kill(postmaster, Signal::SIGSTOP).expect("a running server");
         for child in children_of(postmaster) {
             kill(child, Signal::SIGKILL).ok();
-            wait_until(PATIENCE, || match process_status(child) {
-                Some((state, _)) if state != "Z" => Err(format!("process {child} survives")),
-                _ => Ok(()),
-            });
         }
+        wait_until(PATIENCE, || {
+            children_of(postmaster).first().map_or(Ok(()), |child| Err(format!("{child} survives")))
+        });
         self.end_with(Signal::SIGKILL);
     }
 
@@ -215,17 +215,4 @@ impl Drop for Cluster {
             eprintln!("The server logged a fault: {fault}");
         }
     }
-}
-
-fn children_of(parent: Pid) -> Vec<Pid> {
-    let entries = fs::read_dir("/proc").expect("Linux").flatten();
-    let processes = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Pid::from_raw);
-    processes.filter(|&process| process_status(process).is_some_and(|(_, of)| of == parent)).collect()
-}
-
-/// The one-letter state of a process, and its parent.
-fn process_status(process: Pid) -> Option<(String, Pid)> {
-    let status = fs::read_to_string(format!("/proc/{process}/stat")).ok()?;
-    let mut fields = status.rsplit_once(')')?.1.split_whitespace();
-    Some((fields.next()?.into(), Pid::from_raw(fields.next()?.parse().ok()?)))
 }

@@ -12,11 +12,13 @@
 
 mod cluster;
 mod installation;
+mod process;
 mod session;
 mod wait;
 
 pub use cluster::Cluster;
 pub use installation::output_of;
 pub use postgres::error::SqlState;
+pub use process::private_memory;
 pub use session::Session;
 pub use wait::{HEALING_TIME, PATIENCE, wait_until};

@@ -1,0 +1,23 @@
+//! What Linux tells about the server's processes.
+
+use std::fs;
+
+use nix::unistd::Pid;
+
+/// The bytes of resident memory that a process shares with no other, or `None` once it has ended.
+pub fn private_memory(pid: i32) -> Option<i64> {
+    Some(status(pid, "RssAnon:")?.parse::<i64>().ok()? * 1024)
+}
+
+/// The children that are still running.
+pub(crate) fn children_of(parent: Pid) -> Vec<Pid> {
+    let entries = fs::read_dir("/proc").expect("Linux").flatten();
+    let processes = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    let children = processes.filter(|&pid| status(pid, "PPid:") == Some(parent.to_string()));
+    children.filter(|&pid| status(pid, "State:").is_some_and(|state| state != "Z")).map(Pid::from_raw).collect()
+}
+
+fn status(pid: i32, field: &str) -> Option<String> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    status.lines().find_map(|line| line.strip_prefix(field))?.split_whitespace().next().map(Into::into)
+}

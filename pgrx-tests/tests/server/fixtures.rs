@@ -1,0 +1,121 @@
+//! The tables and checks that several modules share.
+
+use livesample_tests::{Cluster, HEALING_TIME, Session};
+
+pub const NEVER_RECOMPRESS: &str = "livesample.recompress_threshold = 1";
+pub const NEVER_REFILL: &str = "livesample.refill_threshold = 0";
+
+/// A server and a connection to it. Keep the cluster in a named variable: `_` would stop it at once.
+pub fn server(settings: &[&str]) -> (Cluster, Session) {
+    let cluster = Cluster::start_with(settings);
+    let db = cluster.connect();
+    (cluster, db)
+}
+
+/// Creates `table (id, v)` with ids from 1 to `rows` and `v = id % 10`, and samples it.
+#[track_caller]
+pub fn create_sampled(db: &mut Session, table: &str, rows: i32, size: i32) {
+    db.run(&format!("CREATE TABLE {table} (id int PRIMARY KEY, v int)"));
+    db.run(&insert(table, 1, rows));
+    db.run(&format!("SELECT sample_enable('{table}', {size})"));
+}
+
+/// The statement that adds such rows.
+pub fn insert(table: &str, first: i32, last: i32) -> String {
+    format!("INSERT INTO {table} SELECT g, g % 10 FROM generate_series({first}, {last}) g")
+}
+
+#[track_caller]
+pub fn count(db: &mut Session, table: &str) -> i64 {
+    db.value(&format!("SELECT sample_count($${table}$$)"))
+}
+
+#[track_caller]
+pub fn selectivity(db: &mut Session, table: &str, predicate: &str) -> Option<f64> {
+    db.value(&format!("SELECT sample_selectivity($${table}$$, $p${predicate}$p$)"))
+}
+
+#[track_caller]
+pub fn sampled_ids(db: &mut Session, table: &str) -> Vec<i32> {
+    db.column(&format!("SELECT id FROM sample_rows(NULL::{table}) ORDER BY id"))
+}
+
+/// The names in `sample_status`, sorted.
+#[track_caller]
+pub fn sampled_tables(db: &mut Session) -> Vec<String> {
+    db.column("SELECT relid::text FROM sample_status ORDER BY 1")
+}
+
+/// Asserts that `sample_selectivity`, which reads stored values, agrees with `sample_rows`, which reads the heap.
+#[track_caller]
+pub fn assert_agrees(db: &mut Session, table: &str, predicate: &str) {
+    let average = format!("SELECT avg((({predicate}) IS TRUE)::int)::float8 FROM sample_rows(NULL::{table})");
+    let (expected, found): (Option<f64>, _) = (db.value(&average), selectivity(db, table, predicate));
+    let equal = expected.zip(found).map_or(expected == found, |(expected, found)| (expected - found).abs() < 1e-9);
+    assert!(equal, "{predicate:.200} on {table}: sample_selectivity is {found:?}, sample_rows gives {expected:?}");
+}
+
+/// Asserts that the sample of an `(id, v)` table is exact and has every row's current values.
+#[track_caller]
+pub fn assert_current(db: &mut Session, table: &str) {
+    db.assert_exact(table);
+    for bit in 0..4 {
+        assert_agrees(db, table, &format!("hashint8(id::int8 * 1000003 + v::int8) >> {bit} & 1 = 1"));
+    }
+}
+
+/// The same for a table that has never outgrown its sample, which must then hold every row.
+#[track_caller]
+pub fn assert_complete(db: &mut Session, table: &str) {
+    assert_current(db, table);
+    assert_eq!(sampled_ids(db, table), db.column::<i32>(&format!("SELECT id FROM {table} ORDER BY id")));
+}
+
+/// Asserts that a sample is repaired without being asked, and then follows further writes.
+#[track_caller]
+pub fn assert_recovers(db: &mut Session, table: &str) {
+    db.assert_heals(table);
+    assert_follows_writes(db, table);
+}
+
+/// Asserts that an `(id, v)` table's sample is current, before and after each kind of write.
+#[track_caller]
+pub fn assert_follows_writes(db: &mut Session, table: &str) {
+    assert_current(db, table);
+    db.run(&format!(
+        "INSERT INTO {table} (id, v) SELECT max(id) + generate_series(1, 20), 3 FROM {table};
+         UPDATE {table} SET v = v + 1 WHERE id % 3 = 0;
+         DELETE FROM {table} WHERE id % 17 = 0"
+    ));
+    assert_current(db, table);
+}
+
+/// The estimate that PostgreSQL makes by itself.
+#[track_caller]
+pub fn stock_estimate(db: &mut Session, query: &str) -> f64 {
+    db.run("SET livesample.planner = off");
+    let estimate = db.estimate(query);
+    db.run("RESET livesample.planner");
+    estimate
+}
+
+/// Waits for the worker to finish a round that began after this call, by giving it a sample to refill.
+#[track_caller]
+pub fn wait_for_worker(db: &mut Session) {
+    for _ in 0..2 {
+        create_sampled(db, "bait", 1000, 50);
+        db.run("DELETE FROM bait WHERE id IN (SELECT id FROM sample_rows(NULL::bait))");
+        db.wait_until(HEALING_TIME, "SELECT sampled = 50 FROM sample_status WHERE relid = 'bait'::regclass");
+        db.run("DROP TABLE bait");
+    }
+}
+
+/// Whether the server comes with a contrib module. Debian's has them all, but other builds may not.
+pub fn has_contrib(name: &str) -> bool {
+    let (_cluster, mut db) = server(&[]);
+    let found: bool = db.value(&format!("SELECT EXISTS (SELECT FROM pg_available_extensions WHERE name = '{name}')"));
+    if !found {
+        eprintln!("skipped: this server has no {name}");
+    }
+    found
+}
