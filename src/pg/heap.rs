@@ -5,7 +5,7 @@
 
 use super::relation::Attno;
 use super::transaction::{self, Xid};
-use super::{Relation, Snapshot, Value, entry, version};
+use super::{Relation, Snapshot, Value, entry, page, version};
 use livesample_core::sample::Fate;
 use livesample_core::writes::Change;
 use livesample_core::{Tid, olken};
@@ -52,20 +52,6 @@ impl Drop for Page {
             // SAFETY: pinned in `read`. After an error the resource owner does this.
             unsafe { pg_sys::ReleaseBuffer(self.0) }
         }
-    }
-}
-
-/// The server's accessors are inline, so from 16 on pgrx has them only through a C shim, which this build does without.
-///
-/// # Safety
-/// `contents` is a page that stays locked for `'a`.
-#[inline]
-pub(super) unsafe fn line_pointers<'a>(contents: pg_sys::Page) -> &'a [pg_sys::ItemIdData] {
-    // SAFETY: they run from the end of the header to `pd_lower`, which is 0 in a new page.
-    unsafe {
-        let header = &*contents.cast::<pg_sys::PageHeaderData>();
-        let bytes = usize::from(header.pd_lower).saturating_sub(size_of::<pg_sys::PageHeaderData>());
-        header.pd_linp.as_slice(bytes / size_of::<pg_sys::ItemIdData>())
     }
 }
 
@@ -178,12 +164,12 @@ impl<'r> Heap<'r> {
     unsafe fn tuple(&self, contents: pg_sys::Page, tid: Tid) -> Option<pg_sys::HeapTupleData> {
         // SAFETY: the offset is checked against the page, and the line pointer for having a tuple.
         unsafe {
-            let item = line_pointers(contents).get(usize::from(tid.offset()).checked_sub(1)?)?;
+            let item = page::line_pointers(contents).get(usize::from(tid.offset()).checked_sub(1)?)?;
             (item.lp_flags() == pg_sys::LP_NORMAL).then(|| pg_sys::HeapTupleData {
                 t_len: item.lp_len(),
                 t_self: to_pointer(tid),
                 t_tableOid: self.relation.oid(),
-                t_data: contents.add(item.lp_off() as usize).cast(),
+                t_data: page::item(contents, item),
             })
         }
     }
@@ -299,10 +285,10 @@ impl Heap<'_> {
         let Some(page) = self.page(block) else { return };
         // SAFETY: the page is locked, and the guarded closure has nothing to drop.
         page.locked(|contents| unsafe {
-            let flags = u32::from((*contents.cast::<pg_sys::PageHeaderData>()).pd_flags);
+            let flags = u32::from(page::header(contents).pd_flags);
             let all_visible = flags & pg_sys::PD_ALL_VISIBLE != 0 && !(*snapshot.raw).takenDuringRecovery;
             pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                for offset in 1..=line_pointers(contents).len() as u16 {
+                for offset in 1..=page::line_pointers(contents).len() as u16 {
                     if let Some(mut tuple) = Tid::new(block, offset).and_then(|tid| self.tuple(contents, tid))
                         && (all_visible || HeapTupleSatisfiesVisibility(&mut tuple, snapshot.raw, page.0))
                     {

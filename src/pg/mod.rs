@@ -16,6 +16,7 @@ pub mod index;
 mod library;
 mod list;
 pub mod memory;
+mod page;
 pub mod parse;
 pub mod program;
 pub mod projection;

@@ -6,8 +6,8 @@
 
 use super::lookup::{Condition, Lookup, Operand};
 use super::{Column, Index};
-use crate::pg::Value;
 use crate::pg::heap::{Page, to_tid};
+use crate::pg::{Value, page};
 use livesample_core::{Random, Tid};
 use pgrx::pg_sys::{self, ItemPointerData};
 use rand::Rng;
@@ -219,7 +219,7 @@ impl Index {
     fn read_root(&self) -> Root {
         // SAFETY: a B-tree's first page is its metapage.
         let read = |page| unsafe {
-            let meta = &*pg_sys::PageGetContents(page).cast::<nbtree::Meta>();
+            let meta = &*page::contents::<nbtree::Meta>(page);
             Root { block: meta.fast_root, level: meta.fast_level, heap_key_space: meta.version >= 4 }
         };
         // SAFETY: as above.
@@ -241,14 +241,13 @@ impl Index {
         // SAFETY: the block was named by its parent, and an index never shrinks. The page is locked while it is read, and
         // is first checked for being what the parent said.
         unsafe { Page::read(self.relation.raw, block, std::ptr::null_mut()) }.locked(|page| unsafe {
-            let opaque =
-                (!pg_sys::PageIsNew(page)).then(|| &*pg_sys::PageGetSpecialPointer(page).cast::<nbtree::Opaque>());
+            let opaque = page::special::<nbtree::Opaque>(page);
             let Some(opaque) = opaque.filter(|opaque| opaque.flags & nbtree::IGNORED == 0 && opaque.level == level)
             else {
                 return;
             };
             // All but a level's last page start with a high key.
-            let items = 1 + u16::from(opaque.next != 0)..pg_sys::PageGetMaxOffsetNumber(page) + 1;
+            let items = 1 + u16::from(opaque.next != 0)..page::line_pointers(page).len() as u16 + 1;
             let (from, to) = pg_sys::ffi::pg_guard_ffi_boundary(|| {
                 let from = start.map_or(items.start, |edge| edge.search(self.relation.raw, page, items.clone(), false));
                 (
@@ -292,7 +291,7 @@ fn to_block(pointer: &ItemPointerData) -> u32 {
 /// The page is a locked one of a B-tree, and has this item.
 unsafe fn tuple(page: pg_sys::Page, item: u16) -> pg_sys::IndexTuple {
     // SAFETY: as the caller promises.
-    unsafe { pg_sys::PageGetItem(page, pg_sys::PageGetItemId(page, item)).cast() }
+    unsafe { page::item(page, &page::line_pointers(page)[usize::from(item) - 1]) }
 }
 
 /// # Safety
@@ -300,7 +299,7 @@ unsafe fn tuple(page: pg_sys::Page, item: u16) -> pg_sys::IndexTuple {
 unsafe fn list_entries(page: pg_sys::Page, item: u16, tids: &mut Vec<Tid>) {
     // SAFETY: a posting tuple's TID field says where in it its list of TIDs starts, and how long that is.
     unsafe {
-        if (*pg_sys::PageGetItemId(page, item)).lp_flags() == pg_sys::LP_DEAD {
+        if page::line_pointers(page)[usize::from(item) - 1].lp_flags() == pg_sys::LP_DEAD {
             return;
         }
         let tuple = tuple(page, item);
