@@ -1,14 +1,23 @@
 # make            build the extension for the server that PG_CONFIG describes
 # make install    install it there, under DESTDIR if set
+# make uninstall  remove what `make install` installed
+# make package    build a Debian package and a tarball for that server, in target/packages
 # make demo       show it at work on a throw-away server
 # make test       run every test; TEST=word runs only the server tests with that word in their name
+# make test-all   the same, with the server tests on each major version of PostgreSQL that can be had
 # make stress     five minutes of concurrent writes, DDL and crashes
 # make bench      measure what docs/benchmarks.md shows; ARGS=--quick for a rough run, ARGS=section for one section
 # make lint       check formatting and lints
+#
+# PG=18, in place of PG_CONFIG, chooses a server by its major version, and fetches one if the system has none.
 
 export PG_CONFIG ?= pg_config
 export PROFILE ?= release
 CARGO_TARGET_DIR ?= target
+
+ifdef PG
+PG_CONFIG := $(or $(shell scripts/find-server $(PG) $(CARGO_TARGET_DIR)/servers),$(error No server for PG=$(PG)))
+endif
 
 # Server tests spend much of their time waiting for the background worker, so they outnumber the cores.
 TEST_THREADS ?= 4
@@ -23,7 +32,7 @@ export PGRX_PG_CONFIG_PATH := $(shell command -v $(PG_CONFIG))
 LIBRARY := $(CARGO_TARGET_DIR)/pg$(MAJOR)-$(PROFILE)/pg_livesample.so
 SOURCES := Cargo.toml Cargo.lock core/Cargo.toml $(wildcard build.rs) $(shell find src core/src)
 
-.PHONY: all install demo test stress bench lint clean prerequisites server
+.PHONY: all install uninstall package demo test test-server test-all stress bench lint clean prerequisites server
 
 all: $(LIBRARY)
 
@@ -36,6 +45,12 @@ install: $(LIBRARY)
 	install -d '$(PKGLIBDIR)' '$(EXTENSIONDIR)'
 	install -m 755 $(LIBRARY) '$(PKGLIBDIR)'
 	install -m 644 pg_livesample.control sql/*.sql '$(EXTENSIONDIR)'
+
+uninstall:
+	rm -f '$(PKGLIBDIR)/pg_livesample.so' '$(EXTENSIONDIR)/pg_livesample.control' '$(EXTENSIONDIR)'/pg_livesample--*.sql
+
+package: $(LIBRARY)
+	@scripts/package $(MAJOR) $(LIBRARY) $(CARGO_TARGET_DIR)/packages
 
 prerequisites:
 	@scripts/prerequisites run
@@ -50,13 +65,22 @@ demo stress: server
 bench: server
 	@cargo run --quiet --release --package livesample-benches -- $(ARGS)
 
-test: server
+test: test-server
 ifndef TEST
 	cargo test --package livesample-core
 	cargo test --package livesample-core --features shuttle --test shuttle
 	cargo test --package livesample-benches
 endif
+
+test-server: server
 	cargo test --package livesample-tests --test server -- --test-threads $(TEST_THREADS) $(TEST)
+
+# No wheel holds 15 or 17, so those two are tested where they are installed.
+INSTALLED_MAJORS = $(foreach major,15 17,$(if $(wildcard /usr/lib/postgresql/$(major)/bin/initdb),$(major)))
+
+test-all: test
+	for major in $(filter-out $(MAJOR),16 18 $(INSTALLED_MAJORS)); do $(MAKE) test-server PG=$$major || exit; done
+	@echo 'Tested on PostgreSQL $(sort $(MAJOR) 16 18 $(INSTALLED_MAJORS))'
 
 lint:
 	@scripts/prerequisites build

@@ -33,8 +33,7 @@ impl Installation {
         let prefix = root.path().join("prefix");
         let bin = copy_server(&prefix);
         copy_private_libraries(&bin, &root.path().join("lib"));
-        let checkout = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
-        output_of(Command::new("make").current_dir(checkout).arg("install").env("DESTDIR", &prefix));
+        install(&checkout(), &prefix);
 
         let user = geteuid().is_root().then(|| User::from_name("nobody").ok().flatten().expect("a user named nobody"));
         if let Some(user) = &user {
@@ -82,6 +81,20 @@ impl Installation {
         }
         command
     }
+}
+
+/// The top of the source tree.
+pub fn checkout() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
+}
+
+/// Puts another source tree's extension in the place of the installed one, for all of this process's servers.
+pub fn install_from(source: &Path) {
+    install(source, &INSTALLATION.root.join("prefix"));
+}
+
+fn install(source: &Path, prefix: &Path) {
+    output_of(Command::new("make").current_dir(source).arg("install").env("DESTDIR", prefix));
 }
 
 /// Runs a command to its end and returns what it printed. Panics if it fails.

@@ -17,7 +17,7 @@ mod session;
 mod wait;
 
 pub use cluster::Cluster;
-pub use installation::output_of;
+pub use installation::{checkout, install_from, output_of};
 pub use postgres::error::SqlState;
 pub use process::private_memory;
 pub use session::Session;

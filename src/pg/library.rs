@@ -2,6 +2,9 @@
 
 pgrx::pg_module_magic!();
 
+// `cargo pgrx install` writes the install script from what it finds in the library.
+pgrx::extension_sql_file!("../../sql/pg_livesample--0.1.0.sql", name = "install");
+
 #[unsafe(no_mangle)]
 extern "C-unwind" fn _PG_init() {
     super::entry::enter(|| {

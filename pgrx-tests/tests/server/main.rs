@@ -12,6 +12,7 @@ mod histories;
 mod large_tables;
 mod limits;
 mod memory;
+mod packaging;
 mod partitions;
 mod preload;
 mod privacy;
