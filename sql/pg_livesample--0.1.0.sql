@@ -75,7 +75,7 @@ CREATE FUNCTION livesample_trigger() RETURNS trigger
 COMMENT ON FUNCTION livesample_trigger() IS 'internal: marks a table as sampled, and captures TRUNCATE';
 
 CREATE FUNCTION livesample_size(size int) RETURNS int
-    AS 'int4up' LANGUAGE internal STABLE STRICT;
+    AS 'int4up' LANGUAGE internal IMMUTABLE STRICT;
 COMMENT ON FUNCTION livesample_size(int) IS 'internal: marks a materialized view as sampled';
 
 -- Writers need these even where default privileges keep new functions from PUBLIC.

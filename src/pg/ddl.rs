@@ -4,7 +4,7 @@
 //! statement that the user ran stays the only one. The callers have checked who may do this.
 
 use super::catalog::{Extension, Marker};
-use super::{Relation, acl, list, parse, text, transaction, version};
+use super::{Lock, Relation, acl, list, parse, text, transaction, version};
 use pgrx::pg_sys::{self, DependencyType, Oid};
 use std::ptr::null_mut;
 
@@ -74,6 +74,22 @@ fn run(sql: &str) {
         );
     }
     transaction::advance();
+}
+
+/// Also clears `relhastriggers` if they were the only triggers, which the server leaves to the next VACUUM.
+pub(super) fn remove_markers_without_trace(relation: &Relation) {
+    relation.markers().into_iter().for_each(Marker::remove);
+    // SAFETY: the relation is locked exclusively, and its pg_class row is changed in a copy.
+    unsafe {
+        if relation.data().trigdesc.is_null() && (*relation.data().rd_rel).relhastriggers {
+            let Some(classes) = Relation::open(pg_sys::RelationRelationId, Lock::Write) else { return };
+            let (cache, none) = (pg_sys::SysCacheIdentifier::RELOID as i32, pg_sys::Datum::null());
+            let row = pg_sys::SearchSysCacheCopy(cache, relation.oid().into(), none, none, none);
+            (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relhastriggers = false;
+            pg_sys::CatalogTupleUpdate(classes.raw, &raw mut (*row).t_self, row);
+            transaction::advance();
+        }
+    }
 }
 
 impl Marker {

@@ -13,6 +13,7 @@ pub enum Lock {
     /// For a relation that this transaction has locked already.
     Held = pg_sys::NoLock,
     Read = pg_sys::AccessShareLock,
+    Write = pg_sys::RowExclusiveLock,
     /// Keeps out DDL, but neither readers nor writers.
     Maintenance = pg_sys::ShareUpdateExclusiveLock,
     /// Keeps out writers and DDL, but not readers.
@@ -71,6 +72,13 @@ impl Relation {
         // SAFETY: takes values, and returns an open relation or null.
         let raw = unsafe { pg_sys::try_relation_open(oid, lock as c_int) };
         (!raw.is_null()).then(|| Relation { raw, release: Lock::Held, known_blocks: 0.into() })
+    }
+
+    /// Waits for the lock, and gives it up on closing.
+    pub fn open_briefly(oid: Oid, lock: Lock) -> Option<Relation> {
+        let mut relation = Relation::open(oid, lock)?;
+        relation.release = lock;
+        Some(relation)
     }
 
     /// For those who must hold no one up: the lock is not waited for, and is given up on closing.

@@ -1,8 +1,9 @@
 //! Hearing of DDL: the objects that a statement creates, alters and drops, and the statement's start and end.
 
 use super::entry::enter;
+use super::relation::Kind;
 use super::version::statistic_ext;
-use super::{Local, catalog, list, text};
+use super::{Local, Lock, Relation, acl, catalog, ddl, list, text};
 use crate::error::Result;
 use pgrx::pg_sys::{self, NodeTag, ObjectAccessType, Oid};
 use std::ffi::{c_char, c_int, c_void};
@@ -148,7 +149,9 @@ unsafe extern "C-unwind" fn on_utility(
         } else {
             let (mark, target) = enter(|| {
                 plan = tolerate_restore(plan);
-                Ok(((listener.starting)(needs_alone(statement)), target(statement)))
+                let mark = (listener.starting)(needs_alone(statement));
+                becoming_view(statement).iter().for_each(ddl::remove_markers_without_trace);
+                Ok((mark, target(statement)))
             });
             run(plan);
             enter(|| {
@@ -183,6 +186,18 @@ unsafe fn tolerate_restore(plan: *mut pg_sys::PlannedStmt) -> *mut pg_sys::Plann
         trigger(copy).into_iter().for_each(|trigger| trigger.replace = true);
         copy
     }
+}
+
+/// The table that a rule ON SELECT is to turn into a view. PostgreSQL 15 does that, and old dumps rely on it, but only
+/// for a table without triggers.
+unsafe fn becoming_view(statement: *mut pg_sys::Node) -> Option<Relation> {
+    // SAFETY: the node is cast by its tag. The look-up and the lock are those that the statement begins with.
+    let oid = unsafe {
+        let rule = list::downcast::<pg_sys::RuleStmt, _>(statement, NodeTag::T_RuleStmt)?;
+        (rule.event == pg_sys::CmdType::CMD_SELECT && !pg_sys::XactReadOnly).then_some(())?;
+        pg_sys::RangeVarGetRelidExtended(rule.relation, Lock::Exclusive as c_int, 0, None, std::ptr::null_mut())
+    };
+    Relation::open(oid, Lock::Held).filter(|relation| relation.kind() == Kind::Table && acl::owns(oid))
 }
 
 /// The relation of a statement whose effect no object access tells of.

@@ -111,7 +111,7 @@ fn finished(first: usize) -> Result<()> {
 
 fn follow(change: Change) -> Result<()> {
     let Some(oid) = change.relation().filter(|&oid| catalog::kind(oid) != Kind::Other) else { return Ok(()) };
-    let Some(relation) = Relation::open(oid, Lock::Read) else { return Ok(()) };
+    let Some(relation) = Relation::open_briefly(oid, Lock::Read) else { return Ok(()) };
     match change {
         _ if server::is_upgrading() => as_our_own(|| relation.repair_markers()),
         Change::Emptying(_) => LOG.with(|log| log.emptying.push(oid)),

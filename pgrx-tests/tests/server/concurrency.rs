@@ -49,6 +49,21 @@ fn mixed_writes_and_rollbacks_leave_the_sample_exact() {
     }
 }
 
+/// Writers wait for each other here, and then go on to a newer version of the row than the one that they had found.
+#[test]
+fn writers_that_contend_for_the_same_rows() {
+    let (cluster, mut db) = server(&[]);
+    create_sampled(&mut db, "t", 5, 100);
+    let script = r"\set id random(1, 5)
+        INSERT INTO t VALUES (:id, 0) ON CONFLICT DO NOTHING;
+        UPDATE t SET v = v + 1 WHERE id = :id;
+        MERGE INTO t USING (VALUES (1)) one ON id = :id WHEN MATCHED THEN UPDATE SET v = v + 1;
+        DELETE FROM t WHERE id = :id AND v % 5 = 0;";
+    pgbench(&cluster, script, 400);
+    assert_complete(&mut db, "t");
+    assert_eq!(db.status::<i64>("t", "rebuilds"), 0);
+}
+
 /// Each row is changed by another connection as soon as it is visible, while its inserter is still committing.
 #[test]
 fn rows_changed_the_moment_they_are_committed_leave_no_ghosts() {

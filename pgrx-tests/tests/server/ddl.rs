@@ -149,6 +149,28 @@ fn dropping_the_extension_needs_no_cascade_and_leaves_the_tables_plain() {
 }
 
 #[test]
+fn a_rule_may_turn_a_table_into_a_view_where_the_server_allows_that() {
+    let (_cluster, mut db) = server(&[]);
+    db.run("CREATE TABLE plain (id int); CREATE TABLE t (id int); SELECT sample_enable('t')");
+    let mut convert =
+        |table| db.try_run(&format!("CREATE RULE \"_RETURN\" AS ON SELECT TO {table} DO INSTEAD SELECT 1 AS id"));
+    let allowed = convert("plain").is_ok();
+    assert_eq!(convert("t").is_ok(), allowed);
+    assert_eq!(sampled_tables(&mut db).is_empty(), allowed);
+}
+
+#[test]
+fn a_migration_holds_no_lock_but_its_own() {
+    let (_cluster, mut db) = server(&[]);
+    create_sampled(&mut db, "t", 10, 10);
+    db.run("BEGIN; ALTER TABLE t RENAME TO u");
+    assert_eq!(
+        db.column::<String>("SELECT mode FROM pg_locks WHERE relation = 'u'::regclass"),
+        ["AccessExclusiveLock"]
+    );
+}
+
+#[test]
 fn the_worker_blocks_no_command_on_a_database() {
     let (cluster, mut db) = server(&[]);
     db.run("CREATE DATABASE busy");

@@ -133,6 +133,14 @@ fn every_function_and_view_has_a_comment() {
 }
 
 #[test]
+fn a_function_that_borrows_the_servers_code_is_declared_as_the_server_does() {
+    let (_cluster, mut db) = server(&[]);
+    let alike = "SELECT (ours.provolatile, ours.proisstrict) = (theirs.provolatile, theirs.proisstrict)
+                 FROM pg_proc ours JOIN pg_proc theirs USING (prosrc) WHERE ours.oid >= 16384 AND theirs.oid < 16384";
+    assert_eq!(db.column::<bool>(alike), [true]);
+}
+
+#[test]
 fn the_extension_works_from_a_schema_outside_the_search_path() {
     let (_cluster, mut db) = server(&[]);
     db.run("DROP EXTENSION pg_livesample; CREATE SCHEMA \"Ext\"; CREATE EXTENSION pg_livesample SCHEMA \"Ext\"");
