@@ -42,6 +42,12 @@ CREATE FUNCTION sample_drift(tbl regclass) RETURNS float8
 COMMENT ON FUNCTION sample_drift(regclass) IS
     'the estimated Jaccard distance between the live and the compressed sample';
 
+CREATE FUNCTION sample_explain(query text)
+    RETURNS TABLE (relations text, stock_rows float8, rows float8, source text, hits bigint, examined bigint, kind text)
+    AS 'MODULE_PATHNAME' LANGUAGE C STRICT ROWS 10;
+COMMENT ON FUNCTION sample_explain(text) IS
+    'plans a query without running it, and tells where the estimate for each scan, join and grouping came from';
+
 CREATE FUNCTION livesample_status(
     OUT relid regclass, OUT state text, OUT capacity int, OUT sampled int,
     OUT row_count bigint, OUT row_count_exact bool, OUT drift float8, OUT compressed_at timestamptz, OUT bytes bigint,

@@ -119,6 +119,11 @@ impl Error {
         )
     }
 
+    pub fn not_one_query() -> Error {
+        let hint = "Give one SELECT, INSERT, UPDATE, DELETE or MERGE statement, without EXPLAIN.";
+        Error::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, "the text is not one statement that can be planned", hint)
+    }
+
     pub fn not_one_predicate() -> Error {
         let hint = "Give only what would follow WHERE, such as status = 'new' AND total > 100.";
         Error::new(Code::ERRCODE_SYNTAX_ERROR, "the predicate is not one boolean expression", hint)

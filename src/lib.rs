@@ -1,7 +1,7 @@
 //! Live, uniform samples of tables for the PostgreSQL planner. `docs/architecture.md` is the map.
 //!
 //! Rows flow one way: [`capture`] feeds the samples in [`shared`] memory, [`maintain`] keeps them full and compressed on
-//! behalf of the [`worker`], and [`read`] serves them to the SQL [`functions`]. [`registration`] says which tables take
+//! behalf of the [`worker`], and [`read`] serves them to the [`planner`] and the SQL [`functions`]. [`registration`] says which tables take
 //! part, and [`pg`] is the only way to the server.
 #![deny(unsafe_code)]
 
@@ -11,6 +11,7 @@ mod functions;
 mod maintain;
 #[allow(unsafe_code)]
 mod pg;
+mod planner;
 mod read;
 mod registration;
 mod settings;
@@ -25,7 +26,11 @@ fn init() {
         shared::install();
         capture::install();
         registration::install();
-        read::install();
+        planner::install();
+        pg::catalog::on_invalidation(|table| {
+            read::forget(table);
+            planner::forget(table);
+        });
         worker::install();
     }
 }

@@ -1,6 +1,7 @@
 //! The functions that `sql/` declares.
 
 mod access;
+mod explain;
 mod manage;
 mod query;
 mod status;
@@ -18,5 +19,6 @@ sql_functions! {
     sample_count => query::count;
     sample_selectivity => query::selectivity;
     sample_drift => query::drift;
+    sample_explain => explain::explain;
     livesample_status => status::status;
 }

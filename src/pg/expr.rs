@@ -105,6 +105,16 @@ impl Expr {
         vars
     }
 
+    /// The uses of columns, as expressions.
+    pub fn columns(self) -> Vec<Expr> {
+        let mut columns = Vec::new();
+        self.any(|node| {
+            columns.extend((node.tag() == NodeTag::T_Var).then_some(node));
+            false
+        });
+        columns
+    }
+
     pub fn has_subquery(self) -> bool {
         self.any(|node| node.tag() == NodeTag::T_SubLink)
     }

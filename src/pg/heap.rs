@@ -277,12 +277,28 @@ impl Default for Ring {
 impl Heap<'_> {
     /// Lists the offsets of the page's rows that the snapshot sees.
     pub fn visible(&self, block: u32, snapshot: &Snapshot, offsets: &mut Vec<u16>) {
+        offsets.clear();
+        if let Some(page) = self.page(block) {
+            self.scan_page(&page, block, snapshot, |tuple| offsets.push(tuple.t_self.ip_posid));
+        }
+    }
+
+    /// Shows `visit` the page's rows that the snapshot sees.
+    pub fn for_each_visible(&self, block: u32, snapshot: &Snapshot, mut visit: impl FnMut(&Row)) {
+        let (Some(page), mut tuples) = (self.page(block), Vec::new()) else { return };
+        self.scan_page(&page, block, snapshot, |tuple| tuples.push(tuple));
+        let mut row = Row { tuple: Default::default(), relation: self.relation, _page: page };
+        for tuple in tuples {
+            row.tuple = tuple;
+            visit(&row);
+        }
+    }
+
+    fn scan_page(&self, page: &Page, block: u32, snapshot: &Snapshot, mut found: impl FnMut(pg_sys::HeapTupleData)) {
         unsafe extern "C-unwind" {
             // Declared again, to be guarded once a page and not once a row.
             fn HeapTupleSatisfiesVisibility(tuple: pg_sys::HeapTuple, snapshot: pg_sys::Snapshot, buffer: i32) -> bool;
         }
-        offsets.clear();
-        let Some(page) = self.page(block) else { return };
         // SAFETY: the page is locked, and the guarded closure has nothing to drop.
         page.locked(|contents| unsafe {
             let flags = u32::from(page::header(contents).pd_flags);
@@ -292,7 +308,7 @@ impl Heap<'_> {
                     if let Some(mut tuple) = Tid::new(block, offset).and_then(|tid| self.tuple(contents, tid))
                         && (all_visible || HeapTupleSatisfiesVisibility(&mut tuple, snapshot.raw, page.0))
                     {
-                        offsets.push(offset);
+                        found(tuple);
                     }
                 }
             })

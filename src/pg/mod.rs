@@ -18,6 +18,7 @@ mod list;
 pub mod memory;
 mod page;
 pub mod parse;
+pub mod planner;
 pub mod program;
 pub mod projection;
 pub mod relation;

@@ -161,6 +161,11 @@ impl Relation {
         version::filenode(self.data())
     }
 
+    /// The rows that the last ANALYZE or VACUUM found.
+    pub fn analyzed_rows(&self) -> f64 {
+        self.class().reltuples.into()
+    }
+
     pub fn blocks(&self) -> u32 {
         // SAFETY: the relation is open; one without storage is refused by the check of its kind.
         if self.kind().has_rows() { unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.raw, 0) } } else { 0 }

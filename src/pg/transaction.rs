@@ -163,6 +163,10 @@ pub fn for_each_counted(mut visit: impl FnMut(Counted)) {
     }
 }
 
+pub fn may_attempt() -> bool {
+    version::SUBTRANSACTIONS_IN_PARALLEL || !is_parallel()
+}
+
 /// Runs `body` in a subtransaction, and gives the message of an error instead of raising it. Cancellation, and errors
 /// that call for the whole transaction to be retried, are still raised.
 pub fn attempt<R>(body: impl FnOnce() -> Result<R>) -> Result<R, String> {

@@ -75,6 +75,23 @@ impl Type {
         Type { oid, modifier, collation, length: column.attlen, by_value: column.attbyval }
     }
 
+    pub fn is_boolean(&self) -> bool {
+        self.oid == pg_sys::BOOLOID
+    }
+
+    pub fn has_variable_length(&self) -> bool {
+        self.length < 0
+    }
+
+    /// The bytes that a value takes in a row, where a short one has a header of one byte and not four.
+    pub fn stored_width(&self, value: packed::Value) -> usize {
+        match value {
+            packed::Value::Word(_) => self.length as usize,
+            packed::Value::Bytes(bytes) if self.length == -1 && bytes.len() < 130 => bytes.len() - 3,
+            packed::Value::Bytes(bytes) => bytes.len(),
+        }
+    }
+
     /// Shows `body` the image of a value of this type. No code of the type's own is run.
     pub fn with_image<R>(&self, value: Value, body: impl FnOnce(Image) -> R) -> R {
         if value.null {

@@ -231,3 +231,9 @@ pub unsafe fn mutate_children(node: *mut pg_sys::Node, mutator: Mutator, context
         }
     }
 }
+
+/// Whether a relation with members has its rows after the filter for its `tuples`, and not their sum before it.
+pub const PARENT_TUPLES_ARE_FILTERED: bool = cfg!(not(feature = "pg18"));
+
+/// Whether a subtransaction can be begun while a parallel query runs.
+pub const SUBTRANSACTIONS_IN_PARALLEL: bool = cfg!(any(feature = "pg17", feature = "pg18"));

@@ -113,14 +113,6 @@ impl Filter {
         }
     }
 
-    /// Whether it calls a function for each row, or for each distinct value.
-    pub fn is_slow(&self) -> bool {
-        match self {
-            Filter::And(operands) | Filter::Or(operands) => operands.iter().any(Filter::is_slow),
-            Filter::Leaf(leaf) => leaf.shortcut.is_none(),
-        }
-    }
-
     /// How many of the part's live rows it is true for.
     pub fn count(&mut self, part: &Part, table: Table) -> usize {
         let mut rows = part.live.clone();

@@ -5,19 +5,15 @@ pub mod family;
 pub mod filter;
 pub mod pack;
 
-use crate::pg::{Relation, catalog};
+use crate::pg::Relation;
 use crate::shared::{self, Handle};
 use crate::{capture, maintain};
-pub use cache::{columns_of, current};
+pub use cache::{columns_of, current, forget};
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::Packed;
 use livesample_core::sample::{Row, View};
 use livesample_core::{Tid, random};
 use std::rc::Rc;
-
-pub fn install() {
-    catalog::on_invalidation(cache::forget);
-}
 
 /// A table's live sample.
 #[derive(Clone, Copy)]
@@ -66,6 +62,19 @@ impl Live {
     /// The same for the same sample, and unrelated for another.
     pub fn seed(&self) -> u64 {
         self.handle.id << 40 ^ self.handle.sample.rows_version() ^ self.own_revision().unwrap_or(0) << 20
+    }
+
+    /// Names the sample, and gives a number that grows by about one with each change to its rows.
+    pub fn progress(&self) -> (u64, u64) {
+        let own = capture::with_writes(self.handle.key.relation.into(), |writes| {
+            let counts = writes.counts();
+            let written = counts.inserted + counts.updated + counts.deleted;
+            (written * writes.capacity() as u64).div_ceil(self.rows.max(writes.capacity() as u64))
+        });
+        (
+            self.handle.id << 40 ^ self.own_revision().map_or(0, |revision| revision + 1),
+            self.handle.sample.rows_version() + own.unwrap_or(0),
+        )
     }
 
     fn own_revision(&self) -> Option<u64> {

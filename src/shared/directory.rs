@@ -159,10 +159,16 @@ impl Directory {
         }
     }
 
+    /// Takes no lock. False only if the table has no entry.
+    #[inline]
+    pub fn may_have(&self, key: Key) -> bool {
+        self.index.may_contain(key.bits())
+    }
+
     /// Takes no lock for a table that has no entry.
     #[inline]
     pub fn find(&self, key: Key) -> Option<Handle> {
-        if self.index.may_contain(key.bits()) { self.find_latched(key) } else { None }
+        if self.may_have(key) { self.find_latched(key) } else { None }
     }
 
     fn find_latched(&self, key: Key) -> Option<Handle> {
@@ -189,7 +195,7 @@ impl Directory {
     }
 
     pub fn remove(&self, key: Key) {
-        if self.index.may_contain(key.bits()) {
+        if self.may_have(key) {
             let _latch = self.control.latch.exclusive();
             if let Some(number) = self.index.find(key.bits()).next() {
                 self.handle(number).sample.close();

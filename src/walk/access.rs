@@ -115,9 +115,9 @@ impl Access {
         }
     }
 
-    /// Whether it can find every row of the table.
-    pub fn is_complete(&self) -> bool {
-        !matches!(self.method, Method::Hashed { weight, .. } if weight > 1.0)
+    /// The rows that each row it can find stands for: 1 if it can find them all.
+    pub fn weight(&self) -> f64 {
+        if let Method::Hashed { weight, .. } = self.method { weight } else { 1.0 }
     }
 
     /// Looks for the rows that may match a walk, or with none the constants. Returns how many pages that read.

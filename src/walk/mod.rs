@@ -11,7 +11,7 @@ use crate::pg::heap::{Heap, RowCopy};
 use crate::pg::index::Index;
 use crate::pg::relation::Attno;
 use crate::pg::{Relation, Snapshot, Value};
-pub use access::{Access, Candidates};
+pub use access::Access;
 use livesample_core::Tid;
 use std::cell::OnceCell;
 use std::rc::Rc;

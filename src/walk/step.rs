@@ -40,7 +40,7 @@ impl Step {
     /// `on` holds the join's conditions and the relation's own filter, and `after` the WHERE clauses above an outer join.
     /// `None` unless it could be told whether there is any match, where the join needs that.
     pub fn new(join: Join, accesses: Vec<Access>, on: &[Expr], after: &[Expr]) -> Option<Step> {
-        let complete = accesses.len() <= MOST_MEMBERS && accesses.iter().all(Access::is_complete);
+        let complete = accesses.len() <= MOST_MEMBERS && accesses.iter().all(|access| access.weight() <= 1.0);
         let after = (!after.is_empty()).then(|| Program::new(Expr::and(after)));
         (complete || join == Join::Inner).then(|| Step {
             join,
@@ -50,6 +50,12 @@ impl Step {
             work: 0,
             guessed: !complete,
         })
+    }
+
+    /// The rows that a single match found stands for.
+    pub fn least_weight(&self) -> f64 {
+        let unvisited = self.accesses.len() as f64 / MOST_MEMBERS as f64;
+        self.accesses.iter().map(Access::weight).fold(1.0, f64::max) * unvisited.max(1.0)
     }
 
     /// The walk with a random one of its matches, or `None` if it ends here.
