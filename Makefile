@@ -7,6 +7,7 @@
 # make test-all   the same, with the server tests on each major version of PostgreSQL that can be had
 # make stress     five minutes of concurrent writes, DDL and crashes
 # make bench      measure what docs/benchmarks.md shows; ARGS=--quick for a rough run, ARGS=section for one section
+# make bench-plans  its sections on estimates and plans; STATS=folder adds the STATS-CEB workload
 # make lint       check formatting and lints
 #
 # PG=18, in place of PG_CONFIG, chooses a server by its major version, and fetches one if the system has none.
@@ -32,7 +33,7 @@ export PGRX_PG_CONFIG_PATH := $(shell command -v $(PG_CONFIG))
 LIBRARY := $(CARGO_TARGET_DIR)/pg$(MAJOR)-$(PROFILE)/pg_livesample.so
 SOURCES := Cargo.toml Cargo.lock core/Cargo.toml $(wildcard build.rs) $(shell find src core/src)
 
-.PHONY: all install uninstall package demo test test-server test-all stress bench lint clean prerequisites server
+.PHONY: all install uninstall package demo test test-server test-all stress bench bench-plans lint clean prerequisites server
 
 all: $(LIBRARY)
 
@@ -64,6 +65,9 @@ demo stress: server
 
 bench: server
 	@cargo run --quiet --release --package livesample-benches -- $(ARGS)
+
+bench-plans: override ARGS += planning tpch stats-ceb
+bench-plans: bench
 
 test: test-server
 ifndef TEST

@@ -9,6 +9,7 @@ mod page;
 mod plot;
 mod sections;
 mod servers;
+mod tpch;
 
 use page::Page;
 use std::process::ExitCode;
@@ -27,7 +28,9 @@ fn main() -> ExitCode {
             println!("## {name}\n");
             let markdown = measure(&page);
             println!("{markdown}");
-            page.fill(name, &markdown);
+            if !markdown.is_empty() {
+                page.fill(name, &markdown);
+            }
         }
     }
     println!("Written to {}", page.path().display());

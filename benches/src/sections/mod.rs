@@ -7,12 +7,13 @@ mod filters;
 mod instructions;
 mod odd_sketch;
 mod olken;
+mod plans;
 mod scale;
 mod throughput;
 
 use crate::page::Page;
 
-/// The name in its markers, and the function that measures it and returns Markdown.
+/// The name in its markers, and the function that measures it and returns Markdown, or nothing if it lacks its data.
 type Section = (&'static str, fn(&Page) -> String);
 
 pub const ALL: &[Section] = &[
@@ -21,6 +22,9 @@ pub const ALL: &[Section] = &[
     ("bulk", bulk::measure),
     ("scale", scale::measure),
     ("filters", filters::measure),
+    ("planning", plans::untouched),
+    ("tpch", plans::tpch),
+    ("stats-ceb", plans::stats),
     ("olken", olken::measure),
     ("core-paths", core_paths::measure),
     ("designs", designs::measure),
