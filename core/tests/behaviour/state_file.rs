@@ -45,6 +45,12 @@ fn it_is_read_back() {
     assert_eq!(State::from_bytes(&state().to_bytes().unwrap()), Ok(state()));
 }
 
+/// An upgrade keeps the samples only while this holds. Add a file for each new format, and change none.
+#[test]
+fn a_file_of_the_first_format_is_read() {
+    assert_eq!(State::from_bytes(include_bytes!("format-1.state")), Ok(state()));
+}
+
 #[test]
 fn each_kind_of_bad_file_is_named() {
     let changed = |change: fn(&mut Vec<u8>)| {
