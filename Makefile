@@ -77,7 +77,7 @@ ifndef TEST
 endif
 
 test-server: server
-	cargo test --package livesample-tests --test server -- --test-threads $(TEST_THREADS) $(TEST)
+	cargo test --package livesample-tests --test server --test upgrade -- --test-threads $(TEST_THREADS) $(TEST)
 
 # No wheel holds 15 or 17, so those two are tested where they are installed.
 INSTALLED_MAJORS = $(foreach major,15 17,$(if $(wildcard /usr/lib/postgresql/$(major)/bin/initdb),$(major)))

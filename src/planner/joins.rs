@@ -66,7 +66,7 @@ impl Level {
         if self.joins.again.get() {
             return false;
         }
-        let numbers = join.rel.numbers();
+        let numbers = self.root.numbers(join.rel);
         let known = self.joins.known.borrow_mut().remove(&numbers);
         let (first, mut known) = (known.is_none(), known.unwrap_or_default());
         let is_pair = join.outer.number() != 0 && join.inner.number() != 0;
@@ -174,7 +174,7 @@ impl Level {
     }
 
     fn walks_of(&self, rel: Rel) -> Result<Vec<Rc<Walks>>, Declined> {
-        let numbers = rel.numbers();
+        let numbers = self.root.numbers(rel);
         if rel.number() != 0 && !self.joins.known.borrow().contains_key(&numbers) {
             let walks = Rc::new(Walks::from_table(&*self.subject(rel)?));
             let known = Known { walks: vec![(walks.clone(), walks.outcome())], ..Known::default() };

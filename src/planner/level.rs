@@ -17,6 +17,8 @@ use std::rc::Rc;
 
 /// A sampled table or partition.
 pub struct Leaf {
+    /// The relation's, which can be read even after the planner has freed that.
+    number: u32,
     pub rel: Rel,
     pub table: Oid,
     pub live: Live,
@@ -67,17 +69,26 @@ impl Level {
 
     pub fn add_table(&self, rel: Rel, table: Oid, live: Live) {
         let mut leaves = self.leaves.borrow_mut();
-        let at = leaves.partition_point(|leaf| leaf.rel.number() < rel.number());
-        leaves.insert(at, Rc::new(Leaf { rel, table, live, unique: OnceCell::new(), scan: OnceCell::new() }));
+        let number = rel.number();
+        let leaf = Rc::new(Leaf { number, rel, table, live, unique: OnceCell::new(), scan: OnceCell::new() });
+        match leaves.binary_search_by_key(&number, |leaf| leaf.number) {
+            Ok(at) => leaves[at] = leaf,
+            Err(at) => leaves.insert(at, leaf),
+        }
+    }
+
+    /// From 16 on, the planner frees a table that it finds no need to join.
+    fn is_planned(&self, leaf: &Leaf) -> bool {
+        self.root.rel(leaf.number) == Some(leaf.rel)
     }
 
     pub fn leaf(&self, rel: Rel) -> Option<Rc<Leaf>> {
         let leaves = self.leaves.borrow();
-        leaves.binary_search_by_key(&rel.number(), |leaf| leaf.rel.number()).ok().map(|at| leaves[at].clone())
+        leaves.binary_search_by_key(&rel.number(), |leaf| leaf.number).ok().map(|at| leaves[at].clone())
     }
 
     pub fn leaf_of_table(&self, table: Oid) -> Option<Rc<Leaf>> {
-        self.leaves.borrow().iter().find(|leaf| leaf.table == table).cloned()
+        self.leaves.borrow().iter().find(|leaf| leaf.table == table && self.is_planned(leaf)).cloned()
     }
 
     pub fn has_table(&self, table: Oid) -> bool {
@@ -168,12 +179,12 @@ impl Level {
     fn size_tables(&self, with_paths: Rel) {
         let mut families: Vec<(Rel, Vec<Rc<Leaf>>)> = Vec::new();
         let leaves = self.leaves.borrow().clone();
-        for leaf in leaves {
+        for leaf in leaves.into_iter().filter(|leaf| self.is_planned(leaf)) {
             if leaf.is_unique_lookup() {
-                self.explain(|| leaf.rel.numbers(), || Evidence::stock("a unique index allows one row at most"));
+                self.explain(|| vec![leaf.number], || Evidence::stock("a unique index allows one row at most"));
             } else if leaf.rel.filter().next().is_none() {
                 self.explain(
-                    || leaf.rel.numbers(),
+                    || vec![leaf.number],
                     || Evidence { source: "sample: the live row count".into(), counts: None },
                 );
             } else if !leaf.rel.is_empty() {
@@ -207,7 +218,7 @@ impl Level {
         for (at, leaf) in examined.iter().enumerate() {
             match self.scan(leaf).and_then(|scan| scan.apply(self, seeded)) {
                 Ok(()) => resized.push(leaf.rel),
-                Err(reason) => self.explain(|| leaf.rel.numbers(), || Evidence::stock(reason)),
+                Err(reason) => self.explain(|| vec![leaf.number], || Evidence::stock(reason)),
             }
             // A range of the partition key cuts only the first and the last.
             if resized.last() == Some(&leaf.rel) && at > 0 && at + 1 < examined.len() {
@@ -219,7 +230,7 @@ impl Level {
             leaf.rel.set_rows(leaf.rel.tuples() * passing / tuples);
             seeded.seed(self.root, &leaf.rel.filter().collect::<Vec<_>>(), passing / tuples);
             self.explain(
-                || leaf.rel.numbers(),
+                || vec![leaf.number],
                 || Evidence { source: "sample of other partitions".into(), counts: None },
             );
             resized.push(leaf.rel);

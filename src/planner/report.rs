@@ -75,7 +75,7 @@ pub fn explain(query: &Query) -> Vec<Line> {
 
 impl Report {
     pub fn note_join(&self, root: Root, join: Rel) {
-        self.joins.borrow_mut().insert((root, join.numbers()), join.rows());
+        self.joins.borrow_mut().insert((root, root.numbers(join)), join.rows());
     }
 
     /// The first stage above a level's joins has those as its input.
@@ -114,7 +114,10 @@ impl Report {
             {
                 add(Kind::Scan, vec![rel.number()], rel.rows(), NOT_SAMPLED);
             }
-            input.joins_chosen().into_iter().for_each(|join| add(Kind::Join, join.numbers(), join.rows(), NOT_SAMPLED));
+            input
+                .joins_chosen()
+                .into_iter()
+                .for_each(|join| add(Kind::Join, root.numbers(join), join.rows(), NOT_SAMPLED));
         }
         if let Some(grouping) = grouping.filter(|&grouping| root.has_grouping(grouping)) {
             let numbers = root.rels().filter(|rel| rel.is_base()).map(Rel::number).collect();

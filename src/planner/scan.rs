@@ -200,7 +200,7 @@ impl Scan {
         );
         self.rel.watch_index_costing();
         level.explain(
-            || self.rel.numbers(),
+            || vec![self.rel.number()],
             || {
                 let rest = if self.has_rest {
                     ", and PostgreSQL's estimate for a clause that cannot be evaluated while planning"

@@ -11,6 +11,8 @@ mod functions;
 mod histories;
 mod large_tables;
 mod limits;
+mod majors;
+mod manual;
 mod memory;
 mod packaging;
 mod partitions;

@@ -4,6 +4,7 @@ use super::{Clause, Rel, Root};
 use crate::pg::list::{self, downcast};
 use crate::pg::relation::Attno;
 use crate::pg::value::Order;
+use crate::pg::version;
 use crate::walk;
 use pgrx::pg_sys::{self, JoinType, NodeTag, Path};
 use std::ptr::null_mut;
@@ -26,7 +27,7 @@ impl Rel {
     pub fn make_scan_paths_again(self, root: Root) {
         self.forget_paths();
         // SAFETY: the server's own steps, for a plain table of this level.
-        unsafe {
+        let others = || unsafe {
             let required = self.data().lateral_relids;
             pg_sys::add_path(self.0, pg_sys::create_seqscan_path(root.0, self.0, required, 0));
             if self.data().consider_parallel && required.is_null() {
@@ -41,8 +42,9 @@ impl Rel {
                 }
             }
             pg_sys::create_index_paths(root.0, self.0);
-            pg_sys::create_tidscan_paths(root.0, self.0);
-        }
+        };
+        // SAFETY: as above.
+        unsafe { version::make_scan_paths(root.0, self.0, others) }
     }
 
     /// The cost of its cheapest path so far.

@@ -52,6 +52,14 @@ impl Root {
         (1..self.data().simple_rel_array_size as u32).filter_map(move |number| self.rel(number))
     }
 
+    /// The numbers of the relations in `rel`. From 16 on its set has its outer joins' too, which are left out.
+    pub fn numbers(self, rel: Rel) -> Vec<u32> {
+        // SAFETY: goes through a valid set.
+        let next =
+            |&after: &u32| u32::try_from(unsafe { pg_sys::bms_next_member(rel.data().relids, after as i32) }).ok();
+        std::iter::successors(next(&0), next).filter(|&number| self.rel(number).is_some()).collect()
+    }
+
     pub(super) fn entry<'a>(self, number: u32) -> &'a pg_sys::RangeTblEntry {
         assert!(number > 0 && number < self.data().simple_rel_array_size as u32, "a relation of this level");
         // SAFETY: the array has an entry for each of these numbers.
@@ -113,7 +121,7 @@ impl Root {
             let offset = |column: Attno| i32::from(column) - pg_sys::FirstLowInvalidHeapAttributeNumber;
             let columns =
                 columns.into_iter().fold(null_mut(), |set, column| pg_sys::bms_add_member(set, offset(column)));
-            self.table(rel).is_some() && pg_sys::all_rows_selectable(self.0, rel.number(), columns)
+            self.table(rel).is_some() && version::all_rows_selectable(self.0, rel.number(), columns)
         }
     }
 
@@ -168,10 +176,11 @@ impl Root {
         let query = self.query();
         let aggregated =
             query.hasAggs || query.hasWindowFuncs || !query.groupClause.is_null() || self.data().hasHavingQual;
+        let (group_by, distinct) = version::grouping_clauses(self.data());
         let clause = match grouping {
-            Grouping::GroupBy => query.groupClause,
+            Grouping::GroupBy => group_by,
             Grouping::Distinct if aggregated => null_mut(),
-            Grouping::Distinct => query.distinctClause,
+            Grouping::Distinct => distinct,
         };
         // SAFETY: the clause refers to this target list, and the result is a list of expressions.
         let exprs =
@@ -215,15 +224,6 @@ impl Rel {
     /// Its place in the range table, or 0 for a join.
     pub fn number(self) -> u32 {
         self.data().relid
-    }
-
-    /// The numbers of the relations in it.
-    pub fn numbers(self) -> Vec<u32> {
-        // SAFETY: goes through a valid set.
-        let next = |after: i32| {
-            Some(unsafe { pg_sys::bms_next_member(self.data().relids, after) }).filter(|&number| number >= 0)
-        };
-        std::iter::successors(next(-1), |&number| next(number)).map(|number| number as u32).collect()
     }
 
     /// Whether it is one of the FROM items.

@@ -1,6 +1,9 @@
 //! Everything that differs between PostgreSQL's major versions, and what pgrx's bindings lack.
 
+mod planner;
+
 use pgrx::pg_sys::{self, Oid};
+pub use planner::{PARENT_TUPLES_ARE_FILTERED, all_rows_selectable, grouping_clauses, make_scan_paths};
 use std::ffi::{c_char, c_int, c_void};
 
 /// pgstat's record of one subtransaction, from `pgstat_internal.h`. It is laid out alike in 15 to 18.
@@ -231,9 +234,6 @@ pub unsafe fn mutate_children(node: *mut pg_sys::Node, mutator: Mutator, context
         }
     }
 }
-
-/// Whether a relation with members has its rows after the filter for its `tuples`, and not their sum before it.
-pub const PARENT_TUPLES_ARE_FILTERED: bool = cfg!(not(feature = "pg18"));
 
 /// Whether a subtransaction can be begun while a parallel query runs.
 pub const SUBTRANSACTIONS_IN_PARALLEL: bool = cfg!(any(feature = "pg17", feature = "pg18"));

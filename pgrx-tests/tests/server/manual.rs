@@ -1,0 +1,57 @@
+//! The SQL examples of the README and the manual run, each page from top to bottom in a new database.
+
+use std::fs;
+
+use livesample_tests::{Cluster, checkout, output_of};
+
+use crate::fixtures::*;
+
+fn page(name: &str) -> String {
+    fs::read_to_string(checkout().join(name)).unwrap()
+}
+
+/// Runs the page's `sql` blocks in one session, after `setup`.
+#[track_caller]
+fn run_examples(name: &str, setup: &str) -> Cluster {
+    let text = page(name);
+    let blocks: Vec<&str> = text.split("```sql\n").skip(1).filter_map(|rest| rest.split("```").next()).collect();
+    assert!(!blocks.is_empty(), "{name} has no examples");
+    let mut cluster = Cluster::stopped(&[]);
+    cluster.resume();
+    let script = cluster.write_file("examples.sql", format!("{setup}\n{}", blocks.concat()));
+    output_of(cluster.program("psql").args(["--no-psqlrc", "--set=ON_ERROR_STOP=1", "--file"]).arg(script));
+    cluster
+}
+
+/// What the pages for administrators take for granted.
+const SHOP: &str = "
+    CREATE ROLE app; CREATE ROLE reports;
+    CREATE TABLE orders AS SELECT g AS id, g % 7 AS tenant, 'new' AS status FROM generate_series(1, 1000) g;";
+
+#[test]
+fn the_readme_gives_the_better_estimate_that_it_shows() {
+    let cluster = run_examples("README.md", "");
+    let (mut db, query) = (cluster.connect(), "SELECT * FROM orders WHERE status = 'new'");
+    let truth = db.value::<i64>(&format!("SELECT count(*) FROM ({query}) q")) as f64;
+    let (stock, ours) = (stock_estimate(&mut db, query), db.estimate(query));
+    assert!(stock < truth / 100.0 && (0.5..2.0).contains(&(ours / truth)), "{stock} and {ours} rows for {truth}");
+}
+
+#[test]
+fn the_reference_runs_and_covers_every_function_column_and_setting() {
+    let cluster = run_examples("docs/reference.md", "");
+    let names: Vec<String> = cluster.connect().column(
+        r"SELECT proname::text FROM pg_proc WHERE proname LIKE 'sample\_%'
+          UNION SELECT attname FROM pg_attribute WHERE attrelid = 'sample_status'::regclass
+          UNION SELECT name FROM pg_settings WHERE name LIKE 'livesample.%'",
+    );
+    let text = page("docs/reference.md");
+    let missing: Vec<&String> = names.iter().filter(|name| !text.contains(&format!("`{name}"))).collect();
+    assert!(names.len() > 20 && missing.is_empty(), "not in the reference: {missing:?}");
+}
+
+#[test]
+fn the_recipes_for_operations_run_and_the_last_removes_everything() {
+    let cluster = run_examples("docs/operations.md", SHOP);
+    assert_eq!(cluster.connect().value::<i64>("SELECT count(*) FROM pg_trigger WHERE tgrelid = 'orders'::regclass"), 0);
+}
