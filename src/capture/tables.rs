@@ -76,27 +76,26 @@ pub fn revise() {
 }
 
 /// Gives `write` the table, ready for a write at the current depth.
-#[inline]
+#[inline(always)]
 pub fn with_table(relation: Oid, write: impl FnOnce(&mut Table, &mut Random)) {
-    TABLES.with(|tables| {
-        let depth = transaction::depth();
-        let ready = |tables: &Tables| {
-            tables.all.get(tables.last).is_some_and(|last| last.relation == relation && last.depth == depth)
-        };
-        if !tables.as_ref().is_some_and(ready) {
+    let depth = transaction::depth();
+    TABLES.with(
+        #[inline(always)]
+        |tables| loop {
+            if let Some(Tables { all, last, rng, .. }) = tables
+                && let Some(table) = all.get_mut(*last).filter(|last| last.relation == relation && last.depth == depth)
+            {
+                return write(table, rng);
+            } else if shared::attached().is_none() {
+                return;
+            }
             turn_to(tables, relation, depth);
-        }
-        if let Some(Tables { all, last, rng, .. }) = tables {
-            write(&mut all[*last], rng);
-        }
-    });
+        },
+    );
 }
 
 #[inline(never)]
 fn turn_to(tables: &mut Option<Tables>, relation: Oid, depth: u32) {
-    if shared::attached().is_none() {
-        return;
-    }
     let tables = tables.get_or_insert_with(|| Tables {
         all: Vec::new(),
         by_oid: FxHashMap::default(),

@@ -15,7 +15,7 @@ impl<T> Local<T> {
     }
 
     /// `body` must not call anything that can reach a hook of ours, or end the process: either could borrow again.
-    #[inline]
+    #[inline(always)]
     pub fn with<R>(&self, body: impl FnOnce(&mut T) -> R) -> R {
         body(&mut self.0.borrow_mut())
     }
