@@ -10,7 +10,7 @@ use crate::shared;
 use livesample_core::sample::Contents;
 use livesample_core::{Tid, Writes};
 use tables::{Table, with_table};
-pub use tables::{revision, with_writes};
+pub use tables::{note_sizes, revision, with_writes};
 
 pub fn install() {
     transaction::install(commit::on_event);

@@ -15,6 +15,8 @@ pub struct Table {
     pub staged: Staged,
     /// The file that the last replacement was drawn from.
     pub filenode: u32,
+    /// Its rows when this session last made its plans again, if it has.
+    planned_rows: Option<u64>,
     /// The deepest open subtransaction that has written to it, or 0 if this transaction has not.
     depth: u32,
 }
@@ -47,6 +49,7 @@ impl Table {
         self.refresh_handle();
         self.writes.reset(self.handle.map_or_else(settings::default_size, |handle| handle.entry.size.get() as usize));
         if let Some(handle) = &self.handle {
+            self.planned_rows.take_if(|_| handle.entry.temporary.get() == 0);
             self.writes.set_epoch(handle.sample.epoch());
         }
     }
@@ -105,7 +108,7 @@ fn turn_to(tables: &mut Option<Tables>, relation: Oid, depth: u32) {
     });
     tables.last = *tables.by_oid.entry(relation).or_insert_with(|| {
         let (writes, staged) = (Writes::new(0), Staged::default());
-        tables.all.push(Table { relation, handle: None, writes, staged, filenode: 0, depth: 0 });
+        tables.all.push(Table { relation, handle: None, writes, staged, filenode: 0, planned_rows: None, depth: 0 });
         tables.all.len() - 1
     });
     let table = &mut tables.all[tables.last];
@@ -132,13 +135,27 @@ pub fn with_writes<R>(relation: Oid, read: impl FnOnce(&Writes) -> R) -> Option<
     peek(relation, |table| read(&table.writes))
 }
 
-/// Goes through the tables written, once all subtransactions have ended.
+/// Goes through the tables written: each once if all subtransactions have ended.
 pub fn for_each(mut visit: impl FnMut(&mut Table, &mut Random)) {
     TABLES.with(|tables| {
         if let Some(Tables { all, written, rng, .. }) = tables {
             written.iter().for_each(|&(_, table, _)| visit(&mut all[table], rng));
         }
     });
+}
+
+/// The written tables for which `has_changed` holds between the rows that they were last planned with and those they have.
+pub fn note_sizes(has_changed: fn(u64, u64) -> bool) -> Vec<Oid> {
+    let mut changed = Vec::new();
+    for_each(|table, _| {
+        let committed = table.handle.and_then(|handle| handle.sample.rows()).unwrap_or(0);
+        let (planned, rows) = (*table.planned_rows.get_or_insert(committed), table.writes.rows(committed));
+        if has_changed(planned, rows) {
+            table.planned_rows = Some(rows);
+            changed.push(table.relation);
+        }
+    });
+    changed
 }
 
 pub fn end_subtransaction(depth: u32, committed: bool) {

@@ -14,6 +14,7 @@ use crate::shared::{self, Handle};
 pub use compress::{Compressed, drift, recompress};
 pub use draw::{draw_exclusively, draw_privately};
 use livesample_core::sample::Summary;
+pub use plans::after_write;
 pub use redraw::{Reason, note_draw, redraw, settle_rows};
 pub use verify::{has_changed_on_standby, verify};
 

@@ -1,7 +1,8 @@
 //! Having cached plans made again when their table has really changed.
 
-use crate::pg::Relation;
+use crate::capture;
 use crate::pg::server::{self, SECOND, Timestamp};
+use crate::pg::{Local, Relation, catalog};
 use crate::shared::Handle;
 
 /// The time between invalidations doubles within these bounds while a table keeps changing, so that one whose values
@@ -15,12 +16,29 @@ const GROWTH: f64 = 2.0;
 /// Rows that make no difference to a plan.
 const FEW_ROWS: f64 = 50.0;
 
+fn is_outgrown(planned: u64, rows: u64) -> bool {
+    let growth = (rows as f64 + FEW_ROWS) / (planned as f64 + FEW_ROWS);
+    growth.max(1.0 / growth) >= GROWTH
+}
+
+/// No worker sees an open transaction's rows, or a temporary table's, so the session looks after its own plans. That
+/// takes a look at each table written, so small statements only get one now and then.
+#[inline]
+pub fn after_write(rows: u64) {
+    const STATEMENTS: u64 = 16;
+    static UNSEEN: Local<u64> = Local::new(0);
+    let unseen = UNSEEN.get() + rows + FEW_ROWS as u64 / STATEMENTS;
+    UNSEEN.set(if unseen < FEW_ROWS as u64 { unseen } else { 0 });
+    if UNSEEN.get() == 0 {
+        capture::note_sizes(is_outgrown).into_iter().for_each(catalog::invalidate_own_plans);
+    }
+}
+
 pub fn are_outdated(handle: &Handle) -> bool {
     let entry = handle.entry;
     let Some(rows) = handle.sample.rows().filter(|_| !server::is_standby()) else { return false };
-    let growth = (rows as f64 + FEW_ROWS) / (entry.planned_rows.get() as f64 + FEW_ROWS);
     let since = server::now() - entry.invalidated_at.get();
-    since >= LEAST_PAUSE && growth.max(1.0 / growth) >= GROWTH
+    since >= LEAST_PAUSE && is_outgrown(entry.planned_rows.get(), rows)
         || since >= entry.invalidation_pause.get() && entry.unplanned_drift.get() > DRIFT
 }
 

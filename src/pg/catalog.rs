@@ -222,6 +222,17 @@ pub fn relation_of_type(row_type: Oid) -> Option<Oid> {
     Some(unsafe { pg_sys::get_typ_typrelid(row_type) }).filter(|&relation| relation != Oid::INVALID)
 }
 
+/// Has this backend alone plan its cached queries on the relation again.
+pub fn invalidate_own_plans(relation: Oid) {
+    let rc = pg_sys::SharedInvalRelcacheMsg {
+        id: pg_sys::SHAREDINVALRELCACHE_ID as i8,
+        dbId: super::server::database(),
+        relId: relation,
+    };
+    // SAFETY: the message is complete. Between statements the server handles such messages at any time.
+    unsafe { pg_sys::LocalExecuteInvalidationMessage(&mut pg_sys::SharedInvalidationMessage { rc }) }
+}
+
 static FORGET: super::Local<fn(Option<Oid>)> = super::Local::new(|_| {});
 
 /// Has `forget` called with each [`Relation`] whose definition may have changed, or with `None` for all.

@@ -40,6 +40,11 @@ pub fn install(listener: fn(Event) -> Result<()>) {
 }
 
 #[inline]
+pub fn is_interested() -> bool {
+    INTERESTED.get()
+}
+
+#[inline]
 pub fn take_interest() {
     INTERESTED.set(true);
 }

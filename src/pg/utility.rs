@@ -153,8 +153,13 @@ unsafe extern "C-unwind" fn on_utility(
                 becoming_view(statement).iter().for_each(ddl::remove_markers_without_trace);
                 Ok((mark, target(statement)))
             });
+            let loads =
+                list::downcast::<pg_sys::CopyStmt, _>(statement, NodeTag::T_CopyStmt).is_some_and(|copy| copy.is_from);
             run(plan);
             enter(|| {
+                if loads {
+                    crate::maintain::after_write(completion.as_ref().map_or(0, |done| done.nprocessed));
+                }
                 if let Some((name, change)) = target {
                     let oid = pg_sys::RangeVarGetRelidExtended(
                         name,

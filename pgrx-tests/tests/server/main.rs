@@ -16,6 +16,7 @@ mod manual;
 mod memory;
 mod packaging;
 mod partitions;
+mod planner;
 mod preload;
 mod privacy;
 mod programs;

@@ -16,10 +16,33 @@ use pgrx::pg_sys::{self, CmdType, NodeTag, Oid};
 use std::ffi::c_int;
 
 static NEXT_START: Local<pg_sys::ExecutorStart_hook_type> = Local::new(None);
+static NEXT_END: Local<pg_sys::ExecutorEnd_hook_type> = Local::new(None);
 
 pub fn install() {
     // SAFETY: hooks are set while the library is preloaded, by the only thread.
-    NEXT_START.set(unsafe { (&raw mut pg_sys::ExecutorStart_hook).replace(Some(on_start)) });
+    unsafe {
+        NEXT_START.set((&raw mut pg_sys::ExecutorStart_hook).replace(Some(on_start)));
+        NEXT_END.set((&raw mut pg_sys::ExecutorEnd_hook).replace(Some(on_end)));
+    }
+}
+
+unsafe extern "C-unwind" fn on_end(query: *mut pg_sys::QueryDesc) {
+    unsafe extern "C-unwind" {
+        // Declared again, as below.
+        fn standard_ExecutorEnd(query: *mut pg_sys::QueryDesc);
+    }
+    // SAFETY: called as the server would have. The query has its state until then.
+    unsafe {
+        let state = &*(*query).estate;
+        let written = (!state.es_opened_result_relations.is_null()).then_some(state.es_processed);
+        NEXT_END.get().unwrap_or(standard_ExecutorEnd)(query);
+        if let Some(rows) = written.filter(|_| super::transaction::is_interested()) {
+            enter(|| {
+                crate::maintain::after_write(rows);
+                Ok(())
+            });
+        }
+    }
 }
 
 /// Has nothing to drop, so that the statement's errors pass through it untouched.

@@ -1,0 +1,66 @@
+//! The planner's estimates, on tables that are never analyzed unless a test says so.
+
+mod cached_plans;
+mod explain;
+mod filters;
+mod groups;
+mod joins;
+mod safety;
+mod statistics;
+
+use crate::fixtures::stock_estimate;
+use livesample_tests::Session;
+use serde_json::Value;
+
+fn q_error(estimate: f64, truth: f64) -> f64 {
+    let (estimate, truth) = (estimate.max(1.0), truth.max(1.0));
+    (estimate / truth).max(truth / estimate)
+}
+
+#[track_caller]
+fn true_rows(db: &mut Session, query: &str) -> f64 {
+    db.value(&format!("SELECT count(*)::float8 FROM ({query}) q"))
+}
+
+/// Asserts that the estimate is within a factor of the truth.
+#[track_caller]
+fn assert_near(db: &mut Session, query: &str, factor: f64) {
+    let (estimate, truth) = (db.estimate(query), true_rows(db, query));
+    assert!(
+        q_error(estimate, truth) <= factor,
+        "{query:.300}: {estimate} rows expected of {truth}\n{}",
+        explained(db, query)
+    );
+}
+
+/// The same, where PostgreSQL's own is not: the check that the test can fail.
+#[track_caller]
+fn assert_corrected(db: &mut Session, query: &str, factor: f64) {
+    assert_near(db, query, factor);
+    let (stock, truth) = (stock_estimate(db, query), true_rows(db, query));
+    assert!(q_error(stock, truth) > factor, "{query}: PostgreSQL's {stock} is already near {truth}");
+}
+
+#[track_caller]
+fn explained(db: &mut Session, query: &str) -> String {
+    db.column::<String>(&format!("SELECT e::text FROM sample_explain($q${query}$q$) e")).join("\n")
+}
+
+/// A plan's nodes, parents first.
+fn nodes(plan: &Value) -> Vec<&Value> {
+    std::iter::once(plan).chain(plan["Plans"].as_array().into_iter().flatten().flat_map(nodes)).collect()
+}
+
+/// The plan without its figures.
+#[track_caller]
+fn shape(db: &mut Session, query: &str) -> String {
+    db.column::<String>(&format!("EXPLAIN (COSTS OFF) {query}")).join("\n")
+}
+
+#[track_caller]
+fn stock_shape(db: &mut Session, query: &str) -> String {
+    db.run("SET livesample.planner = off");
+    let shape = shape(db, query);
+    db.run("RESET livesample.planner");
+    shape
+}
