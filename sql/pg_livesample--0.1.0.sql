@@ -48,6 +48,34 @@ CREATE FUNCTION sample_explain(query text)
 COMMENT ON FUNCTION sample_explain(text) IS
     'plans a query without running it, and tells where the estimate for each scan, join and grouping came from';
 
+CREATE FUNCTION livesample_weighted_add(internal, anyelement, float8, int) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE C PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_weighted_add(internal, anyelement, float8, int) IS 'internal: a step of sample_weighted';
+
+CREATE FUNCTION livesample_weighted_combine(internal, internal) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE C PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_weighted_combine(internal, internal) IS 'internal: a step of sample_weighted';
+
+CREATE FUNCTION livesample_weighted_serialize(internal) RETURNS bytea
+    AS 'MODULE_PATHNAME' LANGUAGE C STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_weighted_serialize(internal) IS 'internal: a step of sample_weighted';
+
+CREATE FUNCTION livesample_weighted_deserialize(bytea, internal) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE C STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_weighted_deserialize(bytea, internal) IS 'internal: a step of sample_weighted';
+
+CREATE FUNCTION livesample_weighted_finish(internal, anyelement, float8, int) RETURNS anyarray
+    AS 'MODULE_PATHNAME' LANGUAGE C PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_weighted_finish(internal, anyelement, float8, int) IS 'internal: a step of sample_weighted';
+
+CREATE AGGREGATE sample_weighted(value anyelement, weight float8, k int) (
+    STYPE = internal, SFUNC = livesample_weighted_add, COMBINEFUNC = livesample_weighted_combine,
+    SERIALFUNC = livesample_weighted_serialize, DESERIALFUNC = livesample_weighted_deserialize,
+    FINALFUNC = livesample_weighted_finish, FINALFUNC_EXTRA, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE sample_weighted(anyelement, float8, int) IS
+    'k values drawn without replacement, each draw in proportion to the weights';
+
 CREATE FUNCTION livesample_status(
     OUT relid regclass, OUT state text, OUT capacity int, OUT sampled int,
     OUT row_count bigint, OUT row_count_exact bool, OUT drift float8, OUT compressed_at timestamptz, OUT bytes bigint,

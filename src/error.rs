@@ -58,6 +58,10 @@ impl Error {
         )
     }
 
+    pub fn out_of_range(name: &str, value: impl std::fmt::Display, hint: &str) -> Error {
+        Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, format!("{name} is out of range: {value}"), hint)
+    }
+
     pub fn no_such_relation(oid: crate::pg::Oid) -> Error {
         let message = format!("relation with OID {} does not exist", u32::from(oid));
         Error::new(Code::ERRCODE_UNDEFINED_TABLE, message, "It may just have been dropped.")

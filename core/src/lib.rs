@@ -21,6 +21,7 @@ mod sync;
 pub mod threads;
 mod tid;
 pub mod uniformity;
+pub mod weighted;
 pub mod writes;
 
 pub use random::Random;

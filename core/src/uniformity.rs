@@ -42,6 +42,17 @@ pub fn subset_deviation<T: Ord + Hash>(samples: impl IntoIterator<Item = Vec<T>>
     if freedom < 0.5 {
         return f64::INFINITY;
     }
+    normalized(chi_squared, freedom)
+}
+
+/// The same measure of how far the counts of some outcomes are from their probabilities, which sum to 1.
+pub fn deviation(outcomes: &[(u64, f64)]) -> f64 {
+    let total = outcomes.iter().map(|&(count, _)| count).sum::<u64>() as f64;
+    let term = |&(count, probability): &(u64, f64)| (count as f64 - total * probability).powi(2) / (total * probability);
+    normalized(outcomes.iter().map(term).sum(), outcomes.len() as f64 - 1.0)
+}
+
+fn normalized(chi_squared: f64, freedom: f64) -> f64 {
     let variance = 2.0 / (9.0 * freedom);
     ((chi_squared / freedom).cbrt() - (1.0 - variance)) / variance.sqrt()
 }

@@ -5,6 +5,7 @@ mod explain;
 mod manage;
 mod query;
 mod status;
+mod weighted;
 
 use crate::pg::call::sql_functions;
 
@@ -20,5 +21,10 @@ sql_functions! {
     sample_selectivity => query::selectivity;
     sample_drift => query::drift;
     sample_explain => explain::explain;
+    livesample_weighted_add => weighted::add;
+    livesample_weighted_combine => weighted::combine;
+    livesample_weighted_serialize => weighted::serialize;
+    livesample_weighted_deserialize => weighted::deserialize;
+    livesample_weighted_finish => weighted::finish;
     livesample_status => status::status;
 }

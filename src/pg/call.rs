@@ -2,6 +2,7 @@
 
 use super::server::Timestamp;
 use super::{Value, text};
+use crate::error::Error;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 /// Exports `function(&mut Call) -> Result<impl Returned>` under a C name that the SQL scripts use.
@@ -52,6 +53,13 @@ impl Call {
             let argument = (*self.0).args.as_slice((*self.0).nargs as usize).get(position)?;
             (!argument.isnull).then(|| T::from_datum(argument.value))
         }
+    }
+
+    /// An `int` argument that says how many of something are wanted.
+    #[inline]
+    pub fn count(&self, position: usize, name: &str) -> crate::error::Result<usize> {
+        let count: i32 = self.argument(position).ok_or_else(|| Error::null_argument(name))?;
+        usize::try_from(count).map_err(|_| Error::out_of_range(name, count, "Give 0 or more."))
     }
 
     pub fn argument_type(&self, position: usize) -> Oid {
@@ -115,6 +123,19 @@ impl Argument for Oid {
 impl Argument for i32 {
     unsafe fn from_datum(datum: Datum) -> Self {
         datum.value() as i32
+    }
+}
+
+impl Argument for f64 {
+    unsafe fn from_datum(datum: Datum) -> Self {
+        f64::from_bits(datum.value() as u64)
+    }
+}
+
+impl Argument for Value<'_> {
+    unsafe fn from_datum(datum: Datum) -> Self {
+        // SAFETY: an argument lasts for the call.
+        unsafe { Value::new(datum, false) }
     }
 }
 

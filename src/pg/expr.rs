@@ -1,5 +1,7 @@
 //! Analyzed expressions.
 
+use super::array::Array;
+use super::call::Argument;
 use super::list::{self, downcast};
 use super::relation::{Attno, Attribute, Relation};
 use super::value::{Type, Value, is_builtin};
@@ -227,29 +229,13 @@ impl Expr {
     }
 
     pub(super) fn as_any_of(self) -> Option<(Expr, Comparison)> {
-        let (mut length, mut by_value, mut alignment) = (0, false, 0);
-        let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
-        // SAFETY: the node is cast by its tag. Its second argument is an array, which is taken apart by its own type.
+        // SAFETY: the node is cast by its tag. Its second argument is an array.
         unsafe {
             let any = downcast::<pg_sys::ScalarArrayOpExpr, _>(self.0, NodeTag::T_ScalarArrayOpExpr)
                 .filter(|any| any.useOr)?;
             let mut arguments = list::pointers(any.args).map(Expr);
             let (left, array) = (arguments.next()?, arguments.next()?.as_constant().filter(|array| !array.null)?);
-            let array = pg_sys::pg_detoast_datum(array.datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
-            let element = (*array).elemtype;
-            pg_sys::get_typlenbyvalalign(element, &mut length, &mut by_value, &mut alignment);
-            pg_sys::deconstruct_array(
-                array,
-                element,
-                length.into(),
-                by_value,
-                alignment,
-                &mut datums,
-                &mut nulls,
-                &mut count,
-            );
-            let constants =
-                (0..count as usize).filter(|&at| !*nulls.add(at)).map(|at| Value::new(*datums.add(at), false));
+            let constants = Array::from_datum(array.datum).values().into_iter().filter(|value| !value.null);
             Some((left, Comparison { operator: any.opno, collation: any.inputcollid, constants: constants.collect() }))
         }
     }

@@ -4,6 +4,8 @@
 //! otherwise, and with nodes and values used no longer than the memory context that they were made in.
 
 pub mod acl;
+pub mod aggregate;
+pub mod array;
 pub mod background;
 pub mod call;
 pub mod capture;

@@ -40,6 +40,12 @@ facts! {
     now -> Timestamp = pg_sys::GetCurrentTimestamp();
 }
 
+/// The next draw of the session's `random()`, so that `setseed` makes what is drawn from it repeatable.
+pub fn session_seed() -> u64 {
+    // SAFETY: the function takes no argument, and returns the bits of a number.
+    unsafe { pg_sys::drandom(&mut pg_sys::FunctionCallInfoBaseData::default()) }.value() as u64
+}
+
 pub fn is_running(pid: i32) -> bool {
     // SAFETY: a look-up by value.
     pid != 0 && unsafe { !pg_sys::BackendPidGetProc(pid).is_null() }

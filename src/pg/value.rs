@@ -92,6 +92,30 @@ impl Type {
         }
     }
 
+    /// With the collation that the type has by default.
+    pub fn by_oid(oid: Oid) -> Type {
+        // SAFETY: entries of the type cache are never freed.
+        let entry = unsafe { &*pg_sys::lookup_type_cache(oid, 0) };
+        Type { oid, modifier: -1, collation: entry.typcollation, length: entry.typlen, by_value: entry.typbyval }
+    }
+
+    /// A copy of a value of this type, in the current memory context.
+    pub fn copy(&self, value: Value) -> Value<'static> {
+        if value.null {
+            return Value::NULL;
+        }
+        // SAFETY: the value is of this type, which says how long it is.
+        unsafe { Value::new(super::version::datumCopy(value.datum, self.by_value, self.length.into()), false) }
+    }
+
+    /// Frees what [`Type::copy`] returned, after its last use.
+    pub fn free(&self, copy: Value<'static>) {
+        if !copy.null && !self.by_value {
+            // SAFETY: a copy is one allocation.
+            unsafe { pg_sys::pfree(copy.datum.cast_mut_ptr()) }
+        }
+    }
+
     /// Shows `body` the image of a value of this type. No code of the type's own is run.
     pub fn with_image<R>(&self, value: Value, body: impl FnOnce(Image) -> R) -> R {
         if value.null {

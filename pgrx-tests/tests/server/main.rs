@@ -27,4 +27,5 @@ mod standby;
 mod table_kinds;
 mod types;
 mod uniformity;
+mod weighted;
 mod writes;

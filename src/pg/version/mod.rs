@@ -31,6 +31,7 @@ macro_rules! guarded {
 }
 
 guarded! {
+    fn datumCopy(value: pg_sys::Datum, by_value: bool, length: c_int) -> pg_sys::Datum;
     fn pgstat_get_xact_stack_level(nest_level: c_int) -> *mut PgStatSubXactStatus;
     fn find_all_inheritors(parent: Oid, lockmode: c_int, numparents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
     fn transformWhereClause(

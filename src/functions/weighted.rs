@@ -1,0 +1,90 @@
+//! The steps of the aggregate `sample_weighted`.
+
+use crate::error::{Code, Error, Result};
+use crate::pg::aggregate::{Serialized, State};
+use crate::pg::array::Array;
+use crate::pg::call::Call;
+use crate::pg::value::Type;
+use crate::pg::{Value, server};
+use livesample_core::random;
+use livesample_core::weighted::{Key, Reservoir};
+
+pub struct Weighted {
+    kind: Type,
+    reservoir: Reservoir<Value<'static>>,
+}
+
+type Group = Option<State<Weighted>>;
+
+impl Weighted {
+    fn start(kind: Type, size: usize) -> State<Weighted> {
+        State::new(Weighted { kind, reservoir: Reservoir::new(size, random::seeded(server::session_seed())) })
+    }
+
+    fn check_size(&self, size: usize) -> Result<()> {
+        let hint = "Give the same k for every row of a group.";
+        let varies = || Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, "k varies between rows", hint);
+        if size == self.reservoir.capacity() { Ok(()) } else { Err(varies()) }
+    }
+
+    fn contents(&self) -> (Vec<Key>, Array) {
+        let (keys, values): (Vec<Key>, Vec<Value>) = self.reservoir.drawn().into_iter().unzip();
+        (keys, Array::of(&self.kind, values))
+    }
+}
+
+pub fn add(call: &mut Call) -> Result<Group> {
+    let (group, size) = (call.argument(0), call.count(3, "k")?);
+    let Some(weight) = call.argument::<f64>(2).filter(|&weight| weight != 0.0) else { return Ok(group) };
+    if !(weight > 0.0 && weight.is_finite()) {
+        let hint = "Weights must be finite and not negative. A row whose weight is zero or null is skipped.";
+        return Err(Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, format!("invalid weight {weight}"), hint));
+    }
+    let mut group =
+        group.unwrap_or_else(|| call.in_group_memory(|| Weighted::start(Type::by_oid(call.argument_type(1)), size)));
+    group.get().check_size(size)?;
+    let Weighted { kind, reservoir } = group.get();
+    let value = || call.in_group_memory(|| kind.copy(call.argument(1).unwrap_or(Value::NULL)));
+    if let Some(displaced) = reservoir.offer(weight, value) {
+        kind.free(displaced);
+    }
+    Ok(Some(group))
+}
+
+pub fn combine(call: &mut Call) -> Result<Group> {
+    let (group, other): (Group, Group) = (call.argument(0), call.argument(1));
+    let Some(mut other) = other else { return Ok(group) };
+    let Weighted { kind, reservoir } = other.get();
+    call.in_group_memory(|| {
+        let mut group = group.unwrap_or_else(|| Weighted::start(*kind, reservoir.capacity()));
+        group.get().check_size(reservoir.capacity())?;
+        for (key, &value) in reservoir.drawn() {
+            if let Some(displaced) = group.get().reservoir.merge(key, || kind.copy(value)) {
+                kind.free(displaced);
+            }
+        }
+        Ok(Some(group))
+    })
+}
+
+pub fn serialize(call: &mut Call) -> Result<Option<Serialized>> {
+    Ok(call.argument(0).map(|mut group: State<Weighted>| {
+        let (mut numbers, values) = group.get().contents();
+        numbers.push(group.get().reservoir.capacity() as f64);
+        Serialized { values, numbers }
+    }))
+}
+
+pub fn deserialize(call: &mut Call) -> Result<Group> {
+    Ok(call.argument(0).and_then(|Serialized { values, mut numbers }| {
+        let mut group = Weighted::start(values.element(), numbers.pop()? as usize);
+        for (key, value) in numbers.into_iter().zip(values.values()) {
+            group.get().reservoir.merge(key, || value);
+        }
+        Some(group)
+    }))
+}
+
+pub fn finish(call: &mut Call) -> Result<Option<Array>> {
+    Ok(call.argument(0).map(|mut group: State<Weighted>| group.get().contents().1))
+}

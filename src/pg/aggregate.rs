@@ -1,0 +1,91 @@
+//! The states of aggregates, which SQL knows as `internal`.
+
+use super::array::Array;
+use super::call::{Argument, Call, Returned};
+use super::{Value, memory};
+use pgrx::pg_sys::{self, Datum};
+use std::ffi::c_void;
+
+/// A `T` that is dropped with the memory context that it was made in.
+pub struct State<T>(*mut T);
+
+impl<T> State<T> {
+    pub fn new(value: T) -> Self {
+        unsafe extern "C-unwind" fn drop_state<T>(state: *mut c_void) {
+            // SAFETY: the server calls this once, with the state below, before it frees the memory.
+            unsafe { state.cast::<T>().drop_in_place() }
+        }
+        const { assert!(align_of::<T>() <= 8) };
+        let state = memory::palloc(value);
+        let callback =
+            pg_sys::MemoryContextCallback { func: Some(drop_state::<T>), arg: state.cast(), ..Default::default() };
+        // SAFETY: the callback is in the context that it is registered with.
+        unsafe { pg_sys::MemoryContextRegisterResetCallback(pg_sys::CurrentMemoryContext, memory::palloc(callback)) };
+        State(state)
+    }
+
+    #[inline]
+    pub fn get(&mut self) -> &mut T {
+        // SAFETY: the server keeps a state for as long as it passes it, and to one function at a time.
+        unsafe { &mut *self.0 }
+    }
+}
+
+impl<T> Argument for State<T> {
+    unsafe fn from_datum(datum: Datum) -> Self {
+        State(datum.cast_mut_ptr())
+    }
+}
+
+impl<T> Returned for State<T> {
+    fn into_value(self) -> Value<'static> {
+        // SAFETY: the state is in a memory context of the server's.
+        unsafe { Value::new(self.0.into(), false) }
+    }
+}
+
+impl Call {
+    /// Runs `body` in the memory that lasts as long as the group being aggregated.
+    pub fn in_group_memory<R>(&self, body: impl FnOnce() -> R) -> R {
+        // SAFETY: the context is only replaced if this is an aggregate's call, and is current only in between.
+        unsafe {
+            let mut context = pg_sys::CurrentMemoryContext;
+            let grouped = pg_sys::AggCheckCallContext(self.0, &mut context) != 0;
+            assert!(grouped, "only an aggregate can pass a state");
+            let outer = pg_sys::MemoryContextSwitchTo(context);
+            let result = body();
+            pg_sys::MemoryContextSwitchTo(outer);
+            result
+        }
+    }
+}
+
+/// A state on its way from a parallel worker, as a `bytea`.
+pub struct Serialized {
+    pub values: Array,
+    pub numbers: Vec<f64>,
+}
+
+impl Returned for Serialized {
+    fn into_value(self) -> Value<'static> {
+        // SAFETY: an array starts with its length, and the bytes are copied into the current memory context.
+        unsafe {
+            let array = std::slice::from_raw_parts(self.values.0.cast::<u8>(), pgrx::varsize(self.values.0.cast()));
+            let bytes = [array, bytemuck::cast_slice(&self.numbers)].concat();
+            Value::new(pg_sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as i32).into(), false)
+        }
+    }
+}
+
+impl Argument for Serialized {
+    unsafe fn from_datum(datum: Datum) -> Self {
+        // SAFETY: the datum was made above. The copy aligns the array that it starts with.
+        unsafe {
+            let bytes = pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr()));
+            let copy = pg_sys::palloc(bytes.len());
+            copy.cast::<u8>().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+            let numbers = bytemuck::pod_collect_to_vec(&bytes[pgrx::varsize(copy.cast())..]);
+            Serialized { values: Array(copy.cast()), numbers }
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Arrays of any type.
+
+use super::Value;
+use super::call::{Argument, Returned};
+use super::value::Type;
+use pgrx::pg_sys::{self, Datum};
+use std::ptr::null_mut;
+
+/// An array that is not TOASTed, and lasts as long as the memory context that it was made in.
+#[derive(Clone, Copy)]
+pub struct Array(pub(super) *mut pg_sys::ArrayType);
+
+impl Array {
+    /// The values are of that type, and are copied.
+    pub fn of<'a>(element: &Type, values: impl IntoIterator<Item = Value<'a>>) -> Array {
+        let (mut datums, mut nulls): (Vec<Datum>, Vec<bool>) =
+            values.into_iter().map(|value| (value.datum, value.null)).unzip();
+        let (mut count, mut length, mut by_value, mut alignment) = (datums.len() as i32, 0, false, 0);
+        let (datums, nulls, oid) = (datums.as_mut_ptr(), nulls.as_mut_ptr(), element.oid);
+        // SAFETY: there are `count` values and flags, in one dimension.
+        Array(unsafe {
+            pg_sys::get_typlenbyvalalign(oid, &mut length, &mut by_value, &mut alignment);
+            pg_sys::construct_md_array(datums, nulls, 1, &mut count, &mut 1, oid, length.into(), by_value, alignment)
+        })
+    }
+
+    pub fn element(self) -> Type {
+        // SAFETY: the array is whole.
+        Type::by_oid(unsafe { (*self.0).elemtype })
+    }
+
+    /// The elements of all dimensions.
+    pub fn values(self) -> Vec<Value<'static>> {
+        let (mut length, mut by_value, mut alignment) = (0, false, 0);
+        let (mut datums, mut nulls, mut count) = (null_mut(), null_mut(), 0);
+        // SAFETY: the array is taken apart by its own type, into `count` values and flags.
+        unsafe {
+            let oid = (*self.0).elemtype;
+            pg_sys::get_typlenbyvalalign(oid, &mut length, &mut by_value, &mut alignment);
+            let length = length.into();
+            pg_sys::deconstruct_array(self.0, oid, length, by_value, alignment, &mut datums, &mut nulls, &mut count);
+            (0..count as usize).map(|at| Value::new(*datums.add(at), *nulls.add(at))).collect()
+        }
+    }
+}
+
+impl Argument for Array {
+    unsafe fn from_datum(datum: Datum) -> Self {
+        // SAFETY: the datum is an array.
+        Array(unsafe { pg_sys::pg_detoast_datum(datum.cast_mut_ptr()) }.cast())
+    }
+}
+
+impl Returned for Array {
+    fn into_value(self) -> Value<'static> {
+        // SAFETY: the array is in a memory context of the server's.
+        unsafe { Value::new(self.0.into(), false) }
+    }
+}
