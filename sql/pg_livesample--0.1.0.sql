@@ -48,6 +48,16 @@ CREATE FUNCTION sample_explain(query text)
 COMMENT ON FUNCTION sample_explain(text) IS
     'plans a query without running it, and tells where the estimate for each scan, join and grouping came from';
 
+CREATE FUNCTION sample_sketch(tbl regclass, columns name[]) RETURNS void
+    AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION sample_sketch(regclass, name[]) IS
+    'keeps sketches of these columns of a sampled table, and of no others';
+
+CREATE FUNCTION sample_distinct(tbl regclass, VARIADIC columns name[]) RETURNS float8
+    AS 'MODULE_PATHNAME' LANGUAGE C STRICT;
+COMMENT ON FUNCTION sample_distinct(regclass, name[]) IS
+    'the estimated number of distinct values of a column, or of combinations of several';
+
 CREATE FUNCTION livesample_weighted_add(internal, anyelement, float8, int) RETURNS internal
     AS 'MODULE_PATHNAME' LANGUAGE C PARALLEL SAFE;
 COMMENT ON FUNCTION livesample_weighted_add(internal, anyelement, float8, int) IS 'internal: a step of sample_weighted';
@@ -112,6 +122,11 @@ CREATE FUNCTION livesample_size(size int) RETURNS int
     AS 'int4up' LANGUAGE internal IMMUTABLE STRICT;
 COMMENT ON FUNCTION livesample_size(int) IS 'internal: marks a materialized view as sampled';
 
+CREATE FUNCTION livesample_sketched("any") RETURNS int
+    AS 'pg_column_size' LANGUAGE internal IMMUTABLE STRICT;
+COMMENT ON FUNCTION livesample_sketched("any") IS 'internal: marks a column as sketched';
+
 -- Writers need these even where default privileges keep new functions from PUBLIC.
 GRANT EXECUTE ON FUNCTION livesample_inserted(oid, tid), livesample_updated(oid, tid, xid, tid),
-    livesample_deleted(oid, tid, xid), livesample_trigger(), livesample_size(int), livesample_status() TO PUBLIC;
+    livesample_deleted(oid, tid, xid), livesample_trigger(), livesample_size(int), livesample_sketched("any"),
+    livesample_status() TO PUBLIC;

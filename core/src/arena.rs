@@ -69,6 +69,11 @@ impl<'a, L: Latch> Arena<'a, L> {
         self.pages() * PAGE * size_of::<u64>()
     }
 
+    /// Whether so much may go to compressed copies or sketches, which leave a quarter to the samples themselves.
+    pub(crate) fn can_spare(&self, bytes: usize) -> bool {
+        self.used_bytes() + bytes <= self.total_bytes() / 4 * 3
+    }
+
     /// At least `words` words, with whatever their last user left in them.
     pub fn allocate(&self, words: usize) -> Option<Block> {
         let pages = words.div_ceil(PAGE);

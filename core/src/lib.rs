@@ -16,6 +16,7 @@ pub mod olken;
 pub mod packed;
 pub mod random;
 pub mod sample;
+pub mod sketch;
 pub mod state_file;
 mod sync;
 pub mod threads;

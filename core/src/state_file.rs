@@ -4,6 +4,7 @@
 //! and then a [`State`] in the postcard format.
 
 use crate::sample::{Contents, MAX_CAPACITY};
+use crate::sketch::Sketches;
 use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 
@@ -31,6 +32,7 @@ pub struct Table {
     /// The file that the TIDs point into.
     pub filenode: u32,
     pub contents: Contents,
+    pub sketches: Sketches,
     pub drawn_at: i64,
     pub refills: u64,
     pub rebuilds: u64,
@@ -77,6 +79,7 @@ impl Table {
         let Contents { capacity, tids, population, rows, .. } = &self.contents;
         let mut seen = FxHashSet::default();
         self.relation != 0
+            && self.sketches.is_sound()
             && (1..=MAX_CAPACITY).contains(capacity)
             && tids.len() <= *capacity
             && *rows.max(population) < MAX_ROWS

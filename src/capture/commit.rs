@@ -12,6 +12,7 @@ use crate::shared::prepared::{MOST_TABLES, Work};
 use crate::shared::{self, Handle, Key};
 use livesample_core::Random;
 use livesample_core::sample::Contents;
+use livesample_core::sketch::Sketches;
 
 /// A table whose sample this transaction has drawn anew.
 struct Replacement {
@@ -73,6 +74,9 @@ fn before_commit(xid: Xid, prepare: bool) {
         written += 1;
         if registration::empties_on_commit(table.relation) {
             table.writes.replace(1, &Contents::empty(table.writes.capacity()), rng);
+            if let Some(columns) = table.sketches.columns().map(|columns| columns.to_vec()) {
+                table.sketches.replace(1, Sketches { columns, counted: None });
+            }
         }
         match table.writes.replacement() {
             Some(contents) => replaced.push((table.relation, contents)),
@@ -144,6 +148,7 @@ fn confirm(plan: Plan) {
     tables::for_each(|table, rng| {
         table.refresh_handle();
         let Some(handle) = &table.handle else { return };
+        table.sketches.publish(handle.sample.sketches());
         if let Some(replacement) = plan.replacements.iter().find(|replacement| replacement.relation == table.relation) {
             replace(handle, replacement, rng);
         } else if !table.writes.is_replaced() {
@@ -189,7 +194,7 @@ fn park(xid: Xid, written: usize, spoiled: Vec<Oid>) {
         tables::for_each(|table, rng| {
             stage(table, xid, rng);
             let key = Key::of(table.relation);
-            work.push(if table.writes.is_replaced() {
+            work.push(if table.writes.is_replaced() || table.sketches.is_replaced() {
                 Work::Discard(key)
             } else {
                 Work::Publish(key, table.staged.parked)

@@ -2,13 +2,15 @@
 //! the sample changes when the transaction [commits](commit).
 
 mod commit;
+mod sketches;
 mod tables;
 
 use crate::pg::transaction;
 use crate::pg::{Oid, Relation};
 use crate::shared;
 use livesample_core::sample::Contents;
-use livesample_core::{Tid, Writes};
+use livesample_core::{Random, Tid, Writes};
+pub use sketches::{replace_sketches, sketch_of};
 use tables::{Table, with_table};
 pub use tables::{note_sizes, revision, with_writes};
 
@@ -27,21 +29,33 @@ pub struct Old {
 
 #[inline]
 pub fn inserted(relation: Oid, new: Tid) {
-    with_table(relation, |table, rng| table.writes.insert(new, rng));
+    write(relation, None, Some(new), |table, rng| table.writes.insert(new, rng));
 }
 
 #[inline]
 pub fn updated(relation: Oid, old: Old, new: Tid) {
-    with_table(relation, |Table { writes, handle, .. }, _| {
+    write(relation, Some(old.tid), Some(new), |Table { writes, handle, .. }, _| {
         writes.update(old.tid, new, old.own, |tid| handle.as_ref().is_some_and(|handle| handle.sample.contains(tid)));
     });
 }
 
 #[inline]
 pub fn deleted(relation: Oid, old: Old) {
-    with_table(relation, |Table { writes, handle, .. }, _| {
+    write(relation, Some(old.tid), None, |Table { writes, handle, .. }, _| {
         writes.delete(old.tid, old.own, |tid| handle.as_ref().is_some_and(|handle| handle.sample.contains(tid)));
     });
+}
+
+#[inline]
+fn write(relation: Oid, old: Option<Tid>, new: Option<Tid>, sample: impl FnOnce(&mut Table, &mut Random)) {
+    let mut sketched = None;
+    with_table(relation, |table, rng| {
+        sample(table, rng);
+        sketched = table.sketches.columns().cloned();
+    });
+    if let Some(columns) = sketched {
+        sketches::record(relation, &columns, old, new);
+    }
 }
 
 /// Makes `contents` the table's sample: at once for this transaction, and for the others when it commits. It holds a

@@ -4,6 +4,7 @@ use crate::pg::{Local, Oid, transaction};
 use crate::settings;
 use crate::shared::{self, Handle};
 use livesample_core::sample::Staged;
+use livesample_core::sketch::Pending;
 use livesample_core::{Random, Writes};
 use rand::SeedableRng;
 use rustc_hash::FxHashMap;
@@ -13,6 +14,7 @@ pub struct Table {
     pub handle: Option<Handle>,
     pub writes: Writes,
     pub staged: Staged,
+    pub sketches: Pending,
     /// The file that the last replacement was drawn from.
     pub filenode: u32,
     /// Its rows when this session last made its plans again, if it has.
@@ -51,6 +53,7 @@ impl Table {
         if let Some(handle) = &self.handle {
             self.planned_rows.take_if(|_| handle.entry.temporary.get() == 0);
             self.writes.set_epoch(handle.sample.epoch());
+            self.sketches = Pending::new(handle.sample.sketches().columns());
         }
     }
 }
@@ -108,7 +111,7 @@ fn turn_to(tables: &mut Option<Tables>, relation: Oid, depth: u32) {
     });
     tables.last = *tables.by_oid.entry(relation).or_insert_with(|| {
         let (writes, staged) = (Writes::new(0), Staged::default());
-        tables.all.push(Table { relation, handle: None, writes, staged, filenode: 0, planned_rows: None, depth: 0 });
+        tables.all.push(Table { relation, handle: None, writes, staged, sketches: Pending::default(), filenode: 0, planned_rows: None, depth: 0 });
         tables.all.len() - 1
     });
     let table = &mut tables.all[tables.last];
@@ -166,10 +169,12 @@ pub fn end_subtransaction(depth: u32, committed: bool) {
             let table = &mut all[number];
             if committed {
                 table.writes.release(depth);
+                table.sketches.release(depth);
                 table.depth = depth - 1;
                 written.extend((before != depth - 1).then_some((depth - 1, number, before)));
             } else {
                 table.writes.rollback(depth, rng);
+                table.sketches.rollback(depth);
                 table.depth = before;
                 revise();
             }
@@ -186,6 +191,7 @@ pub fn end_transaction() {
                 all[table].depth = 0;
                 all[table].writes.reset(0);
                 all[table].staged.clear();
+                all[table].sketches = Pending::default();
             }
         }
         tables.take_if(|tables| tables.all.len() > MOST_KEPT);

@@ -2,6 +2,7 @@
 
 mod access;
 mod explain;
+mod distinct;
 mod manage;
 mod query;
 mod status;
@@ -21,6 +22,8 @@ sql_functions! {
     sample_selectivity => query::selectivity;
     sample_drift => query::drift;
     sample_explain => explain::explain;
+    sample_sketch => distinct::sketch;
+    sample_distinct => distinct::distinct;
     livesample_weighted_add => weighted::add;
     livesample_weighted_combine => weighted::combine;
     livesample_weighted_serialize => weighted::serialize;

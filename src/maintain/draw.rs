@@ -8,7 +8,7 @@ use livesample_core::sample::Contents;
 use rand::SeedableRng;
 
 /// Up to this many pages, 64 MB, a scan is quick enough to hold writers up for, and gives the exact count.
-const SCANNED_PAGES: u32 = 8192;
+pub(super) const SCANNED_PAGES: u32 = 8192;
 
 /// Scans a small table, and probes a large one.
 pub(super) fn draw(pages: &mut impl olken::Pages, size: usize, rng: &mut Random) -> Option<Drawn> {

@@ -5,6 +5,7 @@ mod compress;
 mod draw;
 mod plans;
 mod redraw;
+mod sketches;
 mod verify;
 
 use crate::pg::server::{self, Timestamp};
@@ -16,6 +17,7 @@ pub use draw::{draw_exclusively, draw_privately};
 use livesample_core::sample::Summary;
 pub use plans::after_write;
 pub use redraw::{Reason, note_draw, redraw, settle_rows};
+pub use sketches::{count_sketches, sketch_exclusively, sketches_due};
 pub use verify::{has_changed_on_standby, verify};
 
 /// A table rests this many times as long as drawing or compressing it took.
@@ -67,6 +69,7 @@ pub fn tend(handle: &Handle) {
     if handle.sample.is_live() && !handle.is_live_for(&relation) {
         handle.sample.discard();
     }
+    sketches::follow_catalog(&relation, handle);
     drop(relation);
     if let Some(reason) = redraw_due(handle).filter(|&reason| reason != Reason::Count) {
         redraw(handle, reason);
@@ -88,6 +91,9 @@ pub fn redraw_if_own_duty(relation: &Relation, handle: &Handle, count: bool) {
         let reason = if handle.is_live_for(relation) { redraw_reason(handle) } else { Some(Reason::Rebuild) };
         if let Some(reason) = reason.filter(|&reason| count || reason != Reason::Count) {
             redraw(handle, reason);
+        }
+        if count && handle.sample.sketches().needs_count() {
+            count_sketches(handle);
         }
     }
 }

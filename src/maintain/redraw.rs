@@ -70,28 +70,18 @@ fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
     let (entry, rng) = (handle.entry, &mut Random::from_os_rng());
     let relation = Relation::visit(handle.key.relation.into(), Lock::Read).open()?;
     crate::registration::check_supported(&relation).ok().filter(|()| relation.is_readable())?;
-    let (size, max_rows) = (entry.size.get() as usize, heap::max_rows(&relation));
+    let size = entry.size.get() as usize;
     // Do not read a large table for a sample that there is no room for.
     let fills_sample = relation.blocks() as usize >= size;
     (!fills_sample || handle.sample.reserve(size)).then_some(())?;
     await_recovered_writers(&relation);
 
     let requests = entry.wants_redraw.get();
-    let (cut, snapshot) = cut(handle, size)?;
+    let (cut, snapshot) = cut(|snapshot| handle.sample.cut(size, snapshot))?;
     let mut claim = Claim { handle, cut, installed: false };
     entry.drawer.set(server::pid() as u64);
     entry.progress.set(0.0);
-    let mut pages = Yielding {
-        handle,
-        filenode: relation.filenode(),
-        count: relation.blocks(),
-        max_rows,
-        snapshot: &snapshot,
-        relation: Some(relation),
-        ring: Ring::default(),
-        read: 0,
-        offsets: Vec::new(),
-    };
+    let mut pages = Yielding::new(handle, relation, &snapshot);
     let drawn = match reason {
         Reason::Count => olken::scan(&mut pages, size, rng),
         _ => super::draw::draw(&mut pages, size, rng),
@@ -149,14 +139,15 @@ fn await_recovered_writers(relation: &Relation) {
     }
 }
 
-/// A commit is visible but unconfirmed for microseconds, unless its process has just lost the processor.
-fn cut(handle: &Handle, size: usize) -> Option<(Cut, Snapshot)> {
+/// Has `begin` take a snapshot that sees only confirmed commits. One is visible but unconfirmed for microseconds, unless
+/// its process has just lost the processor.
+pub(super) fn cut<C>(begin: impl Fn(&mut dyn FnMut() -> Option<Snapshot>) -> Option<C>) -> Option<C> {
     const ATTEMPTS: usize = 500;
     let shared = shared::get();
     for _ in 0..ATTEMPTS {
         shared.prepared.resolve_ended();
         let mut overtaken = false;
-        let cut = handle.sample.cut(size, || {
+        let cut = begin(&mut || {
             let snapshot = Snapshot::committed();
             overtaken = shared.commits.xids().chain(shared.prepared.xids()).any(|xid| snapshot.follows(xid));
             (!overtaken).then_some(snapshot)
@@ -185,22 +176,28 @@ pub fn settle_rows(relation: &Relation, handle: &Handle) -> (Vec<Change>, bool) 
 }
 
 /// A table's pages under a lock that is given up every so often, so that a migration waits for moments, not for a scan.
-struct Yielding<'a> {
+pub(super) struct Yielding<'a> {
     handle: &'a Handle,
     filenode: u32,
     count: u32,
     max_rows: usize,
     snapshot: &'a Snapshot,
-    relation: Option<Relation>,
+    pub relation: Option<Relation>,
     ring: Ring,
     read: u32,
     offsets: Vec<u16>,
 }
 
-impl Yielding<'_> {
+impl<'a> Yielding<'a> {
     const PAGES_PER_LOCK: u32 = 128;
     /// How often to try for the lock, at intervals of 50 ms, before giving the draw up.
     const ATTEMPTS: usize = 40;
+
+    pub fn new(handle: &'a Handle, relation: Relation, snapshot: &'a Snapshot) -> Self {
+        let (filenode, count, max_rows) = (relation.filenode(), relation.blocks(), heap::max_rows(&relation));
+        let (relation, ring) = (Some(relation), Ring::default());
+        Yielding { handle, filenode, count, max_rows, snapshot, relation, ring, read: 0, offsets: Vec::new() }
+    }
 
     fn relock(&mut self) -> Option<()> {
         self.relation = None;

@@ -44,6 +44,17 @@ impl Array {
     }
 }
 
+/// A `name[]`.
+impl Argument for Vec<Option<String>> {
+    unsafe fn from_datum(datum: Datum) -> Self {
+        // SAFETY: the datum is an array of names, each of which ends in a NUL.
+        unsafe {
+            let name = |name: Value| (!name.null).then(|| super::text::from_server(name.datum.cast_mut_ptr()))?;
+            Array::from_datum(datum).values().into_iter().map(name).collect()
+        }
+    }
+}
+
 impl Argument for Array {
     unsafe fn from_datum(datum: Datum) -> Self {
         // SAFETY: the datum is an array.

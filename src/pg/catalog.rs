@@ -1,6 +1,6 @@
 //! Reading the system catalogs. Nothing here locks the tables that it tells about.
 
-use super::relation::{Kind, Lock, Relation};
+use super::relation::{Attno, Kind, Lock, Relation};
 use super::version::statistic_ext;
 use super::{list, text};
 use pgrx::pg_sys::{self, NodeTag, Oid};
@@ -83,14 +83,16 @@ pub struct Marker {
     pub relation: Oid,
     pub name: String,
     pub arguments: Vec<String>,
-    /// `None` for a statistics object, which marks a materialized view.
+    /// `None` for a statistics object, which marks a materialized view or a sketched column.
     pub fires: Option<Fires>,
+    pub sketches: Option<Attno>,
     /// Whether it fires whatever the session's replication role.
     pub always: bool,
 }
 
 pub const TRIGGER_FUNCTION: &str = "livesample_trigger";
 pub const MARKER_FUNCTION: &str = "livesample_size";
+pub const SKETCH_FUNCTION: &str = "livesample_sketched";
 
 /// The markers on one relation, or on all.
 pub fn markers(relation: Option<Oid>) -> Vec<Marker> {
@@ -132,6 +134,7 @@ fn triggers(key: Option<(u32, u32, Oid)>) -> Vec<Marker> {
                     () if is(pg_sys::TRIGGER_TYPE_UPDATE) => Fires::Update,
                     () => Fires::Delete,
                 }),
+                sketches: None,
                 always: row.tgenabled as u8 == pg_sys::TRIGGER_FIRES_ALWAYS,
             })
         })
@@ -147,13 +150,16 @@ fn statistics(key: Option<(u32, u32, Oid)>) -> Vec<Marker> {
             let first = list::pointers::<pg_sys::Node>(pg_sys::stringToNode(source).cast()).next()?;
             let call: &pg_sys::FuncExpr = list::downcast(first, NodeTag::T_FuncExpr)?;
             let argument = list::pointers::<pg_sys::Node>(call.args).next()?;
-            let size: &pg_sys::Const = list::downcast(argument, NodeTag::T_Const)?;
-            is_ours(call.funcid, MARKER_FUNCTION).then_some(Marker {
+            let size = list::downcast::<pg_sys::Const, _>(argument, NodeTag::T_Const);
+            let column = list::downcast::<pg_sys::Var, _>(argument, NodeTag::T_Var).filter(|var| var.varattno > 0);
+            let function = size.as_ref().map(|_| MARKER_FUNCTION).or(column.as_ref().map(|_| SKETCH_FUNCTION))?;
+            is_ours(call.funcid, function).then_some(Marker {
                 address: pg_sys::ObjectAddress { classId: class, objectId: row.oid, objectSubId: 0 },
                 relation: row.relation,
                 name: text::from_server(row.name.data.as_ptr())?,
-                arguments: vec![(size.constvalue.value() as i32).to_string()],
+                arguments: size.iter().map(|size| (size.constvalue.value() as i32).to_string()).collect(),
                 fires: None,
+                sketches: column.map(|column| column.varattno),
                 always: true,
             })
         })

@@ -204,6 +204,15 @@ impl<'r> Heap<'r> {
         found.then_some(Row { tuple, relation: self.relation, _page: page })
     }
 
+    /// A version that cannot have been removed: this transaction has just written or ended it, or a snapshot sees it.
+    pub fn fetch_known(&self, tid: Tid) -> Option<Row<'r>> {
+        // SAFETY: the table has the block, as the version is in it.
+        let page = unsafe { Page::read(self.relation.raw, tid.block(), self.ring.0) };
+        // SAFETY: the page is the TID's, and locked.
+        let tuple = page.locked(|contents| unsafe { self.tuple(contents, tid) })?;
+        Some(Row { tuple, relation: self.relation, _page: page })
+    }
+
     fn version(&self, tid: Tid) -> Option<Version> {
         // SAFETY: the page is the TID's, and locked.
         self.page(tid.block())?.locked(|contents| unsafe {

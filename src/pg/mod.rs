@@ -13,6 +13,7 @@ pub mod catalog;
 pub mod ddl;
 pub mod entry;
 pub mod expr;
+pub mod hash;
 pub mod heap;
 pub mod index;
 mod library;

@@ -233,6 +233,12 @@ impl Relation {
         Some(Attribute { number, kind: Type::of_column(column), analyzed })
     }
 
+    /// The column exists.
+    pub fn column_name(&self, number: Attno) -> String {
+        // SAFETY: a name ends in a NUL.
+        unsafe { text::from_server(self.raw_attributes()[number as usize - 1].attname.data.as_ptr()) }.unwrap_or_default()
+    }
+
     /// For each of `parent`'s columns by position, the same column here, or 0 if it was dropped.
     pub fn columns_of(&self, parent: &Relation) -> Vec<Attno> {
         let own = |column: &pg_sys::FormData_pg_attribute| match column.attisdropped {

@@ -3,11 +3,12 @@
 use super::{Live, Sampled};
 use crate::error::{Error, Result};
 use crate::pg::heap::Heap;
-use crate::pg::relation::Kind;
+use crate::pg::relation::{Attno, Kind};
 use crate::pg::{Lock, Relation, Snapshot, catalog, transaction};
-use crate::{maintain, registration, settings};
+use crate::{capture, maintain, registration, settings};
 use livesample_core::random::{self, Random};
 use livesample_core::sample::Row;
+use livesample_core::sketch::Sketch;
 
 /// The members that hold the table's rows.
 pub fn members(root: &Relation) -> Result<Vec<Relation>> {
@@ -42,6 +43,14 @@ pub fn sample(members: &[Relation], size: usize, snapshot: &Snapshot) -> Vec<Sam
     let shares = random::shares(&samples.iter().map(stratum).collect::<Vec<_>>(), size, rng);
     samples.iter_mut().zip(shares).for_each(|(sample, share)| random::thin(&mut sample.rows, share, rng));
     samples
+}
+
+/// One sketch of a column of each member, if they all have one.
+pub fn sketch<'r>(columns: impl IntoIterator<Item = (&'r Relation, Attno)>) -> Option<Sketch> {
+    let mut sketches = columns.into_iter().map(|(member, column)| capture::sketch_of(member, column));
+    let mut all = sketches.next()??;
+    sketches.try_for_each(|sketch| sketch.map(|sketch| all.merge(&sketch)))?;
+    Some(all)
 }
 
 /// The live sample if it is fit to stand for what the snapshot sees, or else one drawn now.

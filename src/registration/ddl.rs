@@ -140,15 +140,18 @@ fn follow(change: Change) -> Result<()> {
 /// A table is sampled for as long as one of its parents is.
 fn follow_parents(root: &Relation) -> Result<()> {
     let from_parents = |member: Oid| {
-        catalog::inheritance(Some(member)).into_iter().find_map(|(_, parent)| Registration::by_oid(parent))
+        catalog::inheritance(Some(member)).into_iter().find_map(|(_, parent)| Some((parent, Registration::by_oid(parent)?)))
     };
     if from_parents(root.oid()).is_none() && Registration::of(root).is_none_or(|own| !own.inherited) {
         return Ok(());
     }
     for member in root.family(Lock::NoWrites).into_iter().filter_map(|oid| Relation::open(oid, Lock::Held)) {
         match (from_parents(member.oid()), Registration::of(&member)) {
-            (Some(parent), None) if super::check_supported(&member).is_ok() => {
-                super::register(&member, parent.size, true, IfFull::Warn)?;
+            (Some((parent, Registration { size, .. })), None) if super::check_supported(&member).is_ok() => {
+                super::register(&member, size, true, IfFull::Warn)?;
+                if let Some(parent) = Relation::open(parent, Lock::Read) {
+                    super::sketch(&member, &parent, &super::sketched_columns(&parent), IfFull::Warn)?;
+                }
             }
             (None, Some(own)) if own.inherited => markers::remove(member.oid()),
             _ => {}

@@ -66,7 +66,7 @@ impl Registration {
 }
 
 fn holds_size(marker: &Marker) -> bool {
-    matches!(marker.fires, None | Some(Fires::Statement))
+    matches!(marker.fires, None | Some(Fires::Statement)) && marker.sketches.is_none()
 }
 
 /// Adds or changes whatever markers the relation needs, under a lock that keeps writers out.

@@ -6,6 +6,7 @@
 
 mod ddl;
 mod markers;
+mod sketches;
 
 use crate::error::{Error, Result};
 use crate::pg::relation::Kind;
@@ -14,6 +15,7 @@ use crate::shared::{self, Key};
 use crate::{capture, maintain};
 pub use ddl::{after_subtransaction, after_transaction, before_commit, empties_on_commit, install, unregistered};
 pub use markers::Registration;
+pub use sketches::{sketch, sketched_columns};
 
 /// What to do when `livesample.max_memory` has no room for a sample.
 #[derive(Clone, Copy, PartialEq)]
@@ -81,6 +83,7 @@ pub fn draw(relation: &Relation, size: usize, if_full: IfFull) -> Result<()> {
     }
     let contents = maintain::draw_exclusively(relation, size);
     capture::replace(relation, &contents);
+    capture::replace_sketches(relation.oid(), maintain::sketch_exclusively(relation, false));
     if !entry.is_some_and(|(handle, _)| handle.sample.reserve(contents.tids.len())) {
         match if_full {
             IfFull::Fail => return Err(Error::out_of_memory(relation)),

@@ -83,6 +83,7 @@ entry! {
     /// The worker leaves the table alone until then, so that no table takes much of its time.
     redraw_after: Field<Timestamp>,
     compress_after: Field<Timestamp>,
+    sketch_after: Field<Timestamp>,
     /// The arena's free bytes when a draw last failed for want of more.
     free_when_starved: Word,
     /// The process that is redrawing, and the share of the pages that it has read.

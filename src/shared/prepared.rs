@@ -107,10 +107,13 @@ impl Work {
         };
         match *self {
             Work::Publish(key, parked) => {
-                if let Some(handle) = shared.directory.find(key)
-                    && !handle.sample.resolve(parked, committed)
-                {
+                let Some(handle) = shared.directory.find(key) else { return };
+                if !handle.sample.resolve(parked, committed) {
                     handle.entry.wants_redraw.add(1);
+                }
+                // Its changes to the sketches were too large to park.
+                if committed {
+                    handle.sample.sketches().spoil();
                 }
             }
             Work::Discard(key) if committed => discard(shared.directory.find(key).as_slice()),

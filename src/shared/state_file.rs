@@ -33,6 +33,7 @@ fn describe(Handle { key, sample, entry, .. }: &Handle) -> Option<Table> {
         relation: key.relation,
         filenode: entry.filenode.get() as u32,
         contents: sample.contents()?,
+        sketches: sample.sketches().save(),
         drawn_at: entry.drawn_at.get(),
         refills: entry.refills.get(),
         rebuilds: entry.rebuilds.get(),
@@ -64,6 +65,7 @@ fn restore(table: &Table) {
         return;
     };
     sample.replace(&table.contents, &mut Random::from_os_rng());
+    sample.sketches().replace(table.sketches.clone());
     entry.filenode.set(table.filenode.into());
     entry.drawn_at.set(table.drawn_at);
     entry.planned_rows.set(table.contents.rows);

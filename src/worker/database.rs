@@ -31,6 +31,8 @@ pub fn main(order: u64) {
     for handle in served() {
         if job == Job::Count && maintain::redraw_due(&handle) == Some(Reason::Count) {
             step("counting rows", || _ = maintain::redraw(&handle, Reason::Count));
+        } else if job == Job::Count && maintain::sketches_due(&handle) {
+            step("filling sketches", || maintain::count_sketches(&handle));
         } else if job != Job::Count && maintain::needs_tending(&handle) {
             step("tending a sample", || maintain::tend(&handle));
         }

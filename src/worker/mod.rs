@@ -17,7 +17,7 @@ enum Job {
     Tend,
     /// Compare the entries with the catalogs, and the samples with the heap; then tend.
     Check,
-    /// Make estimated row counts exact.
+    /// Make estimated row counts exact, and fill sketches.
     Count,
 }
 

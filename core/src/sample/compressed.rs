@@ -5,9 +5,6 @@ use super::{Row, Sample};
 use crate::arena::{Arena, Block};
 use crate::{Latch, Word};
 
-/// Compressed copies only save work, so they leave this share of the arena to the samples themselves.
-const RESERVED_FOR_SAMPLES: f64 = 0.25;
-
 #[derive(Default)]
 pub struct Stored {
     pub block: Word,
@@ -50,8 +47,7 @@ impl<L: Latch> Sample<'_, L> {
             slots.set_state(slot, slots.state(slot).with(State::COMPRESSED, false).with_origin(None));
         }
         let name = self.header.slots.version.add(1);
-        let limit = self.arena.total_bytes() as f64 * (1.0 - RESERVED_FOR_SAMPLES);
-        let fits = (self.arena.used_bytes() + bytes.len()) as f64 <= limit;
+        let fits = self.arena.can_spare(bytes.len());
         let Some(block) = fits.then(|| self.arena.allocate(bytes.len().div_ceil(8))).flatten() else { return false };
         for (word, chunk) in self.arena.slice(block).iter().zip(bytes.chunks(8)) {
             let mut padded = [0; 8];

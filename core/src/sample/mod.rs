@@ -26,6 +26,7 @@ mod view;
 
 use crate::arena::{Arena, Block};
 use crate::random::{self, Random};
+use crate::sketch::{self, Sketches};
 use crate::{Latch, Tid, Word};
 pub use compressed::Annotation;
 pub use publish::{Owner, Parked, Staged};
@@ -64,6 +65,7 @@ pub struct Header<L> {
     compressed: compressed::Stored,
     /// Set when the sample was dropped for want of memory.
     starved: Word,
+    sketches: sketch::Header<L>,
 }
 
 impl<L: Latch> Default for Header<L> {
@@ -82,6 +84,7 @@ impl<L: Latch> Default for Header<L> {
             arrivals: Default::default(),
             compressed: Default::default(),
             starved: Word::default(),
+            sketches: Default::default(),
         }
     }
 }
@@ -150,6 +153,7 @@ impl<'a, L: Latch> Sample<'a, L> {
         let _all = self.lock_all();
         if self.is_open() {
             self.clear();
+            self.sketches().replace(Sketches::default());
             self.header.id.set(0);
         }
     }
@@ -196,6 +200,12 @@ impl<'a, L: Latch> Sample<'a, L> {
         self.is_open() && self.header.capacity.get() != 0
     }
 
+    /// The table's sketches. Whatever discards the sample spoils them too.
+    #[inline]
+    pub fn sketches(&self) -> sketch::Stored<'a, L> {
+        sketch::Stored { header: &self.header.sketches, arena: self.arena, owner: (&self.header.id, self.id) }
+    }
+
     pub fn is_starved(&self) -> bool {
         self.is_open() && self.header.starved.get() != 0
     }
@@ -229,7 +239,7 @@ impl<'a, L: Latch> Sample<'a, L> {
 
     pub fn summary(&self) -> Option<Summary> {
         let holes = self.header.shards.iter().map(Shard::holes).fold(Holes::default(), |sum, holes| sum + holes);
-        let blocks = [&self.header.slots.block, &self.header.compressed.block, &self.header.arrivals.block];
+        let blocks = [&self.header.slots.block, &self.header.compressed.block, &self.header.arrivals.block, &self.header.sketches.block];
         Some(Summary {
             rows: self.rows()?,
             capacity: self.capacity(),
@@ -263,6 +273,7 @@ impl<'a, L: Latch> Sample<'a, L> {
     fn clear(&self) {
         self.header.slots.clear(self.arena, 0);
         self.start_generation(0);
+        self.sketches().spoil();
     }
 
     /// Needs all latches.

@@ -16,6 +16,7 @@ mod memory;
 mod odd_sketch;
 mod olken;
 mod packed;
+mod sketch;
 mod state_file;
 mod uniformity;
 mod writes;

@@ -1,0 +1,167 @@
+//! A table's sketches in shared memory: the numbers of their columns, and then their words.
+//!
+//! One latch guards it all. It comes after the sample's and before the arena's.
+
+use super::pending::Delta;
+use super::{Column, Sketch, Sketches, WORDS};
+use crate::arena::{Arena, Block};
+use crate::{Latch, Word};
+
+pub struct Header<L> {
+    latch: L,
+    pub block: Word,
+    /// How many. A table with none is never latched.
+    columns: Word,
+    counted: Word,
+    /// Changes whenever a count that is under way can no longer be used.
+    attempt: Word,
+}
+
+impl<L: Latch> Default for Header<L> {
+    fn default() -> Self {
+        let [block, columns, counted, attempt] = Default::default();
+        Header { latch: L::new(), block, columns, counted, attempt }
+    }
+}
+
+/// A reading of the table that is under way.
+pub struct Count {
+    attempt: u64,
+    pub columns: Vec<Column>,
+}
+
+/// A handle, which finds no sketches once its sample's header has passed to another table.
+pub struct Stored<'a, L> {
+    pub(crate) header: &'a Header<L>,
+    pub(crate) arena: Arena<'a, L>,
+    /// Whose the header is, and whose it should be.
+    pub(crate) owner: (&'a Word, u64),
+}
+
+impl<L: Latch> Stored<'_, L> {
+    #[inline]
+    fn is_open(&self) -> bool {
+        self.owner.0.get() == self.owner.1
+    }
+
+    #[inline]
+    fn count(&self) -> usize {
+        if self.is_open() { self.header.columns.get() as usize } else { 0 }
+    }
+
+    /// The column numbers, and the words of each. Needs the latch.
+    fn contents(&self) -> (impl Iterator<Item = Column>, std::slice::Chunks<'_, Word>) {
+        let count = self.count();
+        let (columns, words) = self.arena.slice(Block::load(&self.header.block)).split_at(count);
+        (columns.iter().map(|column| column.get() as Column), words[..count * WORDS].chunks(WORDS))
+    }
+
+    #[inline]
+    pub fn columns(&self) -> Vec<Column> {
+        if self.count() == 0 {
+            return Vec::new();
+        }
+        let _latch = self.header.latch.shared();
+        self.contents().0.collect()
+    }
+
+    /// Whether there are sketches that wait for the table to be read.
+    pub fn needs_count(&self) -> bool {
+        self.count() > 0 && self.header.counted.get() == 0
+    }
+
+    /// Whether there is memory for the sketches of so many columns, in place of those there are.
+    pub fn has_room(&self, columns: usize) -> bool {
+        let more = columns.saturating_sub(self.count());
+        more == 0 || self.arena.can_spare(more * (WORDS + 1) * size_of::<Word>())
+    }
+
+    pub fn read(&self, column: Column) -> Option<Sketch> {
+        (self.count() > 0).then_some(())?;
+        let _latch = self.header.latch.shared();
+        let (columns, sketches) = self.contents();
+        let (_, words) = columns.zip(sketches).find(|&(sketched, _)| sketched == column)?;
+        (!self.needs_count()).then(|| Sketch(words.iter().map(Word::get).collect()))
+    }
+
+    /// What [`Stored::replace`] needs to bring them back.
+    pub fn save(&self) -> Sketches {
+        let columns = self.columns();
+        Sketches { counted: columns.iter().map(|&column| self.read(column)).collect(), columns }
+    }
+
+    /// Counted sketches must be of a table that no one is writing to. Without the memory, none are left.
+    pub fn replace(&self, Sketches { columns, counted }: Sketches) {
+        let deltas: Option<Vec<Delta>> = counted.map(|sketches| sketches.into_iter().map(Delta::Many).collect());
+        self.fill(&columns, deltas.as_deref());
+    }
+
+    pub(super) fn fill(&self, columns: &[Column], counted: Option<&[Delta]>) {
+        let (header, _latch) = (self.header, self.header.latch.exclusive());
+        if !self.is_open() {
+            return;
+        }
+        self.arena.free(Block::load(&header.block));
+        let block = self.arena.allocate(columns.len() * (WORDS + 1));
+        block.unwrap_or_default().store(&header.block);
+        header.columns.set(block.map_or(0, |_| columns.len() as u64));
+        let words = self.arena.slice(block.unwrap_or_default());
+        words.iter().zip(columns).for_each(|(word, &column)| word.set(column as u64));
+        self.restart();
+        self.apply(counted.unwrap_or_default());
+        header.counted.set(counted.is_some().into());
+    }
+
+    /// A writer that did not know of these very columns has missed values, and spoils the sketches.
+    #[inline]
+    pub(super) fn add(&self, columns: &[Column], deltas: &[Delta]) {
+        if self.count() > 0 {
+            let _latch = self.header.latch.exclusive();
+            if self.contents().0.eq(columns.iter().copied()) { self.apply(deltas) } else { self.invalidate() }
+        }
+    }
+
+    /// Has the table read again, as it has changed in unknown ways.
+    pub fn spoil(&self) {
+        if self.count() > 0 {
+            let _latch = self.header.latch.exclusive();
+            self.invalidate();
+        }
+    }
+
+    /// Empties the sketches, for the rows that the snapshot sees to be added. No commit can publish while `snapshot`
+    /// runs, and it must see just those that have.
+    pub fn begin_count<S>(&self, snapshot: impl FnOnce() -> Option<S>) -> Option<(Count, S)> {
+        let _latch = self.header.latch.exclusive();
+        let snapshot = self.needs_count().then(snapshot)??;
+        self.restart();
+        Some((Count { attempt: self.header.attempt.get(), columns: self.contents().0.collect() }, snapshot))
+    }
+
+    pub fn finish_count(&self, count: &Count, sketches: Vec<Sketch>) {
+        let _latch = self.header.latch.exclusive();
+        if self.is_open() && self.header.attempt.get() == count.attempt {
+            self.apply(&sketches.into_iter().map(Delta::Many).collect::<Vec<_>>());
+            self.header.counted.set(1);
+        }
+    }
+
+    /// Needs the latch, as do the next two.
+    fn invalidate(&self) {
+        if self.is_open() {
+            self.header.counted.set(0);
+            self.header.attempt.add(1);
+        }
+    }
+
+    fn restart(&self) {
+        self.invalidate();
+        self.contents().1.flatten().for_each(|word| word.set(0));
+    }
+
+    fn apply(&self, deltas: &[Delta]) {
+        for (words, delta) in self.contents().1.zip(deltas) {
+            delta.for_each(|word, amount| _ = words[word].add(amount));
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! Distinct counts: from sketches where there are any, and else from the sample.
+
+use super::access;
+use crate::error::{Code, Error, Result};
+use crate::pg::call::Call;
+use crate::pg::hash::Fingerprinter;
+use crate::pg::heap::Heap;
+use crate::pg::relation::Attno;
+use crate::pg::{Lock, Relation, Snapshot, memory, transaction};
+use crate::read::family;
+use crate::registration::{self, IfFull};
+use crate::{maintain, shared};
+use livesample_core::distinct::Profile;
+use std::hash::BuildHasher;
+
+/// The columns that the call's second argument names.
+fn columns(call: &Call, relation: &Relation) -> Result<Vec<Attno>> {
+    let find = |name: Option<String>| {
+        let name = name.ok_or_else(|| Error::null_argument("a column"))?;
+        relation.attributes().map(|column| column.number).find(|&column| relation.column_name(column) == name).ok_or_else(|| {
+            let message = format!("column \"{name}\" of relation \"{}\" does not exist", relation.name());
+            Error::new(Code::ERRCODE_UNDEFINED_COLUMN, message, "Give each name as it is stored, without double quotes.")
+        })
+    };
+    let names: Vec<Option<String>> = call.argument(1).ok_or_else(|| Error::null_argument("columns"))?;
+    let mut columns = names.into_iter().map(find).collect::<Result<Vec<_>>>()?;
+    columns.sort_unstable();
+    columns.dedup();
+    Ok(columns)
+}
+
+pub fn sketch(call: &mut Call) -> Result<()> {
+    let table = call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?;
+    transaction::require_writable(c"sample_sketch()");
+    // A weak lock first, so that a mistake holds up no writer.
+    let root = access::as_owner(table, Lock::Read)?;
+    let columns = columns(call, &root)?;
+    if !columns.is_empty() {
+        access::registration(&root)?;
+    }
+    let root = access::as_owner(table, Lock::NoWrites)?;
+    let members = root.family(Lock::NoWrites).into_iter().filter_map(|oid| Relation::open(oid, Lock::Held));
+    members
+        .filter(|member| registration::check_supported(member).is_ok())
+        .try_for_each(|member| registration::sketch(&member, &root, &columns, IfFull::Fail))
+}
+
+pub fn distinct(call: &mut Call) -> Result<Option<f64>> {
+    let Some(table) = call.argument(0) else { return Ok(None) };
+    let root = access::as_reader(table, &[])?;
+    let (size, columns) = (access::registration(&root)?.size, columns(call, &root)?);
+    if columns.is_empty() {
+        return Err(Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, "no column is given", "Name one or more."));
+    }
+    access::check_read(table, &root.name(), &columns)?;
+    let members = family::members(&root)?;
+    for (member, handle) in members.iter().filter_map(|member| Some((member, shared::directory::find(member.oid())?))) {
+        maintain::redraw_if_own_duty(member, &handle, true);
+    }
+    let samples = family::sample(&members, size, &Snapshot::active());
+    let whole = samples.iter().all(|sample| sample.rows.len() as u64 >= sample.population);
+    let sketched = |&column: &Attno| {
+        let own = members.iter().map(|member| (member, member.columns_of(&root)[column as usize - 1]));
+        Some(family::sketch(own).filter(|_| !whole)?.distinct())
+    };
+    let sketched: Vec<Option<f64>> = columns.iter().map(sketched).collect();
+    let rows = samples.iter().map(|sample| sample.population).sum::<u64>() as f64;
+    if let [Some(distinct)] = sketched[..] {
+        return Ok(Some(distinct.min(rows)));
+    }
+    let mut hashes = Vec::new();
+    for (member, sample) in members.iter().zip(&samples) {
+        let (own, heap, snapshot) = (member.columns_of(&root), Heap::new(member), Snapshot::active());
+        let attributes = columns.iter().filter_map(|&column| member.attribute(own[column as usize - 1]));
+        let parts: Vec<_> = attributes.map(|column| (column.number, Fingerprinter::new(column.kind))).collect();
+        for row in sample.rows.iter().filter_map(|row| heap.fetch(row.tid, &snapshot)) {
+            let values: Vec<_> = memory::scratch(|| parts.iter().map(|(column, by)| by.of(row.value(*column))).collect());
+            // As for count(DISTINCT ...), NULL is no value by itself, but is one in a combination.
+            hashes.push((values != [None]).then(|| rustc_hash::FxBuildHasher.hash_one(values)));
+        }
+    }
+    let profile = Profile::of_hashes(hashes.iter().flatten().copied());
+    let counted = if whole { 0.0 } else { rows * profile.rows as f64 / hashes.len().max(1) as f64 };
+    // There are at least as many combinations as values of any one column.
+    Ok(Some(sketched.into_iter().flatten().fold(profile.estimate(counted), f64::max).min(rows).round()))
+}

@@ -1,0 +1,82 @@
+//! Numbers that stand for values, for counting the distinct ones.
+
+use super::Value;
+use super::value::{Type, is_builtin};
+use pgrx::pg_sys::{self, Oid};
+use std::hash::BuildHasher;
+
+#[derive(Clone, Copy)]
+enum Method {
+    /// An integer or a timestamp stands for itself, whatever its width.
+    Integer,
+    /// The type's own hash function, which knows which of its values are equal.
+    Function(*mut pg_sys::FmgrInfo),
+    Bytes,
+}
+
+/// Runs no code that a user could have written, so it may be used inside anyone's writes and by the worker.
+#[derive(Clone, Copy)]
+pub struct Fingerprinter {
+    kind: Type,
+    method: Method,
+}
+
+impl Fingerprinter {
+    pub fn new(kind: Type) -> Fingerprinter {
+        // SAFETY: a catalog look-up by value.
+        let base = if is_builtin(kind.oid) { kind.oid } else { unsafe { pg_sys::getBaseType(kind.oid) } };
+        if matches!(base, pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID) {
+            return Fingerprinter { kind, method: Method::Integer };
+        }
+        // SAFETY: entries of the type cache are never freed.
+        let entry = unsafe { &mut *pg_sys::lookup_type_cache(base, pg_sys::TYPECACHE_HASH_EXTENDED_PROC_FINFO as i32) };
+        // A container's function calls that of its contents.
+        let scalar = matches!(entry.typtype as u8, pg_sys::TYPTYPE_BASE | pg_sys::TYPTYPE_ENUM)
+            && (entry.typelem == Oid::INVALID || entry.typlen > 0);
+        let usable = scalar && entry.hash_extended_proc != Oid::INVALID && is_native(entry.hash_extended_proc);
+        let method = if usable { Method::Function(&raw mut entry.hash_extended_proc_finfo) } else { Method::Bytes };
+        Fingerprinter { kind, method }
+    }
+
+    /// `None` for NULL. It may leave garbage in the current memory context.
+    #[inline]
+    pub fn of(&self, value: Value) -> Option<u64> {
+        (!value.null).then(|| match self.method {
+            Method::Integer => {
+                let unused = 64 - 8 * self.kind.length as u32;
+                ((value.datum.value() as i64) << unused >> unused) as u64
+            }
+            // SAFETY: the function takes a value of this type and a seed.
+            Method::Function(function) => unsafe {
+                let hash = pg_sys::FunctionCall2Coll(function, self.kind.collation, value.datum, 0.into()).value() as u64;
+                // That of a numeric leaves out the sign.
+                let numeric = u32::from((*function).fn_oid) == pg_sys::F_HASH_NUMERIC_EXTENDED;
+                if numeric && is_negative(value) { !hash } else { hash }
+            },
+            Method::Bytes => self.kind.with_image(value, |image| rustc_hash::FxBuildHasher.hash_one(image)),
+        })
+    }
+}
+
+/// # Safety
+/// The value is a numeric.
+unsafe fn is_negative(number: Value) -> bool {
+    // SAFETY: as the caller promises. From numeric.c: the first word has the sign, in the short form or the long.
+    let header = unsafe { pg_sys::pg_detoast_datum(number.datum.cast_mut_ptr()).cast::<u16>().add(2).read() };
+    header & 0xe000 == 0xa000 || header & 0xc000 == 0x4000
+}
+
+fn is_native(function: Oid) -> bool {
+    // SAFETY: a look-up by value, whose row is read before it is released.
+    is_builtin(function)
+        || unsafe {
+            let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as i32, function.into());
+            !row.is_null() && {
+                let language = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).prolang;
+                pg_sys::ReleaseSysCache(row);
+                /// From pg_language.dat: `internal` and `c`, which only a superuser may use.
+                const NATIVE: [u32; 2] = [12, 13];
+                NATIVE.contains(&language.into())
+            }
+        }
+}
