@@ -48,6 +48,18 @@ CREATE FUNCTION sample_explain(query text)
 COMMENT ON FUNCTION sample_explain(text) IS
     'plans a query without running it, and tells where the estimate for each scan, join and grouping came from';
 
+CREATE FUNCTION sample_estimate(
+    query text, max_error float8 DEFAULT 0.01, confidence float8 DEFAULT 0.95, time_limit interval DEFAULT '1 s'
+) RETURNS TABLE (grp jsonb, aggregate text, estimate float8, low float8, high float8, samples bigint, converged bool)
+    AS 'MODULE_PATHNAME' LANGUAGE C ROWS 10;
+COMMENT ON FUNCTION sample_estimate(text, float8, float8, interval) IS
+    'estimates the aggregates of a SELECT from random rows, with confidence intervals';
+
+CREATE FUNCTION sample_draw(rowtype anyelement, n int, predicate text DEFAULT NULL) RETURNS SETOF anyelement
+    AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION sample_draw(anyelement, int, text) IS
+    'n distinct, uniformly random rows that meet a predicate, as in sample_draw(NULL::orders, 10)';
+
 CREATE FUNCTION sample_sketch(tbl regclass, columns name[]) RETURNS void
     AS 'MODULE_PATHNAME' LANGUAGE C;
 COMMENT ON FUNCTION sample_sketch(regclass, name[]) IS

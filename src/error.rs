@@ -128,6 +128,12 @@ impl Error {
         Error::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, "the text is not one statement that can be planned", hint)
     }
 
+    pub fn cannot_estimate(construct: &str) -> Error {
+        let hint =
+            "Give one SELECT of count, sum, avg or percentile_cont over tables, with inner joins, WHERE and GROUP BY.";
+        Error::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, format!("cannot estimate {construct}"), hint)
+    }
+
     pub fn not_one_predicate() -> Error {
         let hint = "Give only what would follow WHERE, such as status = 'new' AND total > 100.";
         Error::new(Code::ERRCODE_SYNTAX_ERROR, "the predicate is not one boolean expression", hint)

@@ -5,6 +5,7 @@
 //! part, and [`pg`] is the only way to the server.
 #![deny(unsafe_code)]
 
+mod approximate;
 mod capture;
 mod error;
 mod functions;

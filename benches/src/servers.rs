@@ -51,3 +51,12 @@ pub fn paired<T>(servers: &[Cluster; 2], pairs: usize, mut measure: impl FnMut(&
     };
     (0..pairs).map(pair).collect()
 }
+
+/// The processor time that a statement takes in its backend, which other programs disturb less than they do the clock.
+pub fn backend_seconds(db: &mut Session, sql: &str) -> f64 {
+    let path = format!("/proc/{}/schedstat", db.value::<i32>("SELECT pg_backend_pid()"));
+    let used = || std::fs::read_to_string(&path).ok()?.split(' ').next()?.parse::<f64>().ok();
+    let before = used();
+    db.run(sql);
+    before.zip(used()).map(|(before, after)| (after - before) / 1e9).expect("Linux's scheduler statistics")
+}

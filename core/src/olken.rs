@@ -44,18 +44,24 @@ pub fn draw(pages: &mut impl Pages, size: usize, rng: &mut Random) -> Option<Dra
     let mut tids = Vec::new();
     let mut seen = FxHashSet::default();
     while tids.len() < size {
-        // A tenth more than the acceptance rate so far asks for; but look before leaping, as that rate is rough at first.
-        // Only the number of rows may steer the draw. Anything that depends on which they are would bias it.
-        let rows_per_probe = (tids.len() + 1) as f64 / (prober.probes + 1) as f64;
-        let needed = (1.1 * (size - tids.len()) as f64 / rows_per_probe) as u64 + 16;
-        if prober.probes + needed > u64::from(pages.count()) {
+        let Some(probes) = next_batch(size, tids.len(), prober.probes, pages.count().into()) else {
             return scan(pages, size, rng);
-        }
-        let batch = prober.probe(pages, needed.min(8 * prober.probes + 256) as usize, rng)?;
+        };
+        let batch = prober.probe(pages, probes, rng)?;
         tids.extend(batch.into_iter().filter(|&tid| seen.insert(tid)));
     }
     random::thin(&mut tids, size, rng);
     Some(Drawn { rows: (prober.table_rows(pages) as u64).max(seen.len() as u64), tids, exact: false })
+}
+
+/// How many probes to make next, when so many have found `found` of `size` rows. `None` if all would exceed the budget.
+///
+/// Only the number of rows may steer a draw. Anything that depends on which they are would bias it.
+pub fn next_batch(size: usize, found: usize, probes: u64, budget: u64) -> Option<usize> {
+    // A tenth more than the acceptance rate so far asks for; but look before leaping, as that rate is rough at first.
+    let rows_per_probe = (found + 1) as f64 / (probes + 1) as f64;
+    let needed = (1.1 * (size - found) as f64 / rows_per_probe) as u64 + 16;
+    (probes + needed <= budget).then(|| needed.min(8 * probes + 256) as usize)
 }
 
 /// Draws rows with replacement, and learns the table's size from the pages that it meets.

@@ -48,7 +48,8 @@ pub fn subset_deviation<T: Ord + Hash>(samples: impl IntoIterator<Item = Vec<T>>
 /// The same measure of how far the counts of some outcomes are from their probabilities, which sum to 1.
 pub fn deviation(outcomes: &[(u64, f64)]) -> f64 {
     let total = outcomes.iter().map(|&(count, _)| count).sum::<u64>() as f64;
-    let term = |&(count, probability): &(u64, f64)| (count as f64 - total * probability).powi(2) / (total * probability);
+    let term =
+        |&(count, probability): &(u64, f64)| (count as f64 - total * probability).powi(2) / (total * probability);
     normalized(outcomes.iter().map(term).sum(), outcomes.len() as f64 - 1.0)
 }
 

@@ -24,7 +24,9 @@ pub(super) fn record(table: Oid, columns: &[Attno], old: Option<Tid>, new: Optio
         if old != new {
             with_table(table, |table, _| {
                 for (value, times) in [(old, -1), (new, 1)] {
-                    value.into_iter().for_each(|value| table.sketches.add(transaction::depth(), position, value, times));
+                    value
+                        .into_iter()
+                        .for_each(|value| table.sketches.add(transaction::depth(), position, value, times));
                 }
             });
         }

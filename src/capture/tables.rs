@@ -111,7 +111,16 @@ fn turn_to(tables: &mut Option<Tables>, relation: Oid, depth: u32) {
     });
     tables.last = *tables.by_oid.entry(relation).or_insert_with(|| {
         let (writes, staged) = (Writes::new(0), Staged::default());
-        tables.all.push(Table { relation, handle: None, writes, staged, sketches: Pending::default(), filenode: 0, planned_rows: None, depth: 0 });
+        tables.all.push(Table {
+            relation,
+            handle: None,
+            writes,
+            staged,
+            sketches: Pending::default(),
+            filenode: 0,
+            planned_rows: None,
+            depth: 0,
+        });
         tables.all.len() - 1
     });
     let table = &mut tables.all[tables.last];

@@ -17,10 +17,18 @@ use std::hash::BuildHasher;
 fn columns(call: &Call, relation: &Relation) -> Result<Vec<Attno>> {
     let find = |name: Option<String>| {
         let name = name.ok_or_else(|| Error::null_argument("a column"))?;
-        relation.attributes().map(|column| column.number).find(|&column| relation.column_name(column) == name).ok_or_else(|| {
-            let message = format!("column \"{name}\" of relation \"{}\" does not exist", relation.name());
-            Error::new(Code::ERRCODE_UNDEFINED_COLUMN, message, "Give each name as it is stored, without double quotes.")
-        })
+        relation
+            .attributes()
+            .map(|column| column.number)
+            .find(|&column| relation.column_name(column) == name)
+            .ok_or_else(|| {
+                let message = format!("column \"{name}\" of relation \"{}\" does not exist", relation.name());
+                Error::new(
+                    Code::ERRCODE_UNDEFINED_COLUMN,
+                    message,
+                    "Give each name as it is stored, without double quotes.",
+                )
+            })
     };
     let names: Vec<Option<String>> = call.argument(1).ok_or_else(|| Error::null_argument("columns"))?;
     let mut columns = names.into_iter().map(find).collect::<Result<Vec<_>>>()?;
@@ -74,7 +82,8 @@ pub fn distinct(call: &mut Call) -> Result<Option<f64>> {
         let attributes = columns.iter().filter_map(|&column| member.attribute(own[column as usize - 1]));
         let parts: Vec<_> = attributes.map(|column| (column.number, Fingerprinter::new(column.kind))).collect();
         for row in sample.rows.iter().filter_map(|row| heap.fetch(row.tid, &snapshot)) {
-            let values: Vec<_> = memory::scratch(|| parts.iter().map(|(column, by)| by.of(row.value(*column))).collect());
+            let values: Vec<_> =
+                memory::scratch(|| parts.iter().map(|(column, by)| by.of(row.value(*column))).collect());
             // As for count(DISTINCT ...), NULL is no value by itself, but is one in a combination.
             hashes.push((values != [None]).then(|| rustc_hash::FxBuildHasher.hash_one(values)));
         }

@@ -1,8 +1,9 @@
 //! The functions that `sql/` declares.
 
 mod access;
-mod explain;
+mod approximate;
 mod distinct;
+mod explain;
 mod manage;
 mod query;
 mod status;
@@ -22,6 +23,8 @@ sql_functions! {
     sample_selectivity => query::selectivity;
     sample_drift => query::drift;
     sample_explain => explain::explain;
+    sample_estimate => approximate::estimate;
+    sample_draw => approximate::draw;
     sample_sketch => distinct::sketch;
     sample_distinct => distinct::distinct;
     livesample_weighted_add => weighted::add;

@@ -57,7 +57,9 @@ pub(super) fn follow_catalog(relation: &Relation, handle: &Handle) {
 }
 
 pub fn sketches_due(handle: &Handle) -> bool {
-    handle.sample.sketches().needs_count() && handle.sample.is_live() && server::now() >= handle.entry.sketch_after.get()
+    handle.sample.sketches().needs_count()
+        && handle.sample.is_live()
+        && server::now() >= handle.entry.sketch_after.get()
 }
 
 /// Reads the whole table into its sketches, without holding anyone up.

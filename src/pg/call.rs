@@ -146,6 +146,18 @@ impl Argument for String {
     }
 }
 
+/// An `interval` in microseconds, with months of 30 days.
+pub struct Interval(pub Timestamp);
+
+impl Argument for Interval {
+    unsafe fn from_datum(datum: Datum) -> Self {
+        // SAFETY: the datum is an interval.
+        let pg_sys::Interval { time, day, month } = unsafe { *datum.cast_mut_ptr() };
+        let days = i64::from(month) * 30 + i64::from(day);
+        Interval(days.saturating_mul(86_400 * super::server::SECOND).saturating_add(time))
+    }
+}
+
 /// A `timestamptz`.
 pub struct Time(pub Timestamp);
 

@@ -211,6 +211,12 @@ pub fn kind(relation: Oid) -> Kind {
     Kind::of(unsafe { pg_sys::get_rel_relkind(relation) })
 }
 
+/// Whether it was made by CREATE TYPE, and so has no rows.
+pub fn is_composite_type(relation: Oid) -> bool {
+    // SAFETY: a catalog look-up by value.
+    unsafe { pg_sys::get_rel_relkind(relation) as u8 == pg_sys::RELKIND_COMPOSITE_TYPE }
+}
+
 pub fn relation_name(relation: Oid) -> Option<String> {
     // SAFETY: a catalog look-up by value.
     unsafe { text::from_server(pg_sys::get_rel_name(relation)) }

@@ -48,6 +48,16 @@ impl Expr {
         Expr(unsafe { pg_sys::make_ands_explicit(list::of(clauses.iter().map(|clause| clause.0))) }.cast())
     }
 
+    /// Conditions that all hold just when this planned one does.
+    pub fn conjuncts(self) -> Vec<Expr> {
+        // SAFETY: takes a boolean expression, and returns a list of them.
+        unsafe {
+            list::pointers(pg_sys::make_ands_implicit(pg_sys::canonicalize_qual(self.0.cast(), false)))
+                .map(Expr)
+                .collect()
+        }
+    }
+
     pub(super) fn tag(self) -> NodeTag {
         // SAFETY: an expression is never null.
         unsafe { (*self.0).type_ }
@@ -128,10 +138,15 @@ impl Expr {
 
     /// Makes a freshly parsed expression on `relation` fit to run on its stored rows, and folds constants.
     pub fn planned(self, relation: &Relation) -> Expr {
+        // SAFETY: the relation is open, and is the expression's only one.
+        Expr(unsafe { version::expand_virtual_columns(self.0, relation.raw, 1) }).folded()
+    }
+
+    /// The same for one that uses only stored columns.
+    pub(super) fn folded(self) -> Expr {
         // SAFETY: takes and returns an expression.
         unsafe {
-            let planned =
-                pg_sys::expression_planner(version::expand_virtual_columns(self.0, relation.raw).cast()).cast();
+            let planned = pg_sys::expression_planner(self.0.cast()).cast();
             pg_sys::convert_saop_to_hashed_saop(planned);
             Expr(planned)
         }

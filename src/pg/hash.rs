@@ -25,7 +25,10 @@ impl Fingerprinter {
     pub fn new(kind: Type) -> Fingerprinter {
         // SAFETY: a catalog look-up by value.
         let base = if is_builtin(kind.oid) { kind.oid } else { unsafe { pg_sys::getBaseType(kind.oid) } };
-        if matches!(base, pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID) {
+        if matches!(
+            base,
+            pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID
+        ) {
             return Fingerprinter { kind, method: Method::Integer };
         }
         // SAFETY: entries of the type cache are never freed.
@@ -38,6 +41,16 @@ impl Fingerprinter {
         Fingerprinter { kind, method }
     }
 
+    /// Whether values of the two types that a hash join takes for equal get the same number.
+    pub fn agrees_with(&self, other: &Fingerprinter) -> bool {
+        match (self.method, other.method) {
+            (Method::Integer, Method::Integer) => true,
+            // SAFETY: entries of the type cache are never freed.
+            (Method::Function(own), Method::Function(other)) => unsafe { (*own).fn_oid == (*other).fn_oid },
+            _ => false,
+        }
+    }
+
     /// `None` for NULL. It may leave garbage in the current memory context.
     #[inline]
     pub fn of(&self, value: Value) -> Option<u64> {
@@ -48,7 +61,8 @@ impl Fingerprinter {
             }
             // SAFETY: the function takes a value of this type and a seed.
             Method::Function(function) => unsafe {
-                let hash = pg_sys::FunctionCall2Coll(function, self.kind.collation, value.datum, 0.into()).value() as u64;
+                let hash =
+                    pg_sys::FunctionCall2Coll(function, self.kind.collation, value.datum, 0.into()).value() as u64;
                 // That of a numeric leaves out the sign.
                 let numeric = u32::from((*function).fn_oid) == pg_sys::F_HASH_NUMERIC_EXTENDED;
                 if numeric && is_negative(value) { !hash } else { hash }

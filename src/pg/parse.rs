@@ -1,6 +1,7 @@
 //! Turning users' text into parse trees. The text is never spliced into other SQL.
 
 use super::expr::Expr;
+use super::query::Plan;
 use super::{Lock, Relation, list, text, version};
 use crate::error::{Error, Result};
 use pgrx::pg_sys::{self, RawParseMode};
@@ -97,45 +98,32 @@ impl Predicate {
     /// The share of the rows of a FROM item of ours that it is true for, as a query by the caller. `None` if there are none.
     pub fn share_of(&self, from: &str) -> Option<f64> {
         let count = "pg_catalog.count(*)";
-        let select = text::to_server(&format!("SELECT {count} FILTER (WHERE true), {count} FROM {from}"));
-        // SAFETY: the statement is the one above, which rewrites to one query that gives two bigints.
-        let [hits, rows] = pointing_into(self.source, || unsafe {
-            let statement = own_statement(select);
-            for target in
-                list::pointers::<pg_sys::ResTarget>((*(*statement).stmt.cast::<pg_sys::SelectStmt>()).targetList)
-                    .take(1)
-            {
-                (*(*target).val.cast::<pg_sys::FuncCall>()).agg_filter = self.copy();
+        let select =
+            format!("SELECT {count} FILTER (WHERE true)::pg_catalog.float8, {count}::pg_catalog.float8 FROM {from}");
+        // SAFETY: the first target is the cast of a call.
+        let plan = self.plan(&select, |select| unsafe {
+            for target in list::pointers::<pg_sys::ResTarget>(select.targetList).take(1) {
+                (*(*(*target).val.cast::<pg_sys::TypeCast>()).arg.cast::<pg_sys::FuncCall>()).agg_filter = self.copy();
             }
-            let queries = pg_sys::pg_analyze_and_rewrite_fixedparams(statement, self.source, null_mut(), 0, null_mut());
-            let query = list::pointers(queries).next().expect("a SELECT rewrites to one query");
-            let plan = pg_sys::pg_plan_query(query, self.source, 0, null_mut());
-            let mut counter = Counter { receiver: *pg_sys::None_Receiver, counts: [0; 2] };
-            counter.receiver.receiveSlot = Some(Counter::receive);
-            let (snapshot, receiver) = (pg_sys::GetActiveSnapshot(), (&raw mut counter).cast());
-            let run =
-                pg_sys::CreateQueryDesc(plan, self.source, snapshot, null_mut(), receiver, null_mut(), null_mut(), 0);
-            pg_sys::ExecutorStart(run, 0);
-            version::run_executor(run);
-            pg_sys::ExecutorFinish(run);
-            pg_sys::ExecutorEnd(run);
-            pg_sys::FreeQueryDesc(run);
-            counter.counts
         });
-        (rows > 0).then(|| hits as f64 / rows as f64)
+        let mut share = None;
+        plan.run(|row| share = row[0].as_float().zip(row[1].as_float()).filter(|&(_, rows)| rows > 0.0));
+        share.map(|(hits, rows)| hits / rows)
     }
-}
 
-#[repr(C)]
-struct Counter {
-    receiver: pg_sys::DestReceiver,
-    counts: [usize; 2],
-}
+    /// The query for all columns of the relation's rows that it is true for.
+    pub fn select_from(&self, relation: &Relation) -> Plan {
+        self.plan(&format!("SELECT * FROM {}", relation.qualified_name()), |select| select.whereClause = self.copy())
+    }
 
-impl Counter {
-    unsafe extern "C-unwind" fn receive(slot: *mut pg_sys::TupleTableSlot, counter: *mut pg_sys::DestReceiver) -> bool {
-        // SAFETY: the receiver is the start of a `Counter`, and an aggregate's row is a virtual slot of its values.
-        unsafe { (*counter.cast::<Counter>()).counts = [0, 1].map(|at| (*(*slot).tts_values.add(at)).value()) };
-        true
+    /// Plans a SELECT of ours, once `place` has put the predicate in.
+    fn plan(&self, select: &str, place: impl FnOnce(&mut pg_sys::SelectStmt)) -> Plan {
+        // SAFETY: the text is one SELECT.
+        unsafe {
+            let statement = own_statement(text::to_server(select));
+            place(&mut *(*statement).stmt.cast());
+            let analyze = || pg_sys::parse_analyze_fixedparams(statement, self.source, null_mut(), 0, null_mut());
+            Plan::new(pointing_into(self.source, analyze), self.source)
+        }
     }
 }

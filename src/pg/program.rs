@@ -97,6 +97,12 @@ impl Hasher {
 }
 
 impl Expr {
+    /// The two columns, if it is an equality of columns that a hash join could use.
+    pub fn as_equal_columns(self) -> Option<(Var, Var)> {
+        let (_, _, left, right) = self.as_binary()?;
+        left.as_var().zip(right.as_var()).filter(|_| self.as_hashable().is_some())
+    }
+
     /// The two sides, if it is an equality that a hash join could use.
     pub fn as_hashable(self) -> Option<[(Expr, Hasher); 2]> {
         let (operator, collation, left, right) = self.as_binary()?;

@@ -236,7 +236,8 @@ impl Relation {
     /// The column exists.
     pub fn column_name(&self, number: Attno) -> String {
         // SAFETY: a name ends in a NUL.
-        unsafe { text::from_server(self.raw_attributes()[number as usize - 1].attname.data.as_ptr()) }.unwrap_or_default()
+        unsafe { text::from_server(self.raw_attributes()[number as usize - 1].attname.data.as_ptr()) }
+            .unwrap_or_default()
     }
 
     /// For each of `parent`'s columns by position, the same column here, or 0 if it was dropped.

@@ -136,6 +136,17 @@ pub fn require_writable(command: &std::ffi::CStr) {
     unsafe { pg_sys::PreventCommandIfReadOnly(command.as_ptr()) }
 }
 
+/// Runs `body` as a read-only transaction would.
+pub fn read_only<R>(body: impl FnOnce() -> R) -> R {
+    // SAFETY: the flag is put back here, or after an error by the abort of the transaction or subtransaction.
+    unsafe {
+        let before = (&raw mut pg_sys::XactReadOnly).replace(true);
+        let result = body();
+        pg_sys::XactReadOnly = before;
+        result
+    }
+}
+
 /// Makes this transaction's changes so far visible to itself.
 pub fn advance() {
     // SAFETY: called between commands.
@@ -175,8 +186,12 @@ pub fn may_attempt() -> bool {
 /// Runs `body` in a subtransaction, and gives the message of an error instead of raising it. Cancellation, and errors
 /// that call for the whole transaction to be retried, are still raised.
 pub fn attempt<R>(body: impl FnOnce() -> Result<R>) -> Result<R, String> {
+    nested(body).map_err(|failure| if is_fatal(&failure) { failure.resume() } else { failure.message() })
+}
+
+pub(super) fn nested<R>(body: impl FnOnce() -> Result<R>) -> Result<R, Failure> {
     // SAFETY: the subtransaction is begun and ended here, and the context and owner are put back as PL/pgSQL does.
-    let outcome = unsafe {
+    unsafe {
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(context);
@@ -188,8 +203,7 @@ pub fn attempt<R>(body: impl FnOnce() -> Result<R>) -> Result<R, String> {
         pg_sys::MemoryContextSwitchTo(context);
         pg_sys::CurrentResourceOwner = owner;
         outcome
-    };
-    outcome.map_err(|failure| if is_fatal(&failure) { failure.resume() } else { failure.message() })
+    }
 }
 
 fn is_fatal(failure: &Failure) -> bool {

@@ -37,6 +37,12 @@ impl<'a> Value<'a> {
         self.null
     }
 
+    /// For a `float8`.
+    #[inline]
+    pub fn as_float(self) -> Option<f64> {
+        (!self.null).then(|| f64::from_bits(self.datum.value() as u64))
+    }
+
     /// For a boolean.
     #[inline]
     pub fn is_true(self) -> bool {

@@ -213,6 +213,14 @@ impl Subject {
         Statistics::new(self.table, &attribute, &figures, analyzed.as_ref())
     }
 
+    /// The distinct values by the members' sketches, unless there are other members or one has none.
+    fn sketched(&self) -> Option<f64> {
+        (self.members.iter().map(|member| member.live.rows).sum::<u64>() == self.rows).then_some(())?;
+        let open = |member: &Member| Some((Relation::open(member.table, Lock::Held)?, member.column));
+        let columns: Vec<(Relation, Attno)> = self.members.iter().map(open).collect::<Option<_>>()?;
+        Some(read::family::sketch(columns.iter().map(|(relation, column)| (relation, *column)))?.distinct())
+    }
+
     fn figures<'a>(
         &self,
         values: &Values<'a>,
@@ -230,6 +238,9 @@ impl Subject {
             .map(Analyzed::distinct)
             .map(|distinct| if distinct < 0.0 { -distinct * rows } else { distinct })
         {
+            _ if let Some(sketched) = self.sketched().filter(|_| rows > sampled) => {
+                sketched.min(population).max(profile.distinct as f64)
+            }
             // ANALYZE reads more rows, so it finds more of a skewed column's rare values, unless the table has changed.
             Some(prior)
                 if (own..4.0 * own).contains(&prior)

@@ -6,6 +6,7 @@
 
 use super::evidence::{Declined, Evidence, NOT_ALLOWED, NOT_EVALUABLE, OUT_OF_BUDGET};
 use super::level::Level;
+use super::sketches::Sketched;
 use super::walks::{Outcome, Walks};
 use crate::pg::expr::Expr;
 use crate::pg::planner::{Clause, Join, Rel, Seeded};
@@ -36,6 +37,7 @@ struct Known {
     tried: Vec<u32>,
     /// The estimate without walks, and its source if it is not the server's own.
     prior: Option<(f64, Option<&'static str>)>,
+    sketched: Option<Sketched>,
     declined: Option<Declined>,
 }
 
@@ -75,6 +77,9 @@ impl Level {
         });
         if let Err(reason) = self.walk(join, is_pair && first, &mut known) {
             known.declined.get_or_insert(reason);
+        }
+        if first && is_pair && join.kind() == Some(walk::Join::Inner) {
+            known.sketched = self.join_by_sketches(join);
         }
         let (rows, evidence) = known.estimate();
         let ours = !evidence.source.starts_with("PostgreSQL");
@@ -291,7 +296,17 @@ impl Known {
     }
 
     fn estimate(&self) -> (f64, Evidence) {
-        let (prior, source) = self.prior.unwrap_or_default();
+        let (mut prior, mut source) = self.prior.unwrap_or_default();
+        if let Some(Sketched { rows, error, is_filtered }) = self.sketched {
+            let walks = self.walks.first().map_or(f64::INFINITY, |(_, outcome)| outcome.error);
+            if !is_filtered && error < rows * walks.min(0.5) {
+                return (rows, Evidence { source: "sketches".into(), counts: None });
+            }
+            // Otherwise they stand in for the server's estimate, where they can tell that it is wrong.
+            if (prior - rows).abs() > 2.0 * error {
+                (prior, source) = (rows.max(error), Some("sketches"));
+            }
+        }
         let by_walks = |source: &str, outcome: &Outcome| Evidence::new(source, outcome.survivors, outcome.begun);
         match (
             self.walks.first().map(|(_, outcome)| outcome).filter(|outcome| outcome.begun > 0 || outcome.error == 0.0),

@@ -13,6 +13,7 @@ mod level;
 pub mod report;
 mod scan;
 mod session;
+mod sketches;
 mod statistics;
 mod subject;
 mod walks;

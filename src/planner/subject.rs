@@ -6,13 +6,15 @@ use super::scan::{Estimate, Scan, Selection, count, rank, split_filter};
 use crate::pg::expr::Expr;
 use crate::pg::planner::Rel;
 use crate::pg::program::Program;
-use crate::pg::value::Image;
+use crate::pg::relation::Attno;
+use crate::pg::value::{Image, Type};
 use crate::pg::{Lock, Relation, Snapshot, Value};
-use crate::read::Part;
 use crate::read::filter::Table;
+use crate::read::{Part, family};
 use crate::walk::{Access, Member};
 use livesample_core::Tid;
 use livesample_core::distinct::Profile;
+use livesample_core::sketch::Sketch;
 use std::hash::{Hash, Hasher};
 use std::rc::Rc;
 
@@ -124,6 +126,14 @@ impl Subject {
     /// No join's budget has room for more walks.
     const MOST_STARTS: usize = 1024;
 
+    /// The sketch of a column if each of its tables has one, with the column's type and the tables' rows.
+    pub fn sketch(&self, column: Attno) -> Option<(Sketch, Type, f64)> {
+        let columns = || self.shares.iter().map(|share| (&share.member.relation, share.member.column(column)));
+        let sketch = family::sketch(columns()).filter(|_| self.scale == 1.0)?;
+        let attribute = columns().find_map(|(relation, column)| relation.attribute(column))?;
+        Some((sketch, attribute.kind, self.shares.iter().map(|share| share.scan.rows).sum()))
+    }
+
     /// Opens the indexes, which must be done outside the subtransaction that uses them.
     pub fn open_indexes(&self) {
         self.shares.iter().for_each(|share| _ = share.member.indexes());
@@ -193,7 +203,7 @@ fn rows_of<'a>(scan: &'a Scan, selection: &'a Selection) -> impl Iterator<Item =
 /// An expression whose values are told apart by their bytes.
 pub struct Key {
     pub program: Program,
-    kind: crate::pg::value::Type,
+    kind: Type,
     column: Option<i16>,
 }
 
@@ -215,6 +225,6 @@ impl Key {
     }
 }
 
-fn hash_value(kind: crate::pg::value::Type, value: Value, hasher: &mut impl Hasher) {
+fn hash_value(kind: Type, value: Value, hasher: &mut impl Hasher) {
     kind.with_image(value, |image: Image| image.hash(hasher));
 }

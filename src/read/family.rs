@@ -39,10 +39,15 @@ pub fn sample(members: &[Relation], size: usize, snapshot: &Snapshot) -> Vec<Sam
     let rng = &mut random::seeded(seed);
     let mut samples: Vec<Sampled> =
         members.iter().zip(lives).map(|(member, live)| of_member(member, live, size, snapshot, rng)).collect();
+    balance(&mut samples, size, rng);
+    samples
+}
+
+/// Thins the members' own samples to their shares of one uniform sample of them all.
+pub fn balance(samples: &mut [Sampled], size: usize, rng: &mut Random) {
     let stratum = |sample: &Sampled| random::Stratum { population: sample.population, sampled: sample.rows.len() };
     let shares = random::shares(&samples.iter().map(stratum).collect::<Vec<_>>(), size, rng);
     samples.iter_mut().zip(shares).for_each(|(sample, share)| random::thin(&mut sample.rows, share, rng));
-    samples
 }
 
 /// One sketch of a column of each member, if they all have one.

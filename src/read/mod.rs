@@ -59,6 +59,12 @@ impl Live {
         Some(Live { handle, rows: own.unwrap_or(committed)? })
     }
 
+    /// Whether `rows` is known to have been counted, not estimated.
+    pub fn is_exact(&self) -> bool {
+        self.handle.sample.summary().is_some_and(|summary| summary.exact)
+            && !capture::has_replaced(self.handle.key.relation.into())
+    }
+
     /// The same for the same sample, and unrelated for another.
     pub fn seed(&self) -> u64 {
         self.handle.id << 40 ^ self.handle.sample.rows_version() ^ self.own_revision().unwrap_or(0) << 20

@@ -140,7 +140,9 @@ fn follow(change: Change) -> Result<()> {
 /// A table is sampled for as long as one of its parents is.
 fn follow_parents(root: &Relation) -> Result<()> {
     let from_parents = |member: Oid| {
-        catalog::inheritance(Some(member)).into_iter().find_map(|(_, parent)| Some((parent, Registration::by_oid(parent)?)))
+        catalog::inheritance(Some(member))
+            .into_iter()
+            .find_map(|(_, parent)| Some((parent, Registration::by_oid(parent)?)))
     };
     if from_parents(root.oid()).is_none() && Registration::of(root).is_none_or(|own| !own.inherited) {
         return Ok(());

@@ -25,8 +25,9 @@ enum Method {
         operands: Vec<Option<Program>>,
         matches: Matches,
     },
-    /// Each row in the buckets stands for `weight` rows.
+    /// Each row in the buckets stands for `weight` rows. `own` computes its keys, and `keys` those of a walk.
     Hashed {
+        own: Vec<(Program, Hasher)>,
         keys: Vec<(Program, Hasher)>,
         buckets: FxHashMap<u64, Vec<Tid>>,
         weight: f64,
@@ -80,6 +81,24 @@ impl Access {
         weight: f64,
         snapshot: &Snapshot,
     ) -> Access {
+        let (mut access, table) = (Access::hashed(member, clauses), Table { relation: &member.relation, snapshot });
+        if let Method::Hashed { own, buckets, .. } = &mut access.method {
+            for (part, row) in rows.flat_map(|(part, rows)| rows.iter().map(move |row| (part, row))) {
+                let hash =
+                    combine(own, |program, hasher| part.evaluate(row, program, table, |value| hasher.hash(value))?);
+                if let Some((hash, tid)) = hash.zip(part.tids[row]) {
+                    buckets.entry(hash).or_default().push(tid);
+                }
+            }
+            // The parts' order depends on what this backend has read before, and a plan must not.
+            buckets.values_mut().for_each(|bucket| bucket.sort_unstable());
+        }
+        access.weigh(weight);
+        access
+    }
+
+    /// The same with no rows yet.
+    pub fn hashed(member: &Rc<Member>, clauses: &[Expr]) -> Access {
         let (mut own, mut keys) = (Vec::new(), Vec::new());
         for mut sides in clauses.iter().filter_map(|clause| clause.as_hashable()) {
             sides.sort_by_key(|(expr, _)| !member.owns(*expr));
@@ -89,18 +108,44 @@ impl Access {
                 keys.push((Program::new(outer), outer_hasher));
             }
         }
-        let (mut buckets, table) =
-            (FxHashMap::<u64, Vec<Tid>>::default(), Table { relation: &member.relation, snapshot });
-        for (part, row) in rows.flat_map(|(part, rows)| rows.iter().map(move |row| (part, row))) {
-            let hash =
-                combine(&mut own, |program, hasher| part.evaluate(row, program, table, |value| hasher.hash(value))?);
-            if let Some((hash, tid)) = hash.zip(part.tids[row]) {
-                buckets.entry(hash).or_default().push(tid);
-            }
+        let method = Method::Hashed { own, keys, buckets: FxHashMap::default(), weight: 1.0, bucket: None };
+        Access { member: member.clone(), method }
+    }
+
+    /// Adds one of the member's rows to those that are hashed.
+    pub fn add(&mut self, row: &Row) {
+        if let Method::Hashed { own, buckets, .. } = &mut self.method
+            && let Some(hash) =
+                combine(own, |program, hasher| hasher.hash(program.run(|var| row.own_value(var.column))))
+        {
+            buckets.entry(hash).or_default().extend(row.tid());
         }
-        // The parts' order depends on what this backend has read before, and a plan must not.
-        buckets.values_mut().for_each(|bucket| bucket.sort_unstable());
-        Access { member: member.clone(), method: Method::Hashed { keys, buckets, weight, bucket: None } }
+    }
+
+    /// Has each hashed row stand for so many.
+    pub fn weigh(&mut self, rows: f64) {
+        if let Method::Hashed { weight, .. } = &mut self.method {
+            *weight = rows;
+        }
+    }
+
+    /// The way through an index that seems to have the fewest entries for the member's own clauses, and about how many.
+    pub fn narrowest(member: &Rc<Member>, clauses: &[Expr], rng: &mut Random) -> Option<(Access, f64)> {
+        let counted = Access::by_index(member, clauses).into_iter().map(|mut access| {
+            access.seek(None, rng);
+            let entries = access.candidates().count();
+            (access, entries)
+        });
+        counted.min_by(|left, right| left.1.total_cmp(&right.1))
+    }
+
+    /// Every row that may match the constants, each once.
+    pub fn list(mut self, rng: &mut Random) -> Vec<Tid> {
+        if let Method::Index { matches, .. } = &mut self.method {
+            *matches = Matches::exhaustive();
+        }
+        self.seek(None, rng);
+        self.candidates().listed().unwrap_or_default().to_vec()
     }
 
     pub fn index(&self) -> Option<&Index> {

@@ -4,6 +4,7 @@
 //! weights are an unbiased estimate of the join's size, and the walks that survive are a weighted sample of its rows.
 
 mod access;
+mod branch;
 mod step;
 
 use crate::pg::expr::{Expr, Var};
@@ -65,7 +66,12 @@ pub struct Row {
 
 impl Row {
     pub fn value(&self, column: Attno) -> Value<'_> {
-        self.copy.value(&self.member.relation, self.member.column(column))
+        self.own_value(self.member.column(column))
+    }
+
+    /// By the member's own number for the column.
+    fn own_value(&self, column: Attno) -> Value<'_> {
+        self.copy.value(&self.member.relation, column)
     }
 
     pub fn tid(&self) -> Option<Tid> {
@@ -98,7 +104,11 @@ impl Walk {
         std::iter::successors(Some(&*self.last), |visit| visit.previous.as_deref()).map(|visit| &visit.row)
     }
 
+    pub fn row(&self, relation: u32) -> Option<&Row> {
+        self.rows().find(|row| row.member.number == relation)
+    }
+
     pub fn value(&self, var: Var) -> Value<'_> {
-        self.rows().find(|row| row.member.number == var.relation).map_or(Value::NULL, |row| row.value(var.column))
+        self.row(var.relation).map_or(Value::NULL, |row| row.value(var.column))
     }
 }

@@ -26,9 +26,9 @@ const TRIED_FOR_ANY: usize = 24;
 pub struct Step {
     join: Join,
     /// One for each member of the relation.
-    accesses: Vec<Access>,
+    pub(super) accesses: Vec<Access>,
     /// What a match must meet, and what the joined row must then.
-    on: Program,
+    pub(super) on: Program,
     after: Option<Program>,
     /// The pages and rows read so far.
     pub work: usize,
@@ -60,12 +60,10 @@ impl Step {
 
     /// The walk with a random one of its matches, or `None` if it ends here.
     pub fn take(&mut self, walk: &Walk, snapshot: &Snapshot, rng: &mut Random) -> Option<Walk> {
-        let members = self.accesses.len();
-        let (first, looked_in) =
-            (if members > MOST_MEMBERS { rng.random_range(0..members) } else { 0 }, members.min(MOST_MEMBERS));
+        let (members, scale) = self.members(rng);
         let (mut chosen, mut matches) = (None, 0.0);
-        for turn in 0..looked_in {
-            if let Some((row, count)) = self.find((first + turn * members / looked_in) % members, walk, snapshot, rng) {
+        for member in members {
+            if let Some((row, count)) = self.find(member, walk, snapshot, rng) {
                 matches += count;
                 if chosen.is_none() || rng.random::<f64>() * matches < count {
                     chosen = Some(row);
@@ -73,7 +71,7 @@ impl Step {
             }
         }
         let next = match (self.join, chosen) {
-            (Join::Inner | Join::Left, Some(row)) => walk.then(row, matches * members as f64 / looked_in as f64),
+            (Join::Inner | Join::Left, Some(row)) => walk.then(row, matches * scale),
             (Join::Semi, Some(row)) => walk.then(row, 1.0),
             (Join::Left | Join::Anti, None) => walk.clone(),
             (Join::Inner | Join::Semi, None) | (Join::Anti, Some(_)) => return None,
@@ -81,6 +79,16 @@ impl Step {
         // The one match stands for the others from here on.
         self.guessed |= next.weight != walk.weight && self.after.is_some();
         self.after.as_mut().is_none_or(|after| after.run(|var| next.value(var)).is_true()).then_some(next)
+    }
+
+    /// The members to look in, and how many each stands for.
+    pub(super) fn members(&self, rng: &mut Random) -> (impl Iterator<Item = usize> + use<>, f64) {
+        let (members, looked_in) = (self.accesses.len(), self.accesses.len().min(MOST_MEMBERS));
+        let first = if members > MOST_MEMBERS { rng.random_range(0..members) } else { 0 };
+        (
+            (0..looked_in).map(move |turn| (first + turn * members / looked_in) % members),
+            members as f64 / looked_in as f64,
+        )
     }
 
     /// A random match in one member, and an estimate of how many there are.

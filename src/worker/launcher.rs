@@ -111,8 +111,9 @@ impl Launcher {
         } else {
             served().any(maintain::needs_tending).then_some(Job::Tend)
         };
-        let count =
-            now >= database.count_after && served().any(|handle| maintain::redraw_due(handle) == Some(Reason::Count) || maintain::sketches_due(handle));
+        let count = now >= database.count_after
+            && served()
+                .any(|handle| maintain::redraw_due(handle) == Some(Reason::Count) || maintain::sketches_due(handle));
         let (tending, counting) = self.lanes.split_at_mut(LANES - 1);
         if job.is_some_and(|job| launch(tending, 0, oid, job, state)) {
             database.tend_after = now + TICK;

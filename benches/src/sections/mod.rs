@@ -3,12 +3,15 @@
 mod bulk;
 mod core_paths;
 mod designs;
+mod draws;
 mod filters;
 mod instructions;
 mod odd_sketch;
 mod olken;
+mod online;
 mod plans;
 mod scale;
+mod sketches;
 mod throughput;
 
 use crate::page::Page;
@@ -29,4 +32,10 @@ pub const ALL: &[Section] = &[
     ("core-paths", core_paths::measure),
     ("designs", designs::measure),
     ("odd-sketch", odd_sketch::measure),
+    ("online", online::at_scale_1),
+    ("online-3", online::at_scale_3),
+    ("coverage", online::coverage),
+    ("draws", draws::measure),
+    ("sketch-accuracy", sketches::accuracy),
+    ("sketch-cost", sketches::cost),
 ];

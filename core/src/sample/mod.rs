@@ -239,7 +239,12 @@ impl<'a, L: Latch> Sample<'a, L> {
 
     pub fn summary(&self) -> Option<Summary> {
         let holes = self.header.shards.iter().map(Shard::holes).fold(Holes::default(), |sum, holes| sum + holes);
-        let blocks = [&self.header.slots.block, &self.header.compressed.block, &self.header.arrivals.block, &self.header.sketches.block];
+        let blocks = [
+            &self.header.slots.block,
+            &self.header.compressed.block,
+            &self.header.arrivals.block,
+            &self.header.sketches.block,
+        ];
         Some(Summary {
             rows: self.rows()?,
             capacity: self.capacity(),

@@ -38,7 +38,10 @@ fn join_sizes_are_within_their_stated_error() {
     ];
     for (left, right, truth) in cases {
         let (found, error) = left.join_size(right);
-        assert!((found - truth).abs() <= 3.0 * error && error <= 0.05 * truth.max(10_000.0), "{found} ± {error} for {truth}");
+        assert!(
+            (found - truth).abs() <= 3.0 * error && error <= 0.05 * truth.max(10_000.0),
+            "{found} ± {error} for {truth}"
+        );
     }
 }
 

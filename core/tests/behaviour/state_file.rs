@@ -13,7 +13,17 @@ fn state() -> State {
     let table = |relation: u32, sampled: u32, rows| {
         let tids = (0..sampled).map(|row| Tid::new(row * 1000, 1 + row as u16).unwrap()).collect();
         let contents = Contents { capacity: 8, tids, population: rows + 20, rows, exact: true };
-        Table { database: 5, relation, filenode: 7, contents, sketches: Default::default(), drawn_at: -1, refills: 1, rebuilds: 2, recompressions: 3 }
+        Table {
+            database: 5,
+            relation,
+            filenode: 7,
+            contents,
+            sketches: Default::default(),
+            drawn_at: -1,
+            refills: 1,
+            rebuilds: 2,
+            recompressions: 3,
+        }
     };
     State {
         shutdown: Shutdown { system: u64::MAX, checkpoint: 42 },

@@ -4,6 +4,8 @@
 //! and of those between only one, drawn at random, which stands for the others. No lock is held from one page to the next
 //! and none is taken for serializability; the price is that a split at that very moment hides a few entries.
 
+mod sweep;
+
 use super::lookup::{Condition, Lookup, Operand};
 use super::{Column, Index};
 use crate::pg::heap::{Page, to_tid};
@@ -72,11 +74,18 @@ pub struct Matches {
     /// Where each run of `tids` ends, and its entries' weight.
     runs: Vec<(usize, f64)>,
     partial: bool,
+    /// Whether all are to be read, however many they are.
+    exhaustive: bool,
     /// How many pages were read.
     pub pages: usize,
 }
 
 impl Matches {
+    /// For [`Index::find`] to list every entry in, even as pages split.
+    pub fn exhaustive() -> Matches {
+        Matches { exhaustive: true, ..Matches::default() }
+    }
+
     pub fn clear(&mut self) {
         self.tids.clear();
         self.runs.clear();
@@ -173,7 +182,8 @@ impl Index {
             _ => None,
         });
         let Some((at, list)) = list else { return self.find_one(lookup, values, 1.0, matches, rng) };
-        let (mut values, looked_up) = (values.to_vec(), list.len().min(MOST_LISTED));
+        let (mut values, looked_up) =
+            (values.to_vec(), if matches.exhaustive { list.len() } else { list.len().min(MOST_LISTED) });
         matches.partial |= looked_up < list.len();
         for listed in rand::seq::index::sample(rng, list.len(), looked_up) {
             values[at] = list[listed];
@@ -213,7 +223,11 @@ impl Index {
             }
         }
         let [start, end] = edges.each_ref().map(|edge| (edge.key.size > 0).then_some(edge));
-        self.descend((root.block, root.level), [start, end], weight, matches, rng);
+        if matches.exhaustive {
+            self.sweep(root.block, [start, end], matches);
+        } else {
+            self.descend((root.block, root.level), [start, end], weight, matches, rng);
+        }
     }
 
     fn read_root(&self) -> Root {

@@ -2,7 +2,7 @@
 
 use super::{Column, Index};
 use crate::pg::expr::Expr;
-use crate::pg::value::is_builtin;
+use crate::pg::value::{Order, is_builtin};
 use crate::pg::{Value, list, memory, version};
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
@@ -118,7 +118,7 @@ impl Column {
         condition.filter(|condition| condition.strategy == EQUAL).into_iter().collect()
     }
 
-    fn condition(&self, column: usize, operator: Oid, collation: Oid, operand: Operand) -> Option<Condition> {
+    fn condition(&self, column: usize, operator: Oid, collation: Oid, mut operand: Operand) -> Option<Condition> {
         let (mut strategy, mut left, mut right, mut compare) =
             (0, Oid::INVALID, Oid::INVALID, pg_sys::FmgrInfo::default());
         // SAFETY: catalog look-ups by value, of an operator that was first found to be in the family.
@@ -129,6 +129,13 @@ impl Column {
             let function = pg_sys::get_opfamily_proc(self.family, self.input_type, right, version::BTORDER_PROC);
             (function != Oid::INVALID).then_some(())?;
             pg_sys::fmgr_info(function, &mut compare);
+            // A value that is listed twice must not have its entries counted twice.
+            if let Operand::AnyOf(values) = &mut operand {
+                let less = pg_sys::get_opfamily_member(self.family, right, right, pg_sys::BTLessStrategyNumber as i16);
+                let order = (less != Oid::INVALID).then(|| Order::by(less, self.collation))?;
+                values.sort_by(|&left, &right| order.compare(left, right));
+                values.dedup_by(|left, right| order.compare(*left, *right).is_eq());
+            }
         }
         Some(Condition { column, strategy, operand, compare })
     }

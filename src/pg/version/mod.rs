@@ -31,6 +31,9 @@ macro_rules! guarded {
 }
 
 guarded! {
+    fn RegisterTimeout(id: c_int, handler: unsafe extern "C" fn()) -> c_int;
+    fn enable_timeout_at(id: c_int, time: pg_sys::TimestampTz);
+    fn disable_timeout(id: c_int, keep_indicator: bool);
     fn datumCopy(value: pg_sys::Datum, by_value: bool, length: c_int) -> pg_sys::Datum;
     fn pgstat_get_xact_stack_level(nest_level: c_int) -> *mut PgStatSubXactStatus;
     fn find_all_inheritors(parent: Oid, lockmode: c_int, numparents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
@@ -144,12 +147,32 @@ pub fn is_stored(attribute: &pg_sys::FormData_pg_attribute) -> bool {
 /// Puts their definitions in the place of virtual generated columns.
 ///
 /// # Safety
-/// `relation` is open, and is the first and only one of the expression `node`.
-pub unsafe fn expand_virtual_columns(node: *mut pg_sys::Node, relation: pg_sys::Relation) -> *mut pg_sys::Node {
+/// `relation` is open, and has this number in the expression `node`.
+pub unsafe fn expand_virtual_columns(
+    node: *mut pg_sys::Node,
+    relation: pg_sys::Relation,
+    number: u32,
+) -> *mut pg_sys::Node {
     cfg_select! {
         // SAFETY: as the caller promises.
-        feature = "pg18" => unsafe { pg_sys::expand_generated_columns_in_expr(node, relation, 1) },
-        _ => { _ = relation; node }
+        feature = "pg18" => unsafe { pg_sys::expand_generated_columns_in_expr(node, relation, number as c_int) },
+        _ => { _ = (relation, number); node }
+    }
+}
+
+/// Puts what they stand for in the place of the columns of joins, and since 18 of GROUP BY.
+///
+/// # Safety
+/// `node` is an expression of the analyzed `query`, which has no sub-select.
+pub unsafe fn flatten_aliases(query: *mut pg_sys::Query, node: *mut pg_sys::Node) -> *mut pg_sys::Node {
+    // SAFETY: as the caller promises.
+    unsafe {
+        #[cfg(feature = "pg18")]
+        let node = pg_sys::flatten_group_exprs(std::ptr::null_mut(), query, node);
+        cfg_select! {
+            feature = "pg15" => pg_sys::flatten_join_alias_vars(query, node),
+            _ => pg_sys::flatten_join_alias_vars(std::ptr::null_mut(), query, node),
+        }
     }
 }
 

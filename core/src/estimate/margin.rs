@@ -1,0 +1,91 @@
+//! How far a sum over independent units may be from its mean.
+//!
+//! The normal interval is too short on skewed data: a sample that lacks the large values has both a low mean and a low
+//! variance. So it is widened by what the third and fourth moments show, and is not trusted while a few units rule it.
+
+use super::Draws;
+
+/// The probability that an interval holds the true value.
+#[derive(Clone, Copy)]
+pub struct Confidence {
+    /// The normal quantile.
+    z: f64,
+    /// How many rows of some kind a sample may be expected to have, and yet have none.
+    unseen: f64,
+}
+
+impl Confidence {
+    /// `level` is between 0 and 1.
+    pub fn new(level: f64) -> Confidence {
+        let (mut low, mut high) = (0f64, 10f64);
+        while high - low > 1e-6 {
+            let middle = low.midpoint(high);
+            (low, high) = if libm::erf(middle / 2f64.sqrt()) < level { (middle, high) } else { (low, middle) };
+        }
+        Confidence { z: high, unseen: -(-level).ln_1p() }
+    }
+}
+
+/// The units' deviations from their mean.
+pub(super) struct Margin {
+    variance: f64,
+    third: f64,
+    /// The variance of `variance`.
+    noise: f64,
+    /// The fewest units that found a row, in any way of drawing.
+    hits: f64,
+}
+
+impl Margin {
+    /// With fewer hits, or fewer degrees of freedom in the variance, more is to be drawn whatever the interval.
+    const LEAST_HITS: f64 = 100.0;
+    const LEAST_FREEDOM: f64 = 50.0;
+
+    /// The totals are those of the units that found a row. The others' are 0.
+    pub fn of(totals: &[f64], Draws { units, share }: Draws) -> Margin {
+        let (units, hits) = (units as f64, totals.len() as f64);
+        let mean = totals.iter().sum::<f64>() / units;
+        let moment = |power: i32| {
+            totals.iter().map(|total| (total - mean).powi(power)).sum::<f64>() + (units - hits) * (-mean).powi(power)
+        };
+        let (second, rest) = (moment(2), 1.0 - share);
+        let noise = (moment(4) - second * second / units).max(2.0 * second * second / units);
+        Margin { variance: rest * second, third: rest * rest * moment(3), noise: rest * rest * noise, hits }
+    }
+
+    /// Satterthwaite's degrees of freedom.
+    fn freedom(&self) -> f64 {
+        if self.noise > 0.0 { 2.0 * self.variance * self.variance / self.noise } else { f64::INFINITY }
+    }
+
+    /// Among very many hits, a few odd ones need not be waited on: the interval already allows for them.
+    pub fn is_settled(&self) -> bool {
+        self.hits >= Self::LEAST_HITS
+            && (self.freedom() >= Self::LEAST_FREEDOM || self.hits >= Self::LEAST_HITS.powi(2))
+    }
+
+    /// How far the interval reaches below and above the sum. `scale` is what the sum would lose if all rows were of a
+    /// kind that adds nothing, which bounds what rows of a kind that was never seen can do.
+    pub fn reach(&self, Confidence { z, unseen }: Confidence, scale: f64) -> [f64; 2] {
+        if self.hits < 2.0 {
+            return [f64::INFINITY; 2];
+        }
+        // Fisher's expansion of Student's quantile, and the first Cornish-Fisher term of a studentized mean.
+        let (freedom, square) = (self.freedom(), z * z);
+        let terms = [(square + 1.0) / 4.0, (5.0 * square * square + 16.0 * square + 3.0) / 96.0];
+        let student = z * (1.0 + terms[0] / freedom + terms[1] / (freedom * freedom));
+        let skew = if self.variance > 0.0 { self.third / self.variance * (2.0 * square + 1.0) / 6.0 } else { 0.0 };
+        [-skew, skew].map(|skew| (student * self.variance.sqrt() + skew.max(0.0)).max(scale * unseen / self.hits))
+    }
+}
+
+impl std::iter::Sum for Margin {
+    fn sum<I: Iterator<Item = Margin>>(ways: I) -> Margin {
+        ways.fold(Margin { variance: 0.0, third: 0.0, noise: 0.0, hits: f64::INFINITY }, |sum, way| Margin {
+            variance: sum.variance + way.variance,
+            third: sum.third + way.third,
+            noise: sum.noise + way.noise,
+            hits: sum.hits.min(way.hits),
+        })
+    }
+}

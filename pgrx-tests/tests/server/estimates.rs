@@ -1,0 +1,217 @@
+//! `sample_estimate`.
+
+use livesample_tests::{Cluster, Session, SqlState};
+
+use crate::fixtures::*;
+
+/// Totals are log-normal, and one customer has a quarter of the orders. `notes` has no index. The planner is told that
+/// rows are dear, so that tables this small are still worth estimating.
+fn shop() -> (Cluster, Session) {
+    let (cluster, mut db) = server(&["cpu_tuple_cost = 10", "max_parallel_workers_per_gather = 0"]);
+    db.run(
+        "SELECT setseed(0.5);
+         CREATE TABLE customers AS SELECT g AS id, g % 5 AS region FROM generate_series(1, 10000) g;
+         CREATE TABLE orders AS SELECT g AS id, CASE WHEN g % 4 = 0 THEN 7 ELSE 1 + g * 7 % 10000 END AS customer,
+             nullif(g % 3, 0)::text AS status, g / 1000 AS day,
+             exp(sqrt(-2 * ln(1 - random())) * cos(2 * pi() * random()) + g / 60000.0)::numeric(12, 2) AS total
+             FROM generate_series(1, 60000) g;
+         CREATE TABLE notes AS SELECT g AS id, g % 7 AS stars FROM generate_series(1, 50000) g ORDER BY random();
+         ALTER TABLE customers ADD PRIMARY KEY (id); CREATE INDEX ON orders (customer); CREATE INDEX ON orders (day); ANALYZE",
+    );
+    (cluster, db)
+}
+
+/// The query's rows, in the form of `sample_estimate`'s. Its columns named `key` and `other` are its groups.
+fn truth(query: &str) -> String {
+    format!(
+        "(SELECT (SELECT coalesce(jsonb_object_agg(k, v), '{{}}') FROM jsonb_each(to_jsonb(q)) e (k, v) WHERE k IN ('key', 'other')) AS grp,
+                 aggregate, value::float8 AS truth
+          FROM ({query}) q, jsonb_each_text(to_jsonb(q)) e (aggregate, value) WHERE aggregate NOT IN ('key', 'other'))"
+    )
+}
+
+/// The share of the intervals that hold the true value, when it is `query` that is estimated and `exact` that is meant.
+#[track_caller]
+fn coverage(db: &mut Session, query: &str, exact: &str, max_error: f64, runs: u32) -> f64 {
+    db.run(&format!(
+        "DROP TABLE IF EXISTS found; CREATE TEMP TABLE found AS SELECT e.*, truth FROM generate_series(1, {runs}) run
+         CROSS JOIN sample_estimate($${query}$$, {max_error} + 0 * run, time_limit => '1 h') e FULL JOIN {} t USING (grp, aggregate)",
+        truth(exact)
+    ));
+    let flawed: Option<String> = db.value(&format!(
+        "SELECT min(f::text) FROM found f WHERE (converged AND high - low <= 2 * {max_error} * abs(estimate) AND truth > 0) IS NOT TRUE"
+    ));
+    assert_eq!(flawed, None, "{query}");
+    assert!(db.value::<bool>("SELECT avg((low < high)::int) > 0.9 FROM found"), "{query} was answered exactly");
+    db.value("SELECT avg((truth BETWEEN low AND high)::int)::float8 FROM found")
+}
+
+#[test]
+fn intervals_hold_the_truth_on_skewed_data_unless_the_sampler_is_biased() {
+    let (_cluster, mut db) = shop();
+    for aggregate in ["sum(total)", "avg(total)", "percentile_cont(0.9) WITHIN GROUP (ORDER BY total)"] {
+        let query = format!("SELECT {aggregate} FROM orders WHERE status = '1'");
+        let found = coverage(&mut db, &query, &query, 0.15, 1000);
+        assert!(found >= 0.93, "{aggregate}: {found}");
+        // As a sampler would be that never reached the last pages.
+        assert!(coverage(&mut db, &format!("{query} AND ctid < '(300,0)'"), &query, 0.15, 100) < 0.93, "{aggregate}");
+    }
+}
+
+#[test]
+fn and_over_joins_with_a_heavy_key_or_no_index() {
+    let (_cluster, mut db) = shop();
+    for (query, runs) in [
+        ("SELECT count(*) FROM customers c JOIN orders o ON o.customer = c.id WHERE region = 2", 300),
+        ("SELECT sum(stars) FROM orders JOIN notes USING (id) WHERE status = '2'", 150),
+        ("SELECT count(*) FROM orders a, orders b WHERE a.id = b.id + 1 AND a.total < b.total", 100),
+    ] {
+        let found = coverage(&mut db, query, query, 0.15, runs);
+        assert!(found >= 0.93, "{query}: {found}");
+    }
+}
+
+#[test]
+fn groups_filters_indexes_and_partitions() {
+    let (_cluster, mut db) = shop();
+    db.run(
+        "CREATE TABLE p (LIKE customers INCLUDING ALL) PARTITION BY RANGE (id); CREATE TABLE low (region int, id int NOT NULL);
+         ALTER TABLE p ATTACH PARTITION low FOR VALUES FROM (0) TO (3000); CREATE TABLE high PARTITION OF p DEFAULT;
+         INSERT INTO p TABLE customers; ANALYZE p",
+    );
+    for query in [
+        "SELECT status AS key, count(*), count(nullif(day, 3)) AS c, avg(day) FILTER (WHERE total > 1) FROM orders GROUP BY 1",
+        "SELECT (day / 30)::numeric(3, 1) AS key, status IS NULL AS other, sum(total) FROM orders GROUP BY 1, 2 ORDER BY max(id)",
+        "SELECT count(*), percentile_cont(0.3) WITHIN GROUP (ORDER BY total DESC) FROM orders WHERE day IN (3, 3, 9, 40)",
+        "SELECT sum(total) FROM orders WHERE day >= 20 AND day < 26",
+        "SELECT region % 2 AS key, count(*) FROM orders JOIN p ON p.id = customer GROUP BY 1",
+        "SELECT count(*) FROM p a JOIN p b ON a.region < b.region AND a.id < 5000",
+    ] {
+        let found = coverage(&mut db, query, query, 0.1, 20);
+        assert!(found >= 0.85, "{query}: {found}");
+    }
+}
+
+#[test]
+fn the_live_sample_answers_if_it_is_precise_enough_and_is_what_the_snapshot_sees() {
+    let (cluster, mut db) = shop();
+    db.run("SELECT sample_enable('orders', 3000)");
+    let ask =
+        |max_error: f64| format!("sample_estimate('SELECT avg(day) FROM orders', {max_error}, time_limit => '1 h')");
+    let same = |max_error| {
+        format!(
+            "SELECT abs(estimate - (SELECT avg(day) FROM sample_rows(NULL::orders))) < 1e-9 AND samples = 3000 FROM {}",
+            ask(max_error)
+        )
+    };
+    assert!(db.value::<bool>(&same(0.05)));
+    assert!(!db.value::<bool>(&same(0.015)));
+    db.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT");
+    cluster.connect().run("DELETE FROM orders WHERE day >= 30");
+    assert!(db.value::<bool>(&format!("SELECT abs(estimate - 29.5) < 4 FROM {}", ask(0.05))));
+}
+
+#[test]
+fn a_cheap_or_demanding_query_is_answered_exactly() {
+    let (_cluster, mut db) = shop();
+    let mut exact = |query: &str, max_error: f64| -> Vec<String> {
+        db.column(&format!(
+            "SELECT concat_ws(' ', grp, aggregate, estimate, samples) FROM sample_estimate($${query}$$, {max_error}, time_limit => '1 h')
+             WHERE converged AND (low, high) IS NOT DISTINCT FROM (estimate, estimate)"
+        ))
+    };
+    let named = [
+        r#"{"region": 1} sum 1 1"#,
+        r#"{"region": 1} sum_2 1 1"#,
+        r#"{"region": 2} sum 2 1"#,
+        r#"{"region": 2} sum_2 2 1"#,
+    ];
+    assert_eq!(exact("SELECT sum(id), sum(region) FROM customers WHERE id < 3 GROUP BY region", 0.5), named);
+    assert_eq!(exact("SELECT count(*), avg(day) FROM orders WHERE total < 0", 0.5), ["{} count 0 0", "{} avg 0"]);
+    assert_eq!(exact("SELECT sum(day) AS days FROM orders", 1e-9), ["{} days 1770060 60000"]);
+}
+
+#[test]
+fn it_stops_at_the_time_limit_or_when_cancelled() {
+    let (_cluster, mut db) = shop();
+    let endless = "SELECT count(*) FROM orders a, orders b, orders c WHERE a.total + b.total < c.total";
+    let unfinished = |query| {
+        format!("SELECT NOT converged AND low < high FROM sample_estimate('{query}', 1e-9, time_limit => '50 ms')")
+    };
+    assert!(db.value::<bool>(&unfinished(endless)));
+    // Now the planner takes the exact answer for cheap, and is wrong.
+    db.run("SET cpu_tuple_cost = 0; SET cpu_operator_cost = 0; SET seq_page_cost = 0");
+    assert!(db.value::<bool>(&unfinished(endless)));
+    db.run("SET statement_timeout = '100 ms'");
+    for settings in ["", "RESET cpu_tuple_cost"] {
+        db.run(settings);
+        db.fails(&format!("SELECT sample_estimate('{endless}', 1e-9, time_limit => '1 h')"), SqlState::QUERY_CANCELED);
+    }
+}
+
+#[test]
+fn privileges_and_policies_hold_and_nothing_is_written() {
+    let (_cluster, mut db) = shop();
+    db.run(
+        "CREATE FUNCTION wipe() RETURNS bool LANGUAGE sql AS 'DELETE FROM notes; SELECT true';
+         CREATE FUNCTION sly(int) RETURNS bool STABLE LANGUAGE plpgsql AS 'BEGIN RETURN wipe(); END'",
+    );
+    db.fails(
+        "SELECT sample_estimate('SELECT count(*) FROM orders WHERE sly(id)')",
+        SqlState::READ_ONLY_SQL_TRANSACTION,
+    );
+    db.run("BEGIN; SELECT sample_estimate('SELECT count(*) FROM orders', 0.5); DELETE FROM notes WHERE id = 1; COMMIT");
+
+    db.run("CREATE ROLE reader; GRANT SELECT (day) ON orders TO reader; SET ROLE reader");
+    db.run("SELECT sample_estimate('SELECT avg(day) FROM orders', 0.5)");
+    for query in [
+        "SELECT avg(total) FROM orders",
+        "SELECT count(*) FROM orders WHERE id = 1",
+        "SELECT count(*) FROM orders, notes",
+    ] {
+        db.fails(&format!("SELECT sample_estimate('{query}')"), SqlState::INSUFFICIENT_PRIVILEGE);
+    }
+    db.run("RESET ROLE; ALTER TABLE orders ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON orders USING (day = 5); SET ROLE reader");
+    assert!(db.value::<bool>(
+        "SELECT (low, high, samples) = (1000, 1000, 1000) FROM sample_estimate('SELECT count(*) FROM orders', 0.5)"
+    ));
+}
+
+#[test]
+fn it_names_what_it_cannot_estimate() {
+    let (_cluster, mut db) = server(&["shared_preload_libraries = ''"]);
+    db.run("CREATE TABLE t AS SELECT 1 AS a, interval '1 s' AS i; CREATE VIEW w AS TABLE t");
+    for (query, construct) in [
+        ("DELETE FROM t", "other than SELECT"),
+        ("SELECT count(*) FROM t; DROP TABLE t", "one statement"),
+        ("WITH d AS (DELETE FROM t RETURNING a) SELECT count(*) FROM d", "WITH"),
+        ("SELECT count(*) INTO u FROM t", "INTO"),
+        ("SELECT count(*) FROM t UNION SELECT 1", "UNION"),
+        ("SELECT a FROM t", "without an aggregate"),
+        ("SELECT count(*)", "without FROM"),
+        ("SELECT max(a) FROM t", "max"),
+        ("SELECT count(DISTINCT a) FROM t", "DISTINCT"),
+        ("SELECT sum(i) FROM t", "numbers"),
+        ("SELECT sum(a) / 2 FROM t", "expression on an aggregate"),
+        ("SELECT percentile_cont(ARRAY[0.5]) WITHIN GROUP (ORDER BY a) FROM t", "one constant fraction"),
+        ("SELECT count(*) FROM t LEFT JOIN t u USING (a)", "outer join"),
+        ("SELECT count(*) FROM t WHERE a IN (SELECT 1)", "subquery"),
+        ("SELECT count(*) FROM w", "view"),
+        ("SELECT count(*) FROM generate_series(1, 2)", "function in FROM"),
+        ("SELECT count(*) FROM t WHERE random() < 1", "volatile"),
+        ("SELECT count(*) FROM t GROUP BY ROLLUP (a)", "ROLLUP"),
+        ("SELECT count(*) FROM t HAVING true", "HAVING"),
+        ("SELECT count(*) FROM t LIMIT 1", "LIMIT"),
+    ] {
+        let error = db.fails(&format!("SELECT sample_estimate($${query}$$)"), SqlState::FEATURE_NOT_SUPPORTED);
+        assert!(error.message().contains(construct) && error.hint().is_some(), "{query}: {error}");
+    }
+    for argument in ["max_error => 0", "max_error => 'NaN'", "confidence => 1", "time_limit => '-1 s'"] {
+        db.refuses(
+            &format!("SELECT sample_estimate('SELECT count(*) FROM t', {argument})"),
+            SqlState::INVALID_PARAMETER_VALUE,
+        );
+    }
+    db.refuses("SELECT sample_estimate(NULL)", SqlState::NULL_VALUE_NOT_ALLOWED);
+    assert_eq!(db.value::<f64>("SELECT estimate FROM sample_estimate('SELECT sum(a) FROM t')"), 1.0);
+}

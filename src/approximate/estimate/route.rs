@@ -1,0 +1,152 @@
+//! One order in which to walk through a query's tables, and trials along it.
+
+use super::blocks::Blocks;
+use super::ripple::{FIRST_PAGES, Ripple};
+use super::start::Start;
+use super::tally::Tally;
+use super::{Context, MOST_BYTES};
+use crate::pg::expr::Expr;
+use crate::pg::program::Program;
+use crate::pg::{entry, server};
+use crate::walk::{Access, Member, Step, Walk};
+use livesample_core::estimate::Draws;
+use std::rc::Rc;
+
+/// A trial that has branched into so many walks takes each of them on singly.
+const WIDEST: usize = 64;
+
+pub struct Route {
+    start: Start,
+    filter: Program,
+    legs: Vec<(Step, Option<Ripple>)>,
+    start_work: usize,
+    /// The sum of the weights that walks have started with, and how many have.
+    started: (f64, f64),
+    /// The work when the ripples last grew.
+    grown_at: f64,
+}
+
+/// The clauses that can be checked once `table` follows the visited ones, and not before.
+pub fn clauses_for(clauses: &[Expr], table: u32, visited: &[u32]) -> Vec<Expr> {
+    let is_due = |clause: &Expr| {
+        let tables: Vec<u32> = clause.vars().iter().map(|var| var.relation).collect();
+        (visited.is_empty() || tables.contains(&table)) && tables.iter().all(|it| *it == table || visited.contains(it))
+    };
+    clauses.iter().copied().filter(is_due).collect()
+}
+
+/// A way into each member by what the walk has found so far.
+fn by_index(table: &Blocks, clauses: &[Expr]) -> Option<Vec<Access>> {
+    let keyed = |member: &Rc<Member>| Access::by_index(member, clauses).into_iter().find(Access::is_keyed);
+    table.members.iter().map(keyed).collect()
+}
+
+impl Route {
+    /// From `tables[first]` on, the next is always one that is joined to those before: one that is small or has an index
+    /// for that if possible, and among those one whose filter may end the walk early.
+    pub fn new(context: &mut Context, tables: &[Rc<Blocks>], first: usize, start: Start) -> Route {
+        let all = &context.select.clauses;
+        let (mut rest, mut legs) = (tables.to_vec(), Vec::new());
+        let mut visited = vec![rest.remove(first).number];
+        let filter = Program::new(Expr::and(&clauses_for(all, visited[0], &[])));
+        loop {
+            let options = rest.iter().enumerate().map(|(at, table)| {
+                let (on, own) = (clauses_for(all, table.number, &visited), clauses_for(all, table.number, &[]));
+                let is_joined = on.iter().any(|clause| clause.vars().iter().any(|var| var.relation != table.number));
+                let indexed = (is_joined && table.count() > 1).then(|| by_index(table, &on)).flatten();
+                let is_quick = indexed.is_some() || table.count() <= FIRST_PAGES;
+                ((!is_joined, !is_quick, own.is_empty(), table.count()), at, on, own, indexed)
+            });
+            let Some((_, at, on, own, indexed)) = options.min_by_key(|option| option.0) else { break };
+            let table = rest.remove(at);
+            let mut ripple = indexed.is_none().then(|| Ripple::new(&table, &own));
+            let hashed = || table.members.iter().map(|member| Access::hashed(member, &on)).collect();
+            let mut step = Step::inner(indexed.unwrap_or_else(hashed), &on);
+            if let Some(ripple) = &mut ripple {
+                ripple.grow(step.accesses(), &context.snapshot, &mut context.rng, || false);
+            }
+            legs.push((step, ripple));
+            visited.push(table.number);
+        }
+        Route { start, filter, legs, start_work: 0, started: (0.0, 0.0), grown_at: 0.0 }
+    }
+
+    fn ripples(&self) -> impl Iterator<Item = &Ripple> {
+        self.legs.iter().filter_map(|(_, ripple)| ripple.as_ref().filter(|ripple| ripple.is_partial()))
+    }
+
+    /// Whether some table is only seen in part.
+    pub fn is_ripple(&self) -> bool {
+        self.ripples().next().is_some()
+    }
+
+    /// How those tables' pages were drawn.
+    pub fn draws(&self) -> impl Iterator<Item = Draws> {
+        self.ripples().map(Ripple::draws)
+    }
+
+    /// That of the trials.
+    fn walking(&self) -> f64 {
+        (self.start_work + self.legs.iter().map(|(step, _)| step.work).sum::<usize>()) as f64
+    }
+
+    pub fn work(&self) -> f64 {
+        self.walking() + self.legs.iter().flat_map(|(_, ripple)| ripple).map(|ripple| ripple.work as f64).sum::<f64>()
+    }
+
+    /// Adds one trial to the tally, and returns the rows of the join that it found.
+    pub fn trial(&mut self, context: &mut Context, tally: &mut Tally) -> Vec<Walk> {
+        entry::check_for_interrupts();
+        let mut walks = Vec::new();
+        self.start_work += self.start.draw(&context.snapshot, &mut context.rng, &mut walks);
+        walks.iter().for_each(|walk| self.started = (self.started.0 + walk.weight, self.started.1 + 1.0));
+        walks.retain(|walk| self.filter.run(|var| walk.value(var)).is_true());
+        for (step, _) in &mut self.legs {
+            let wide = walks.len() < WIDEST;
+            for walk in std::mem::take(&mut walks) {
+                step.branch(&walk, wide, &context.snapshot, &mut context.rng, &mut walks);
+            }
+        }
+        for walk in &walks {
+            tally.add(&mut context.measures, walk, self.ripples().map(|ripple| ripple.unit(walk)));
+        }
+        tally.trials += 1;
+        walks
+    }
+
+    /// Runs trials until its work has come to so much, or time or memory is used up. There is always one.
+    pub fn run(&mut self, context: &mut Context, tally: &mut Tally, work: f64) {
+        let before = self.walking();
+        // A ripple that has just grown may have used up what was meant for the walks.
+        let least = if tally.trials == 0 { self.ripples().map(|ripple| ripple.work as f64).sum() } else { 0.0 };
+        loop {
+            self.trial(context, tally);
+            let is_done = self.work() >= work && self.walking() - before >= least;
+            if is_done || tally.bytes() > MOST_BYTES || context.is_late() {
+                break;
+            }
+        }
+    }
+
+    /// Doubles the ripples if it is their turn. The trials so far are then of no more use.
+    pub fn grow(&mut self, context: &mut Context) -> bool {
+        let built: f64 = self.ripples().map(|ripple| ripple.work as f64).sum();
+        if !self.ripples().any(Ripple::can_grow) || self.walking() - self.grown_at < built {
+            return false;
+        }
+        let is_late = || server::now() >= context.goal.deadline;
+        for (step, ripple) in &mut self.legs {
+            if let Some(ripple) = ripple.as_mut().filter(|ripple| ripple.can_grow()) {
+                ripple.grow(step.accesses(), &context.snapshot, &mut context.rng, is_late);
+            }
+        }
+        self.grown_at = self.walking();
+        true
+    }
+
+    /// About the weight that a row of the join would have had, had this route found it.
+    pub fn weight_of(&mut self, walk: &Walk, context: &mut Context) -> f64 {
+        let start = self.started.0 / self.started.1.max(1.0);
+        self.legs.iter_mut().fold(start, |weight, (step, _)| weight * step.spread(walk, &mut context.rng))
+    }
+}

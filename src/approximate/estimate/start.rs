@@ -1,0 +1,84 @@
+//! The random rows that a trial starts from. Weighted, they are an unbiased sample of their table.
+
+use super::blocks::{Blocks, PAGE_WORK};
+use crate::pg::expr::Expr;
+use crate::pg::{Snapshot, transaction};
+use crate::read::{Live, family};
+use crate::walk::{Access, Row, Walk};
+use livesample_core::Random;
+use rand::Rng;
+use rand::distr::weighted::WeightedIndex;
+use rand::seq::IndexedRandom;
+use std::rc::Rc;
+
+/// The rows that are taken once a page has been read. More would gain little where neighbours are alike.
+const ROWS: usize = 8;
+
+pub enum Start {
+    /// The rows of the live sample that are yet to be used, and the table's number of rows.
+    Live(Vec<Row>, f64),
+    /// Some rows of a random page. Weighting them by how full it is spares Olken's rejections.
+    Heap(Rc<Blocks>),
+    /// Some entries of a random member's index, with the odds of each member.
+    Index(Vec<(Access, f64)>, WeightedIndex<f64>),
+}
+
+impl Start {
+    /// With its number of rows. `None` unless the sample and its row count are of just what the snapshot sees.
+    pub fn live(table: &Blocks, snapshot: &Snapshot) -> Option<(Start, usize)> {
+        (!transaction::keeps_its_snapshot()).then_some(())?;
+        let sampled = |member: &Rc<crate::walk::Member>| {
+            Live::of(&member.relation).filter(Live::is_exact)?.sampled(&member.relation)
+        };
+        let mut samples = table.members.iter().map(sampled).collect::<Option<Vec<_>>>()?;
+        family::balance(&mut samples, usize::MAX, &mut livesample_core::random::seeded(0));
+        let mut rows = Vec::new();
+        for (member, sample) in table.members.iter().zip(&mut samples) {
+            sample.rows.sort_unstable_by_key(|row| row.tid);
+            for row in &sample.rows {
+                rows.push(member.fetch(row.tid, snapshot)?);
+            }
+        }
+        let count = Some(rows.len()).filter(|&count| count > 0)?;
+        Some((Start::Live(rows, samples.iter().map(|sample| sample.population as f64).sum()), count))
+    }
+
+    /// `None` unless the table's own clauses narrow down an index of every member.
+    pub fn index(table: &Blocks, clauses: &[Expr], rng: &mut Random) -> Option<Start> {
+        let narrowest = table.members.iter().map(|member| Access::narrowest(member, clauses, rng));
+        let mut accesses = narrowest.collect::<Option<Vec<_>>>()?;
+        // The counts are estimates, so even a member that seems to have no entry must get its turns.
+        let mean = accesses.iter().map(|&(_, entries)| entries).sum::<f64>() / accesses.len() as f64;
+        let (floor, total) = (mean / 8.0 + 1.0, (mean * 1.125 + 1.0) * accesses.len() as f64);
+        accesses.iter_mut().for_each(|(_, entries)| *entries = (*entries + floor) / total);
+        let odds = WeightedIndex::new(accesses.iter().map(|&(_, odds)| odds)).ok()?;
+        Some(Start::Index(accesses, odds))
+    }
+
+    /// Returns the work done.
+    pub fn draw(&mut self, snapshot: &Snapshot, rng: &mut Random, walks: &mut Vec<Walk>) -> usize {
+        let pages = match self {
+            Start::Live(rows, population) => {
+                walks.extend(rows.pop().map(|row| Walk::start(row, *population)));
+                0
+            }
+            Start::Heap(table) => {
+                let (member, tids) = table.read(rng.random_range(0..table.count()), snapshot);
+                let weight = table.count() as f64 * (tids.len() as f64 / ROWS as f64).max(1.0);
+                let rows =
+                    tids.choose_multiple(rng, ROWS).filter_map(|&tid| table.members[member].fetch(tid, snapshot));
+                walks.extend(rows.map(|row| Walk::start(row, weight)));
+                PAGE_WORK
+            }
+            Start::Index(accesses, odds) => {
+                let (access, odds) = &mut accesses[rng.sample(&*odds)];
+                let pages = access.seek(None, rng);
+                let (tids, weight) = access.candidates().some(ROWS, ROWS, rng);
+                let rows = tids.into_iter().filter_map(|tid| access.candidates().fetch(tid, snapshot));
+                walks.extend(rows.map(|row| Walk::start(row, weight / *odds)));
+                PAGE_WORK * pages
+            }
+        };
+        pages + walks.len() + 1
+    }
+}

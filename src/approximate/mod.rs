@@ -1,0 +1,25 @@
+//! Answering users from random rows: fresh draws from a table, and estimates of aggregates.
+
+mod draw;
+mod estimate;
+
+use crate::error::Result;
+use crate::pg::Relation;
+use crate::read::family;
+use crate::registration;
+use crate::walk::Member;
+pub use draw::draw;
+pub use estimate::{Goal, estimate};
+use std::rc::Rc;
+
+/// The tables that hold the rows of the relation with this number in a query.
+fn members(root: &Relation, number: u32, inherits: bool) -> Result<Vec<Rc<Member>>> {
+    registration::check_supported(root)?;
+    let mut tables = family::members(root)?;
+    tables.retain(|table| inherits || table.oid() == root.oid());
+    let member = |table: Relation| {
+        let columns = (table.oid() != root.oid()).then(|| table.columns_of(root));
+        Rc::new(Member::new(table, number, columns))
+    };
+    Ok(tables.into_iter().map(member).collect())
+}

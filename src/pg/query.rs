@@ -1,0 +1,98 @@
+//! Planning and running a SELECT, as the caller and with the caller's snapshot.
+
+use super::entry::enter;
+use super::{Value, list, parse, version};
+use pgrx::pg_sys;
+use std::ffi::c_char;
+use std::ptr::null_mut;
+
+pub struct Plan {
+    raw: *mut pg_sys::PlannedStmt,
+    source: *const c_char,
+}
+
+impl Plan {
+    /// # Safety
+    /// `query` is an analyzed SELECT, which this may scribble on, and `source` is the text that its positions refer to.
+    pub(super) unsafe fn new(query: *mut pg_sys::Query, source: *const c_char) -> Plan {
+        // SAFETY: as the caller promises. A SELECT rewrites to one query.
+        parse::pointing_into(source, || unsafe {
+            let query = list::pointers(pg_sys::QueryRewrite(query)).next().expect("a SELECT rewrites to one query");
+            Plan {
+                raw: pg_sys::pg_plan_query(query, source, pg_sys::CURSOR_OPT_PARALLEL_OK as i32, null_mut()),
+                source,
+            }
+        })
+    }
+
+    /// In the planner's unit: about the reading of a page.
+    pub fn cost(&self) -> f64 {
+        // SAFETY: a planned SELECT has a plan.
+        unsafe { (*(*self.raw).planTree).total_cost }
+    }
+
+    /// Raises the error that running it would, if the caller lacks a privilege.
+    pub fn check_privileges(&self) {
+        self.execute(pg_sys::EXEC_FLAG_EXPLAIN_ONLY, &mut |_| {});
+    }
+
+    /// Shows `row` each row. It runs in the memory context that is current now.
+    pub fn run(&self, mut row: impl FnMut(&[Value])) {
+        self.execute(0, &mut row);
+    }
+
+    fn execute(&self, flags: u32, row: &mut dyn FnMut(&[Value])) {
+        // SAFETY: the executor's steps in order. The receiver outlives them, and starts with the server's struct.
+        unsafe {
+            let (server, memory) = (*pg_sys::None_Receiver, pg_sys::CurrentMemoryContext);
+            let mut receiver = Receiver { server, memory, row, values: Vec::new() };
+            receiver.server.receiveSlot = Some(Receiver::receive);
+            let (snapshot, receiver) = (pg_sys::GetActiveSnapshot(), (&raw mut receiver).cast());
+            let run = pg_sys::CreateQueryDesc(
+                self.raw,
+                self.source,
+                snapshot,
+                null_mut(),
+                receiver,
+                null_mut(),
+                null_mut(),
+                0,
+            );
+            pg_sys::ExecutorStart(run, flags as i32);
+            if flags == 0 {
+                version::run_executor(run);
+                pg_sys::ExecutorFinish(run);
+            }
+            pg_sys::ExecutorEnd(run);
+            pg_sys::FreeQueryDesc(run);
+        }
+    }
+}
+
+#[repr(C)]
+struct Receiver<'a> {
+    server: pg_sys::DestReceiver,
+    memory: pg_sys::MemoryContext,
+    row: &'a mut dyn FnMut(&[Value]),
+    values: Vec<Value<'a>>,
+}
+
+impl Receiver<'_> {
+    unsafe extern "C-unwind" fn receive(slot: *mut pg_sys::TupleTableSlot, own: *mut pg_sys::DestReceiver) -> bool {
+        // SAFETY: the receiver is one of these. The slot's values are all read first, and last until it returns.
+        enter(|| unsafe {
+            let (own, count) = (&mut *own.cast::<Receiver>(), (*(*slot).tts_tupleDescriptor).natts);
+            if i32::from((*slot).tts_nvalid) < count {
+                pg_sys::slot_getsomeattrs_int(slot, count);
+            }
+            own.values.clear();
+            own.values.extend(
+                (0..count as usize).map(|at| Value::new(*(*slot).tts_values.add(at), *(*slot).tts_isnull.add(at))),
+            );
+            let outer = pg_sys::MemoryContextSwitchTo(own.memory);
+            (own.row)(&own.values);
+            pg_sys::MemoryContextSwitchTo(outer);
+            Ok(true)
+        })
+    }
+}
