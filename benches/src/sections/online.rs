@@ -4,7 +4,6 @@ use crate::figures::{Spread, table, verdict, whole};
 use crate::page::Page;
 use crate::servers::{self, backend_seconds};
 use crate::tpch;
-use livesample_tests::Cluster;
 
 const REVENUE: &str = "SELECT sum(l_extendedprice * (1 - l_discount)) FROM customer
     JOIN orders ON c_custkey = o_custkey JOIN lineitem ON l_orderkey = o_orderkey";
@@ -39,12 +38,10 @@ pub fn at_scale_3(page: &Page) -> String {
 
 fn tpch_at(page: &Page, scale: f64) -> String {
     let (scale, runs) = page.effort((scale / 10.0, 3), (scale, 7));
-    let buffers = format!("shared_buffers = {}MB", (1600.0 * scale) as u32);
-    let cluster = Cluster::start_with(&[&buffers, "max_parallel_workers_per_gather = 0", "work_mem = 64MB"]);
+    let cluster = tpch::server(scale);
     let mut db = cluster.connect();
-    tpch::load(&mut db, scale);
     // So that the first of the runs below is no slower than the others.
-    db.run("CREATE EXTENSION pg_prewarm; SELECT pg_prewarm(oid) FROM pg_class WHERE relpersistence = 'u'");
+    db.run("CREATE EXTENSION pg_prewarm; SELECT pg_prewarm(oid) FROM pg_class WHERE relnamespace = 'public'::regnamespace AND relkind IN ('r', 'i')");
     let row = |(name, rest): (&str, &str)| {
         let query = format!("{REVENUE} {rest}");
         let exact = (0..2).map(|_| backend_seconds(&mut db, &query)).fold(f64::INFINITY, f64::min) * 1e3;

@@ -3,6 +3,7 @@
 use livesample_tests::{Cluster, HEALING_TIME, Session, SqlState, output_of, wait_until};
 
 use crate::fixtures::*;
+use crate::planner::assert_near;
 
 /// Half the rows share ten values and the others have one each, which a sample of 20 rows cannot count.
 const FILL: &str =
@@ -170,10 +171,10 @@ fn the_planner_uses_them_for_groups_and_for_joins_without_an_index() {
     db.run("CREATE TABLE u AS SELECT g::int8 AS v FROM generate_series(10001, 30000) g; SELECT sample_enable('u', 20)");
     db.run("SELECT sample_sketch('u', '{v}')");
     let join = "SELECT * FROM t JOIN u USING (v)";
-    assert_estimated(&mut db, "SELECT DISTINCT v FROM t", 1.05);
+    assert_near(&mut db, "SELECT DISTINCT v FROM t", 1.05);
     for change in ["DELETE FROM t WHERE id % 2 = 0", "UPDATE t SET v = v + 10000"] {
         db.run(change);
-        assert_estimated(&mut db, join, 1.2);
+        assert_near(&mut db, join, 1.2);
         assert_eq!(
             db.value::<String>(&format!("SELECT source FROM sample_explain('{join}') WHERE kind = 'join'")),
             "sketches"

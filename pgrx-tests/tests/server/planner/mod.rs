@@ -24,7 +24,7 @@ fn true_rows(db: &mut Session, query: &str) -> f64 {
 
 /// Asserts that the estimate is within a factor of the truth.
 #[track_caller]
-fn assert_near(db: &mut Session, query: &str, factor: f64) {
+pub fn assert_near(db: &mut Session, query: &str, factor: f64) {
     let (estimate, truth) = (db.estimate(query), true_rows(db, query));
     assert!(
         q_error(estimate, truth) <= factor,
