@@ -135,7 +135,7 @@ CREATE FUNCTION livesample_size(size int) RETURNS int
 COMMENT ON FUNCTION livesample_size(int) IS 'internal: marks a materialized view as sampled';
 
 CREATE FUNCTION livesample_sketched("any") RETURNS int
-    AS 'pg_column_size' LANGUAGE internal IMMUTABLE STRICT;
+    AS 'pg_num_nulls' LANGUAGE internal IMMUTABLE;
 COMMENT ON FUNCTION livesample_sketched("any") IS 'internal: marks a column as sketched';
 
 -- Writers need these even where default privileges keep new functions from PUBLIC.

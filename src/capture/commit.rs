@@ -5,9 +5,9 @@
 use super::tables::{self, Table};
 use crate::error::Result;
 use crate::maintain::Compressed;
-use crate::pg::transaction::{self, Event, Xid};
+use crate::pg::transaction::{self, Counted, Event, Xid};
 use crate::pg::{Local, Lock, Oid, Relation, server};
-use crate::registration;
+use crate::registration::{self, Registration};
 use crate::shared::prepared::{MOST_TABLES, Work};
 use crate::shared::{self, Handle, Key};
 use livesample_core::Random;
@@ -113,12 +113,20 @@ fn find_spoiled() -> Vec<Oid> {
                 && table.current_handle().is_some_and(|handle| handle.entry.size.get() > writes.capacity() as u64);
             writes.is_replaced() || counts.net() == counted.net && counts.updated == counted.updated && !too_small
         });
-        let unchanged = counted.net == 0 && counted.updated == 0 && counted.inserted == 0;
-        if !sound.unwrap_or_else(|| unchanged || shared::directory::find(counted.relation).is_none()) {
+        if !sound.unwrap_or_else(|| shared::directory::find(counted.relation).is_none() || is_unchanged(&counted)) {
             spoiled.push(counted.relation);
         }
     });
     spoiled
+}
+
+/// An ON CONFLICT that loses its race is counted as an insert and a delete, and rightly fires no trigger.
+fn is_unchanged(counted: &Counted) -> bool {
+    let triggers_fire = || {
+        let registration = Relation::open(counted.relation, Lock::Held).as_ref().and_then(Registration::of);
+        registration.is_some_and(|registration| registration.complete && registration.enabled)
+    };
+    counted.net == 0 && counted.updated == 0 && (counted.inserted == 0 || triggers_fire())
 }
 
 fn prepare_replacement((relation, contents): (Oid, Contents)) -> Option<Replacement> {

@@ -63,18 +63,28 @@ impl Expr {
         unsafe { (*self.0).type_ }
     }
 
-    /// Whether `found` holds for this node or any below it. Sub-selects are not looked into.
+    /// Whether `found` holds for this node or any below it, parents first. Sub-selects are not looked into.
+    ///
+    /// It does not recurse, as our frames are larger than the server's: a query that the server can plan must not fail here.
     pub(super) fn any(self, mut found: impl FnMut(Expr) -> bool) -> bool {
-        unsafe extern "C-unwind" fn walk(node: *mut Node, found: *mut c_void) -> bool {
-            // SAFETY: the context is the closure below, and the server walks a valid tree.
-            super::entry::enter(|| unsafe {
-                let visit = &mut *found.cast::<&mut dyn FnMut(Expr) -> bool>();
-                Ok(!node.is_null() && (visit(Expr(node)) || pg_sys::expression_tree_walker(node, Some(walk), found)))
-            })
+        unsafe extern "C-unwind" fn note(child: *mut Node, waiting: *mut c_void) -> bool {
+            // SAFETY: the context is the vector below.
+            unsafe { (*waiting.cast::<Vec<Expr>>()).extend((!child.is_null()).then_some(Expr(child))) };
+            false
         }
-        let mut found: &mut dyn FnMut(Expr) -> bool = &mut found;
-        // SAFETY: as above.
-        unsafe { found(self) || pg_sys::expression_tree_walker(self.0, Some(walk), (&raw mut found).cast()) }
+        let (mut waiting, mut next) = (Vec::new(), Some(self));
+        while let Some(node) = next {
+            if found(node) {
+                return true;
+            } else if !matches!(node.tag(), NodeTag::T_Var | NodeTag::T_Const) {
+                let older = waiting.len();
+                // SAFETY: the server goes through the children of a valid node.
+                unsafe { pg_sys::expression_tree_walker(node.0, Some(note), (&raw mut waiting).cast()) };
+                waiting[older..].reverse();
+            }
+            next = waiting.pop();
+        }
+        false
     }
 
     /// A copy in which `replace` has had its say on each node, from the top.

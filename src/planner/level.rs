@@ -68,6 +68,9 @@ impl Level {
     }
 
     pub fn add_table(&self, rel: Rel, table: Oid, live: Live) {
+        if !self.hides_rows(rel) {
+            rel.set_tuples(live.rows as f64);
+        }
         let mut leaves = self.leaves.borrow_mut();
         let number = rel.number();
         let leaf = Rc::new(Leaf { number, rel, table, live, unique: OnceCell::new(), scan: OnceCell::new() });
@@ -97,6 +100,11 @@ impl Level {
 
     pub fn is_behind_barrier(&self) -> bool {
         *self.behind_barrier.get_or_init(|| self.root.is_behind_barrier())
+    }
+
+    /// Then even the live row count is withheld, as it would tell when a hidden row comes or goes.
+    fn hides_rows(&self, rel: Rel) -> bool {
+        self.is_behind_barrier() || self.root.has_security_clauses(rel)
     }
 
     pub fn explain(&self, numbers: impl FnOnce() -> Vec<u32>, evidence: impl FnOnce() -> Evidence) {
@@ -182,6 +190,8 @@ impl Level {
         for leaf in leaves.into_iter().filter(|leaf| self.is_planned(leaf)) {
             if leaf.is_unique_lookup() {
                 self.explain(|| vec![leaf.number], || Evidence::stock("a unique index allows one row at most"));
+            } else if self.hides_rows(leaf.rel) {
+                self.explain(|| vec![leaf.number], || Evidence::stock(NOT_ALLOWED));
             } else if leaf.rel.filter().next().is_none() {
                 self.explain(
                     || vec![leaf.number],

@@ -70,7 +70,6 @@ impl Session {
             self.levels.borrow_mut().push(level.clone());
             level
         });
-        rel.set_tuples(live.rows as f64);
         level.add_table(rel, table, live);
     }
 

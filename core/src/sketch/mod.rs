@@ -36,7 +36,8 @@ impl Default for Sketch {
 /// The words that `times` occurrences of a value add to, and how much.
 #[inline]
 fn increments(value: u64, times: i64) -> [(usize, i64); 1 + ROWS] {
-    let mut state = value;
+    // One round alone leaves a pattern in consecutive values.
+    let mut state = wyhash::wyrng(&mut { value });
     let (first, second) = (wyhash::wyrng(&mut state), wyhash::wyrng(&mut state));
     let level = ((first / REGISTERS as u64).trailing_zeros() as usize).min(LEVELS - 1);
     std::array::from_fn(|row| {

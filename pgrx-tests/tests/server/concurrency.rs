@@ -64,6 +64,27 @@ fn writers_that_contend_for_the_same_rows() {
     assert_eq!(db.status::<i64>("t", "rebuilds"), 0);
 }
 
+/// The function in the first index stalls one insert between its check for a conflict and its entry in the unique one.
+#[test]
+fn an_insert_that_loses_its_race_is_not_taken_for_an_uncaptured_write() {
+    let (cluster, mut db) = server(&[]);
+    db.run(
+        "CREATE FUNCTION stall(v int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+             AS 'BEGIN PERFORM pg_advisory_xact_lock_shared(v); RETURN v; END';
+         CREATE TABLE t (id int, v int); CREATE INDEX ON t (stall(v)); ALTER TABLE t ADD PRIMARY KEY (id);
+         SELECT sample_enable('t'), pg_advisory_lock(1)",
+    );
+    let mut loser = cluster.connect();
+    thread::scope(|scope| {
+        scope.spawn(|| loser.run("INSERT INTO t VALUES (7, 1) ON CONFLICT DO NOTHING"));
+        db.wait_until(PATIENCE, "SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted)");
+        db.run("INSERT INTO t VALUES (7, 2)");
+        db.run("SELECT pg_advisory_unlock(1)");
+    });
+    assert_complete(&mut db, "t");
+    assert_eq!(db.status::<i64>("t", "rebuilds"), 0);
+}
+
 /// Each row is changed by another connection as soon as it is visible, while its inserter is still committing.
 #[test]
 fn rows_changed_the_moment_they_are_committed_leave_no_ghosts() {

@@ -81,7 +81,7 @@ fn groups_filters_indexes_and_partitions() {
     );
     for query in [
         "SELECT status AS key, count(*), count(nullif(day, 3)) AS c, avg(day) FILTER (WHERE total > 1) FROM orders GROUP BY 1",
-        "SELECT (day / 30)::numeric(3, 1) AS key, status IS NULL AS other, sum(total) FROM orders GROUP BY 1, 2 ORDER BY max(id)",
+        "SELECT (day % 2)::numeric(3, 1) AS key, status IS NULL AS other, sum(total) FROM orders GROUP BY 1, 2 ORDER BY max(id)",
         "SELECT count(*), percentile_cont(0.3) WITHIN GROUP (ORDER BY total DESC) FROM orders WHERE day IN (3, 3, 9, 40)",
         "SELECT sum(total) FROM orders WHERE day >= 20 AND day < 26",
         "SELECT region % 2 AS key, count(*) FROM orders JOIN p ON p.id = customer GROUP BY 1",

@@ -136,8 +136,9 @@ fn every_function_and_view_has_a_comment() {
 fn a_function_that_borrows_the_servers_code_is_declared_as_the_server_does() {
     let (_cluster, mut db) = server(&[]);
     let alike = "SELECT (ours.provolatile, ours.proisstrict) = (theirs.provolatile, theirs.proisstrict)
-                 FROM pg_proc ours JOIN pg_proc theirs USING (prosrc) WHERE ours.oid >= 16384 AND theirs.oid < 16384";
-    assert_eq!(db.column::<bool>(alike), [true]);
+                 FROM pg_proc ours JOIN pg_proc theirs USING (prosrc) WHERE ours.oid >= 16384 AND theirs.oid < 16384
+                 AND ours.prokind = 'f'";
+    assert_eq!(db.column::<bool>(alike), [true; 2]);
 }
 
 #[test]

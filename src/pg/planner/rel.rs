@@ -125,6 +125,12 @@ impl Root {
         }
     }
 
+    /// Whether a policy, or a security-barrier view that is written through, applies to it or to a parent of it.
+    pub fn has_security_clauses(self, rel: Rel) -> bool {
+        let mut lineage = std::iter::successors(Some(rel), |&rel| self.parent(rel));
+        lineage.any(|rel| !self.entry(rel.number()).securityQuals.is_null())
+    }
+
     /// Whether it may be inside a security-barrier view, whose owner's privileges are not the user's.
     pub fn is_behind_barrier(self) -> bool {
         // SAFETY: a range table is a list of entries.

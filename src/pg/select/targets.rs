@@ -52,7 +52,8 @@ pub unsafe fn read(query: *mut pg_sys::Query) -> Result<Targets> {
         if aggregates.is_empty() {
             return Err(Error::cannot_estimate("a query without an aggregate"));
         }
-        let (function, none) = (pg_sys::F_JSONB_BUILD_OBJECT_ANY.into(), Oid::INVALID);
+        let function = if label.is_empty() { pg_sys::F_JSONB_BUILD_OBJECT_ } else { pg_sys::F_JSONB_BUILD_OBJECT_ANY };
+        let (function, none) = (function.into(), Oid::INVALID);
         let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
         let label = Expr(pg_sys::makeFuncExpr(function, pg_sys::JSONBOID, list::of(label), none, none, form).cast());
         Ok(Targets { keys, label, aggregates, grouped })

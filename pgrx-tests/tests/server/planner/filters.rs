@@ -111,7 +111,7 @@ const JOBS: &str = "
 fn the_choice_of_path_changes_and_off_gives_the_stock_plan() {
     let (_cluster, mut db) = server(&["enable_bitmapscan = off"]);
     db.run(JOBS);
-    let query = "SELECT * FROM jobs WHERE site = 3 AND rack = 3 AND host = 3 AND batch = 7";
+    let query = "SELECT * FROM jobs WHERE site = 3 AND rack = 3 AND host = 3 AND batch BETWEEN 7 AND 16";
     assert!(shape(&mut db, query).contains("by_batch"));
     let explain = format!("EXPLAIN {query}");
     db.run("SET livesample.planner = off");

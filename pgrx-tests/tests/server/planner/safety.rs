@@ -28,7 +28,10 @@ fn an_estimate_tells_nothing_of_what_the_user_cannot_read() {
     };
     for (seen, stored) in [("rows_hidden", "rows_hidden"), ("barrier", "behind_view"), ("parent", "parent")] {
         let mut as_reader_and_owner = |secret: i32| {
-            db.run(&format!("UPDATE {stored} SET secret = {secret} WHERE NOT open; SET ROLE reader"));
+            db.run(&format!("UPDATE {stored} SET secret = {secret} WHERE NOT open"));
+            // PostgreSQL's own estimates grow with the table's pages.
+            db.run(&format!("VACUUM FULL {stored}"));
+            db.run("SET ROLE reader");
             let reader = estimates(&mut db, seen);
             db.run("RESET ROLE");
             (reader, estimates(&mut db, stored))
