@@ -105,14 +105,14 @@ impl<'a> Source<'a> {
         let narrowed =
             |(heap, index): (&Source, &Option<(Access, f64)>)| index.as_ref().map_or(heap.places() as f64, |it| it.1);
         let matches: f64 = heaps.iter().zip(&indexes).map(narrowed).sum();
-        let choose = |((heap, index), member): ((Source<'a>, Option<(Access, f64)>), &'a Rc<Member>)| {
+        let mut choose = |heap: Source<'a>, index: Option<(Access, f64)>, member| {
             let probes = size as f64 * heap.places() as f64 / matches.max(1.0);
             match index.filter(|&(_, entries)| entries <= MOST_ENTRIES.min(probes * ENTRIES_PER_PROBE)) {
                 Some((access, _)) => Source::Index(member, access.list(rng)),
                 None => heap,
             }
         };
-        heaps.into_iter().zip(indexes).zip(members).map(choose).collect()
+        heaps.into_iter().zip(indexes).zip(members).map(|((heap, index), member)| choose(heap, index, member)).collect()
     }
 
     fn places(&self) -> u64 {

@@ -4,6 +4,8 @@ use super::relation::Attno;
 use super::version;
 use pgrx::pg_sys::{self, AclResult::ACLCHECK_OK, Oid};
 
+const SELECT: pg_sys::AclMode = pg_sys::ACL_SELECT as _;
+
 fn user() -> Oid {
     // SAFETY: reads the backend's own state.
     unsafe { pg_sys::GetUserId() }
@@ -16,7 +18,7 @@ pub fn owns(relation: Oid) -> bool {
 /// False, too, if the relation has just been dropped.
 pub fn may_select(relation: Oid) -> bool {
     // SAFETY: a catalog look-up by value.
-    unsafe { pg_sys::pg_class_aclcheck_ext(relation, user(), pg_sys::ACL_SELECT.into(), &mut false) == ACLCHECK_OK }
+    unsafe { pg_sys::pg_class_aclcheck_ext(relation, user(), SELECT, &mut false) == ACLCHECK_OK }
 }
 
 /// A query that names the relation needs this, but a function that is given its OID has looked up no name.
@@ -29,11 +31,10 @@ pub fn may_use_schema_of(relation: Oid) -> bool {
 /// As for a query that uses these columns: with none, any one will do.
 pub fn may_select_columns(relation: Oid, columns: &[Attno]) -> bool {
     use pg_sys::AclMaskHow::{ACLMASK_ALL, ACLMASK_ANY};
-    let select = pg_sys::ACL_SELECT.into();
     // SAFETY: catalog look-ups by value.
-    let all = |how| unsafe { pg_sys::pg_attribute_aclcheck_all(relation, user(), select, how) == ACLCHECK_OK };
+    let all = |how| unsafe { pg_sys::pg_attribute_aclcheck_all(relation, user(), SELECT, how) == ACLCHECK_OK };
     // SAFETY: as above.
-    let one = |column| unsafe { pg_sys::pg_attribute_aclcheck(relation, column, user(), select) == ACLCHECK_OK };
+    let one = |column| unsafe { pg_sys::pg_attribute_aclcheck(relation, column, user(), SELECT) == ACLCHECK_OK };
     let allowed = |&column: &Attno| if column == 0 { all(ACLMASK_ALL) } else { one(column) };
     may_select(relation) || if columns.is_empty() { all(ACLMASK_ANY) } else { columns.iter().all(allowed) }
 }

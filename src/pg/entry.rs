@@ -100,8 +100,8 @@ impl Failure {
 
     pub fn message(&self) -> String {
         match self {
-            // SAFETY: as above.
             Failure::Server => {
+                // SAFETY: as above.
                 RAISED.with(|raised| unsafe { text::from_server((**raised).message) }).unwrap_or_default()
             }
             Failure::Ours(error) => error.message.clone(),

@@ -89,8 +89,8 @@ pub struct Hasher {
 impl Hasher {
     /// `None` for NULL, which equals nothing.
     pub fn hash(&mut self, value: Value) -> Option<u32> {
-        // SAFETY: the function is the hash function for the value's type.
         (!value.null).then(|| {
+            // SAFETY: the function is the hash function for the value's type.
             unsafe { pg_sys::FunctionCall1Coll(&mut self.function, self.collation, value.datum) }.value() as u32
         })
     }

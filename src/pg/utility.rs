@@ -104,7 +104,6 @@ unsafe extern "C-unwind" fn on_access(
 }
 
 /// Has nothing to drop, so that the statement's errors pass through it untouched.
-#[expect(clippy::too_many_arguments, reason = "the server's signature")]
 unsafe extern "C-unwind" fn on_utility(
     mut plan: *mut pg_sys::PlannedStmt,
     source: *const c_char,
@@ -142,7 +141,10 @@ unsafe extern "C-unwind" fn on_utility(
             let finishes_prepared = matches!(control.kind, TRANS_STMT_COMMIT_PREPARED | TRANS_STMT_ROLLBACK_PREPARED);
             run(plan);
             if finishes_prepared {
-                enter(|| Ok::<_, crate::error::Error>((listener.prepared_finished)()));
+                enter(|| {
+                    (listener.prepared_finished)();
+                    Ok(())
+                });
             }
         } else if context == pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND {
             run(plan);
@@ -205,8 +207,11 @@ unsafe fn becoming_view(statement: *mut pg_sys::Node) -> Option<Relation> {
     Relation::open(oid, Lock::Held).filter(|relation| relation.kind() == Kind::Table && acl::owns(oid))
 }
 
-/// The relation of a statement whose effect no object access tells of.
-unsafe fn target(statement: *mut pg_sys::Node) -> Option<(*mut pg_sys::RangeVar, fn(Oid) -> Change)> {
+/// A relation by name, and what has happened to it.
+type Target = (*mut pg_sys::RangeVar, fn(Oid) -> Change);
+
+/// For a statement whose effect no object access tells of.
+unsafe fn target(statement: *mut pg_sys::Node) -> Option<Target> {
     // SAFETY: each node is cast by its tag.
     unsafe {
         let emptying = |name, action| {

@@ -27,9 +27,11 @@ struct Counted {
     evidence: Evidence,
 }
 
+type Outcome = Result<Rc<Counted>, Declined>;
+
 #[derive(Default)]
 pub struct Groups {
-    counted: RefCell<Option<(Grouping, Result<Rc<Counted>, Declined>)>>,
+    counted: RefCell<Option<(Grouping, Outcome)>>,
     finished: Cell<Option<Grouping>>,
     /// The server is being asked for its own figure.
     counting: Cell<bool>,
@@ -59,7 +61,7 @@ impl Level {
         self.groups.finished.set(Some(grouping));
     }
 
-    fn counted(&self, grouping: Grouping) -> Result<Rc<Counted>, Declined> {
+    fn counted(&self, grouping: Grouping) -> Outcome {
         if let Some((_, counted)) = self.groups.counted.borrow().as_ref().filter(|(known, _)| *known == grouping) {
             return counted.clone();
         }

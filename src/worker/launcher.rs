@@ -46,7 +46,10 @@ pub fn main(_: u64) {
     let mut launcher = Launcher::default();
     loop {
         background::reload_settings();
-        if let Err(message) = transaction::run(|| Ok(launcher.tick())) {
+        if let Err(message) = transaction::run(|| {
+            launcher.tick();
+            Ok(())
+        }) {
             entry::log(&Error::note(message));
         }
         background::sleep(Duration::from_micros(TICK as u64 / 2));

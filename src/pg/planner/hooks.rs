@@ -56,7 +56,10 @@ unsafe extern "C-unwind" fn on_table(root: *mut PlannerInfo, table: Oid, has_mem
         unsafe { next(root, table, has_members, rel) }
     }
     if !has_members && planner::may_be_sampled(table) {
-        enter(|| Ok::<_, crate::error::Error>(planner::add_table(Root(root), Rel(rel), table)));
+        enter(|| {
+            planner::add_table(Root(root), Rel(rel), table);
+            Ok(())
+        });
     }
 }
 
@@ -188,7 +191,6 @@ impl Drop for Watching {
     }
 }
 
-#[expect(clippy::too_many_arguments, reason = "the server's signature")]
 unsafe extern "C-unwind" fn on_index_cost(
     root: *mut PlannerInfo,
     path: *mut pg_sys::IndexPath,

@@ -6,6 +6,7 @@
 use super::{Edge, Matches, list_entries, nbtree, to_block, tuple};
 use crate::pg::heap::Page;
 use crate::pg::index::Index;
+use crate::pg::page;
 use pgrx::pg_sys;
 
 impl Index {
@@ -16,13 +17,11 @@ impl Index {
             matches.pages += 1;
             // SAFETY: the block was named by another page of the index, and is locked while it is read.
             block = unsafe { Page::read(index, block, std::ptr::null_mut()) }.locked(|page| unsafe {
-                let opaque = &*page
-                    .byte_add((*page.cast::<pg_sys::PageHeaderData>()).pd_special.into())
-                    .cast::<nbtree::Opaque>();
+                let Some(opaque) = page::special::<nbtree::Opaque>(page) else { return 0 };
                 if opaque.flags & nbtree::IGNORED != 0 {
                     return opaque.next;
                 }
-                let items = 1 + u16::from(opaque.next != 0)..pg_sys::PageGetMaxOffsetNumber(page) + 1;
+                let items = 1 + u16::from(opaque.next != 0)..page::line_pointers(page).len() as u16 + 1;
                 let search = |edge: &Edge, from: u16| {
                     pg_sys::ffi::pg_guard_ffi_boundary(|| edge.search(index, page, from..items.end, false))
                 };
