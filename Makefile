@@ -3,6 +3,7 @@
 # make uninstall  remove what `make install` installed
 # make package    build a Debian package and a tarball for that server, in target/packages
 # make demo       show it at work on a throw-away server
+# make demo-shards  the same for a table that is sharded over three more
 # make test       run every test; TEST=word runs only the server tests with that word in their name
 # make test-all   the same, with the server tests on each major version of PostgreSQL that can be had
 # make stress     five minutes of concurrent writes, DDL and crashes
@@ -33,7 +34,7 @@ export PGRX_PG_CONFIG_PATH := $(shell command -v $(PG_CONFIG))
 LIBRARY := $(CARGO_TARGET_DIR)/pg$(MAJOR)-$(PROFILE)/pg_livesample.so
 SOURCES := Cargo.toml Cargo.lock core/Cargo.toml $(wildcard build.rs) $(shell find src core/src)
 
-.PHONY: all install uninstall package demo test test-server test-all stress bench bench-plans lint clean prerequisites server
+.PHONY: all install uninstall package demo demo-shards test test-server test-all stress bench bench-plans lint clean prerequisites server
 
 all: $(LIBRARY)
 
@@ -60,7 +61,7 @@ prerequisites:
 server: prerequisites
 	@$(MAKE) --no-print-directory --silent all
 
-demo stress: server
+demo demo-shards stress: server
 	@cargo run --quiet --package livesample-tests --bin $@ -- $(ARGS)
 
 bench: server
@@ -83,7 +84,7 @@ test-server: server
 INSTALLED_MAJORS = $(foreach major,15 17,$(if $(wildcard /usr/lib/postgresql/$(major)/bin/initdb),$(major)))
 
 test-all: test
-	for major in $(filter-out $(MAJOR),16 18 $(INSTALLED_MAJORS)); do $(MAKE) test-server PG=$$major || exit; done
+	for major in $(filter-out $(MAJOR),16 18 $(INSTALLED_MAJORS)); do $(MAKE) test-server PG=$$major SHARD_PG_CONFIG=$(PGRX_PG_CONFIG_PATH) || exit; done
 	@echo 'Tested on PostgreSQL $(sort $(MAJOR) 16 18 $(INSTALLED_MAJORS))'
 
 lint:

@@ -70,6 +70,11 @@ CREATE FUNCTION sample_distinct(tbl regclass, VARIADIC columns name[]) RETURNS f
 COMMENT ON FUNCTION sample_distinct(regclass, name[]) IS
     'the estimated number of distinct values of a column, or of combinations of several';
 
+CREATE FUNCTION sample_weighted_rows(rowtype anyelement, weight text, k int) RETURNS SETOF anyelement
+    AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION sample_weighted_rows(anyelement, text, int) IS
+    'k rows drawn without replacement in proportion to a column, for which shards send only the rows drawn';
+
 CREATE FUNCTION livesample_weighted_add(internal, anyelement, float8, int) RETURNS internal
     AS 'MODULE_PATHNAME' LANGUAGE C PARALLEL SAFE;
 COMMENT ON FUNCTION livesample_weighted_add(internal, anyelement, float8, int) IS 'internal: a step of sample_weighted';
@@ -103,7 +108,7 @@ CREATE FUNCTION livesample_status(
     OUT row_count bigint, OUT row_count_exact bool, OUT drift float8, OUT compressed_at timestamptz, OUT bytes bigint,
     OUT deleted_sampled bigint, OUT deleted_unsampled bigint,
     OUT refills bigint, OUT rebuilds bigint, OUT recompressions bigint,
-    OUT drawn_at timestamptz, OUT count_progress float8
+    OUT drawn_at timestamptz, OUT count_progress float8, OUT shard_age interval, OUT shard_error text
 ) RETURNS SETOF record
     AS 'MODULE_PATHNAME' LANGUAGE C;
 COMMENT ON FUNCTION livesample_status() IS 'internal: the rows of sample_status';
@@ -111,6 +116,30 @@ COMMENT ON FUNCTION livesample_status() IS 'internal: the rows of sample_status'
 CREATE VIEW sample_status AS SELECT * FROM livesample_status();
 COMMENT ON VIEW sample_status IS 'a row for each sampled table that the caller may read';
 GRANT SELECT ON sample_status TO PUBLIC;
+
+-- What a coordinator calls on its shards. It may be of another release, so results only ever gain columns at the end.
+
+CREATE FUNCTION livesample_poll(tbl regclass, known bigint)
+    RETURNS TABLE (rows bigint, exact bool, pages bigint, sampled int, version bigint, sketched bigint, sketch text)
+    AS 'MODULE_PATHNAME' LANGUAGE C ROWS 1;
+COMMENT ON FUNCTION livesample_poll(regclass, bigint) IS
+    'internal: the counts of a table, and the OddSketch of its sample unless that is at the known version';
+
+CREATE FUNCTION livesample_sketches(tbl regclass) RETURNS TABLE (name text, method bigint, sketch text)
+    AS 'MODULE_PATHNAME' LANGUAGE C ROWS 1;
+COMMENT ON FUNCTION livesample_sketches(regclass) IS 'internal: the sketches of columns that other servers can merge';
+
+CREATE FUNCTION livesample_bid(tbl regclass, ticket bigint, weight text, k int) RETURNS TABLE (rank int, key float8)
+    AS 'MODULE_PATHNAME' LANGUAGE C ROWS 10;
+COMMENT ON FUNCTION livesample_bid(regclass, bigint, text, int) IS 'internal: a step of sample_weighted_rows';
+
+CREATE FUNCTION livesample_keys(tbl regclass, ticket bigint, bound float8) RETURNS TABLE (rank int, key float8)
+    AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION livesample_keys(regclass, bigint, float8) IS 'internal: a step of sample_weighted_rows';
+
+CREATE FUNCTION livesample_winners(rowtype anyelement, ticket bigint, n int) RETURNS SETOF anyelement
+    AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION livesample_winners(anyelement, bigint, int) IS 'internal: a step of sample_weighted_rows';
 
 -- What the triggers on sampled tables call. Dumps name these, so they stay as they are.
 
@@ -132,7 +161,11 @@ COMMENT ON FUNCTION livesample_trigger() IS 'internal: marks a table as sampled,
 
 CREATE FUNCTION livesample_size(size int) RETURNS int
     AS 'int4up' LANGUAGE internal IMMUTABLE STRICT;
-COMMENT ON FUNCTION livesample_size(int) IS 'internal: marks a materialized view as sampled';
+COMMENT ON FUNCTION livesample_size(int) IS 'internal: marks a materialized view or foreign table as sampled';
+
+CREATE FUNCTION livesample_inherited_size(size int) RETURNS int
+    AS 'int4up' LANGUAGE internal IMMUTABLE STRICT;
+COMMENT ON FUNCTION livesample_inherited_size(int) IS 'internal: marks a foreign table as sampled because its parent is';
 
 CREATE FUNCTION livesample_sketched("any") RETURNS int
     AS 'pg_num_nulls' LANGUAGE internal IMMUTABLE;
@@ -141,4 +174,4 @@ COMMENT ON FUNCTION livesample_sketched("any") IS 'internal: marks a column as s
 -- Writers need these even where default privileges keep new functions from PUBLIC.
 GRANT EXECUTE ON FUNCTION livesample_inserted(oid, tid), livesample_updated(oid, tid, xid, tid),
     livesample_deleted(oid, tid, xid), livesample_trigger(), livesample_size(int), livesample_sketched("any"),
-    livesample_status() TO PUBLIC;
+    livesample_inherited_size(int), livesample_status() TO PUBLIC;

@@ -24,6 +24,12 @@ impl Error {
         Error { detail: detail.into(), ..self }
     }
 
+    /// All of it, for a place that has room for one text.
+    pub fn to_line(&self) -> String {
+        let detail = if self.detail.is_empty() { String::new() } else { format!(": {}", self.detail) };
+        format!("{}{detail}. {}", self.message, self.hint)
+    }
+
     /// A line for the server's log.
     pub fn note(message: impl std::fmt::Display) -> Error {
         Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, format!("pg_livesample: {message}"), "")
@@ -120,6 +126,29 @@ impl Error {
             Code::ERRCODE_OUT_OF_MEMORY,
             format!("livesample.max_memory is used up, and has no room for the sample of \"{}\"", relation.name()),
             "Raise livesample.max_memory and restart the server, use a smaller size, or run sample_disable() on other tables.",
+        )
+    }
+
+    pub fn no_such_column(relation: &Relation, name: &str) -> Error {
+        let message = format!("column \"{name}\" of relation \"{}\" does not exist", relation.name());
+        Error::new(Code::ERRCODE_UNDEFINED_COLUMN, message, "Give each name as it is stored, without double quotes.")
+    }
+
+    pub fn not_a_weight(column: &str) -> Error {
+        let hint = "Name a stored column of an integer, floating-point or numeric type.";
+        Error::new(Code::ERRCODE_DATATYPE_MISMATCH, format!("column \"{column}\" cannot serve as a weight"), hint)
+    }
+
+    pub fn bad_weight(weight: f64) -> Error {
+        let hint = "Weights must be finite and not negative. A row whose weight is zero or null is skipped.";
+        Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, format!("invalid weight {weight}"), hint)
+    }
+
+    pub fn slow_input(relation: &Relation) -> Error {
+        Error::new(
+            Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+            format!("the rows of foreign table \"{}\" took too long to read as its column types", relation.name()),
+            "Look for a slow constraint of a domain, or raise livesample.shard_timeout.",
         )
     }
 

@@ -2,7 +2,7 @@
 //!
 //! Rows flow one way: [`capture`] feeds the samples in [`shared`] memory, [`maintain`] keeps them full and compressed on
 //! behalf of the [`worker`], and [`read`] serves them to the [`planner`] and the SQL [`functions`]. [`registration`] says which tables take
-//! part, and [`pg`] is the only way to the server.
+//! part, [`shards`] brings in the samples of other servers, and [`pg`] is the only way to the server.
 #![deny(unsafe_code)]
 
 mod approximate;
@@ -16,6 +16,7 @@ mod planner;
 mod read;
 mod registration;
 mod settings;
+mod shards;
 mod shared;
 mod walk;
 mod worker;

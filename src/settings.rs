@@ -1,6 +1,7 @@
 //! The `livesample.*` settings.
 
 use crate::pg;
+use crate::pg::server::Timestamp;
 use livesample_core::sample::MAX_CAPACITY;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
@@ -10,6 +11,16 @@ pub static AUTO: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static RECOMPRESS_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.05);
 static REFILL_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.5);
 static MAX_MEMORY_KB: GucSetting<i32> = GucSetting::<i32>::new(128 * 1024);
+static SHARD_POLL_INTERVAL_MS: GucSetting<i32> = GucSetting::<i32>::new(10_000);
+static SHARD_TIMEOUT_MS: GucSetting<i32> = GucSetting::<i32>::new(10_000);
+
+pub fn shard_poll_interval() -> Timestamp {
+    Timestamp::from(SHARD_POLL_INTERVAL_MS.get()) * 1000
+}
+
+pub fn shard_timeout() -> Timestamp {
+    Timestamp::from(SHARD_TIMEOUT_MS.get()) * 1000
+}
 
 pub fn default_size() -> usize {
     DEFAULT_SIZE.get() as usize
@@ -75,6 +86,11 @@ pub fn define() {
         c"0 means never.",
         &REFILL_THRESHOLD,
     );
+    let duration = |name, summary, setting| {
+        GucRegistry::define_int_guc(name, summary, c"", setting, 100, i32::MAX, GucContext::Sighup, GucFlags::UNIT_MS);
+    };
+    duration(c"livesample.shard_poll_interval", c"Time between two polls of a shard.", &SHARD_POLL_INTERVAL_MS);
+    duration(c"livesample.shard_timeout", c"Time that a shard may stay silent when asked.", &SHARD_TIMEOUT_MS);
     // The server refuses a setting of this kind once it has started.
     if pg::server::is_preloading() {
         GucRegistry::define_int_guc(

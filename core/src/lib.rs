@@ -10,6 +10,7 @@
 pub mod arena;
 pub mod bitmap;
 pub mod distinct;
+pub mod distributed;
 pub mod estimate;
 pub mod index;
 pub mod odd_sketch;

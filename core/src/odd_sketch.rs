@@ -41,6 +41,23 @@ impl OddSketch {
         sketch
     }
 
+    /// For another server, of any byte order: the number of rows, and then the bits.
+    pub fn export(&self) -> Vec<u8> {
+        let mut bytes = vec![0; self.bits.len() / 8];
+        self.bits.iter().for_each(|bit| bytes[bit / 8] |= 1 << (bit % 8));
+        [&(self.rows as u32).to_le_bytes()[..], &bytes].concat()
+    }
+
+    /// `None` unless these are the bytes of some sketch.
+    pub fn import(bytes: &[u8]) -> Option<OddSketch> {
+        let (rows, bytes) = bytes.split_first_chunk()?;
+        let sizes = Self::MIN_BITS..=crate::sample::MAX_CAPACITY.next_power_of_two();
+        let mut bits =
+            Bitmap::empty(Some(8 * bytes.len()).filter(|size| size.is_power_of_two() && sizes.contains(size))?);
+        (0..bits.len()).filter(|bit| bytes[bit / 8] >> (bit % 8) & 1 == 1).for_each(|bit| bits.insert(bit));
+        Some(OddSketch { bits, rows: u32::from_le_bytes(*rows) as usize })
+    }
+
     /// Estimates the Jaccard distance: 0 for equal samples, 1 for those too far apart to tell.
     pub fn distance(&self, other: &OddSketch) -> f64 {
         if self.bits.len() != other.bits.len() {

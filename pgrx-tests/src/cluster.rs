@@ -175,6 +175,21 @@ impl Cluster {
         self.end_with(Signal::SIGKILL);
     }
 
+    /// Suspends every process of the server until the result is dropped. The kernel still accepts connections for it.
+    pub fn hang(&self) -> impl Sized + use<> {
+        struct Hung(Vec<Pid>);
+        impl Drop for Hung {
+            fn drop(&mut self) {
+                self.0.iter().for_each(|&process| _ = kill(process, Signal::SIGCONT));
+            }
+        }
+        let postmaster = Pid::from_raw(self.postmaster.as_ref().expect("a running server").id() as i32);
+        kill(postmaster, Signal::SIGSTOP).expect("a running server");
+        let processes = [children_of(postmaster), vec![postmaster]].concat();
+        processes.iter().for_each(|&process| _ = kill(process, Signal::SIGSTOP));
+        Hung(processes)
+    }
+
     fn end_with(&mut self, signal: Signal) {
         let Some(postmaster) = &mut self.postmaster else { return };
         if matches!(postmaster.try_wait(), Ok(None)) {

@@ -11,13 +11,17 @@
 //! Every method panics with the server's message when something fails, unless its name starts with `try_`.
 
 mod cluster;
+mod fleet;
 mod installation;
+mod meter;
 mod process;
 mod session;
 mod wait;
 
 pub use cluster::Cluster;
+pub use fleet::{Fleet, Shard, add_orders};
 pub use installation::{checkout, install_from, output_of};
+pub use meter::{Meter, Traffic};
 pub use postgres::error::SqlState;
 pub use process::private_memory;
 pub use session::Session;

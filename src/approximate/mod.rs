@@ -17,6 +17,7 @@ fn members(root: &Relation, number: u32, inherits: bool) -> Result<Vec<Rc<Member
     registration::check_supported(root)?;
     let mut tables = family::members(root)?;
     tables.retain(|table| inherits || table.oid() == root.oid());
+    tables.iter().try_for_each(registration::check_supported)?;
     let member = |table: Relation| {
         let columns = (table.oid() != root.oid()).then(|| table.columns_of(root));
         Rc::new(Member::new(table, number, columns))

@@ -3,6 +3,7 @@
 //! Privileges are checked before the lock is asked for, so that no one can hold up a table that is not theirs.
 
 use crate::error::{Error, Result};
+use crate::pg::call::Call;
 use crate::pg::relation::Attno;
 use crate::pg::{Lock, Oid, Relation, acl, catalog};
 use crate::registration::{self, Registration};
@@ -26,6 +27,12 @@ pub fn as_reader(oid: Oid, columns: &[Attno]) -> Result<Relation> {
     open(oid, Lock::Read, |name| check_read(oid, name, columns))
 }
 
+/// The table whose row type the first argument has, if the caller may read all of it.
+pub fn table_of_row_type(call: &Call) -> Result<Relation> {
+    shared::require()?;
+    as_reader(catalog::relation_of_type(call.argument_type(0)).ok_or_else(Error::not_a_row_type)?, &[0])
+}
+
 pub fn check_read(oid: Oid, name: &str, columns: &[Attno]) -> Result<()> {
     if !acl::may_use_schema_of(oid) || !acl::may_select_columns(oid, columns) {
         Err(Error::may_not_select(name))
@@ -37,6 +44,6 @@ pub fn check_read(oid: Oid, name: &str, columns: &[Attno]) -> Result<()> {
 }
 
 pub fn registration(relation: &Relation) -> Result<Registration> {
-    registration::check_supported(relation)?;
+    registration::check_supported_or_shard(relation)?;
     Registration::of(relation).ok_or_else(|| Error::not_sampled(relation))
 }

@@ -4,12 +4,11 @@ use super::access;
 use crate::error::{Code, Error, Result};
 use crate::pg::call::Call;
 use crate::pg::hash::Fingerprinter;
-use crate::pg::heap::Heap;
 use crate::pg::relation::Attno;
 use crate::pg::{Lock, Relation, Snapshot, memory, transaction};
 use crate::read::family;
 use crate::registration::{self, IfFull};
-use crate::{maintain, shared};
+use crate::{maintain, shards, shared};
 use livesample_core::distinct::Profile;
 use std::hash::BuildHasher;
 
@@ -17,18 +16,7 @@ use std::hash::BuildHasher;
 fn columns(call: &Call, relation: &Relation) -> Result<Vec<Attno>> {
     let find = |name: Option<String>| {
         let name = name.ok_or_else(|| Error::null_argument("a column"))?;
-        relation
-            .attributes()
-            .map(|column| column.number)
-            .find(|&column| relation.column_name(column) == name)
-            .ok_or_else(|| {
-                let message = format!("column \"{name}\" of relation \"{}\" does not exist", relation.name());
-                Error::new(
-                    Code::ERRCODE_UNDEFINED_COLUMN,
-                    message,
-                    "Give each name as it is stored, without double quotes.",
-                )
-            })
+        relation.column_named(&name).ok_or_else(|| Error::no_such_column(relation, &name))
     };
     let names: Vec<Option<String>> = call.argument(1).ok_or_else(|| Error::null_argument("columns"))?;
     let mut columns = names.into_iter().map(find).collect::<Result<Vec<_>>>()?;
@@ -43,7 +31,10 @@ pub fn sketch(call: &mut Call) -> Result<()> {
     // A weak lock first, so that a mistake holds up no writer.
     let root = access::as_owner(table, Lock::Read)?;
     let columns = columns(call, &root)?;
-    if !columns.is_empty() {
+    if shards::is_shard(&root) {
+        let message = format!("foreign table \"{}\" has the sketches that its server keeps", root.name());
+        return Err(Error::new(Code::ERRCODE_WRONG_OBJECT_TYPE, message, "Run sample_sketch() on that server."));
+    } else if !columns.is_empty() {
         access::registration(&root)?;
     }
     let root = access::as_owner(table, Lock::NoWrites)?;
@@ -65,7 +56,7 @@ pub fn distinct(call: &mut Call) -> Result<Option<f64>> {
     for (member, handle) in members.iter().filter_map(|member| Some((member, shared::directory::find(member.oid())?))) {
         maintain::redraw_if_own_duty(member, &handle, true);
     }
-    let samples = family::sample(&members, size, &Snapshot::active());
+    let samples = family::sample(&members, size, &Snapshot::active())?;
     let whole = samples.iter().all(|sample| sample.rows.len() as u64 >= sample.population);
     let sketched = |&column: &Attno| {
         let own = members.iter().map(|member| (member, member.columns_of(&root)[column as usize - 1]));
@@ -78,12 +69,12 @@ pub fn distinct(call: &mut Call) -> Result<Option<f64>> {
     }
     let mut hashes = Vec::new();
     for (member, sample) in members.iter().zip(&samples) {
-        let (own, heap, snapshot) = (member.columns_of(&root), Heap::new(member), Snapshot::active());
+        let (own, snapshot) = (member.columns_of(&root), Snapshot::active());
         let attributes = columns.iter().filter_map(|&column| member.attribute(own[column as usize - 1]));
         let parts: Vec<_> = attributes.map(|column| (column.number, Fingerprinter::new(column.kind))).collect();
-        for row in sample.rows.iter().filter_map(|row| heap.fetch(row.tid, &snapshot)) {
+        for row in sample.read(member, &snapshot) {
             let values: Vec<_> =
-                memory::scratch(|| parts.iter().map(|(column, by)| by.of(row.value(*column))).collect());
+                memory::scratch(|| parts.iter().map(|(column, by)| by.of(row.value(member, *column))).collect());
             // As for count(DISTINCT ...), NULL is no value by itself, but is one in a combination.
             hashes.push((values != [None]).then(|| rustc_hash::FxBuildHasher.hash_one(values)));
         }

@@ -5,9 +5,11 @@ use crate::capture;
 use crate::error::{Code, Error, Result};
 use crate::maintain::{self, Reason};
 use crate::pg::call::Call;
+use crate::pg::relation::Kind;
 use crate::pg::{Lock, Oid, Relation, acl, catalog, transaction};
 use crate::read::family;
 use crate::registration::{self, IfFull, Registration};
+use crate::shards::refresh;
 use crate::shared::{self, Handle, Key};
 use livesample_core::sample::MAX_CAPACITY;
 use rustc_hash::FxHashSet;
@@ -19,9 +21,12 @@ pub fn enable(call: &mut Call) -> Result<()> {
     };
     let size = call.argument(1).map(checked).transpose()?;
     // A weak lock first: what cannot be sampled, such as a catalog, is never locked against writers.
-    registration::check_supported(&access::as_owner(table, Lock::Read)?)?;
+    registration::check_supported_or_shard(&access::as_owner(table, Lock::Read)?)?;
     transaction::require_writable(c"sample_enable()");
-    registration::enable(&access::as_owner(table, Lock::NoWrites)?, size, IfFull::Fail)
+    let root = access::as_owner(table, Lock::NoWrites)?;
+    registration::enable(&root, size, IfFull::Fail)?;
+    let foreign = root.family(Lock::Held).into_iter().filter(|&member| catalog::kind(member) == Kind::Foreign);
+    refresh::now(&foreign.filter_map(|member| Relation::open(member, Lock::Held)).collect::<Vec<_>>(), false)
 }
 
 pub fn enable_all(call: &mut Call) -> Result<i32> {
@@ -57,11 +62,13 @@ pub fn disable(call: &mut Call) -> Result<()> {
     Ok(())
 }
 
-/// Goes through the sampled members of the table that is the call's first argument.
+/// Goes through the sampled members of the table that is the call's first argument, and fetches its shards anew.
 fn for_each_member(call: &Call, mut act: impl FnMut(&Relation, &Handle, usize) -> Result<()>) -> Result<()> {
     let root = access::as_owner(call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?, Lock::Read)?;
     access::registration(&root)?;
-    for member in family::members(&root)? {
+    let members = family::members(&root)?;
+    refresh::now(&members, true)?;
+    for member in members.into_iter().filter(|member| member.kind().has_rows()) {
         if let Some(Registration { size, complete: true, .. }) = Registration::of(&member) {
             let entry = shared::get().directory.ensure(Key::of(member.oid()), size, member.is_temporary());
             act(&member, &entry.ok_or_else(|| Error::out_of_memory(&member))?.0, size)?;

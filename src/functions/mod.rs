@@ -6,6 +6,7 @@ mod distinct;
 mod explain;
 mod manage;
 mod query;
+mod shard;
 mod status;
 mod weighted;
 
@@ -27,10 +28,16 @@ sql_functions! {
     sample_draw => approximate::draw;
     sample_sketch => distinct::sketch;
     sample_distinct => distinct::distinct;
+    sample_weighted_rows => weighted::rows;
     livesample_weighted_add => weighted::add;
     livesample_weighted_combine => weighted::combine;
     livesample_weighted_serialize => weighted::serialize;
     livesample_weighted_deserialize => weighted::deserialize;
     livesample_weighted_finish => weighted::finish;
+    livesample_poll => shard::poll;
+    livesample_sketches => shard::sketches;
+    livesample_bid => shard::bid;
+    livesample_keys => shard::keys;
+    livesample_winners => shard::winners;
     livesample_status => status::status;
 }

@@ -3,47 +3,53 @@
 use super::access;
 use crate::error::{Error, Result};
 use crate::pg::call::Call;
-use crate::pg::heap::Heap;
+use crate::pg::heap::RowCopy;
 use crate::pg::parse::Predicate;
 use crate::pg::projection::Projection;
 use crate::pg::{Relation, Snapshot, catalog, text};
 use crate::read::filter::{Filter, Table};
 use crate::read::{self, Live, family};
+use crate::shards::{Reader, copy};
 use crate::{capture, maintain, shared};
 use livesample_core::random;
 
-/// The table whose row type the first argument has, if the caller may read all of it.
-fn table_of_row_type(call: &Call) -> Result<Relation> {
-    shared::require()?;
-    access::as_reader(catalog::relation_of_type(call.argument_type(0)).ok_or_else(Error::not_a_row_type)?, &[0])
+pub fn rows(call: &mut Call) -> Result<()> {
+    let root = access::table_of_row_type(call)?;
+    let size = access::registration(&root)?.size;
+    let (members, snapshot) = (family::members(&root)?, Snapshot::active());
+    let samples = family::sample(&members, size, &snapshot)?;
+    let rows = samples
+        .iter()
+        .enumerate()
+        .flat_map(|(at, sample)| sample.read(&members[at], &snapshot).map(move |row| (at, row)));
+    push_rows(call, &root, &members, rows);
+    Ok(())
 }
 
-pub fn rows(call: &mut Call) -> Result<()> {
-    let root = table_of_row_type(call)?;
-    let size = access::registration(&root)?.size;
-    let (members, snapshot, mut result) = (family::members(&root)?, Snapshot::active(), call.rows());
-    for (member, mut sample) in members.iter().zip(family::sample(&members, size, &snapshot)) {
-        let (heap, mut projection) = (Heap::new(member), Projection::new(member, &root));
-        sample.rows.sort_unstable_by_key(|row| row.tid);
-        for row in sample.rows.iter().filter_map(|row| heap.fetch(row.tid, &snapshot)) {
-            result.push(projection.values(&row));
-        }
-    }
-    Ok(())
+/// Returns rows, each of the member at its position, as rows of their table.
+pub fn push_rows(call: &mut Call, root: &Relation, members: &[Relation], rows: impl Iterator<Item = (usize, RowCopy)>) {
+    let mut projections: Vec<Projection> = members.iter().map(|member| Projection::new(member, root)).collect();
+    let mut result = call.rows();
+    rows.for_each(|(at, row)| result.push(projections[at].values(&members[at], &row)));
 }
 
 pub fn count(call: &mut Call) -> Result<Option<i64>> {
     let Some(table) = call.argument(0) else { return Ok(None) };
     let root = access::as_reader(table, &[])?;
     let size = access::registration(&root)?.size;
-    let count = |member: &Relation| {
+    let members = family::members(&root)?;
+    let shards = Reader::open(&members)?;
+    let count = |(at, member): (usize, &Relation)| {
+        if let Some(census) = shards.census(at) {
+            return census.rows;
+        }
         if let Some(handle) = shared::directory::find(member.oid()) {
             maintain::redraw_if_own_duty(member, &handle, true);
         }
         let drawn = || maintain::draw_privately(member, &Snapshot::active(), size, &mut random::seeded(0)).rows;
         Live::of(member).map_or_else(drawn, |live| live.rows)
     };
-    Ok(Some(family::members(&root)?.iter().map(count).sum::<u64>() as i64))
+    Ok(Some(members.iter().enumerate().map(count).sum::<u64>() as i64))
 }
 
 pub fn selectivity(call: &mut Call) -> Result<Option<f64>> {
@@ -60,7 +66,7 @@ pub fn selectivity(call: &mut Call) -> Result<Option<f64>> {
     let (expr, members, snapshot) = (expr.planned(&root), family::members(&root)?, Snapshot::active());
     let (mut hits, mut sampled) = (0, 0);
     for (relation, sample) in
-        members.iter().zip(family::sample(&members, size, &snapshot)).filter(|(_, sample)| !sample.rows.is_empty())
+        members.iter().zip(family::sample(&members, size, &snapshot)?).filter(|(_, sample)| !sample.rows.is_empty())
     {
         let columns = read::columns_of(relation, &sample, &snapshot);
         let mut filter = Filter::new(relation, expr.for_child(&relation.columns_of(&root)));
@@ -86,6 +92,9 @@ pub fn drift(call: &mut Call) -> Result<Option<f64>> {
     let drift = |member: &Relation| match (shared::directory::find(member.oid()), Live::of(member)) {
         // It will be compressed as it then is, when this transaction commits.
         (_, Some(live)) if capture::has_replaced(member.oid()) => (0.0, live.rows),
+        (Some(handle), Some(live)) if handle.is_shard() => {
+            (copy::report(&handle).held.map_or(1.0, |held| held.drift), live.rows)
+        }
         (Some(handle), Some(live)) => (maintain::drift(member, &handle), live.rows),
         _ => (1.0, 0),
     };

@@ -2,14 +2,17 @@
 
 use super::query::mean_drift;
 use crate::error::Result;
-use crate::pg::call::{Call, Returned, Time};
+use crate::pg::call::{Call, Interval, Returned, Time};
 use crate::pg::relation::Kind;
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{Lock, Oid, Relation, acl, catalog};
 use crate::read::{Live, Sampled};
 use crate::registration::Registration;
+use crate::shards::Route;
+use crate::shards::copy::{self, Permitted};
 use crate::shared::{self, Handle};
-use crate::{capture, maintain};
+use crate::{capture, maintain, settings};
+use livesample_core::distributed::Report;
 use livesample_core::sample::Summary;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -26,6 +29,9 @@ struct Status {
     /// Refills, rebuilds and recompressions.
     counters: [u64; 3],
     progress: Option<f64>,
+    /// For a shard: when its rows were last found current, and why they have not been since.
+    confirmed_at: Option<Timestamp>,
+    error: Option<String>,
 }
 
 pub fn status(call: &mut Call) -> Result<()> {
@@ -65,7 +71,7 @@ fn members(root: Oid, children: &FxHashMap<Oid, Vec<Oid>>) -> Vec<Oid> {
     family
 }
 
-fn row(oid: Oid, capacity: usize, members: &[(Oid, &Status)]) -> [crate::pg::Value<'static>; 16] {
+fn row(oid: Oid, capacity: usize, members: &[(Oid, &Status)]) -> [crate::pg::Value<'static>; 18] {
     let state = match members.iter().find(|(_, status)| status.state != LIVE) {
         None => LIVE.to_owned(),
         Some((member, status)) if *member == oid || status.summary.is_some() => status.state.clone(),
@@ -98,6 +104,8 @@ fn row(oid: Oid, capacity: usize, members: &[(Oid, &Status)]) -> [crate::pg::Val
             .as_ref()
             .and_then(|_| statuses().map(|status| status.progress.unwrap_or(1.0)).reduce(f64::min))
             .into_value(),
+        statuses().filter_map(|status| status.confirmed_at).min().map(|at| Interval(server::now() - at)).into_value(),
+        statuses().find_map(|status| status.error.as_deref()).into_value(),
     ]
 }
 
@@ -113,7 +121,7 @@ impl Status {
         }
         let relation = Relation::visit(oid, Lock::Read).open();
         if let Some(relation) = &relation {
-            if !relation.is_heap() {
+            if relation.kind().has_rows() && !relation.is_heap() {
                 return without_sample("its table access method is not heap");
             } else if !relation.is_readable() {
                 return without_sample("standby: an unlogged table cannot be read here");
@@ -122,11 +130,44 @@ impl Status {
         let Some(handle) = shared::directory::find(oid) else {
             return without_sample(if shared::get().directory.is_full() { OUT_OF_MEMORY } else { WAITING });
         };
+        if handle.is_shard() {
+            return Status::of_shard(&handle, relation.as_ref());
+        }
         let mut status = Status::of_entry(&handle, relation.as_ref());
         if status.state == LIVE && registration.is_some_and(|registration| !registration.enabled) {
             status.state = "its triggers are disabled".into();
         }
         status
+    }
+
+    fn of_shard(handle: &Handle, relation: Option<&Relation>) -> Status {
+        let Report { route, census, held, error, fetches } = copy::report(handle);
+        // The owner's own mapping is the one that was used. Another user's can only be compared with it under a lock.
+        let is_alike = |relation: &Relation| match held {
+            Some(_) => Permitted::of(relation, acl::user()).is_some(),
+            None => Route::of(relation, acl::user()).is_ok_and(|own| own.key == route),
+        };
+        if !acl::owns(handle.key.relation.into()) && !relation.is_some_and(is_alike) {
+            return Status { state: "not fetched through your user mapping".into(), ..Status::default() };
+        }
+        let Some(held) = held else {
+            let state = if error.is_some() { "its shard's sample could not be fetched" } else { WAITING };
+            return Status { state: state.into(), error, ..Status::default() };
+        };
+        let overdue =
+            server::now() - held.confirmed_at > 3 * settings::shard_poll_interval() + settings::shard_timeout();
+        let (rows, exact, bytes) = (census.rows, census.exact, handle.sample.remote_bytes());
+        Status {
+            state: if error.is_some() || overdue { "stale: a shard's last sample is in use" } else { LIVE }.into(),
+            summary: Some(Summary { sampled: held.rows, rows, exact, bytes, ..Summary::default() }),
+            drift: held.drift,
+            compressed_at: held.fetched_at,
+            drawn_at: held.fetched_at,
+            counters: [0, 0, fetches],
+            progress: None,
+            confirmed_at: Some(held.confirmed_at),
+            error,
+        }
     }
 
     /// `relation` is `None` while someone has it locked.
@@ -176,6 +217,7 @@ impl Status {
             progress: summary
                 .filter(|summary| !summary.exact)
                 .map(|_| if counting { entry.progress.get() } else { 0.0 }),
+            ..Status::default()
         }
     }
 }

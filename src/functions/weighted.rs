@@ -1,13 +1,33 @@
-//! The steps of the aggregate `sample_weighted`.
+//! `sample_weighted_rows`, and the steps of the aggregate `sample_weighted`.
 
+use super::access;
 use crate::error::{Code, Error, Result};
 use crate::pg::aggregate::{Serialized, State};
 use crate::pg::array::Array;
 use crate::pg::call::Call;
+use crate::pg::relation::Attno;
 use crate::pg::value::Type;
-use crate::pg::{Value, server};
+use crate::pg::{Relation, Value, server};
+use crate::read::family;
+use crate::{registration, shards};
 use livesample_core::random;
 use livesample_core::weighted::{Key, Reservoir};
+
+/// The arguments `weight` and `k`, from this position on.
+pub fn column_and_size(call: &Call, position: usize, relation: &Relation) -> Result<(Attno, usize)> {
+    let name: String = call.argument(position).ok_or_else(|| Error::null_argument("weight"))?;
+    let column = relation.column_named(&name).ok_or_else(|| Error::no_such_column(relation, &name))?;
+    Ok((column, call.count(position + 1, "k")?))
+}
+
+pub fn rows(call: &mut Call) -> Result<()> {
+    let root = access::table_of_row_type(call)?;
+    registration::check_supported_or_shard(&root)?;
+    let (members, (weight, size)) = (family::members(&root)?, column_and_size(call, 1, &root)?);
+    let rows = shards::weighted::draw(&root, &members, weight, size)?;
+    super::query::push_rows(call, &root, &members, rows.into_iter());
+    Ok(())
+}
 
 pub struct Weighted {
     kind: Type,
@@ -37,8 +57,7 @@ pub fn add(call: &mut Call) -> Result<Group> {
     let (group, size) = (call.argument(0), call.count(3, "k")?);
     let Some(weight) = call.argument::<f64>(2).filter(|&weight| weight != 0.0) else { return Ok(group) };
     if !(weight > 0.0 && weight.is_finite()) {
-        let hint = "Weights must be finite and not negative. A row whose weight is zero or null is skipped.";
-        return Err(Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, format!("invalid weight {weight}"), hint));
+        return Err(Error::bad_weight(weight));
     }
     let mut group =
         group.unwrap_or_else(|| call.in_group_memory(|| Weighted::start(Type::by_oid(call.argument_type(1)), size)));

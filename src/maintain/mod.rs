@@ -15,7 +15,7 @@ use crate::shared::{self, Handle};
 pub use compress::{Compressed, drift, recompress};
 pub use draw::{draw_exclusively, draw_privately};
 use livesample_core::sample::Summary;
-pub use plans::after_write;
+pub use plans::{after_write, invalidate_if_outdated};
 pub use redraw::{Reason, note_draw, redraw, settle_rows};
 pub use sketches::{count_sketches, sketch_exclusively, sketches_due};
 pub use verify::{has_changed_on_standby, verify};
@@ -76,13 +76,13 @@ pub fn tend(handle: &Handle) {
     }
     if let Some(relation) = visit().filter(|relation| handle.is_live_for(relation)) {
         compress::keep_current(&relation, handle);
-        plans::invalidate_if_outdated(&relation, handle);
+        invalidate_if_outdated(&relation, handle);
     }
 }
 
 /// Whether it falls to the session to maintain this table's sample.
 pub fn is_own_duty(relation: &Relation) -> bool {
-    (relation.is_temporary() || !server::has_postmaster()) && !transaction::is_parallel()
+    (relation.is_temporary() || !server::has_postmaster() && relation.kind().has_rows()) && !transaction::is_parallel()
 }
 
 /// Redraws a sample that no worker will, if that is due. An exact count is only worth a scan to those who ask for it.

@@ -36,7 +36,7 @@ pub fn after_write(rows: u64) {
 
 pub fn are_outdated(handle: &Handle) -> bool {
     let entry = handle.entry;
-    let Some(rows) = handle.sample.rows().filter(|_| !server::is_standby()) else { return false };
+    let Some(rows) = handle.rows().filter(|_| !server::is_standby()) else { return false };
     let since = server::now() - entry.invalidated_at.get();
     since >= LEAST_PAUSE && is_outgrown(entry.planned_rows.get(), rows)
         || since >= entry.invalidation_pause.get() && entry.unplanned_drift.get() > DRIFT
@@ -49,7 +49,7 @@ pub fn invalidate_if_outdated(relation: &Relation, handle: &Handle) {
         let churning = since < 2 * pause + LEAST_PAUSE;
         entry.invalidation_pause.set(if churning { (2 * pause).min(LONGEST_PAUSE) } else { LEAST_PAUSE });
         entry.invalidated_at.set(now);
-        entry.planned_rows.set(handle.sample.rows().unwrap_or(0));
+        entry.planned_rows.set(handle.rows().unwrap_or(0));
         entry.unplanned_drift.set(0.0);
         relation.invalidate_plans();
     }

@@ -6,9 +6,19 @@ use pgrx::pg_sys::{self, AclResult::ACLCHECK_OK, Oid};
 
 const SELECT: pg_sys::AclMode = pg_sys::ACL_SELECT as _;
 
-fn user() -> Oid {
+pub fn user() -> Oid {
     // SAFETY: reads the backend's own state.
     unsafe { pg_sys::GetUserId() }
+}
+
+pub fn is_superuser(role: Oid) -> bool {
+    // SAFETY: a catalog look-up by value.
+    unsafe { pg_sys::superuser_arg(role) }
+}
+
+pub fn role_name(role: Oid) -> String {
+    // SAFETY: a catalog look-up by value.
+    unsafe { super::text::from_server(pg_sys::GetUserNameFromId(role, true)) }.unwrap_or_default()
 }
 
 pub fn owns(relation: Oid) -> bool {
@@ -49,12 +59,26 @@ pub fn hides_rows(relation: Oid) -> bool {
 
 /// Runs `body`, which must run no user's code, with all privileges.
 pub(super) fn as_superuser<R>(body: impl FnOnce() -> R) -> R {
+    as_role(pg_sys::BOOTSTRAP_SUPERUSERID.into(), pg_sys::SECURITY_LOCAL_USERID_CHANGE, body)
+}
+
+/// Runs `body`, which may run a user's code, as ANALYZE does for a table's owner: it can leave nothing in this session.
+pub fn restricted_to<R>(role: Oid, body: impl FnOnce() -> R) -> R {
+    // SAFETY: the settings are put back here, or after an error by the abort.
+    as_role(role, pg_sys::SECURITY_RESTRICTED_OPERATION, || unsafe {
+        let level = pg_sys::NewGUCNestLevel();
+        let result = super::transaction::read_only(body);
+        pg_sys::AtEOXact_GUC(false, level);
+        result
+    })
+}
+
+fn as_role<R>(role: Oid, restrictions: u32, body: impl FnOnce() -> R) -> R {
     let (mut user, mut context) = (Oid::INVALID, 0);
     // SAFETY: the user is put back here, or after an error by the abort.
     unsafe {
         pg_sys::GetUserIdAndSecContext(&mut user, &mut context);
-        let changed = context | pg_sys::SECURITY_LOCAL_USERID_CHANGE as i32;
-        pg_sys::SetUserIdAndSecContext(pg_sys::BOOTSTRAP_SUPERUSERID.into(), changed);
+        pg_sys::SetUserIdAndSecContext(role, context | restrictions as i32);
         let result = body();
         pg_sys::SetUserIdAndSecContext(user, context);
         result

@@ -126,6 +126,12 @@ impl Argument for i32 {
     }
 }
 
+impl Argument for i64 {
+    unsafe fn from_datum(datum: Datum) -> Self {
+        datum.value() as i64
+    }
+}
+
 impl Argument for f64 {
     unsafe fn from_datum(datum: Datum) -> Self {
         f64::from_bits(datum.value() as u64)
@@ -186,6 +192,7 @@ returned! {
     f64 => |value| value.to_bits();
     Oid => |value| value;
     Time => |Time(value)| value;
+    Interval => |Interval(time)| super::memory::palloc(pg_sys::Interval { time, day: 0, month: 0 });
     &str => |value| pg_sys::cstring_to_text(text::to_server(value));
 }
 

@@ -83,7 +83,7 @@ pub struct Marker {
     pub relation: Oid,
     pub name: String,
     pub arguments: Vec<String>,
-    /// `None` for a statistics object, which marks a materialized view or a sketched column.
+    /// `None` for a statistics object, which marks a materialized view, a foreign table or a sketched column.
     pub fires: Option<Fires>,
     pub sketches: Option<Attno>,
     /// Whether it fires whatever the session's replication role.
@@ -92,6 +92,9 @@ pub struct Marker {
 
 pub const TRIGGER_FUNCTION: &str = "livesample_trigger";
 pub const MARKER_FUNCTION: &str = "livesample_size";
+pub const INHERITED_FUNCTION: &str = "livesample_inherited_size";
+/// The argument, after the size, of a marker that is only there because a parent is sampled.
+pub const INHERITED: &str = "inherited";
 pub const SKETCH_FUNCTION: &str = "livesample_sketched";
 
 /// The markers on one relation, or on all.
@@ -153,11 +156,16 @@ fn statistics(key: Option<(u32, u32, Oid)>) -> Vec<Marker> {
             let size = list::downcast::<pg_sys::Const, _>(argument, NodeTag::T_Const);
             let column = list::downcast::<pg_sys::Var, _>(argument, NodeTag::T_Var).filter(|var| var.varattno > 0);
             let function = size.as_ref().map(|_| MARKER_FUNCTION).or(column.as_ref().map(|_| SKETCH_FUNCTION))?;
-            is_ours(call.funcid, function).then_some(Marker {
+            let inherited = (size.is_some() && is_ours(call.funcid, INHERITED_FUNCTION)).then(|| INHERITED.into());
+            (inherited.is_some() || is_ours(call.funcid, function)).then_some(Marker {
                 address: pg_sys::ObjectAddress { classId: class, objectId: row.oid, objectSubId: 0 },
                 relation: row.relation,
                 name: text::from_server(row.name.data.as_ptr())?,
-                arguments: size.iter().map(|size| (size.constvalue.value() as i32).to_string()).collect(),
+                arguments: size
+                    .iter()
+                    .map(|size| (size.constvalue.value() as i32).to_string())
+                    .chain(inherited)
+                    .collect(),
                 fires: None,
                 sketches: column.map(|column| column.varattno),
                 always: true,

@@ -187,6 +187,19 @@ impl Expr {
         Expr(unsafe { pg_sys::makeVar(relation as i32, attribute.number, oid, modifier, collation, 0) }.cast())
     }
 
+    /// The same as a `float8`, if it is a number.
+    pub fn to_float(self) -> Option<Expr> {
+        use pg_sys::{FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID};
+        // SAFETY: each of these types has this cast, so the missing parse state is not needed for an error.
+        unsafe {
+            let number = [INT2OID, INT4OID, INT8OID, FLOAT4OID, FLOAT8OID, NUMERICOID]
+                .contains(&pg_sys::getBaseType(self.kind().oid));
+            number.then(|| {
+                Expr(pg_sys::coerce_to_specific_type(std::ptr::null_mut(), self.0, FLOAT8OID, c"weight".as_ptr()))
+            })
+        }
+    }
+
     fn without_relabeling(self) -> Expr {
         // SAFETY: the node is cast by its tag.
         unsafe { downcast::<pg_sys::RelabelType, _>(self.0, NodeTag::T_RelabelType) }

@@ -51,6 +51,23 @@ impl Fingerprinter {
         }
     }
 
+    /// Names how values are numbered, if another server that gives the same name numbers them alike.
+    pub fn portable(&self) -> Option<i64> {
+        match self.method {
+            Method::Integer => Some(0),
+            // SAFETY: entries of the type cache are never freed, and the encoding is the backend's own state.
+            Method::Function(function) => unsafe {
+                let (function, is_text) = ((*function).fn_oid, self.kind.collation != Oid::INVALID);
+                let encoding = if is_text { pg_sys::GetDatabaseEncoding() } else { 0 };
+                let name = i64::from(u32::from(function)) << 16 | i64::from(encoding) << 1;
+                // An enum is hashed by its labels' OIDs.
+                (is_builtin(function) && u32::from(function) != pg_sys::F_HASHENUMEXTENDED)
+                    .then_some(name | i64::from(cfg!(target_endian = "big")))
+            },
+            Method::Bytes => None,
+        }
+    }
+
     /// `None` for NULL. It may leave garbage in the current memory context.
     #[inline]
     pub fn of(&self, value: Value) -> Option<u64> {

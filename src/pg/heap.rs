@@ -78,6 +78,19 @@ unsafe fn column_value<'t>(tuple: &'t pg_sys::HeapTupleData, relation: &Relation
     }
 }
 
+/// # Safety
+/// The tuple is one of this relation.
+unsafe fn all_values<'t>(tuple: &'t pg_sys::HeapTupleData, relation: &Relation) -> Vec<Value<'t>> {
+    let count = relation.raw_attributes().len();
+    let (mut datums, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
+    // SAFETY: the tuple is only read, and there is a place for each column.
+    unsafe {
+        let (tuple, descriptor) = (std::ptr::from_ref(tuple).cast_mut(), relation.data().rd_att);
+        pg_sys::heap_deform_tuple(tuple, descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
+        datums.into_iter().zip(nulls).map(|(datum, null)| Value::new(datum, null)).collect()
+    }
+}
+
 /// A row in memory of its own.
 pub struct RowCopy {
     pub(super) tuple: pg_sys::HeapTupleData,
@@ -92,6 +105,27 @@ impl RowCopy {
         // SAFETY: the tuple has that many bytes, and so has the copy.
         unsafe { bytes.as_mut_ptr().cast::<u8>().copy_from(tuple.t_data.cast(), tuple.t_len as usize) };
         RowCopy { tuple: pg_sys::HeapTupleData { t_data: bytes.as_mut_ptr().cast(), ..*tuple }, _bytes: bytes }
+    }
+
+    /// A row that is in no heap. `value` gives a value of each column's type.
+    pub fn form<'v>(relation: &Relation, tid: Tid, value: impl Fn(Attno) -> Value<'v>) -> RowCopy {
+        let values = (1..=relation.raw_attributes().len()).map(|column| value(column as Attno));
+        let (mut datums, mut nulls): (Vec<Datum>, Vec<bool>) = values.map(|value| (value.datum, value.null)).unzip();
+        // SAFETY: there is a value for each column, and the tuple is copied before it is freed.
+        unsafe {
+            let tuple = pg_sys::heap_form_tuple(relation.data().rd_att, datums.as_mut_ptr(), nulls.as_mut_ptr());
+            let copy =
+                RowCopy::of(&pg_sys::HeapTupleData { t_self: to_pointer(tid), t_tableOid: relation.oid(), ..*tuple });
+            pg_sys::heap_freetuple(tuple);
+            copy
+        }
+    }
+
+    /// The values of all columns by position, dropped ones included.
+    pub fn values(&self, relation: &Relation) -> Vec<Value<'_>> {
+        assert!(self.tuple.t_tableOid == relation.oid(), "a row is read as one of its own table");
+        // SAFETY: as just checked.
+        unsafe { all_values(&self.tuple, relation) }
     }
 
     pub fn value(&self, relation: &Relation, column: Attno) -> Value<'_> {
@@ -118,14 +152,12 @@ impl Row<'_> {
 
     /// The values of all columns by position, dropped ones included.
     pub fn values(&self) -> Vec<Value<'_>> {
-        let count = self.relation.raw_attributes().len();
-        let (mut datums, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
-        // SAFETY: as above, and there is a place for each column.
-        unsafe {
-            let (tuple, descriptor) = ((&raw const self.tuple).cast_mut(), self.relation.data().rd_att);
-            pg_sys::heap_deform_tuple(tuple, descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
-            datums.into_iter().zip(nulls).map(|(datum, null)| Value::new(datum, null)).collect()
-        }
+        // SAFETY: the tuple is of this relation, and pinned.
+        unsafe { all_values(&self.tuple, self.relation) }
+    }
+
+    pub fn tid(&self) -> Option<Tid> {
+        to_tid(&self.tuple.t_self)
     }
 }
 

@@ -1,7 +1,7 @@
 //! Stored rows as a query on their table, or on an ancestor of it, shows them.
 
 use super::expr::Expr;
-use super::heap::Row;
+use super::heap::RowCopy;
 use super::program::Program;
 use super::relation::Attno;
 use super::{Relation, Value, version};
@@ -35,12 +35,12 @@ impl Projection {
     }
 
     /// A value for each of the ancestor's columns by position, dropped ones included.
-    pub fn values<'a>(&'a mut self, row: &'a Row) -> impl Iterator<Item = Value<'a>> {
-        let stored = row.values();
+    pub fn values<'a>(&'a mut self, member: &'a Relation, row: &'a RowCopy) -> impl Iterator<Item = Value<'a>> {
+        let stored = row.values(member);
         self.0.iter_mut().map(move |source| match source {
             Source::Dropped => Value::NULL,
             Source::Stored(column) => stored[*column as usize - 1],
-            Source::Computed(program) => program.run(|var| row.value(var.column)),
+            Source::Computed(program) => program.run(|var| row.value(member, var.column)),
         })
     }
 }

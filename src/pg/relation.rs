@@ -122,6 +122,10 @@ impl Relation {
         unsafe { text::from_server(self.class().relname.data.as_ptr()) }.unwrap_or_default()
     }
 
+    pub fn owner(&self) -> Oid {
+        self.class().relowner
+    }
+
     pub fn schema(&self) -> Oid {
         self.class().relnamespace
     }
@@ -231,6 +235,15 @@ impl Relation {
             self.raw_attributes().get(usize::try_from(number - 1).ok()?).filter(|column| !column.attisdropped)?;
         let analyzed = version::is_stored(column) && !version::statistics_are_off(column);
         Some(Attribute { number, kind: Type::of_column(column), analyzed })
+    }
+
+    /// False for a virtual generated column. The column exists.
+    pub fn stores(&self, number: Attno) -> bool {
+        version::is_stored(&self.raw_attributes()[number as usize - 1])
+    }
+
+    pub fn column_named(&self, name: &str) -> Option<Attno> {
+        self.attributes().map(|column| column.number).find(|&column| self.column_name(column) == name)
     }
 
     /// The column exists.

@@ -10,6 +10,10 @@ pub fn from_bytes(bytes: &[u8]) -> String {
     bytes.iter().map(|&byte| char::from(byte)).collect()
 }
 
+pub(super) fn to_bytes(text: &str) -> Vec<u8> {
+    text.chars().map(|char| u8::try_from(char).unwrap_or(b'?')).collect()
+}
+
 /// # Safety
 /// `text` is null or a C string.
 pub(super) unsafe fn from_server(text: *const c_char) -> Option<String> {
@@ -19,7 +23,8 @@ pub(super) unsafe fn from_server(text: *const c_char) -> Option<String> {
 
 /// A C string in the current memory context.
 pub(super) fn to_server(text: &str) -> *mut c_char {
-    let bytes: Vec<u8> = text.chars().map(|char| u8::try_from(char).unwrap_or(b'?')).chain([0]).collect();
+    let mut bytes = to_bytes(text);
+    bytes.push(0);
     // SAFETY: the bytes end in a NUL.
     unsafe { pg_sys::pstrdup(bytes.as_ptr().cast()) }
 }

@@ -124,6 +124,15 @@ impl Type {
 
     /// Shows `body` the image of a value of this type. No code of the type's own is run.
     pub fn with_image<R>(&self, value: Value, body: impl FnOnce(Image) -> R) -> R {
+        self.with_image_up_to(WIDEST, value, body)
+    }
+
+    /// The same, but never [`Image::Wide`].
+    pub fn with_whole_image<R>(&self, value: Value, body: impl FnOnce(Image) -> R) -> R {
+        self.with_image_up_to(usize::MAX, value, body)
+    }
+
+    fn with_image_up_to<R>(&self, widest: usize, value: Value, body: impl FnOnce(Image) -> R) -> R {
         if value.null {
             return body(Image::Null);
         } else if self.by_value {
@@ -139,12 +148,12 @@ impl Type {
                 length => return body(Image::Bytes(bytes(start, length as usize))),
             }
             let size = pg_sys::toast_raw_datum_size(value.datum);
-            let plain = match size > WIDEST {
-                true => pg_sys::detoast_attr_slice(start.cast(), 0, WIDEST as i32),
+            let plain = match size > widest {
+                true => pg_sys::detoast_attr_slice(start.cast(), 0, widest as i32),
                 false => pg_sys::detoast_attr(start.cast()),
             };
             let image = bytes(plain.cast(), pgrx::varsize(plain));
-            let result = body(if size > WIDEST { Image::Wide { start: image, size } } else { Image::Bytes(image) });
+            let result = body(if size > widest { Image::Wide { start: image, size } } else { Image::Bytes(image) });
             if plain.cast() != start {
                 pg_sys::pfree(plain.cast());
             }
@@ -167,6 +176,37 @@ impl Type {
     /// The order that a compressed sample keeps this type's values in, if any.
     pub fn order(&self) -> Option<Order> {
         Some(Order::by(self.builtin_order()?.lt_opr, self.collation))
+    }
+}
+
+/// Reads values of one type from their text. That may raise an error, and for a domain may run a user's code.
+pub struct Input {
+    function: pg_sys::FmgrInfo,
+    parameter: Oid,
+    modifier: i32,
+}
+
+impl Input {
+    pub fn new(kind: Type) -> Input {
+        let mut input = Input { function: Default::default(), parameter: Oid::INVALID, modifier: kind.modifier };
+        let mut function = Oid::INVALID;
+        // SAFETY: catalog look-ups by value.
+        unsafe {
+            pg_sys::getTypeInputInfo(kind.oid, &mut function, &mut input.parameter);
+            pg_sys::fmgr_info(function, &mut input.function);
+        }
+        input
+    }
+
+    /// The text is valid in the database's encoding, and the value is in the current memory context.
+    pub fn read(&mut self, text: Option<&str>) -> Value<'static> {
+        super::entry::check_for_interrupts();
+        let source = text.map_or(std::ptr::null_mut(), super::text::to_server);
+        // SAFETY: the function is the type's own, and takes a C string or null.
+        unsafe {
+            let datum = pg_sys::InputFunctionCall(&mut self.function, source, self.parameter, self.modifier);
+            Value::new(datum, text.is_none())
+        }
     }
 }
 

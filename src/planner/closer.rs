@@ -64,7 +64,11 @@ pub fn look(level: &Level, scan: &Scan, exprs: &[Expr], whole: bool, estimate: &
     let read_whole =
         !scan.rel.has_indexes() || root.width() == 1 && !scan.has_rest && !scan.rel.has_other_than_btrees();
     let mut source = "sample";
-    if hits < VERY_FEW_HITS && whole && (read_whole && !root.wants_first_rows() || examined < FEW_HITS) {
+    if hits < VERY_FEW_HITS
+        && whole
+        && !scan.rel.is_foreign()
+        && (read_whole && !root.wants_first_rows() || examined < FEW_HITS)
+    {
         let (more_hits, more) =
             level.attempt(|| draw(level, scan, exprs, examined < FEW_HITS, rng)).unwrap_or_default();
         (hits, examined) = (hits + more_hits, examined + more);

@@ -70,6 +70,7 @@ impl Level {
     pub fn add_table(&self, rel: Rel, table: Oid, live: Live) {
         if !self.hides_rows(rel) {
             rel.set_tuples(live.rows as f64);
+            live.shard.iter().for_each(|shard| rel.set_pages(shard.pages));
         }
         let mut leaves = self.leaves.borrow_mut();
         let number = rel.number();
@@ -215,6 +216,7 @@ impl Level {
         let resized: Vec<Rel> =
             families.iter().flat_map(|(_, members)| self.size_family(members, &mut seeded)).collect();
         self.seeded.set(seeded);
+        resized.iter().filter(|rel| rel.is_foreign()).for_each(|rel| rel.size_foreign_again(self.root));
         self.sum_members();
         if resized.contains(&with_paths) {
             with_paths.make_scan_paths_again(self.root);

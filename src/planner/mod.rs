@@ -22,7 +22,7 @@ use crate::pg::planner::hooks::{self, Watching};
 use crate::pg::planner::{Rel, Root};
 use crate::pg::{Local, Lock, Oid, Relation};
 use crate::read::Live;
-use crate::{settings, shared};
+use crate::{settings, shards, shared};
 pub use columns::forget;
 use level::Level;
 pub use session::Session;
@@ -76,7 +76,10 @@ pub fn may_be_sampled(table: Oid) -> bool {
 
 /// The planner has just read a table's size and indexes from the catalogs.
 pub fn add_table(root: Root, rel: Rel, table: Oid) {
-    let Some(live) = Relation::open(table, Lock::Held).as_ref().and_then(Live::of) else { return };
+    let Some(relation) = Relation::open(table, Lock::Held) else { return };
+    // With use_remote_estimate the shard plans with its own sample, and is asked whatever we do.
+    let of_shard = || Live::of_shard(&relation, rel.user()).filter(|_| !shards::asks_for_estimates(&relation));
+    let Some(live) = (if rel.is_foreign() { of_shard() } else { Live::of(&relation) }) else { return };
     let session = current().unwrap_or_else(|| {
         let session = Rc::new(Session::default());
         STATE.with(|state| *state = State::Engaged(session.clone()));

@@ -80,12 +80,14 @@ impl Scan {
             return Err(NOT_ALLOWED.into());
         }
         let relation = Relation::open(leaf.table, Lock::Held).ok_or(NOT_SAMPLED)?;
-        let member = Rc::new(Member::new(relation, rel.number(), None));
+        let fetched = leaf.live.fetched(&relation);
+        let member = Rc::new(Member::new(relation, rel.number(), None).with_fetched(fetched.clone()));
         let scan = level.attempt(|| {
             let relation = &member.relation;
             let (clauses, rest) =
                 split_filter(level, rel, |column| relation.attribute(column).is_some_and(|column| column.analyzed));
-            let columns = read::current(relation, &leaf.live)?;
+            let columns =
+                fetched.map(|rows| Rc::new(Columns::of_all(&rows))).or_else(|| read::current(relation, &leaf.live))?;
             let mut scan = Scan {
                 rel,
                 member: member.clone(),

@@ -73,7 +73,8 @@ impl Subject {
                 scan.member.clone()
             } else {
                 let relation = Relation::open(leaf.table, Lock::Held).ok_or(NOT_SAMPLED)?;
-                Rc::new(Member::new(relation, rel.number(), level.root.columns_of(leaf.rel, rel)))
+                let member = Member::new(relation, rel.number(), level.root.columns_of(leaf.rel, rel));
+                Rc::new(member.with_fetched(scan.member.fetched.clone()))
             };
             Ok(Share { estimate: scan.estimate(level)?, scan, member })
         };

@@ -4,10 +4,11 @@ use super::pack::pack;
 use super::{Columns, Live, Part, Sampled};
 use crate::capture;
 use crate::pg::{Local, Oid, Relation, Snapshot};
+use crate::shared::Handle;
 use livesample_core::Tid;
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::Packed;
-use livesample_core::sample::Row;
+use livesample_core::sample::{Remote, Row};
 use livesample_core::writes::Counts;
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
@@ -82,6 +83,9 @@ fn with_cached<R>(relation: Oid, id: u64, body: impl FnOnce(&mut Cached) -> R) -
 
 /// The whole live sample. On a table that has not changed this costs next to nothing.
 pub fn current(relation: &Relation, live: &Live) -> Option<Rc<Columns>> {
+    if live.shard.is_some() {
+        return live.fetched(relation).map(|packed| Rc::new(Columns::of_all(&packed)));
+    }
     let own = capture::with_writes(relation.oid(), |writes| (capture::revision(), *writes.counts()));
     let version = (live.handle.sample.version(), own);
     with_cached(relation.oid(), live.handle.id, |cached| {
@@ -92,8 +96,23 @@ pub fn current(relation: &Relation, live: &Live) -> Option<Rc<Columns>> {
     })
 }
 
+/// The rows that shared memory holds of a shard, if they came by what the stamp names.
+pub fn fetched(relation: &Relation, handle: &Handle, stamp: u64) -> Option<Rc<Packed>> {
+    with_cached(relation.oid(), handle.id, |cached| {
+        let name = handle.sample.remote_name(Remote::Rows);
+        if name != cached.compressed.0 {
+            let packed = handle.sample.load_remote(Remote::Rows).and_then(|bytes| Packed::from_bytes(&bytes).ok());
+            cached.compressed = (name, packed.map(Rc::new));
+        }
+        cached.compressed.1.clone().filter(|packed| packed.layout == stamp)
+    })
+}
+
 /// Any rows of a sample. Those that were drawn privately are read as the snapshot sees them.
 pub fn columns_of(relation: &Relation, sampled: &Sampled, snapshot: &Snapshot) -> Columns {
+    if let Some(packed) = &sampled.fetched {
+        return Columns::of_fetched(packed, sampled.rows.iter().map(|row| row.tid.block() as usize));
+    }
     match sampled.source {
         Some((handle, _)) => with_cached(relation.oid(), handle.id, |cached| cached.columns(relation, sampled)),
         None => Columns::new(vec![Private::new(relation, sampled.rows.clone(), snapshot).whole()]),
@@ -165,6 +184,17 @@ impl Part {
 }
 
 impl Columns {
+    /// All the rows that were fetched from a shard.
+    pub fn of_all(packed: &Rc<Packed>) -> Columns {
+        Columns::of_fetched(packed, 0..packed.hashes.len())
+    }
+
+    fn of_fetched(packed: &Rc<Packed>, numbers: impl Iterator<Item = usize>) -> Columns {
+        let mut part = Part::empty(packed);
+        numbers.for_each(|number| part.add(number, super::place(number)));
+        Columns::new(vec![part])
+    }
+
     fn new(mut parts: Vec<Part>) -> Columns {
         parts.retain(|part| part.live.count() > 0);
         Columns { sampled: parts.iter().map(|part| part.live.count()).sum(), parts }

@@ -6,7 +6,6 @@
 
 use super::Part;
 use crate::pg::expr::{Comparison, Expr, Interval, Shape};
-use crate::pg::heap::Heap;
 use crate::pg::program::Program;
 use crate::pg::relation::Attno;
 use crate::pg::{Relation, Snapshot, Value, entry};
@@ -51,8 +50,9 @@ impl Part {
         if program.inputs.iter().all(|var| self.value(row, var.column).is_some()) {
             return Some(result(program.run(|var| self.value(row, var.column).unwrap_or(Value::NULL))));
         }
-        let found = Heap::new(table.relation).fetch(self.tids[row]?, table.snapshot)?;
-        Some(result(program.run(|var| found.value(var.column))))
+        let fetched = Some(&*self.packed).filter(|_| !table.relation.kind().has_rows());
+        let found = super::fetch(table.relation, fetched, self.tids[row]?, table.snapshot)?;
+        Some(result(program.run(|var| found.value(table.relation, var.column))))
     }
 }
 

@@ -5,13 +5,16 @@ pub mod family;
 pub mod filter;
 pub mod pack;
 
-use crate::pg::Relation;
+use crate::pg::heap::{Heap, RowCopy};
+use crate::pg::relation::Kind;
+use crate::pg::{Oid, Relation, Snapshot, Value, acl};
+use crate::shards::copy::Permitted;
 use crate::shared::{self, Handle};
 use crate::{capture, maintain};
-pub use cache::{columns_of, current, forget};
+pub use cache::{columns_of, current, fetched, forget};
 use livesample_core::bitmap::Bitmap;
-use livesample_core::packed::Packed;
-use livesample_core::sample::{Row, View};
+use livesample_core::packed::{FIRST, Packed};
+use livesample_core::sample::{Remote, Row, View};
 use livesample_core::{Tid, random};
 use std::rc::Rc;
 
@@ -21,6 +24,15 @@ pub struct Live {
     handle: Handle,
     /// The table's rows, with this transaction's own writes.
     pub rows: u64,
+    pub shard: Option<Shard>,
+}
+
+/// What there is to know besides of a table on another server.
+#[derive(Clone, Copy)]
+pub struct Shard {
+    pub pages: u32,
+    /// That of the copy that the user may see.
+    stamp: u64,
 }
 
 /// The rows of a sample.
@@ -30,6 +42,32 @@ pub struct Sampled {
     pub population: u64,
     /// The sample and its compressed copy that the rows' origins refer to.
     source: Option<(Handle, u64)>,
+    /// For a shard, the values of the rows, each at its [`place`].
+    pub fetched: Option<Rc<Packed>>,
+}
+
+/// What stands in for the TID of the row with this number among those fetched from a shard.
+pub fn place(number: usize) -> Tid {
+    Tid::new(number as u32, 1).expect("1 is an offset")
+}
+
+/// One of the rows fetched from a shard, or with none of those a row of the heap that the snapshot sees.
+pub fn fetch(relation: &Relation, fetched: Option<&Packed>, tid: Tid, snapshot: &Snapshot) -> Option<RowCopy> {
+    let Some(packed) = fetched else { return Heap::new(relation).fetch(tid, snapshot).map(|row| row.copy()) };
+    let number = Some(tid.block() as usize).filter(|&number| number < packed.hashes.len())?;
+    Some(RowCopy::form(relation, tid, |column| {
+        let column = packed.column(column as usize).filter(|column| column.codes[number] >= FIRST);
+        column.map_or(Value::NULL, |column| Value::from_packed(column.value(column.codes[number])))
+    }))
+}
+
+impl Sampled {
+    /// The rows that the snapshot sees, in the order of the heap.
+    pub fn read<'a>(&'a self, relation: &'a Relation, snapshot: &'a Snapshot) -> impl Iterator<Item = RowCopy> {
+        let mut tids: Vec<Tid> = self.rows.iter().map(|row| row.tid).collect();
+        tids.sort_unstable();
+        tids.into_iter().filter_map(|tid| fetch(relation, self.fetched.as_deref(), tid, snapshot))
+    }
 }
 
 /// Some of a sample's rows in columns.
@@ -49,6 +87,9 @@ pub struct Columns {
 impl Live {
     /// `None` if the table has no sample that can be trusted just now.
     pub fn of(relation: &Relation) -> Option<Live> {
+        if relation.kind() == Kind::Foreign {
+            return Live::of_shard(relation, acl::user());
+        }
         let handle =
             shared::directory::find(relation.oid()).filter(|_| relation.is_heap() && relation.is_readable())?;
         maintain::redraw_if_own_duty(relation, &handle, false);
@@ -56,7 +97,23 @@ impl Live {
         let own = capture::with_writes(relation.oid(), |writes| {
             if writes.is_replaced() { Some(writes.rows(0)) } else { committed.map(|rows| writes.rows(rows)) }
         });
-        Some(Live { handle, rows: own.unwrap_or(committed)? })
+        Some(Live { handle, rows: own.unwrap_or(committed)?, shard: None })
+    }
+
+    /// `None` unless the copy is one that this user's own mapping would give.
+    pub fn of_shard(relation: &Relation, user: Oid) -> Option<Live> {
+        let Permitted { handle, report, stamp } = Permitted::of(relation, user)?;
+        Some(Live { handle, rows: report.census.rows, shard: Some(Shard { pages: report.census.pages, stamp }) })
+    }
+
+    /// The rows of a shard's copy.
+    pub fn fetched(&self, relation: &Relation) -> Option<Rc<Packed>> {
+        fetched(relation, &self.handle, self.shard?.stamp)
+    }
+
+    /// Differs for each sample there has been, and each time that a shard's is fetched.
+    fn identity(&self) -> u64 {
+        self.handle.id << 40 ^ self.handle.sample.remote_name(Remote::Rows)
     }
 
     /// Whether `rows` is known to have been counted, not estimated.
@@ -67,7 +124,7 @@ impl Live {
 
     /// The same for the same sample, and unrelated for another.
     pub fn seed(&self) -> u64 {
-        self.handle.id << 40 ^ self.handle.sample.rows_version() ^ self.own_revision().unwrap_or(0) << 20
+        self.identity() ^ self.handle.sample.rows_version() ^ self.own_revision().unwrap_or(0) << 20
     }
 
     /// Names the sample, and gives a number that grows by about one with each change to its rows.
@@ -78,7 +135,7 @@ impl Live {
             (written * writes.capacity() as u64).div_ceil(self.rows.max(writes.capacity() as u64))
         });
         (
-            self.handle.id << 40 ^ self.own_revision().map_or(0, |revision| revision + 1),
+            self.identity() ^ self.own_revision().map_or(0, |revision| revision + 1),
             self.handle.sample.rows_version() + own.unwrap_or(0),
         )
     }
@@ -100,6 +157,11 @@ impl Live {
             }
             None => rows,
         };
-        Some(Sampled { population: self.rows.max(rows.len() as u64), rows, source: Some((self.handle, compressed)) })
+        Some(Sampled {
+            population: self.rows.max(rows.len() as u64),
+            rows,
+            source: Some((self.handle, compressed)),
+            fetched: None,
+        })
     }
 }

@@ -5,7 +5,7 @@ use crate::pg::relation::Attribute;
 use crate::pg::value::Image;
 use crate::pg::{Relation, Snapshot, Value, memory};
 use livesample_core::odd_sketch::RowHash;
-use livesample_core::packed::{self, ColumnBuilder, Packed};
+use livesample_core::packed::{self, Column, ColumnBuilder, Packed};
 use livesample_core::sample::Row;
 
 /// Columns beyond these are read from the table when they are needed.
@@ -66,6 +66,12 @@ pub fn pack(relation: &Relation, capacity: usize, rows: Vec<Row>, snapshot: &Sna
             Image::Wide { size, .. } => leave_out(builder, absent_bytes, size),
         }
     });
+    let (rows, hashes) = found.into_iter().unzip();
+    (Packed::new(relation.layout(), capacity, hashes, finish(&attributes, builders)), rows)
+}
+
+/// Sorts the dictionaries, and puts each column, with the bytes that it has left out, at its number.
+pub fn finish(attributes: &[Attribute], builders: Vec<(ColumnBuilder, u64)>) -> Vec<Option<Column>> {
     let mut columns = Vec::new();
     for (attribute, (builder, absent_bytes)) in attributes.iter().zip(builders) {
         let mut column = memory::scratch(|| {
@@ -79,8 +85,7 @@ pub fn pack(relation: &Relation, capacity: usize, rows: Vec<Row>, snapshot: &Sna
         columns.resize_with(attribute.number as usize, || None);
         columns.push(Some(column));
     }
-    let (rows, hashes) = found.into_iter().unzip();
-    (Packed::new(relation.layout(), capacity, hashes, columns), rows)
+    columns
 }
 
 fn leave_out(builder: &mut ColumnBuilder, absent_bytes: &mut u64, size: usize) {

@@ -7,7 +7,7 @@ use crate::pg::transaction::{self, Event};
 use crate::pg::utility::{self, Change};
 use crate::pg::{Local, Lock, Oid, Relation, catalog, server, snapshot};
 use crate::shared::{self, Key};
-use crate::{capture, settings};
+use crate::{capture, settings, shards};
 use rustc_hash::FxHashSet;
 
 #[derive(Clone, Copy)]
@@ -149,7 +149,7 @@ fn follow_parents(root: &Relation) -> Result<()> {
     }
     for member in root.family(Lock::NoWrites).into_iter().filter_map(|oid| Relation::open(oid, Lock::Held)) {
         match (from_parents(member.oid()), Registration::of(&member)) {
-            (Some((parent, Registration { size, .. })), None) if super::check_supported(&member).is_ok() => {
+            (Some((parent, Registration { size, .. })), None) if super::check_supported_or_shard(&member).is_ok() => {
                 super::register(&member, size, true, IfFull::Warn)?;
                 if let Some(parent) = Relation::open(parent, Lock::Read) {
                     super::sketch(&member, &parent, &super::sketched_columns(&parent), IfFull::Warn)?;
@@ -170,13 +170,16 @@ fn follow_table(relation: &Relation, redraw: bool) -> Result<()> {
         // Its columns may have changed.
         handle.entry.poked.set(1);
     }
-    if relation.excludes_writers() {
+    if shards::is_shard(relation) {
+        as_our_own(|| relation.repair_markers());
+        super::enter_shard(relation, registration.size);
+    } else if relation.excludes_writers() {
         as_our_own(|| relation.repair_markers());
         let rewritten = capture::filenode(relation.oid()).is_some_and(|filenode| filenode != relation.filenode());
         if (redraw || rewritten) && super::check_supported(relation).is_ok() {
             super::draw(relation, registration.size, IfFull::Warn)?;
         }
-    } else if redraw {
+    } else if redraw && relation.kind().has_rows() {
         // A restore has marked a materialized view, under too weak a lock to draw here. The entry calls the worker.
         as_our_own(|| relation.repair_markers());
         shared::get().directory.ensure(Key::of(relation.oid()), registration.size, false);
@@ -199,7 +202,8 @@ pub fn before_commit() -> Result<()> {
     });
     let is_sampled = |oid| {
         Registration::by_oid(oid).is_some_and(|registration| registration.complete)
-            && Relation::open(oid, Lock::Read).is_some_and(|relation| super::check_supported(&relation).is_ok())
+            && Relation::open(oid, Lock::Read)
+                .is_some_and(|relation| super::check_supported_or_shard(&relation).is_ok())
     };
     let unregistered: Vec<Oid> = touched.into_iter().filter(|&oid| !is_sampled(oid)).collect();
     LOG.with(|log| log.unregistered.extend(unregistered));

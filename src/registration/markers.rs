@@ -4,12 +4,10 @@
 //! it to foreign partitions too. A statement trigger holds the size, and says if a parent was what was enabled.
 
 use crate::error::{Error, Result};
-use crate::pg::catalog::{self, Fires, MARKER_FUNCTION, Marker, TRIGGER_FUNCTION};
+use crate::pg::catalog::{self, Fires, INHERITED, INHERITED_FUNCTION, MARKER_FUNCTION, Marker, TRIGGER_FUNCTION};
 use crate::pg::relation::Kind;
 use crate::pg::{Oid, Relation, ddl, text};
 use livesample_core::sample::MAX_CAPACITY;
-
-const INHERITED: &str = "inherited";
 
 /// The event of each row trigger, and the call in its WHEN clause.
 const ROW_TRIGGERS: [(Fires, &str, &str); 3] = [
@@ -85,9 +83,10 @@ pub fn write(relation: &Relation, size: usize, inherited: bool) -> Result<()> {
         .is_none_or(|now| (now.size, now.inherited) != (size, inherited))
     {
         let old = markers.into_iter().find(holds_size);
-        if relation.kind() == Kind::MaterializedView {
+        if matches!(relation.kind(), Kind::MaterializedView | Kind::Foreign) {
+            let function = if inherited { INHERITED_FUNCTION } else { MARKER_FUNCTION };
             old.into_iter().for_each(Marker::remove);
-            ddl::create_statistics(relation, &format!("{schema}.{MARKER_FUNCTION}({size})"));
+            ddl::create_statistics(relation, &format!("{schema}.{function}({size})"));
         } else {
             // Replacing it needs no lock that keeps readers out, as dropping it would.
             let (create, name) = old

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::pg::relation::Kind;
 use crate::pg::{Lock, Relation, catalog, entry};
 use crate::shared::{self, Key};
-use crate::{capture, maintain};
+use crate::{capture, maintain, shards};
 pub use ddl::{after_subtransaction, after_transaction, before_commit, empties_on_commit, install, unregistered};
 pub use markers::Registration;
 pub use sketches::{sketch, sketched_columns};
@@ -25,7 +25,12 @@ pub enum IfFull {
     Warn,
 }
 
-/// Refuses a relation that cannot be sampled.
+/// Refuses a relation that cannot be sampled, here or on its shard.
+pub fn check_supported_or_shard(relation: &Relation) -> Result<()> {
+    if shards::is_shard(relation) { Ok(()) } else { check_supported(relation) }
+}
+
+/// Refuses a relation that cannot be sampled on this server.
 pub fn check_supported(relation: &Relation) -> Result<()> {
     let refuse = |detail, hint| Err(Error::cannot_sample(relation, detail, hint));
     match relation.kind() {
@@ -46,7 +51,7 @@ pub fn check_supported(relation: &Relation) -> Result<()> {
 pub fn enable(root: &Relation, size: Option<usize>, if_full: IfFull) -> Result<()> {
     let default = Registration::of(root).map_or_else(crate::settings::default_size, |current| current.size);
     for member in root.family(Lock::NoWrites).into_iter().filter_map(|oid| Relation::open(oid, Lock::Held)) {
-        if check_supported(&member).is_ok() {
+        if check_supported_or_shard(&member).is_ok() {
             let current = Registration::of(&member);
             let inherited = member.oid() != root.oid() && current.as_ref().is_none_or(|current| current.inherited);
             let size = size.or(current.map(|current| current.size)).unwrap_or(default);
@@ -66,8 +71,19 @@ fn register(relation: &Relation, size: usize, inherited: bool, if_full: IfFull) 
     let current = Registration::of(relation);
     let sound = current.as_ref().is_some_and(|current| current.size == size && current.is_capturing());
     ddl::as_our_own(|| markers::write(relation, size, inherited))?;
+    if shards::is_shard(relation) {
+        enter_shard(relation, size);
+        return Ok(());
+    }
     let live = shared::directory::find(relation.oid()).is_some_and(|handle| handle.is_live_for(relation));
     if sound && (live || capture::has_replaced(relation.oid())) { Ok(()) } else { draw(relation, size, if_full) }
+}
+
+/// Gives a shard the entry that has the worker poll it.
+fn enter_shard(relation: &Relation, size: usize) {
+    if let Some((_, true)) = shared::get().directory.ensure_shard(Key::of(relation.oid()), size) {
+        ddl::remove_entry_on_rollback(relation.oid());
+    }
 }
 
 /// Draws a sample that becomes the table's when this transaction commits. It holds a lock that keeps writers out.

@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::pg::catalog::{self, Marker, SKETCH_FUNCTION};
 use crate::pg::relation::Attno;
 use crate::pg::{self, Relation, entry, text};
-use crate::{capture, maintain, shared};
+use crate::{capture, maintain, shards, shared};
 
 /// In ascending order.
 pub fn sketched_columns(relation: &Relation) -> Vec<Attno> {
@@ -25,7 +25,7 @@ pub fn sketch(member: &Relation, parent: &Relation, columns: &[Attno], if_full: 
     wanted.sort_unstable();
     wanted.dedup();
     let current = sketched_columns(member);
-    if wanted == current || Registration::of(member).is_none() {
+    if wanted == current || Registration::of(member).is_none() || shards::is_shard(member) {
         return Ok(());
     }
     if shared::directory::find(member.oid()).is_some_and(|handle| !handle.sample.sketches().has_room(wanted.len())) {

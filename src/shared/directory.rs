@@ -68,6 +68,9 @@ entry! {
     filenode: Word,
     /// Only its own session can read a temporary table, so no worker serves it.
     temporary: Word,
+    /// A foreign table has no slots, and only the poller serves it. Its row count is the one that was last polled.
+    shard: Word,
+    shard_rows: Word,
     refills: Word,
     rebuilds: Word,
     recompressions: Word,
@@ -117,6 +120,20 @@ pub struct Handle {
 }
 
 impl Handle {
+    pub fn is_shard(&self) -> bool {
+        self.entry.shard.get() != 0
+    }
+
+    /// Whether it falls to the workers to draw, compress and verify its sample.
+    pub fn is_served(&self) -> bool {
+        self.entry.temporary.get() == 0 && !self.is_shard()
+    }
+
+    /// The table's committed rows, if they are known.
+    pub fn rows(&self) -> Option<u64> {
+        if self.is_shard() { Some(self.entry.shard_rows.get()) } else { self.sample.rows() }
+    }
+
     /// Whether there is a sample, and it is of the rows that `relation` has now.
     pub fn is_live_for(&self, relation: &Relation) -> bool {
         self.sample.is_live() && self.entry.filenode.get() == u64::from(relation.filenode())
@@ -179,6 +196,15 @@ impl Directory {
 
     /// The table's entry, made if need be, and whether it was. `None` if all are taken.
     pub fn ensure(&self, key: Key, size: usize, temporary: bool) -> Option<(Handle, bool)> {
+        self.ensure_with(key, size, |entry| entry.temporary.set(temporary.into()))
+    }
+
+    /// The same for a foreign table.
+    pub fn ensure_shard(&self, key: Key, size: usize) -> Option<(Handle, bool)> {
+        self.ensure_with(key, size, |entry| entry.shard.set(1))
+    }
+
+    fn ensure_with(&self, key: Key, size: usize, describe: impl FnOnce(&Entry)) -> Option<(Handle, bool)> {
         let _latch = self.control.latch.exclusive();
         if let Some(number) = self.index.find(key.bits()).next() {
             return Some((self.handle(number), false));
@@ -188,7 +214,7 @@ impl Directory {
         id.set(self.control.last_id.add(1));
         entry.reset();
         entry.size.set(size as u64);
-        entry.temporary.set(temporary.into());
+        describe(entry);
         self.index.assign(number, key.bits());
         let handle = self.handle(number);
         handle.sample.open();

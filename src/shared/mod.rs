@@ -15,6 +15,7 @@ use crate::settings;
 pub use directory::{Handle, Key};
 use livesample_core::arena::Arena;
 use livesample_core::{Latch, Word};
+use std::hash::{BuildHasher, Hash, RandomState};
 
 /// Each process's own references into the shared memory.
 pub struct Shared {
@@ -23,6 +24,14 @@ pub struct Shared {
     pub prepared: prepared::Prepared,
     pub signals: &'static Signals,
     pub arena: Arena<'static, LwLock>,
+    secret: RandomState,
+}
+
+impl Shared {
+    /// A hash that is the same in all processes, and that no user can find a collision of.
+    pub fn fingerprint(&self, value: impl Hash) -> u64 {
+        self.secret.hash_one(value)
+    }
 }
 
 /// What backends and workers have to tell the launcher.
@@ -99,6 +108,7 @@ fn create(mut region: Region) {
         commits: commits::Commits::new(&mut region),
         prepared: prepared::Prepared::new(&mut region),
         signals: region.one(Signals::default()),
+        secret: RandomState::new(),
         arena: {
             let latch = region.one(LwLock::new());
             Arena::new(region.words(), latch)

@@ -12,8 +12,10 @@ use crate::pg::heap::{Heap, RowCopy};
 use crate::pg::index::Index;
 use crate::pg::relation::Attno;
 use crate::pg::{Relation, Snapshot, Value};
+use crate::read;
 pub use access::Access;
 use livesample_core::Tid;
+use livesample_core::packed::Packed;
 use std::cell::OnceCell;
 use std::rc::Rc;
 pub use step::{Join, Step};
@@ -26,11 +28,17 @@ pub struct Member {
     /// This table's number for each column of that relation, if they differ.
     columns: Option<Vec<Attno>>,
     indexes: OnceCell<Vec<Rc<Index>>>,
+    /// For a shard, the only rows that can be had.
+    pub fetched: Option<Rc<Packed>>,
 }
 
 impl Member {
     pub fn new(relation: Relation, number: u32, columns: Option<Vec<Attno>>) -> Member {
-        Member { relation, number, columns, indexes: OnceCell::new() }
+        Member { relation, number, columns, indexes: OnceCell::new(), fetched: None }
+    }
+
+    pub fn with_fetched(self, fetched: Option<Rc<Packed>>) -> Member {
+        Member { fetched, ..self }
     }
 
     pub fn column(&self, column: Attno) -> Attno {
@@ -49,7 +57,8 @@ impl Member {
 
     /// This very version of a row.
     pub fn fetch(self: &Rc<Self>, tid: Tid, snapshot: &Snapshot) -> Option<Row> {
-        Heap::new(&self.relation).fetch(tid, snapshot).map(|row| Row { member: self.clone(), copy: row.copy() })
+        read::fetch(&self.relation, self.fetched.as_deref(), tid, snapshot)
+            .map(|copy| Row { member: self.clone(), copy })
     }
 
     /// The version that an index entry leads to.

@@ -3,7 +3,7 @@
 use super::{IS_WORKER, Job, Order, must_leave};
 use crate::error::Error;
 use crate::maintain::{self, Reason};
-use crate::pg::relation::Visit;
+use crate::pg::relation::{Kind, Visit};
 use crate::pg::server::{self, SECOND, Timestamp};
 use crate::pg::{Lock, Oid, Relation, background, catalog, entry, transaction};
 use crate::registration::Registration;
@@ -22,8 +22,7 @@ pub fn main(order: u64) {
     }
     IS_WORKER.set(true);
     background::connect(Some(database.into()));
-    let served =
-        || shared.directory.in_database(database).into_iter().filter(|handle| handle.entry.temporary.get() == 0);
+    let served = || shared.directory.in_database(database).into_iter().filter(Handle::is_served);
     if job == Job::Check {
         step("comparing samples with the catalogs", survey);
         check(served().collect());
@@ -64,6 +63,9 @@ fn survey() {
         let for_us = catalog::kind(oid).has_rows() && !catalog::is_others_temporary(oid) && registration.complete;
         if for_us && (known && registration.enabled || adopt(oid)) {
             sound.insert(u32::from(oid));
+        } else if catalog::kind(oid) == Kind::Foreign && directory.find(Key::of(oid)).is_none() {
+            let shard = Relation::visit(oid, Lock::Read).open().filter(crate::shards::is_shard);
+            shard.and_then(|_locked| directory.ensure_shard(Key::of(oid), registration.size));
         }
     }
     let entries = directory.in_database(server::database().into());

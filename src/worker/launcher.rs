@@ -26,6 +26,7 @@ struct Database {
     check_after: Timestamp,
     tend_after: Timestamp,
     count_after: Timestamp,
+    poller: Option<Worker>,
 }
 
 struct Running {
@@ -103,10 +104,14 @@ impl Launcher {
     fn serve(&mut self, oid: u32, entries: &[Handle]) {
         let (now, standby) = (server::now(), server::is_standby());
         let state = (shared::get().signals.survey.get(), if standby { server::replayed() } else { 0 });
-        let served = || entries.iter().filter(|handle| handle.entry.temporary.get() == 0);
+        let served = || entries.iter().filter(|handle| handle.is_served());
         let database = self.databases.entry(oid).or_default();
+        if entries.iter().any(Handle::is_shard) && database.poller.as_ref().is_none_or(Worker::has_ended) {
+            database.poller = super::start_poller(oid);
+        }
         // Nothing changes on a standby but by replay.
-        let worth_checking = database.checked != Some(state) || !standby && served().next().is_some();
+        let worth_checking = database.checked != Some(state)
+            || !standby && entries.iter().any(|handle| handle.entry.temporary.get() == 0);
         let job = if now < database.tend_after {
             None
         } else if worth_checking && now >= database.check_after {

@@ -3,6 +3,7 @@
 
 mod database;
 mod launcher;
+mod poller;
 
 use crate::pg::background::{self, worker_function};
 use crate::pg::{Local, server};
@@ -44,6 +45,7 @@ static IS_WORKER: Local<bool> = Local::new(false);
 
 worker_function!(livesample_launcher_main => launcher::main);
 worker_function!(livesample_worker_main => database::main);
+worker_function!(livesample_poller_main => poller::main);
 
 pub fn install() {
     background::register("pg_livesample launcher", "livesample_launcher_main");
@@ -51,6 +53,10 @@ pub fn install() {
 
 fn start(order: Order) -> Option<background::Worker> {
     background::Worker::start("pg_livesample worker", "livesample_worker_main", order.encode())
+}
+
+fn start_poller(database: u32) -> Option<background::Worker> {
+    background::Worker::start("pg_livesample poller", "livesample_poller_main", database.into())
 }
 
 /// Whether this is a worker, and someone needs its database to themselves.

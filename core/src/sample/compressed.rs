@@ -2,28 +2,7 @@
 
 use super::slots::State;
 use super::{Row, Sample};
-use crate::arena::{Arena, Block};
-use crate::{Latch, Word};
-
-#[derive(Default)]
-pub struct Stored {
-    pub block: Word,
-    bytes: Word,
-    /// The sample's version when this copy was stored, or 0 if there is none.
-    name: Word,
-}
-
-impl Stored {
-    pub fn free<L: Latch>(&self, arena: Arena<L>) {
-        arena.free(Block::load(&self.block));
-        Block::default().store(&self.block);
-        self.name.set(0);
-    }
-
-    pub fn name(&self) -> u64 {
-        self.name.get()
-    }
-}
+use crate::Latch;
 
 /// What reading a sampled row's values showed.
 pub struct Annotation {
@@ -47,16 +26,9 @@ impl<L: Latch> Sample<'_, L> {
             slots.set_state(slot, slots.state(slot).with(State::COMPRESSED, false).with_origin(None));
         }
         let name = self.header.slots.version.add(1);
-        let fits = self.arena.can_spare(bytes.len());
-        let Some(block) = fits.then(|| self.arena.allocate(bytes.len().div_ceil(8))).flatten() else { return false };
-        for (word, chunk) in self.arena.slice(block).iter().zip(bytes.chunks(8)) {
-            let mut padded = [0; 8];
-            padded[..chunk.len()].copy_from_slice(chunk);
-            word.set(u64::from_ne_bytes(padded));
+        if !(self.arena.can_spare(bytes.len()) && stored.store(self.arena, name, bytes)) {
+            return false;
         }
-        block.store(&stored.block);
-        stored.bytes.set(bytes.len() as u64);
-        stored.name.set(name);
         self.note(rows);
         true
     }
@@ -69,10 +41,7 @@ impl<L: Latch> Sample<'_, L> {
     pub fn load_compressed(&self, name: u64) -> Option<Vec<u8>> {
         let stored = &self.header.compressed;
         let _latch = self.header.latch.shared();
-        (self.is_live() && name != 0 && stored.name() == name).then(|| {
-            let words: Vec<u64> = self.arena.slice(Block::load(&stored.block)).iter().map(Word::get).collect();
-            bytemuck::cast_slice(&words)[..stored.bytes.get() as usize].to_vec()
-        })
+        (self.is_live() && name != 0 && stored.name() == name).then(|| stored.load(self.arena))
     }
 
     /// Records the hashes of rows that have changed, and which have changed back to what the copy `name` holds.

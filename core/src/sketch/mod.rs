@@ -68,6 +68,23 @@ impl Sketch {
         self.0.iter_mut().zip(&other.0).for_each(|(word, other)| *word = word.wrapping_add(*other));
     }
 
+    /// For another server, which will merge it and take nothing out. So a bit is enough for each of HyperLogLog's counters.
+    pub fn export(&self) -> Vec<u8> {
+        let all: Vec<i32> = self.0.iter().flat_map(|&word| counters(word)).collect();
+        let (levels, sums) = all.split_at(REGISTERS * LEVELS);
+        let in_use = |eight: &[i32]| eight.iter().rev().fold(0, |byte, &count| byte << 1 | u8::from(count != 0));
+        postcard::to_stdvec(&(levels.chunks(8).map(in_use).collect::<Vec<u8>>(), sums)).unwrap_or_default()
+    }
+
+    /// `None` unless these are the bytes of some sketch.
+    pub fn import(bytes: &[u8]) -> Option<Sketch> {
+        let (in_use, sums): (Vec<u8>, Vec<i32>) = postcard::from_bytes(bytes).ok()?;
+        (in_use.len() * 8 == REGISTERS * LEVELS && sums.len() == ROWS * WIDTH).then_some(())?;
+        let levels = in_use.into_iter().flat_map(|byte| (0..8).map(move |bit| i32::from(byte >> bit & 1)));
+        let all: Vec<i64> = levels.chain(sums).map(i64::from).collect();
+        Some(Sketch(all.chunks(2).map(|pair| pair[0].wrapping_add(pair[1] << 32) as u64).collect()))
+    }
+
     /// The number of distinct values under which the pattern of counters in use is likeliest.
     pub fn distinct(&self) -> f64 {
         let in_use = |words: &[u64]| words.iter().flat_map(|&word| counters(word)).filter(|&count| count != 0).count();

@@ -8,6 +8,7 @@ mod statistics;
 mod arena;
 mod bitmap;
 mod compressed;
+mod distributed;
 mod draws;
 mod histories;
 mod index;

@@ -25,6 +25,7 @@ mod programs;
 mod refill;
 mod restart;
 mod selectivity;
+mod shards;
 mod sketches;
 mod standby;
 mod table_kinds;

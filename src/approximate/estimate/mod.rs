@@ -6,6 +6,7 @@ mod blocks;
 mod choice;
 mod ripple;
 mod route;
+mod sharded;
 mod start;
 mod tally;
 
@@ -66,12 +67,19 @@ pub fn estimate(select: &Select, goal: Goal) -> Result<Vec<Group>> {
     // The weights and the number of trials would tell of the rows that a policy hides.
     let hidden = select.tables.iter().any(|table| acl::hides_rows(table.oid));
     let Some(measures) = Measures::new(select).filter(|_| !hidden) else { return Ok(exact(select)) };
+    let mut exact_work = select.exact.cost() * WORK_PER_COST;
+    let new_context = |exact_work| {
+        let (snapshot, rng) = (Snapshot::active(), random::seeded(server::session_seed()));
+        Context { select, goal, measures, snapshot, rng, exact_work }
+    };
+    if sharded::has_shards(select) {
+        return sharded::estimate(&mut new_context(exact_work));
+    }
     let open = |table: &crate::pg::select::Table| {
         let root = Relation::open(table.oid, Lock::Held).ok_or_else(|| Error::no_such_relation(table.oid))?;
         Ok(Rc::new(Blocks::new(table.number, super::members(&root, table.number, table.inherits)?)))
     };
     let tables = select.tables.iter().map(open).collect::<Result<Vec<_>>>()?;
-    let mut exact_work = select.exact.cost() * WORK_PER_COST;
     if tables.iter().any(|table| table.count() == 0) {
         return Ok(exact(select));
     } else if exact_work <= TRIFLE {
@@ -81,8 +89,7 @@ pub fn estimate(select: &Select, goal: Goal) -> Result<Vec<Group>> {
             None => exact_work = f64::INFINITY,
         }
     }
-    let (snapshot, rng) = (Snapshot::active(), random::seeded(server::session_seed()));
-    let context = &mut Context { select, goal, measures, snapshot, rng, exact_work };
+    let context = &mut new_context(exact_work);
     if let Some(answer) = from_live_sample(context, &tables).filter(|answer| context.is_met(answer)) {
         return Ok(answer);
     }
@@ -103,9 +110,14 @@ fn exact(select: &Select) -> Vec<Group> {
 fn from_live_sample(context: &mut Context, tables: &[Rc<Blocks>]) -> Option<Vec<Group>> {
     let [table] = tables else { return None };
     let (start, rows) = start::Start::live(table, &context.snapshot)?;
+    Some(from_rows(context, tables, start, rows))
+}
+
+/// Makes a trial of each of a sample's rows.
+fn from_rows(context: &mut Context, tables: &[Rc<Blocks>], start: start::Start, rows: usize) -> Vec<Group> {
     let (mut route, mut tally) = (Route::new(context, tables, 0, start), Tally::grouped());
     (0..rows).for_each(|_| _ = route.trial(context, &mut tally));
-    Some(tally.answer(context, &route))
+    tally.answer(context, &route)
 }
 
 /// Runs trials until the goal is met, time or memory is used up, or the exact answer is nearer.

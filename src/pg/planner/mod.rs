@@ -4,6 +4,7 @@
 
 mod clause;
 pub mod explain;
+mod foreign;
 pub mod hooks;
 mod paths;
 mod rel;

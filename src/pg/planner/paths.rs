@@ -26,6 +26,9 @@ impl Rel {
     /// lost to them.
     pub fn make_scan_paths_again(self, root: Root) {
         self.forget_paths();
+        if self.is_foreign() {
+            return self.add_foreign_paths(root);
+        }
         // SAFETY: the server's own steps, for a plain table of this level.
         let others = || unsafe {
             let required = self.data().lateral_relids;
@@ -264,6 +267,8 @@ impl Join {
     /// Makes the paths of this call again, which must be the first for its join. The hook is called again for them.
     pub fn make_paths_again(&self, root: Root) {
         self.rel.forget_paths();
+        // A wrapper that has notes on a join takes it that it has made its path for that.
+        self.rel.data().fdw_private = null_mut();
         let extra = self.extra();
         // SAFETY: the server's own call, with its own arguments.
         unsafe {

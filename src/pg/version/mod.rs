@@ -241,6 +241,18 @@ pub unsafe fn run_executor(query: *mut pg_sys::QueryDesc) {
     }
 }
 
+/// # Safety
+/// The caller frees it.
+pub unsafe fn create_wait_set(events: c_int) -> *mut pg_sys::WaitEventSet {
+    // SAFETY: as the caller promises, so it needs no owner.
+    unsafe {
+        cfg_select! {
+            any(feature = "pg15", feature = "pg16") => pg_sys::CreateWaitEventSet(pg_sys::CurrentMemoryContext, events),
+            _ => pg_sys::CreateWaitEventSet(std::ptr::null_mut(), events),
+        }
+    }
+}
+
 pub type Mutator = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> *mut pg_sys::Node;
 
 /// # Safety

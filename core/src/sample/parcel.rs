@@ -1,0 +1,80 @@
+//! Runs of bytes that are kept beside a sample, under its latch.
+
+use super::Sample;
+use crate::arena::{Arena, Block};
+use crate::{Latch, Word};
+
+#[derive(Default)]
+pub struct Parcel {
+    pub block: Word,
+    bytes: Word,
+    /// The sample's version when this was stored, or 0 if there is none.
+    name: Word,
+}
+
+impl Parcel {
+    pub fn free<L: Latch>(&self, arena: Arena<L>) {
+        arena.free(Block::load(&self.block));
+        Block::default().store(&self.block);
+        self.name.set(0);
+    }
+
+    pub fn name(&self) -> u64 {
+        self.name.get()
+    }
+
+    /// It has been freed. False if memory is short.
+    pub fn store<L: Latch>(&self, arena: Arena<L>, name: u64, bytes: &[u8]) -> bool {
+        let Some(block) = arena.allocate(bytes.len().div_ceil(8)) else { return false };
+        for (word, chunk) in arena.slice(block).iter().zip(bytes.chunks(8)) {
+            let mut padded = [0; 8];
+            padded[..chunk.len()].copy_from_slice(chunk);
+            word.set(u64::from_ne_bytes(padded));
+        }
+        block.store(&self.block);
+        self.bytes.set(bytes.len() as u64);
+        self.name.set(name);
+        true
+    }
+
+    pub fn load<L: Latch>(&self, arena: Arena<L>) -> Vec<u8> {
+        let words: Vec<u64> = arena.slice(Block::load(&self.block)).iter().map(Word::get).collect();
+        bytemuck::cast_slice(&words)[..self.bytes.get() as usize].to_vec()
+    }
+}
+
+/// What stands in for the slots of a table on another server.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Remote {
+    Report,
+    Rows,
+    Sketches,
+}
+
+impl<L: Latch> Sample<'_, L> {
+    /// No bytes remove what was there. False if memory is short, which does the same.
+    pub fn store_remote(&self, which: Remote, bytes: &[u8]) -> bool {
+        let (parcel, _latch) = (&self.header.remote[which as usize], self.header.latch.exclusive());
+        if !self.is_open() {
+            return false;
+        }
+        parcel.free(self.arena);
+        // A report is small, and is what tells that the rest had no room.
+        let fits = which == Remote::Report || self.arena.can_spare(bytes.len());
+        bytes.is_empty() || fits && parcel.store(self.arena, self.header.slots.version.add(1), bytes)
+    }
+
+    /// Differs for each that is stored, and is 0 if there is none.
+    pub fn remote_name(&self, which: Remote) -> u64 {
+        self.header.remote[which as usize].name()
+    }
+
+    pub fn load_remote(&self, which: Remote) -> Option<Vec<u8>> {
+        let (parcel, _latch) = (&self.header.remote[which as usize], self.header.latch.shared());
+        (self.is_open() && parcel.name() != 0).then(|| parcel.load(self.arena))
+    }
+
+    pub fn remote_bytes(&self) -> usize {
+        self.header.remote.iter().map(|parcel| Block::load(&parcel.block).bytes()).sum()
+    }
+}

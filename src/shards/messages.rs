@@ -1,0 +1,199 @@
+//! The SQL that shards are sent, and reading their answers, which may be anything.
+
+use super::Route;
+use super::courier::{Purpose, Reply, Request};
+use super::fault::Fault;
+use crate::pg::libpq::Row;
+use crate::pg::relation::Attribute;
+use crate::settings;
+use livesample_core::distributed::Census;
+use livesample_core::odd_sketch::OddSketch;
+use livesample_core::sample::MAX_CAPACITY;
+use livesample_core::weighted::Key;
+use std::str::FromStr;
+
+/// The most memory for an answer that the background worker takes in, and for one that a user has asked for.
+pub const KEPT_BYTES: usize = 64 << 20;
+pub const PASSING_BYTES: usize = 1 << 30;
+/// More rows than a table can have, and few enough for the counts of a million shards to add up.
+const MOST_ROWS: u64 = 1 << 43;
+
+/// Always in quotes, as another version may reserve other words.
+pub(super) fn name(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+fn literal(text: &str) -> String {
+    format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
+}
+
+fn table(route: &Route) -> String {
+    route.table.each_ref().map(|part| name(part)).join(".")
+}
+
+fn column_list(columns: &[(Attribute, String)]) -> String {
+    columns.iter().map(|(_, column)| format!("r.{}", name(column))).collect::<Vec<_>>().join(", ")
+}
+
+pub fn to_hex(bytes: &[u8]) -> String {
+    bytes
+        .iter()
+        .flat_map(|byte| [byte >> 4, byte & 15])
+        .filter_map(|digit| char::from_digit(digit.into(), 16))
+        .collect()
+}
+
+fn from_hex(text: &str) -> Result<Vec<u8>, Fault> {
+    let byte = |at| u8::from_str_radix(text.get(at..at + 2)?, 16).ok();
+    (0..text.len()).step_by(2).map(byte).collect::<Option<_>>().ok_or(Fault::Malformed)
+}
+
+fn parse<T: FromStr>(cell: &Option<String>) -> Result<T, Fault> {
+    cell.as_ref().and_then(|text| text.parse().ok()).ok_or(Fault::Malformed)
+}
+
+fn results<const N: usize>(reply: Reply) -> Result<[Vec<Row>; N], Fault> {
+    reply.results.try_into().map_err(|_| Fault::Malformed)
+}
+
+/// Has values written as postgres_fdw has them, and finds the extension.
+pub(super) fn greeting(purpose: Purpose) -> String {
+    // Either way, a request that we have given up on does not stay behind.
+    let patience = match purpose {
+        Purpose::Samples => format!("SET lock_timeout = {}", settings::shard_timeout() / 1000),
+        Purpose::Scans => "BEGIN ISOLATION LEVEL REPEATABLE READ; SET client_connection_check_interval = 1000".into(),
+    };
+    format!(
+        "{patience}; SET default_transaction_isolation = 'read committed'; SET search_path = pg_catalog; \
+         SET timezone = 'GMT'; SET datestyle = ISO; SET intervalstyle = postgres; SET extra_float_digits = 3; \
+         SELECT nspname FROM pg_extension e, pg_namespace n WHERE extname = 'pg_livesample' AND n.oid = extnamespace"
+    )
+}
+
+pub(super) fn read_greeting(reply: Reply) -> Result<String, Fault> {
+    let [rows] = results(reply)?;
+    match rows.first().map(Vec::as_slice) {
+        None => Err(Fault::NoExtension),
+        Some([Some(schema)]) => Ok(name(schema)),
+        Some(_) => Err(Fault::Malformed),
+    }
+}
+
+fn poll_statement(schema: &str, table: &str, known: Option<i64>) -> String {
+    let known = known.map_or("NULL".into(), |version| format!("'{version}'"));
+    format!("SELECT * FROM {schema}.livesample_poll({}::regclass, {known}::int8)", literal(table))
+}
+
+/// Asks for the census, and for the sketch of the sample unless that is still at this version.
+pub(super) fn poll(route: &Route, known: Option<i64>) -> Request {
+    let table = table(route);
+    Request { sql: Box::new(move |schema| poll_statement(schema, &table, known)), most_bytes: KEPT_BYTES }
+}
+
+pub(super) fn read_poll(reply: Reply) -> Result<(Census, Option<OddSketch>), Fault> {
+    let [rows] = results(reply)?;
+    read_census(&rows)
+}
+
+fn read_census(rows: &[Row]) -> Result<(Census, Option<OddSketch>), Fault> {
+    let [row] = rows else { return Err(Fault::Malformed) };
+    let [rows, exact, pages, sampled, version, sketched, sketch, ..] = &row[..] else { return Err(Fault::Malformed) };
+    let census = Census {
+        rows: parse(rows)?,
+        exact: parse::<char>(exact)? == 't',
+        pages: parse(pages)?,
+        sampled: parse(sampled)?,
+        version: parse(version)?,
+        sketched: parse(sketched)?,
+    };
+    let sketch = sketch.as_ref().map(|hex| OddSketch::import(&from_hex(hex)?).ok_or(Fault::Malformed)).transpose()?;
+    let plausible = census.rows <= MOST_ROWS && census.sampled as u64 <= census.rows.min(MAX_CAPACITY as u64);
+    if plausible { Ok((census, sketch)) } else { Err(Fault::Malformed) }
+}
+
+fn rows_statement(schema: &str, table: &str, columns: &str, count: usize) -> String {
+    format!("SELECT {columns} FROM {schema}.sample_rows(NULL::{table}) r ORDER BY random() LIMIT {count}")
+}
+
+/// Asks for so many random rows of the shard's sample, with all their columns.
+pub(super) fn rows(route: &Route, count: usize) -> Request {
+    let (table, columns) = (table(route), column_list(&route.columns));
+    Request { sql: Box::new(move |schema| rows_statement(schema, &table, &columns, count)), most_bytes: PASSING_BYTES }
+}
+
+pub(super) fn read_rows(reply: Reply, route: &Route, count: usize) -> Result<Vec<Row>, Fault> {
+    let [rows] = results(reply)?;
+    checked(rows, route.columns.len(), count)
+}
+
+fn checked(rows: Vec<Row>, width: usize, count: usize) -> Result<Vec<Row>, Fault> {
+    if rows.len() <= count && rows.iter().all(|row| row.len() == width) { Ok(rows) } else { Err(Fault::Malformed) }
+}
+
+/// All that a copy is made of.
+pub struct Fetched {
+    pub census: Census,
+    pub sketch: OddSketch,
+    /// A column's name, how its values were hashed, and its sketch.
+    pub sketches: Vec<(String, i64, Vec<u8>)>,
+    /// Of the route's analyzed columns.
+    pub rows: Vec<Row>,
+    pub used_password: bool,
+}
+
+/// The sample's sketch comes first, so that a change in between is taken for drift and not missed.
+pub(super) fn fetch(route: &Route, count: usize) -> Request {
+    let (table, columns) = (table(route), column_list(&route.analyzed()));
+    let sql = move |schema: &str| {
+        let sketches = format!("SELECT * FROM {schema}.livesample_sketches({}::regclass)", literal(&table));
+        [poll_statement(schema, &table, None), sketches, rows_statement(schema, &table, &columns, count)].join("; ")
+    };
+    Request { sql: Box::new(sql), most_bytes: KEPT_BYTES }
+}
+
+pub(super) fn read_fetch(reply: Reply, route: &Route, count: usize) -> Result<Fetched, Fault> {
+    let (used_password, [census, sketches, rows]) = (reply.used_password, results(reply)?);
+    let (census, sketch) = read_census(&census)?;
+    let read_sketch = |row: &Row| match &row[..] {
+        [Some(column), method, Some(sketch), ..] => Ok((column.clone(), parse(method)?, from_hex(sketch)?)),
+        _ => Err(Fault::Malformed),
+    };
+    Ok(Fetched {
+        census,
+        sketch: sketch.ok_or(Fault::Malformed)?,
+        sketches: sketches.iter().map(read_sketch).collect::<Result<_, _>>()?,
+        rows: checked(rows, route.analyzed().len(), count)?,
+        used_password,
+    })
+}
+
+/// Has the shard draw `k` rows by a column's weights and keep them under the ticket, and asks for their milestones.
+pub(super) fn bid(route: &Route, ticket: i64, weight: &str, k: usize) -> Request {
+    let arguments = format!("{}::regclass, '{ticket}'::int8, {}::text, {k}", literal(&table(route)), literal(weight));
+    let sql = move |schema: &str| format!("SELECT rank, key FROM {schema}.livesample_bid({arguments})");
+    Request { sql: Box::new(sql), most_bytes: KEPT_BYTES }
+}
+
+pub(super) fn read_milestones(reply: Reply) -> Result<Vec<(usize, Key)>, Fault> {
+    let [rows] = results(reply)?;
+    let rows = checked(rows, 2, usize::BITS as usize)?;
+    rows.iter().map(|row| Ok((parse(&row[0])?, parse(&row[1])?))).collect()
+}
+
+pub(super) fn keys(route: &Route, ticket: i64, bound: Key) -> Request {
+    let arguments = format!("{}::regclass, '{ticket}'::int8, '{bound}'::float8", literal(&table(route)));
+    let sql = move |schema: &str| format!("SELECT key FROM {schema}.livesample_keys({arguments})");
+    Request { sql: Box::new(sql), most_bytes: PASSING_BYTES }
+}
+
+pub(super) fn read_keys(reply: Reply, k: usize) -> Result<Vec<Key>, Fault> {
+    let [rows] = results(reply)?;
+    checked(rows, 1, k)?.iter().map(|row| parse(&row[0])).collect()
+}
+
+pub(super) fn winners(route: &Route, ticket: i64, count: usize) -> Request {
+    let columns = column_list(&route.columns);
+    let arguments = format!("NULL::{}, '{ticket}'::int8, {count}", table(route));
+    let sql = move |schema: &str| format!("SELECT {columns} FROM {schema}.livesample_winners({arguments}) r");
+    Request { sql: Box::new(sql), most_bytes: PASSING_BYTES }
+}
