@@ -9,6 +9,7 @@ mod page;
 mod plot;
 mod sections;
 mod servers;
+mod simulated_fleet;
 mod tpch;
 
 use page::Page;

@@ -27,7 +27,6 @@ pub struct Leaf {
 }
 
 impl Leaf {
-    /// The server's estimate of one row needs no help, and such queries are the ones that planning time matters most for.
     pub fn is_unique_lookup(&self) -> bool {
         *self.unique.get_or_init(|| self.rel.is_unique_lookup())
     }
@@ -41,7 +40,6 @@ pub struct Level {
     sized: Cell<bool>,
     /// What has been put in the filters' caches, until all tables have their paths.
     seeded: Cell<Seeded>,
-    behind_barrier: OnceCell<bool>,
     subjects: RefCell<FxHashMap<u32, Result<Rc<Subject>, Declined>>>,
     pub joins: joins::Joins,
     pub groups: groups::Groups,
@@ -58,7 +56,6 @@ impl Level {
             leaves: RefCell::default(),
             sized: false.into(),
             seeded: Cell::default(),
-            behind_barrier: OnceCell::new(),
             subjects: RefCell::default(),
             joins: Default::default(),
             groups: Default::default(),
@@ -68,10 +65,6 @@ impl Level {
     }
 
     pub fn add_table(&self, rel: Rel, table: Oid, live: Live) {
-        if !self.hides_rows(rel) {
-            rel.set_tuples(live.rows as f64);
-            live.shard.iter().for_each(|shard| rel.set_pages(shard.pages));
-        }
         let mut leaves = self.leaves.borrow_mut();
         let number = rel.number();
         let leaf = Rc::new(Leaf { number, rel, table, live, unique: OnceCell::new(), scan: OnceCell::new() });
@@ -97,15 +90,6 @@ impl Level {
 
     pub fn has_table(&self, table: Oid) -> bool {
         self.leaf_of_table(table).is_some()
-    }
-
-    pub fn is_behind_barrier(&self) -> bool {
-        *self.behind_barrier.get_or_init(|| self.root.is_behind_barrier())
-    }
-
-    /// Then even the live row count is withheld, as it would tell when a hidden row comes or goes.
-    fn hides_rows(&self, rel: Rel) -> bool {
-        self.is_behind_barrier() || self.root.has_security_clauses(rel)
     }
 
     pub fn explain(&self, numbers: impl FnOnce() -> Vec<u32>, evidence: impl FnOnce() -> Evidence) {
@@ -134,7 +118,7 @@ impl Level {
     pub fn scan(&self, leaf: &Leaf) -> Result<Rc<Scan>, Declined> {
         let evaluate = || match () {
             () if self.root.table(leaf.rel).is_none() => Err("it uses TABLESAMPLE".into()),
-            () if self.is_behind_barrier() => Err(NOT_ALLOWED.into()),
+            () if self.root.is_behind_barrier() => Err(NOT_ALLOWED.into()),
             () if !self.budget.take_sample() => Err(OUT_OF_BUDGET.into()),
             () => Scan::new(self, leaf).map(Rc::new),
         };
@@ -191,7 +175,7 @@ impl Level {
         for leaf in leaves.into_iter().filter(|leaf| self.is_planned(leaf)) {
             if leaf.is_unique_lookup() {
                 self.explain(|| vec![leaf.number], || Evidence::stock("a unique index allows one row at most"));
-            } else if self.hides_rows(leaf.rel) {
+            } else if self.root.hides_rows(leaf.rel) {
                 self.explain(|| vec![leaf.number], || Evidence::stock(NOT_ALLOWED));
             } else if leaf.rel.filter().next().is_none() {
                 self.explain(

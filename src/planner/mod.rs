@@ -80,7 +80,19 @@ pub fn add_table(root: Root, rel: Rel, table: Oid) {
     // With use_remote_estimate the shard plans with its own sample, and is asked whatever we do.
     let of_shard = || Live::of_shard(&relation, rel.user()).filter(|_| !shards::asks_for_estimates(&relation));
     let Some(live) = (if rel.is_foreign() { of_shard() } else { Live::of(&relation) }) else { return };
-    let session = current().unwrap_or_else(|| {
+    let session = current();
+    if session.as_ref().and_then(|session| session.report.as_ref()).is_some_and(|report| report.stock) {
+        return;
+    }
+    // Even the live row count would tell when a hidden row comes or goes.
+    if !root.hides_rows(rel) {
+        rel.set_tuples(live.rows as f64);
+        live.shard.iter().for_each(|shard| rel.set_pages(shard.pages));
+    }
+    if session.is_none() && root.only_looks_up(rel) {
+        return;
+    }
+    let session = session.unwrap_or_else(|| {
         let session = Rc::new(Session::default());
         STATE.with(|state| *state = State::Engaged(session.clone()));
         session

@@ -62,9 +62,6 @@ impl Session {
     }
 
     pub(super) fn add_table(&self, root: Root, rel: Rel, table: Oid, live: Live) {
-        if self.report.as_ref().is_some_and(|report| report.stock) {
-            return;
-        }
         let level = self.level(root).unwrap_or_else(|| {
             let level = Rc::new(Level::new(root, self.budget.clone(), self.report.is_some()));
             self.levels.borrow_mut().push(level.clone());

@@ -63,7 +63,7 @@ impl Level {
     /// Common values and bounds are values of rows, so those who may not read all rows get none of ours.
     fn current_statistics(&self, rel: Rel, column: Attno) -> Option<Rc<Statistics>> {
         let leaves =
-            self.leaves_of(rel).ok().filter(|_| !self.is_behind_barrier() && self.root.may_read(rel, [column]))?;
+            self.leaves_of(rel).ok().filter(|_| !self.root.is_behind_barrier() && self.root.may_read(rel, [column]))?;
         // A partition is one of many, and its parent's statistics serve the joins.
         (!rel.is_member() || self.budget.take_column()).then_some(())?;
         let in_member = |leaf: &Leaf| {
@@ -88,7 +88,7 @@ impl Level {
 
     pub fn width(&self, table: Oid, column: Attno) -> Option<i32> {
         let leaf = self.leaf_of_table(table).filter(|leaf| !self.is_trivial(leaf) && !leaf.rel.is_member())?;
-        let is_allowed = || !self.is_behind_barrier() && self.root.may_read(leaf.rel, [column]);
+        let is_allowed = || !self.root.is_behind_barrier() && self.root.may_read(leaf.rel, [column]);
         columns::width(table, &leaf.live, column, is_allowed, |compute| self.attempt(compute).ok()?)
     }
 }

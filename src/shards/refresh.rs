@@ -10,12 +10,9 @@ use crate::pg::{Oid, Relation, catalog};
 use crate::registration::Registration;
 use crate::settings;
 use crate::shared::{self, Handle};
-use livesample_core::distributed::{Census, Quota, Report};
+use livesample_core::distributed::{Census, PATIENT_POLLS, Quota, Report};
 use livesample_core::odd_sketch::OddSketch;
 use rustc_hash::FxHashMap;
-
-/// A change that stays below the threshold is fetched after so many polls.
-const PATIENT_POLLS: Timestamp = 30;
 
 /// A shard that is being refreshed.
 pub struct Errand {

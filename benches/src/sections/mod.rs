@@ -11,6 +11,7 @@ mod olken;
 mod online;
 mod plans;
 mod scale;
+mod shards;
 mod sketches;
 mod throughput;
 
@@ -38,4 +39,5 @@ pub const ALL: &[Section] = &[
     ("draws", draws::measure),
     ("sketch-accuracy", sketches::accuracy),
     ("sketch-cost", sketches::cost),
+    ("shards", shards::measure),
 ];

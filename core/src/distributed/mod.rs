@@ -9,6 +9,9 @@ use crate::odd_sketch::OddSketch;
 use crate::sketch::Column;
 use serde::{Deserialize, Serialize};
 
+/// A change that stays below the threshold is fetched after so many polls.
+pub const PATIENT_POLLS: i64 = 30;
+
 /// What a shard says of its table in each poll.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Census {

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use livesample_tests::{Cluster, checkout, output_of};
+use livesample_tests::{Cluster, Shard, checkout, output_of};
 
 use crate::fixtures::*;
 
@@ -10,17 +10,26 @@ fn page(name: &str) -> String {
     fs::read_to_string(checkout().join(name)).unwrap()
 }
 
-/// Runs the page's `sql` blocks in one session, after `setup`.
-#[track_caller]
-fn run_examples(name: &str, setup: &str) -> Cluster {
-    let text = page(name);
-    let blocks: Vec<&str> = text.split("```sql\n").skip(1).filter_map(|rest| rest.split("```").next()).collect();
+fn examples(name: &str) -> Vec<String> {
+    let blocks: Vec<String> =
+        page(name).split("```sql\n").skip(1).filter_map(|rest| Some(rest.split_once("```")?.0.into())).collect();
     assert!(!blocks.is_empty(), "{name} has no examples");
+    blocks
+}
+
+/// Runs a script in one session of a new server.
+#[track_caller]
+fn run_script(script: String) -> Cluster {
     let mut cluster = Cluster::stopped(&[]);
     cluster.resume();
-    let script = cluster.write_file("examples.sql", format!("{setup}\n{}", blocks.concat()));
+    let script = cluster.write_file("examples.sql", script);
     output_of(cluster.program("psql").args(["--no-psqlrc", "--set=ON_ERROR_STOP=1", "--file"]).arg(script));
     cluster
+}
+
+#[track_caller]
+fn run_examples(name: &str, setup: &str) -> Cluster {
+    run_script(format!("{setup}\n{}", examples(name).concat()))
 }
 
 /// What the pages for administrators take for granted.
@@ -54,4 +63,26 @@ fn the_reference_runs_and_covers_every_function_column_and_setting() {
 fn the_recipes_for_operations_run_and_the_last_removes_everything() {
     let cluster = run_examples("docs/operations.md", SHOP);
     assert_eq!(cluster.connect().value::<i64>("SELECT count(*) FROM pg_trigger WHERE tgrelid = 'orders'::regclass"), 0);
+}
+
+#[test]
+fn the_examples_of_approximate_answers_run() {
+    let cluster = run_examples("docs/approximate.md", "");
+    let distinct: f64 = cluster.connect().value("SELECT sample_distinct('orders', 'customer')");
+    assert!((9500.0..10_500.0).contains(&distinct), "{distinct}");
+}
+
+#[test]
+fn the_sharded_example_gives_the_estimate_that_it_claims() {
+    if !has_contrib("postgres_fdw") {
+        return;
+    }
+    let (shard, blocks) = (Shard::start(), examples("docs/shards.md"));
+    shard.run("DROP EXTENSION pg_livesample");
+    shard.run(&blocks[0]);
+    let address = format!("'127.0.0.1', port '{}'", shard.port);
+    let script = blocks[1..].concat().replace("'eu.example.com', port '5432'", &address);
+    assert!(script.contains(&address), "the example names another server");
+    let estimate = run_script(script).connect().estimate("SELECT * FROM sales WHERE city = 7 AND country = 3");
+    assert!((3500.0..6500.0).contains(&estimate), "{estimate}");
 }

@@ -3,7 +3,6 @@
 use super::{Rel, Root};
 use crate::pg::expr::Expr;
 use crate::pg::list::{self, downcast};
-use crate::pg::relation::Attno;
 use crate::pg::value::is_builtin;
 use pgrx::pg_sys::{self, JoinType::JOIN_INNER, NodeTag, Oid};
 use std::ffi::c_void;
@@ -29,17 +28,6 @@ impl Clause {
 
     pub fn expr(self) -> Expr {
         Expr(self.data().clause.cast())
-    }
-
-    /// Whether it is a B-tree equality of this column with something that has no column.
-    pub(super) fn equates(self, column: Attno) -> bool {
-        let is_column = |side: Expr| side.as_var().is_some_and(|var| var.column == column);
-        let data = self.data();
-        self.expr().as_binary().is_some_and(|(operator, _, left, right)| {
-            (is_column(left) && data.right_relids.is_null() || is_column(right) && data.left_relids.is_null())
-                // SAFETY: a catalog look-up by value, for the clauses that the planner made up without marking them.
-                && (!data.mergeopfamilies.is_null() || u32::from(unsafe { pg_sys::get_oprrest(operator) }) == pg_sys::F_EQSEL)
-        })
     }
 
     /// What it bounds and whether from above, if the planner would pair it with a bound from the other side.

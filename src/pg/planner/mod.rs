@@ -9,6 +9,7 @@ pub mod hooks;
 mod paths;
 mod rel;
 pub mod statistics;
+mod unique;
 
 pub use clause::{Clause, Seeded};
 pub use paths::{IndexCosting, Join, OrderedScan, ScanOrder};

@@ -28,7 +28,7 @@ impl Root {
         unsafe { &mut *self.0 }
     }
 
-    fn query<'a>(self) -> &'a pg_sys::Query {
+    pub(super) fn query<'a>(self) -> &'a pg_sys::Query {
         // SAFETY: every level has its query.
         unsafe { &*self.data().parse }
     }
@@ -125,10 +125,10 @@ impl Root {
         }
     }
 
-    /// Whether a policy, or a security-barrier view that is written through, applies to it or to a parent of it.
-    pub fn has_security_clauses(self, rel: Rel) -> bool {
+    /// Whether a policy or a security-barrier view applies to it or to a parent of it.
+    pub fn hides_rows(self, rel: Rel) -> bool {
         let mut lineage = std::iter::successors(Some(rel), |&rel| self.parent(rel));
-        lineage.any(|rel| !self.entry(rel.number()).securityQuals.is_null())
+        self.is_behind_barrier() || lineage.any(|rel| !self.entry(rel.number()).securityQuals.is_null())
     }
 
     /// Whether it may be inside a security-barrier view, whose owner's privileges are not the user's.
@@ -306,16 +306,5 @@ impl Rel {
     pub fn filter(self) -> impl Iterator<Item = Clause> {
         // SAFETY: this is a list of clauses.
         unsafe { Clause::all(self.data().baserestrictinfo) }
-    }
-
-    /// Whether its filter equates each column of a unique index with something, so that at most one row passes.
-    pub fn is_unique_lookup(self) -> bool {
-        // SAFETY: an index has a key for each of its key columns.
-        self.indexes().map(|index| unsafe { &*index }).any(|index| unsafe {
-            let keys = || std::slice::from_raw_parts(index.indexkeys, index.nkeycolumns as usize);
-            index.unique
-                && index.indpred.is_null()
-                && keys().iter().all(|&key| self.filter().any(|clause| clause.equates(key as Attno)))
-        })
     }
 }
