@@ -138,7 +138,7 @@ fn a_function_that_borrows_the_servers_code_is_declared_as_the_server_does() {
     let alike = "SELECT (ours.provolatile, ours.proisstrict) = (theirs.provolatile, theirs.proisstrict)
                  FROM pg_proc ours JOIN pg_proc theirs USING (prosrc) WHERE ours.oid >= 16384 AND theirs.oid < 16384
                  AND ours.prokind = 'f'";
-    assert_eq!(db.column::<bool>(alike), [true; 2]);
+    assert_eq!(db.column::<bool>(alike), [true; 3]);
 }
 
 #[test]

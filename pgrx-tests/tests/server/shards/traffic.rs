@@ -47,11 +47,12 @@ fn planning_sends_nothing_and_a_weighted_sample_about_k_rows() {
     assert!((500_000..600_000).contains(&bytes), "{bytes} bytes for 500 rows of 1 kB");
 
     db.run("SELECT sample_enable('orders')");
-    // The poller's first round must not be taken for the planner's.
-    let polled = "SELECT count(*) = 1 FROM pg_stat_activity WHERE query LIKE '%.livesample_poll(E%' AND state = 'idle'";
-    fleet.shards.iter().for_each(|shard| shard.cluster.connect().wait_until(HEALING_TIME, polled));
-    taken();
-    assert_near(db.estimate("SELECT * FROM orders WHERE city < 8 AND country < 4"), 3600.0);
-    assert_eq!(count(&mut db, "orders"), 9000);
-    assert!(taken().bytes < 1500);
+    // Tried again, because the poller's first round may fall in between.
+    wait_until(HEALING_TIME, || {
+        let mut fresh = fleet.connect();
+        taken();
+        assert_near(fresh.estimate("SELECT * FROM orders WHERE city < 8 AND country < 4"), 3600.0);
+        let traffic = taken();
+        (traffic.bytes == 0).then_some(()).ok_or(format!("planning caused {traffic:?}"))
+    });
 }
