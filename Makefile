@@ -5,7 +5,7 @@
 # make demo       show it at work on a throw-away server
 # make demo-shards  the same for a table that is sharded over three more
 # make test       run every test; TEST=word runs only the server tests with that word in their name
-# make test-all   the same, with the server tests on each major version of PostgreSQL that can be had
+# make test-all   the same, with the server tests on each major version of PostgreSQL
 # make stress     five minutes of concurrent writes, DDL and crashes
 # make bench      measure what docs/benchmarks.md shows; ARGS=--quick for a rough run, ARGS=section for one section
 # make bench-plans  its sections on estimates and plans; STATS=folder adds the STATS-CEB workload
@@ -80,12 +80,8 @@ endif
 test-server: server
 	cargo test --package livesample-tests --test server --test upgrade -- --test-threads $(TEST_THREADS) $(TEST)
 
-# No wheel holds 15 or 17, so those two are tested where they are installed.
-INSTALLED_MAJORS = $(foreach major,15 17,$(if $(wildcard /usr/lib/postgresql/$(major)/bin/initdb),$(major)))
-
 test-all: test
-	for major in $(filter-out $(MAJOR),16 18 $(INSTALLED_MAJORS)); do $(MAKE) test-server PG=$$major SHARD_PG_CONFIG=$(PGRX_PG_CONFIG_PATH) || exit; done
-	@echo 'Tested on PostgreSQL $(sort $(MAJOR) 16 18 $(INSTALLED_MAJORS))'
+	for major in $(filter-out $(MAJOR),15 16 17 18); do $(MAKE) test-server PG=$$major SHARD_PG_CONFIG=$(PGRX_PG_CONFIG_PATH) || exit; done
 
 lint:
 	@scripts/prerequisites build
