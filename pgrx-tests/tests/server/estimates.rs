@@ -5,9 +5,10 @@ use livesample_tests::{Cluster, Session, SqlState};
 use crate::fixtures::*;
 
 /// Totals are log-normal, and one customer has a quarter of the orders. `notes` has no index. The planner is told that
-/// rows are dear, so that tables this small are still worth estimating.
+/// rows are dear, so that tables this small are still worth estimating. ANALYZE reads every row, so only the seed is random.
 fn shop() -> (Cluster, Session) {
-    let (cluster, mut db) = server(&["cpu_tuple_cost = 10", "max_parallel_workers_per_gather = 0"]);
+    let (cluster, mut db) =
+        server(&["cpu_tuple_cost = 10", "default_statistics_target = 200", "max_parallel_workers_per_gather = 0"]);
     db.run(
         "SELECT setseed(0.5);
          CREATE TABLE customers AS SELECT g AS id, g % 5 AS region FROM generate_series(1, 10000) g;
@@ -46,6 +47,13 @@ fn coverage(db: &mut Session, query: &str, exact: &str, max_error: f64, runs: u3
     db.value("SELECT avg((truth BETWEEN low AND high)::int)::float8 FROM found")
 }
 
+/// Fails where so few intervals are right that 95% ones would do so less than once in a million tries.
+#[track_caller]
+fn assert_covers(db: &mut Session, query: &str, max_error: f64, runs: u32) {
+    let found = coverage(db, query, query, max_error, runs);
+    assert!(found >= 0.95 - 6.0 * (0.95 * 0.05 / f64::from(runs)).sqrt(), "{query}: {found}");
+}
+
 #[test]
 fn intervals_hold_the_truth_on_skewed_data_unless_the_sampler_is_biased() {
     let (_cluster, mut db) = shop();
@@ -66,8 +74,7 @@ fn and_over_joins_with_a_heavy_key_or_no_index() {
         ("SELECT sum(stars) FROM orders JOIN notes USING (id) WHERE status = '2'", 150),
         ("SELECT count(*) FROM orders a, orders b WHERE a.id = b.id + 1 AND a.total < b.total", 100),
     ] {
-        let found = coverage(&mut db, query, query, 0.15, runs);
-        assert!(found >= 0.93, "{query}: {found}");
+        assert_covers(&mut db, query, 0.15, runs);
     }
 }
 
@@ -87,8 +94,7 @@ fn groups_filters_indexes_and_partitions() {
         "SELECT region % 2 AS key, count(*) FROM orders JOIN p ON p.id = customer GROUP BY 1",
         "SELECT count(*) FROM p a JOIN p b ON a.region < b.region AND a.id < 5000",
     ] {
-        let found = coverage(&mut db, query, query, 0.1, 20);
-        assert!(found >= 0.85, "{query}: {found}");
+        assert_covers(&mut db, query, 0.1, 100);
     }
 }
 
