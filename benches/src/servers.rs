@@ -38,7 +38,7 @@ pub fn pair(setup: &str) -> [Cluster; 2] {
 /// Waits until every sample is kept, if there is the extension. A sample that is not would flatter it.
 pub fn wait_live(db: &mut Session) {
     if db.value("SELECT to_regclass('sample_status') IS NOT NULL") {
-        db.wait_until(PATIENCE, "SELECT bool_and(state = 'live' AND row_count_exact) FROM sample_status");
+        db.wait_until(PATIENCE, "SELECT bool_and(state = 'live' AND row_count_exact) IS NOT FALSE FROM sample_status");
     }
 }
 

@@ -15,7 +15,10 @@ pub const VALUES: &str = "i, i % 1000, i * 7 % 10000, 'status ' || i % 5";
 
 /// Deletes a row of `orders`, which has at least `rows`, and puts it back.
 pub fn delete_and_insert(rows: i64, rng: &mut Random) -> Vec<Statement> {
-    let id = rng.random_range(1..=rows);
+    put_back(rng.random_range(1..=rows))
+}
+
+pub fn put_back(id: i64) -> Vec<Statement> {
     vec![
         ("DELETE FROM orders WHERE id = $1", vec![id]),
         ("INSERT INTO orders VALUES ($1, $2, $3, 'new')", vec![id, id % 1000, id % 10_000]),

@@ -63,7 +63,7 @@ const SKEWED: &str = "SELECT setseed(0.5);
     CREATE TABLE orders AS SELECT g AS id, floor(50000 ^ random())::int AS customer, g % 3 AS status,
         exp(1.5 * sqrt(-2 * ln(1 - random())) * cos(2 * pi() * random())) AS lognormal, (1 - random()) ^ -0.4 AS pareto
         FROM generate_series(1, 1000000) g;
-    CREATE TABLE notes AS SELECT g AS id, g % 7 AS stars FROM generate_series(1, 200000) g;
+    CREATE TABLE notes AS SELECT g AS id, g % 7 AS stars FROM generate_series(1, 1000000) g ORDER BY random();
     ALTER TABLE customers ADD PRIMARY KEY (id); CREATE INDEX ON orders (customer)";
 
 pub fn coverage(page: &Page) -> String {

@@ -1,6 +1,6 @@
 //! Whether costs grow with the table or with the number of sampled tables, and what ANALYZE costs instead.
 
-use super::instructions::{COLUMNS, VALUES, delete_and_insert, transaction};
+use super::instructions::{COLUMNS, VALUES, put_back, transaction};
 use crate::counted::Counted;
 use crate::figures::{table, whole};
 use crate::page::Page;
@@ -9,15 +9,17 @@ use livesample_core::Random;
 use livesample_tests::Cluster;
 use rand::Rng;
 
-/// The instructions of a transaction that writes, and of a plan.
-fn costs(server: &Counted, count: u32, (schema, rows): (&str, i64)) -> [f64; 2] {
+/// The instructions of a transaction that writes, and of a plan. Each of three passes has its own third of the table, so
+/// that none pays for pruning the pages of another.
+fn costs(server: &Counted, count: u32, (schema, rows): (&str, i64), pass: i64) -> [f64; 2] {
     let explain = |rng: &mut Random| {
         let bound = rng.random_range(0..10_000);
         vec![format!("EXPLAIN SELECT * FROM orders WHERE customer < 500 AND status = 'status 1' AND total > {bound}")]
     };
     let rng = &mut livesample_core::random::seeded(0);
     let plan = server.each(count, &format!("SET search_path = {schema}"), || explain(rng));
-    [transaction(server, count, schema, true, |rng| delete_and_insert(rows, rng)), plan]
+    let write = |rng: &mut Random| put_back(pass * (rows / 3) + rng.random_range(1..=rows / 3));
+    [transaction(server, count, schema, true, write), plan]
 }
 
 fn add_tables(cluster: &Cluster, numbers: std::ops::Range<u32>) {
@@ -40,13 +42,13 @@ pub fn measure(page: &Page) -> String {
     };
     let mut cluster = servers::stock(&sizes.map(create).concat());
     let server = Counted::restart(&mut cluster);
-    let stock = sizes.map(|size| costs(&server, count, size));
+    let stock = sizes.map(|size| costs(&server, count, size, 0));
     let analyze = sizes.map(|(schema, _)| server.once("", &format!("ANALYZE {schema}.orders")));
 
     servers::add_extension(&mut cluster);
     cluster.connect().run("SELECT sample_enable('small.orders'), sample_enable('large.orders')");
     let (mut lines, mut added) = (Vec::new(), [0.0; 2]);
-    for (before, tables, measured) in [(2, 10, &sizes[..]), (10, most_tables, &sizes[..1])] {
+    for (pass, before, tables, measured) in [(1, 2, 10, &sizes[..]), (2, 10, most_tables, &sizes[..1])] {
         cluster.restart();
         add_tables(&cluster, before..tables);
         let mut db = cluster.connect();
@@ -58,7 +60,7 @@ pub fn measure(page: &Page) -> String {
         let bytes: Vec<f64> = measured.iter().map(bytes).collect();
         let server = Counted::restart(&mut cluster);
         for (at, &size) in measured.iter().enumerate() {
-            let costs = costs(&server, count, size);
+            let costs = costs(&server, count, size, pass);
             let [write, plan] =
                 [0, 1].map(|cost| format!("{} + {}", whole(stock[at][cost]), whole(costs[cost] - stock[at][cost])));
             lines.push(format!(
