@@ -1,14 +1,11 @@
 //! Working out a column's statistics from its sample, as ANALYZE does from its own, and keeping them while they hold.
 
-use super::scan::rank;
+use super::values::Values;
 use crate::pg::planner::statistics::{Analyzed, Figures, Statistics};
 use crate::pg::relation::{Attno, Attribute};
-use crate::pg::server::{self, SECOND, Timestamp};
 use crate::pg::{Local, Lock, Oid, Relation, Value, memory};
-use crate::read::{self, Columns, Live};
-use livesample_core::Tid;
+use crate::read::{self, Age, Columns, Live};
 use livesample_core::distinct::Profile;
-use livesample_core::packed::{self, ABSENT, NULL};
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
 
@@ -17,8 +14,6 @@ const MOST_COMMON: usize = 100;
 const BUCKETS: usize = 100;
 /// The rows that a partitioned table's statistics are made from.
 const MOST_ROWS: f64 = 8192.0;
-/// What a value that is left in the table takes in its row: a pointer, or a compressed kilobyte or so.
-const ABSENT_WIDTH: usize = 128;
 const MOST_CACHED_BYTES: usize = 8 << 20;
 
 pub struct Member {
@@ -34,36 +29,6 @@ pub struct Subject {
     pub has_members: bool,
     pub rows: u64,
     pub members: Vec<Member>,
-}
-
-/// The state of the samples that something was worked out from.
-#[derive(Clone, Copy)]
-struct Age {
-    samples: u64,
-    changes: u64,
-    rows: u64,
-    at: Timestamp,
-}
-
-impl Age {
-    fn of<'a>(lives: impl Iterator<Item = &'a Live>) -> Age {
-        lives.fold(Age { samples: 0, changes: 0, rows: 0, at: server::now() }, |age, live| {
-            let (sample, changes) = live.progress();
-            Age {
-                samples: age.samples.rotate_left(5) ^ sample,
-                changes: age.changes + changes,
-                rows: age.rows + live.rows,
-                ..age
-            }
-        })
-    }
-
-    /// A small change is let pass for a second, so that a busy table's statistics are not worked out for every plan.
-    fn holds_at(&self, now: &Age) -> bool {
-        let changes = self.changes.abs_diff(now.changes);
-        let small = changes <= self.rows.min(4096) / 64 && self.rows.abs_diff(now.rows) <= self.rows / 64;
-        self.samples == now.samples && (changes == 0 && self.rows == now.rows || small && now.at - self.at < SECOND)
-    }
 }
 
 #[derive(Default)]
@@ -89,86 +54,6 @@ fn with_cached<R>(table: Oid, added_bytes: usize, body: impl FnOnce(&mut Cached)
         *bytes += added_bytes;
         body(tables.entry(table).or_default())
     })
-}
-
-/// A distinct value and the rows that have it.
-struct Class<'a> {
-    value: packed::Value<'a>,
-    tids: Vec<Tid>,
-}
-
-/// A uniform sample of a column.
-#[derive(Default)]
-struct Values<'a> {
-    classes: Vec<Class<'a>>,
-    nulls: usize,
-    absent: usize,
-}
-
-impl<'a> Values<'a> {
-    /// Adds this share of a sample's rows. Each part's values come in its dictionary's order, which makes sorting quick.
-    fn add(&mut self, columns: &'a Columns, column: Attno, share: f64) -> Option<()> {
-        for part in &columns.parts {
-            let column = part.column(column)?;
-            let mut by_code: Vec<(u32, Tid)> =
-                part.live.iter().filter_map(|row| Some((column.codes[row], part.tids[row]?))).collect();
-            by_code.retain(|&(_, tid)| share >= 1.0 || rank(tid) < share);
-            by_code.sort_unstable();
-            for rows in by_code.chunk_by(|left, right| left.0 == right.0) {
-                match rows[0].0 {
-                    NULL => self.nulls += rows.len(),
-                    ABSENT => self.absent += rows.len(),
-                    code => self
-                        .classes
-                        .push(Class { value: column.value(code), tids: rows.iter().map(|row| row.1).collect() }),
-                }
-            }
-        }
-        Some(())
-    }
-
-    /// Sorts the values and joins the equal ones. Returns whether the order is the type's own.
-    fn merge(&mut self, attribute: &Attribute) -> bool {
-        let order = attribute.kind.order();
-        let compare = |left: packed::Value, right: packed::Value| match &order {
-            Some(order) => order.compare(Value::from_packed(left), Value::from_packed(right)),
-            None => left.cmp(&right),
-        };
-        self.classes.sort_by(|left, right| compare(left.value, right.value));
-        self.classes.dedup_by(|next, kept| {
-            let equal = compare(kept.value, next.value).is_eq();
-            if equal {
-                kept.tids.append(&mut next.tids);
-            }
-            equal
-        });
-        order.is_some()
-    }
-
-    fn present(&self) -> usize {
-        self.classes.iter().map(|class| class.tids.len()).sum::<usize>() + self.absent
-    }
-
-    fn width(&self, attribute: &Attribute) -> i32 {
-        let bytes: usize =
-            self.classes.iter().map(|class| attribute.kind.stored_width(class.value) * class.tids.len()).sum();
-        ((bytes + self.absent * ABSENT_WIDTH) / self.present().max(1)) as i32
-    }
-
-    /// Between the order of the values and that of the rows in the heap.
-    fn correlation(&self) -> Option<f64> {
-        let mut rows: Vec<(Tid, usize)> = Vec::new();
-        for class in &self.classes {
-            let mut tids = class.tids.clone();
-            tids.sort_unstable();
-            rows.extend(tids.into_iter().zip(rows.len()..));
-        }
-        rows.sort_unstable();
-        let count = rows.len() as f64;
-        let squares: f64 =
-            rows.iter().enumerate().map(|(place, &(_, rank))| (place.abs_diff(rank) as f64).powi(2)).sum();
-        (count > 1.0).then(|| 1.0 - 6.0 * squares / (count * (count * count - 1.0)))
-    }
 }
 
 impl Subject {
@@ -231,7 +116,7 @@ impl Subject {
     ) -> Option<Figures<'a>> {
         let sampled = Some((values.present() + values.nulls) as f64).filter(|&sampled| sampled > 0.0)?;
         let (rows, null_fraction) = ((self.rows as f64).max(sampled), values.nulls as f64 / sampled);
-        let counts = values.classes.iter().map(|class| class.tids.len()).chain(std::iter::repeat_n(1, values.absent));
+        let counts = values.classes.iter().map(|class| class.count).chain(std::iter::repeat_n(1, values.absent));
         let (profile, population) = (Profile::of_counts(counts), rows * (1.0 - null_fraction));
         let own = profile.estimate(population);
         let distinct = match analyzed
@@ -258,14 +143,14 @@ impl Subject {
         let all_seen = distinct < profile.distinct as f64 + 1.0 && profile.distinct <= MOST_COMMON;
         let least = if all_seen { 1.0 } else { (mean + 4.0 * mean.sqrt()).max(if rows > sampled { 4.0 } else { 2.0 }) };
         let mut common: Vec<usize> =
-            (0..values.classes.len()).filter(|&at| values.classes[at].tids.len() as f64 >= least).collect();
-        common.sort_by_key(|&at| std::cmp::Reverse(values.classes[at].tids.len()));
+            (0..values.classes.len()).filter(|&at| values.classes[at].count as f64 >= least).collect();
+        common.sort_by_key(|&at| std::cmp::Reverse(values.classes[at].count));
         common.truncate(MOST_COMMON);
         let others =
             values.classes.iter().enumerate().filter(|(at, _)| ordered && !common.contains(at)).map(|(_, class)| class);
         let bounds = others.clone().count().min(BUCKETS + 1);
         let others: Vec<Value> =
-            others.flat_map(|class| std::iter::repeat_n(Value::from_packed(class.value), class.tids.len())).collect();
+            others.flat_map(|class| std::iter::repeat_n(Value::from_packed(class.value), class.count)).collect();
         Some(Figures {
             null_fraction,
             width: values.width(attribute),
@@ -274,7 +159,7 @@ impl Subject {
             common: common
                 .iter()
                 .map(|&at| &values.classes[at])
-                .map(|class| (Value::from_packed(class.value), class.tids.len() as f64 / sampled))
+                .map(|class| (Value::from_packed(class.value), class.count as f64 / sampled))
                 .collect(),
             histogram: (0..bounds)
                 .filter(|_| bounds > 1)
@@ -296,7 +181,7 @@ pub fn width(
     let relation = Relation::open(table, Lock::Held)?;
     let attribute =
         relation.attribute(column).filter(|attribute| attribute.kind.has_variable_length() && is_allowed())?;
-    let age = Age::of(std::iter::once(live));
+    let age = Age::of([live]);
     let known =
         with_cached(table, 0, |cached| cached.widths.get(&column).copied()).filter(|(then, _)| then.holds_at(&age));
     known.map(|(_, width)| width).unwrap_or_else(|| {

@@ -15,6 +15,9 @@ use rustc_hash::FxHashMap;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
+/// No index is passed over for so few rows.
+const FEW_ROWS: f64 = 8.0;
+
 /// A sampled table or partition.
 pub struct Leaf {
     /// The relation's, which can be read even after the planner has freed that.
@@ -22,13 +25,24 @@ pub struct Leaf {
     pub rel: Rel,
     pub table: Oid,
     pub live: Live,
-    unique: OnceCell<bool>,
+    lookup: OnceCell<Option<Lookup>>,
     scan: OnceCell<Result<Rc<Scan>, Declined>>,
 }
 
+/// A way of reading a table that the sample has nothing to add to.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lookup {
+    Unique,
+    /// As long as the server expects few rows, and so takes the index.
+    WriteByKey,
+}
+
 impl Leaf {
-    pub fn is_unique_lookup(&self) -> bool {
-        *self.unique.get_or_init(|| self.rel.is_unique_lookup())
+    pub fn lookup(&self, root: Root) -> Option<Lookup> {
+        *self.lookup.get_or_init(|| match () {
+            () if self.rel.is_unique_lookup() => Some(Lookup::Unique),
+            () => root.only_writes_by_key(self.rel).then_some(Lookup::WriteByKey),
+        })
     }
 }
 
@@ -67,7 +81,7 @@ impl Level {
     pub fn add_table(&self, rel: Rel, table: Oid, live: Live) {
         let mut leaves = self.leaves.borrow_mut();
         let number = rel.number();
-        let leaf = Rc::new(Leaf { number, rel, table, live, unique: OnceCell::new(), scan: OnceCell::new() });
+        let leaf = Rc::new(Leaf { number, rel, table, live, lookup: OnceCell::new(), scan: OnceCell::new() });
         match leaves.binary_search_by_key(&number, |leaf| leaf.number) {
             Ok(at) => leaves[at] = leaf,
             Err(at) => leaves.insert(at, leaf),
@@ -173,8 +187,11 @@ impl Level {
         let mut families: Vec<(Rel, Vec<Rc<Leaf>>)> = Vec::new();
         let leaves = self.leaves.borrow().clone();
         for leaf in leaves.into_iter().filter(|leaf| self.is_planned(leaf)) {
-            if leaf.is_unique_lookup() {
+            let lookup = leaf.lookup(self.root);
+            if lookup == Some(Lookup::Unique) {
                 self.explain(|| vec![leaf.number], || Evidence::stock("a unique index allows one row at most"));
+            } else if lookup == Some(Lookup::WriteByKey) && leaf.rel.rows() <= FEW_ROWS {
+                self.explain(|| vec![leaf.number], || Evidence::stock("a write by key has only one index to take"));
             } else if self.root.hides_rows(leaf.rel) {
                 self.explain(|| vec![leaf.number], || Evidence::stock(NOT_ALLOWED));
             } else if leaf.rel.filter().next().is_none() {

@@ -16,6 +16,7 @@ mod session;
 mod sketches;
 mod statistics;
 mod subject;
+mod values;
 mod walks;
 
 use crate::pg::planner::hooks::{self, Watching};

@@ -87,7 +87,7 @@ impl Scan {
             let (clauses, rest) =
                 split_filter(level, rel, |column| relation.attribute(column).is_some_and(|column| column.analyzed));
             let columns =
-                fetched.map(|rows| Rc::new(Columns::of_all(&rows))).or_else(|| read::current(relation, &leaf.live))?;
+                fetched.map(|rows| Rc::new(Columns::of_all(&rows))).or_else(|| read::recent(relation, &leaf.live))?;
             let mut scan = Scan {
                 rel,
                 member: member.clone(),

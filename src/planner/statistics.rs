@@ -33,9 +33,10 @@ impl Served {
 }
 
 impl Level {
-    /// Whether the query is nothing but a look-up of this table by a unique key.
+    /// Whether the query is nothing but a look-up of this table by a key, and of any others by unique ones.
     fn is_trivial(&self, leaf: &Leaf) -> bool {
-        leaf.is_unique_lookup() && self.root.width() == 1
+        let mut tables = self.root.rels().filter(|rel| rel.is_base());
+        leaf.lookup(self.root).is_some() && (self.root.width() == 1 || tables.all(Rel::is_unique_lookup))
     }
 
     pub fn statistics(&self, rel: Rel, column: Attno) -> Option<(Rc<Statistics>, bool)> {

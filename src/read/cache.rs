@@ -1,8 +1,10 @@
 //! A backend's copies of the samples that it has read lately, so that it only reads again what has changed.
 
+use super::age::{Age, GRACE};
 use super::pack::pack;
 use super::{Columns, Live, Part, Sampled};
 use crate::capture;
+use crate::pg::server::Timestamp;
 use crate::pg::{Local, Oid, Relation, Snapshot};
 use crate::shared::Handle;
 use livesample_core::Tid;
@@ -15,6 +17,8 @@ use std::rc::Rc;
 
 /// When a backend's copies take more than this, the least recently used go.
 const MOST_BYTES: usize = 16 << 20;
+/// The times that a table's changes are followed in quick succession, before it counts as busy.
+const BURST: Timestamp = 4;
 
 /// Rows that this backend has packed itself, with the number of each by its TID and stamp.
 struct Private {
@@ -33,7 +37,9 @@ struct Cached {
     compressed: (u64, Option<Rc<Packed>>),
     /// Older and larger ones first.
     private: Vec<Private>,
-    current: Option<(Version, Rc<Columns>)>,
+    current: Option<(Version, Age, Rc<Columns>)>,
+    /// Each time that the rows are read again puts this off by [`GRACE`].
+    busy_until: Timestamp,
     used: u64,
     bytes: usize,
 }
@@ -83,16 +89,28 @@ fn with_cached<R>(relation: Oid, id: u64, body: impl FnOnce(&mut Cached) -> R) -
 
 /// The whole live sample. On a table that has not changed this costs next to nothing.
 pub fn current(relation: &Relation, live: &Live) -> Option<Rc<Columns>> {
+    whole(relation, live, false)
+}
+
+/// The same, but a backend that keeps asking while the table keeps changing may get it a little out of date.
+pub fn recent(relation: &Relation, live: &Live) -> Option<Rc<Columns>> {
+    whole(relation, live, true)
+}
+
+fn whole(relation: &Relation, live: &Live, may_lag: bool) -> Option<Rc<Columns>> {
     if live.shard.is_some() {
         return live.fetched(relation).map(|packed| Rc::new(Columns::of_all(&packed)));
     }
     let own = capture::with_writes(relation.oid(), |writes| (capture::revision(), *writes.counts()));
-    let version = (live.handle.sample.version(), own);
+    let (version, now) = ((live.handle.sample.version(), own), Age::of([live]));
     with_cached(relation.oid(), live.handle.id, |cached| {
-        if cached.current.as_ref().is_none_or(|(known, _)| *known != version) {
-            cached.current = Some((version, Rc::new(cached.columns(relation, &live.sampled(relation)?))));
+        let may_lag = may_lag && now.at < cached.busy_until;
+        if !cached.current.as_ref().is_some_and(|(known, then, _)| *known == version || may_lag && then.holds_at(&now))
+        {
+            cached.current = Some((version, now, Rc::new(cached.columns(relation, &live.sampled(relation)?))));
+            cached.busy_until = cached.busy_until.clamp(now.at - BURST * GRACE, now.at) + GRACE;
         }
-        cached.current.as_ref().map(|(_, columns)| columns.clone())
+        cached.current.as_ref().map(|(.., columns)| columns.clone())
     })
 }
 

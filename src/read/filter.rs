@@ -177,12 +177,18 @@ fn code_ranges(column: &Column, interval: &mut Interval, constant: Value) -> Vec
 impl Leaf {
     fn run(&mut self, part: &Part, rows: &mut Bitmap, table: Table) {
         let program = self.program.get_or_insert_with(|| Program::new(self.expr));
-        let only = if let [only] = program.inputs[..] {
-            part.column(only.column).filter(|_| !self.expr.is_volatile())
-        } else {
-            None
+        let (only, is_constant) = match program.inputs[..] {
+            [] => (None, !self.expr.is_volatile()),
+            [only] => (part.column(only.column).filter(|_| !self.expr.is_volatile()), false),
+            _ => (None, false),
         };
         let mut holds = |row: usize| part.evaluate(row, program, table, |value| value.is_true()).unwrap_or(false);
+        if is_constant {
+            if rows.iter().next().is_some_and(|row| !holds(row)) {
+                *rows = Bitmap::empty(rows.len());
+            }
+            return;
+        }
         let Some(column) = only else { return rows.retain(holds) };
         let mut known = vec![None; column.end() as usize];
         rows.retain(|row| match column.codes[row] {

@@ -1,5 +1,6 @@
 //! Reading samples: which rows are in one as this transaction sees it, their values in columns, and filters on those.
 
+mod age;
 mod cache;
 pub mod family;
 pub mod filter;
@@ -11,7 +12,8 @@ use crate::pg::{Oid, Relation, Snapshot, Value, acl};
 use crate::shards::copy::Permitted;
 use crate::shared::{self, Handle};
 use crate::{capture, maintain};
-pub use cache::{columns_of, current, fetched, forget};
+pub use age::{Age, note_statement};
+pub use cache::{columns_of, current, fetched, forget, recent};
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::{FIRST, Packed};
 use livesample_core::sample::{Remote, Row, View};
@@ -125,19 +127,6 @@ impl Live {
     /// The same for the same sample, and unrelated for another.
     pub fn seed(&self) -> u64 {
         self.identity() ^ self.handle.sample.rows_version() ^ self.own_revision().unwrap_or(0) << 20
-    }
-
-    /// Names the sample, and gives a number that grows by about one with each change to its rows.
-    pub fn progress(&self) -> (u64, u64) {
-        let own = capture::with_writes(self.handle.key.relation.into(), |writes| {
-            let counts = writes.counts();
-            let written = counts.inserted + counts.updated + counts.deleted;
-            (written * writes.capacity() as u64).div_ceil(self.rows.max(writes.capacity() as u64))
-        });
-        (
-            self.identity() ^ self.own_revision().map_or(0, |revision| revision + 1),
-            self.handle.sample.rows_version() + own.unwrap_or(0),
-        )
     }
 
     fn own_revision(&self) -> Option<u64> {

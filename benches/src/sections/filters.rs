@@ -32,7 +32,7 @@ pub fn measure(page: &Page) -> String {
     drop(db);
     let server = Counted::restart(&mut cluster);
     let instructions = ways.map(|way| cost(way, |sql| server.each(20, "", || vec![sql.into()])));
-    let target = |[by_row, packed]: [f64; 2]| verdict(format!("1/{TARGET}"), packed * TARGET <= by_row);
+    let target = |[by_row, packed]: [f64; 2]| verdict(format!("1/{TARGET}"), packed.abs() * TARGET <= by_row);
     let rows = [
         format!("instructions | {} | {} | {}", whole(instructions[0]), whole(instructions[1]), target(instructions)),
         format!("µs, fastest of {} | {:.1} | {:.1} | {}", whole(runs as f64), times[0], times[1], target(times)),

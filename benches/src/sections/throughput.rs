@@ -18,6 +18,8 @@ struct Workload {
     /// Each with its weight. With none, pgbench runs its own.
     scripts: &'static [(&'static str, u32)],
     clients: &'static [u32],
+    /// The length of a run. Each starts with new connections, whose first plans are the dearest.
+    seconds: u32,
 }
 
 const WORKLOADS: [Workload; 3] = [
@@ -26,8 +28,15 @@ const WORKLOADS: [Workload; 3] = [
         setup: include_str!("../../sql/contention.sql"),
         scripts: &[("CALL slide(:client_id)", 1)],
         clients: &[1, 4, 16, MOST_CLIENTS],
+        seconds: 2,
     },
-    Workload { name: "TPC-B", setup: include_str!("../../sql/tpcb.sql"), scripts: &[], clients: &[2, MOST_CLIENTS] },
+    Workload {
+        name: "TPC-B",
+        setup: include_str!("../../sql/tpcb.sql"),
+        scripts: &[],
+        clients: &[2, MOST_CLIENTS],
+        seconds: 2,
+    },
     Workload {
         name: "TPC-C style",
         setup: include_str!("../../sql/tpcc.sql"),
@@ -39,6 +48,7 @@ const WORKLOADS: [Workload; 3] = [
             ("CALL stock_level(:d, :c)", 4),
         ],
         clients: &[8, MOST_CLIENTS],
+        seconds: 6,
     },
 ];
 
@@ -49,8 +59,9 @@ struct Run {
 }
 
 impl Workload {
-    fn run(&self, cluster: &Cluster, clients: u32, seconds: u32) -> Run {
+    fn run(&self, cluster: &Cluster, clients: u32, seconds: u32, planner: &str) -> Run {
         let mut pgbench = cluster.program("pgbench");
+        pgbench.env("PGOPTIONS", format!("-c livesample.planner={planner}"));
         pgbench.args(["--no-vacuum", &format!("--client={clients}"), &format!("--time={seconds}")]);
         for (number, (call, weight)) in self.scripts.iter().enumerate() {
             let script = format!("\\set d random(0, 79)\n\\set c random(1, 300)\n{call}\n");
@@ -81,7 +92,7 @@ impl Workload {
                              WHERE application_name = 'pgbench' AND state = 'active'";
         let (mut db, mut seen) = (cluster.connect(), BTreeMap::<String, f64>::new());
         std::thread::scope(|scope| {
-            let run = scope.spawn(|| self.run(cluster, MOST_CLIENTS, seconds));
+            let run = scope.spawn(|| self.run(cluster, MOST_CLIENTS, seconds, "on"));
             while !run.is_finished() {
                 db.column(WAITS).into_iter().for_each(|wait| *seen.entry(wait).or_default() += 1.0);
                 std::thread::sleep(Duration::from_millis(10));
@@ -112,26 +123,25 @@ fn ticks(cluster: &Cluster) -> f64 {
 }
 
 pub fn measure(page: &Page) -> String {
-    let (pairs, seconds) = page.effort((1, 1), (7, 2));
-    let (mut rows, mut waits) = (Vec::new(), Vec::new());
+    let (pairs, mut rows, mut waits) = (page.effort(1, 7), Vec::new(), Vec::new());
     for workload in WORKLOADS {
-        let servers = servers::pair(workload.setup);
-        for &clients in workload.clients {
-            let runs = servers::paired(&servers, pairs, |cluster| workload.run(cluster, clients, seconds));
+        let (servers, seconds) = (servers::pair(workload.setup), page.effort(1, workload.seconds));
+        let cases = workload.clients.iter().map(|&clients| (clients, "on")).chain([(MOST_CLIENTS, "off")]);
+        for (clients, planner) in cases {
+            let runs = servers::paired(&servers, pairs, |cluster| workload.run(cluster, clients, seconds, planner));
             let stock: Spread = runs.iter().map(|[stock, _]| stock.per_second).collect();
             let speed: Spread = runs.iter().map(|[stock, sampled]| sampled.per_second / stock.per_second).collect();
             let cost: Spread = runs.iter().map(|[stock, sampled]| sampled.ticks / stock.ticks).collect();
             let (name, stock, target) = (workload.name, whole(stock.median), verdict(TARGET, speed.median >= TARGET));
-            rows.push(format!("{name} | {clients} | {stock} | {speed} | {target} | {cost}"));
+            rows.push(format!("{name}, {seconds} s | {clients} | {planner} | {stock} | {speed} | {target} | {cost}"));
         }
         waits.push(workload.waits(&servers[1], 2 * seconds));
     }
+    let header = "workload | clients | `livesample.planner` | stock, a second | throughput against stock | at least \
+                  | processor time against stock";
     format!(
-        "The median and the range of {pairs} pairs of {seconds}-second runs.\n\n{}\n{}",
-        table(
-            "workload | clients | stock, a second | throughput against stock | at least | processor time against stock",
-            rows
-        ),
+        "The median and the range of {pairs} pairs of runs.\n\n{}\n{}",
+        table(header, rows),
         table(&format!("workload | what {MOST_CLIENTS} clients were doing | waiting for our locks"), waits)
     )
 }

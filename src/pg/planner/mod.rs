@@ -6,10 +6,10 @@ mod clause;
 pub mod explain;
 mod foreign;
 pub mod hooks;
+mod lookup;
 mod paths;
 mod rel;
 pub mod statistics;
-mod unique;
 
 pub use clause::{Clause, Seeded};
 pub use paths::{IndexCosting, Join, OrderedScan, ScanOrder};

@@ -164,7 +164,7 @@ impl OrderedScan {
                 path.indexinfo.as_ref().filter(|index| !index.sortopfamily.is_null() && index.indpred.is_null())?;
             let column_at = |at: usize| *index.indexkeys.add(at) as Attno;
             let fixed = |at: usize| {
-                index_clauses(path).any(|clause| super::unique::equates(Clause(clause.rinfo).expr(), column_at(at)))
+                index_clauses(path).any(|clause| super::lookup::equates(Clause(clause.rinfo).expr(), column_at(at)))
             };
             let at = (0..index.nkeycolumns as usize).find(|&at| !fixed(at)).filter(|&at| column_at(at) > 0)?;
             let input = *index.opcintype.add(at);

@@ -6,6 +6,7 @@ mod filters;
 mod groups;
 mod joins;
 mod safety;
+mod shortcuts;
 mod statistics;
 
 use crate::fixtures::stock_estimate;
