@@ -19,8 +19,10 @@ use std::rc::Rc;
 const FIRST_WALKS: usize = 32;
 const MOST_WALKS: usize = 1024;
 const GOOD_ERROR: f64 = 0.13;
-/// The pages and rows that may be read for one way of making a join, for each unit of its cost, and at most.
-const READS_PER_COST: f64 = 0.1;
+/// The pages and rows that may be read to refine a join's estimate, for each unit of its cost, and at most. A query has
+/// many partial joins, of which its plan uses few, but only one whole.
+const READS_PER_COST: f64 = 0.02;
+const READS_PER_COST_OF_WHOLE: f64 = 0.15;
 const MOST_READS: f64 = 2500.0;
 /// What a join's row costs those above it, beside what the planner thinks that the join costs.
 const COST_PER_ROW: f64 = 0.05;
@@ -35,6 +37,8 @@ struct Known {
     /// The best first.
     walks: Vec<(Rc<Walks>, Outcome)>,
     tried: Vec<u32>,
+    /// What refining them has read.
+    reads: usize,
     /// The estimate without walks, and its source if it is not the server's own.
     prior: Option<(f64, Option<&'static str>)>,
     sketched: Option<Sketched>,
@@ -227,22 +231,25 @@ impl Level {
         ran.map(|()| walks.outcome())
     }
 
-    /// Doubles the best walks for as long as that is needed, and worth it beside what the join will cost.
+    /// Whether more walks are worth it, beside what the join will cost. It has some.
+    fn may_read_more(&self, join: &Join, known: &Known) -> bool {
+        let is_whole = self.root.numbers(join.rel).len() == self.root.width();
+        let rate = if is_whole { READS_PER_COST_OF_WHOLE } else { READS_PER_COST };
+        let allowed = (join.rel.cost() + known.walks[0].1.rows * COST_PER_ROW) * rate;
+        (known.reads as f64) < allowed.min(MOST_READS) && self.budget.reads_left() > 0
+    }
+
+    /// Doubles the best walks for as long as that is needed and worth it.
     fn refine(&self, join: &Join, known: &mut Known) -> Result<(), Declined> {
-        let started = self.budget.reads_left();
         while let Some((walks, outcome)) =
             known.walks.iter().find(|(walks, outcome)| !walks.are_exhausted() && outcome.begun < MOST_WALKS).cloned()
+            && known.walks[0].1.error > GOOD_ERROR
+            && self.may_read_more(join, known)
         {
-            let best = known.walks[0].1;
-            let allowed = ((join.rel.cost() + best.rows * COST_PER_ROW) * READS_PER_COST).min(MOST_READS);
-            if best.error <= GOOD_ERROR
-                || (started - self.budget.reads_left()) as f64 >= allowed
-                || self.budget.reads_left() == 0
-            {
-                break;
-            }
             known.walks.retain(|(other, _)| !Rc::ptr_eq(other, &walks));
+            let left = self.budget.reads_left();
             let outcome = self.run(&walks, (2 * outcome.begun).max(FIRST_WALKS))?;
+            known.reads += left - self.budget.reads_left();
             known.add(walks, outcome);
         }
         Ok(())
