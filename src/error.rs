@@ -78,6 +78,11 @@ impl Error {
         Error::new(Code::ERRCODE_WRONG_OBJECT_TYPE, "the first argument is not of a table's row type", hint)
     }
 
+    pub fn columns_changed(table: &str) -> Error {
+        let message = format!("the columns of \"{table}\" were changed while this query was starting");
+        Error::new(Code::ERRCODE_T_R_SERIALIZATION_FAILURE, message, "Run it again, or lock the table first.")
+    }
+
     pub fn not_a_table(relation: &Relation) -> Error {
         let message = format!("\"{}\" is not a table or materialized view", relation.name());
         Error::new(Code::ERRCODE_WRONG_OBJECT_TYPE, message, "Sample the tables that hold its rows instead.")

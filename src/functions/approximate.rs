@@ -19,7 +19,7 @@ pub fn draw(call: &mut Call) -> Result<()> {
         return Err(Error::may_not_select(&name));
     }
     let root = Relation::open(table, Lock::Read).ok_or_else(|| Error::no_such_relation(table))?;
-    let mut result = call.rows();
+    let mut result = call.rows_of_table(&name)?;
     approximate::draw(&root, size, &predicate, |row| result.push(row.iter().copied()));
     Ok(())
 }

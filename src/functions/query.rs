@@ -22,15 +22,20 @@ pub fn rows(call: &mut Call) -> Result<()> {
         .iter()
         .enumerate()
         .flat_map(|(at, sample)| sample.read(&members[at], &snapshot).map(move |row| (at, row)));
-    push_rows(call, &root, &members, rows);
-    Ok(())
+    push_rows(call, &root, &members, rows)
 }
 
 /// Returns rows, each of the member at its position, as rows of their table.
-pub fn push_rows(call: &mut Call, root: &Relation, members: &[Relation], rows: impl Iterator<Item = (usize, RowCopy)>) {
+pub fn push_rows(
+    call: &mut Call,
+    root: &Relation,
+    members: &[Relation],
+    rows: impl Iterator<Item = (usize, RowCopy)>,
+) -> Result<()> {
     let mut projections: Vec<Projection> = members.iter().map(|member| Projection::new(member, root)).collect();
-    let mut result = call.rows();
+    let mut result = call.rows_of_table(&root.name())?;
     rows.for_each(|(at, row)| result.push(projections[at].values(&members[at], &row)));
+    Ok(())
 }
 
 pub fn count(call: &mut Call) -> Result<Option<i64>> {

@@ -129,6 +129,5 @@ pub fn winners(call: &mut Call) -> Result<()> {
         let at = members.iter().position(|known| known.oid() == member)?;
         Some((at, read::fetch(&members[at], None, tid, &snapshot)?))
     };
-    super::query::push_rows(call, &root, &members, offer.bids.iter().take(count).filter_map(row));
-    Ok(())
+    super::query::push_rows(call, &root, &members, offer.bids.iter().take(count).filter_map(row))
 }

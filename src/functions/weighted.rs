@@ -25,8 +25,7 @@ pub fn rows(call: &mut Call) -> Result<()> {
     registration::check_supported_or_shard(&root)?;
     let (members, (weight, size)) = (family::members(&root)?, column_and_size(call, 1, &root)?);
     let rows = shards::weighted::draw(&root, &members, weight, size)?;
-    super::query::push_rows(call, &root, &members, rows.into_iter());
-    Ok(())
+    super::query::push_rows(call, &root, &members, rows.into_iter())
 }
 
 pub struct Weighted {

@@ -1,7 +1,7 @@
 //! Functions that SQL calls: their arguments and results.
 
 use super::server::Timestamp;
-use super::{Value, text};
+use super::{Value, text, version};
 use crate::error::Error;
 use pgrx::pg_sys::{self, Datum, Oid};
 
@@ -75,6 +75,18 @@ impl Call {
             let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
             Rows { store: result.setResult, descriptor: result.setDesc }
         }
+    }
+
+    /// The same for a table's rows. The server settled on their columns before the function could lock the table.
+    pub fn rows_of_table(&mut self, table: &str) -> crate::error::Result<Rows> {
+        let rows = self.rows();
+        // SAFETY: `rows` has checked for a set's description. Both descriptors last for the call.
+        let is_changed = unsafe {
+            let types = |descriptor| version::attributes(descriptor).iter().map(|column| column.atttypid);
+            let expected = (*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>()).expectedDesc;
+            !expected.is_null() && !types(expected).eq(types(rows.descriptor))
+        };
+        if is_changed { Err(Error::columns_changed(table)) } else { Ok(rows) }
     }
 
     /// The table, if this is the call of a TRUNCATE trigger.

@@ -1,6 +1,6 @@
 //! Migrations succeed, committed or rolled back, and the sample stays true.
 
-use livesample_tests::{HEALING_TIME, Session};
+use livesample_tests::{HEALING_TIME, PATIENCE, Session, SqlState};
 
 use crate::fixtures::*;
 
@@ -186,4 +186,24 @@ fn the_worker_blocks_no_command_on_a_database() {
     let mut copy = cluster.connect_to("copy");
     assert_recovers(&mut copy, "t");
     copy.wait_until(HEALING_TIME, "SELECT capacity = 1000 AND sampled > 500 FROM sample_status");
+}
+
+#[test]
+fn a_function_whose_row_type_changes_while_it_waits_asks_to_be_run_again() {
+    let (cluster, mut db) = server(&[]);
+    create_sampled(&mut db, "t", 100, 100);
+    let (mut reader, mut watcher) = (cluster.connect(), cluster.connect());
+    for call in ["sample_rows(NULL::t)", "sample_draw(NULL::t, 100)", "sample_weighted_rows(NULL::t, 'id', 100)"] {
+        let query = format!("SELECT count(*) FROM {call}");
+        for change in ["ADD extra int", "ALTER extra TYPE text", "DROP extra"] {
+            // With the row type in its caches, the reader gets as far as the function.
+            assert_eq!(reader.value::<i64>(&query), 100);
+            db.run(&format!("BEGIN; ALTER TABLE t {change}"));
+            std::thread::scope(|scope| {
+                scope.spawn(|| reader.refuses(&query, SqlState::T_R_SERIALIZATION_FAILURE));
+                watcher.wait_until(PATIENCE, "SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted)");
+                db.run("COMMIT");
+            });
+        }
+    }
 }

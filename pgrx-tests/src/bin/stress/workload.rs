@@ -34,7 +34,11 @@ pub fn next_messages(rng: &mut SmallRng, connection: u32) -> Vec<String> {
             let change = ddl(rng, table);
             transaction(rng, table, connection, format!("BEGIN; LOCK {table}; {change}"))
         }
-        22..30 => vec![format!("SELECT count(*) FROM sample_rows(NULL::{table})"), "TABLE sample_status".into()],
+        // The lock keeps the row type as it is.
+        22..30 => vec![
+            format!("TABLE {table} LIMIT 0; SELECT count(*) FROM sample_rows(NULL::{table})"),
+            "TABLE sample_status".into(),
+        ],
         30..100 => vec![format!("SELECT sample_selectivity('{table}', 'v % 3 = 0'), sample_count('{table}')")],
         _ => transaction(rng, table, connection, "BEGIN".into()),
     }
