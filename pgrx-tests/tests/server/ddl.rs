@@ -193,17 +193,18 @@ fn a_function_whose_row_type_changes_while_it_waits_asks_to_be_run_again() {
     let (cluster, mut db) = server(&[]);
     create_sampled(&mut db, "t", 100, 100);
     let (mut reader, mut watcher) = (cluster.connect(), cluster.connect());
-    for call in ["sample_rows(NULL::t)", "sample_draw(NULL::t, 100)", "sample_weighted_rows(NULL::t, 'id', 100)"] {
-        let query = format!("SELECT count(*) FROM {call}");
+    // The argument holds the query up after its start, and before the function can lock the table.
+    let row = "(SELECT NULL::t FROM pg_advisory_xact_lock_shared(1))";
+    for (function, rest) in [("sample_rows", ""), ("sample_draw", ", 100"), ("sample_weighted_rows", ", 'id', 100")] {
+        let query = format!("SELECT count(*) FROM {function}({row}{rest})");
         for change in ["ADD extra int", "ALTER extra TYPE text", "DROP extra"] {
-            // With the row type in its caches, the reader gets as far as the function.
-            assert_eq!(reader.value::<i64>(&query), 100);
-            db.run(&format!("BEGIN; ALTER TABLE t {change}"));
+            db.run("BEGIN; SELECT pg_advisory_xact_lock(1)");
             std::thread::scope(|scope| {
                 scope.spawn(|| reader.refuses(&query, SqlState::T_R_SERIALIZATION_FAILURE));
                 watcher.wait_until(PATIENCE, "SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted)");
-                db.run("COMMIT");
+                db.run(&format!("ALTER TABLE t {change}; COMMIT"));
             });
+            assert_eq!(reader.value::<i64>(&query), 100);
         }
     }
 }
