@@ -6,6 +6,7 @@ use crate::pg::call::{Call, Interval, Returned};
 use crate::pg::parse::Predicate;
 use crate::pg::select::Select;
 use crate::pg::{Lock, Relation, acl, catalog, server, transaction};
+use crate::planner;
 use livesample_core::estimate::Confidence;
 
 pub fn draw(call: &mut Call) -> Result<()> {
@@ -45,7 +46,7 @@ pub fn estimate(call: &mut Call) -> Result<()> {
     let (goal, mut result) = (goal(call)?, call.rows());
     // A function that claims not to be volatile can still call one that writes.
     transaction::read_only(|| {
-        let select = Select::parse(&query)?;
+        let select = planner::in_haste(|| Select::parse(&query))?;
         for (label, estimates) in approximate::estimate(&select, goal)? {
             for (aggregate, estimate) in select.aggregates.iter().zip(estimates) {
                 let [value, low, high] =

@@ -325,12 +325,23 @@ impl Heap<'_> {
     }
 
     /// Shows `visit` the page's rows that the snapshot sees.
-    pub fn for_each_visible(&self, block: u32, snapshot: &Snapshot, mut visit: impl FnMut(&Row)) {
+    pub fn for_each_visible(&self, block: u32, snapshot: &Snapshot, visit: impl FnMut(&Row)) {
+        self.for_some_visible(block, snapshot, |rows| 0..rows, visit);
+    }
+
+    /// The same for those at the positions that `choose` gives, from their number.
+    pub fn for_some_visible<I: IntoIterator<Item = usize>>(
+        &self,
+        block: u32,
+        snapshot: &Snapshot,
+        choose: impl FnOnce(usize) -> I,
+        mut visit: impl FnMut(&Row),
+    ) {
         let (Some(page), mut tuples) = (self.page(block), Vec::new()) else { return };
         self.scan_page(&page, block, snapshot, |tuple| tuples.push(tuple));
         let mut row = Row { tuple: Default::default(), relation: self.relation, _page: page };
-        for tuple in tuples {
-            row.tuple = tuple;
+        for at in choose(tuples.len()) {
+            row.tuple = tuples[at];
             visit(&row);
         }
     }

@@ -26,7 +26,7 @@ use crate::read::Live;
 use crate::{settings, shards, shared};
 pub use columns::forget;
 use level::Level;
-pub use session::Session;
+pub use session::{Session, in_haste};
 use std::rc::Rc;
 
 #[derive(Clone, Default)]

@@ -2,10 +2,10 @@
 
 use super::Level;
 use super::report::Report;
-use crate::pg::Oid;
 use crate::pg::planner::statistics::Statistics;
 use crate::pg::planner::{Grouping, IndexCosting, Join, Rel, Root};
 use crate::pg::relation::Attno;
+use crate::pg::{Local, Oid};
 use crate::read::Live;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -20,9 +20,24 @@ pub struct Budget {
     columns: Cell<usize>,
 }
 
+static READS: Local<usize> = Local::new(20_000);
+
+/// Runs `body` with a small budget for what it plans: a query that will probably be estimated and not run.
+pub fn in_haste<R>(body: impl FnOnce() -> R) -> R {
+    struct Restore(usize);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            READS.set(self.0);
+        }
+    }
+    let _restore = Restore(READS.get());
+    READS.set(2_000);
+    body()
+}
+
 impl Default for Budget {
     fn default() -> Budget {
-        Budget { reads: 20_000.into(), samples: 128.into(), columns: 256.into() }
+        Budget { reads: READS.get().into(), samples: 128.into(), columns: 256.into() }
     }
 }
 

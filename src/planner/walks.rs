@@ -65,7 +65,7 @@ impl Walks {
 
     /// The pages and rows that they have read.
     pub fn work(&self) -> usize {
-        self.steps().iter().map(|step| step.work).sum::<usize>() + self.first().walks.borrow().len()
+        self.steps().iter().map(|step| step.work).sum::<f64>() as usize + self.first().walks.borrow().len()
     }
 
     fn first(&self) -> &Walks {

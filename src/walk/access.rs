@@ -4,6 +4,7 @@ use super::{Member, Row, Walk};
 use crate::pg::expr::{Expr, Var};
 use crate::pg::index::{Index, Lookup, Matches, Operand};
 use crate::pg::program::{Hasher, Program};
+use crate::pg::value::{Image, Type};
 use crate::pg::{Snapshot, Value};
 use crate::read::Part;
 use crate::read::filter::Table;
@@ -21,9 +22,11 @@ pub struct Access {
 enum Method {
     Index {
         index: Rc<Index>,
-        lookup: Lookup,
-        operands: Vec<Option<Program>>,
+        lookup: Box<Lookup>,
+        operands: Vec<Option<(Program, Type)>>,
         matches: Matches,
+        /// What the matches are of.
+        key: Option<Key>,
     },
     /// Each row in the buckets stands for `weight` rows. `own` computes its keys, and `keys` those of a walk.
     Hashed {
@@ -33,6 +36,21 @@ enum Method {
         weight: f64,
         bucket: Option<u64>,
     },
+}
+
+/// The bytes of some values.
+#[derive(Default, PartialEq)]
+struct Key(Vec<u8>);
+
+impl Key {
+    fn push(&mut self, image: Image) {
+        let mut push = |size: usize, bytes: &[u8]| self.0.extend(size.to_ne_bytes().iter().chain(bytes));
+        match image {
+            Image::Null => push(usize::MAX, &[]),
+            Image::Word(word) => push(0, &word.to_ne_bytes()),
+            Image::Bytes(bytes) | Image::Wide { start: bytes, .. } => push(bytes.len(), bytes),
+        }
+    }
 }
 
 /// The rows that the last [`Access::seek`] found.
@@ -62,12 +80,19 @@ impl Access {
         lookups.retain(|(index, lookup)| lookup.narrowness() > 0 || index.is_partial());
         lookups.sort_by_key(|(_, lookup)| std::cmp::Reverse(lookup.narrowness()));
         let access = |(index, lookup): (Rc<Index>, Lookup)| {
-            let program =
-                |operand: &Operand| if let Operand::Expr(expr) = operand { Some(Program::new(*expr)) } else { None };
+            let program = |operand: &Operand| {
+                if let Operand::Expr(expr) = operand { Some((Program::new(*expr), expr.kind())) } else { None }
+            };
             let operands = lookup.operands().map(program).collect();
             Access {
                 member: member.clone(),
-                method: Method::Index { index, lookup, operands, matches: Matches::default() },
+                method: Method::Index {
+                    index,
+                    lookup: lookup.into(),
+                    operands,
+                    matches: Matches::default(),
+                    key: None,
+                },
             }
         };
         lookups.into_iter().map(access).collect()
@@ -141,8 +166,8 @@ impl Access {
 
     /// Every row that may match the constants, each once.
     pub fn list(mut self, rng: &mut Random) -> Vec<Tid> {
-        if let Method::Index { matches, .. } = &mut self.method {
-            *matches = Matches::exhaustive();
+        if let Method::Index { matches, key, .. } = &mut self.method {
+            (*matches, *key) = (Matches::exhaustive(), None);
         }
         self.seek(None, rng);
         self.candidates().listed().unwrap_or_default().to_vec()
@@ -155,9 +180,14 @@ impl Access {
     /// Whether what it finds depends on the walk.
     pub fn is_keyed(&self) -> bool {
         match &self.method {
-            Method::Index { operands, .. } => operands.iter().flatten().any(|program| !program.inputs.is_empty()),
+            Method::Index { operands, .. } => operands.iter().flatten().any(|(program, _)| !program.inputs.is_empty()),
             Method::Hashed { keys, .. } => !keys.is_empty(),
         }
+    }
+
+    /// Whether it goes through an index that may have several rows for a walk.
+    pub fn fans_out(&self) -> bool {
+        matches!(&self.method, Method::Index { index, lookup, .. } if !index.finds_one(lookup))
     }
 
     /// The rows that each row it can find stands for: 1 if it can find them all.
@@ -165,18 +195,30 @@ impl Access {
         if let Method::Hashed { weight, .. } = self.method { weight } else { 1.0 }
     }
 
-    /// Looks for the rows that may match a walk, or with none the constants. Returns how many pages that read.
+    /// Looks for the rows that may match a walk, or with none the constants. Returns how many pages that read,
+    /// where a way down to the same leaf as last time counts as one.
     pub fn seek(&mut self, walk: Option<&Walk>, rng: &mut Random) -> usize {
         let input = |var: Var| walk.map_or(Value::NULL, |walk| walk.value(var));
         match &mut self.method {
-            Method::Index { index, lookup, operands, matches } => {
-                let values: Vec<Value> = operands
-                    .iter_mut()
-                    .map(|program| program.as_mut().map_or(Value::NULL, |program| program.run(input)))
-                    .collect();
+            Method::Index { index, lookup, operands, matches, key } => {
+                let (mut values, mut sought) = (Vec::new(), Key::default());
+                for operand in operands {
+                    values.push(operand.as_mut().map_or(Value::NULL, |(program, kind)| {
+                        let value = program.run(input);
+                        kind.with_whole_image(value, |image| sought.push(image));
+                        value
+                    }));
+                }
+                // Neighbours often share their key.
+                if key.take().is_some_and(|key| key == sought) && matches.all().is_some() {
+                    *key = Some(sought);
+                    return 0;
+                }
+                let leaf = matches.leaf;
                 matches.clear();
                 index.find(lookup, &values, matches, rng);
-                matches.pages
+                *key = Some(sought);
+                if matches.leaf == leaf && matches.all().is_some() { matches.pages.min(1) } else { matches.pages }
             }
             Method::Hashed { keys, bucket, .. } => {
                 *bucket = combine(keys, |program, hasher| hasher.hash(program.run(input)));

@@ -9,7 +9,9 @@ use rand::seq::IndexedRandom;
 
 /// Up to so many candidates are all taken, which leaves nothing to chance. Of more, so many are.
 const FEW: usize = 8;
-const OF_MANY: usize = 2;
+const OF_MANY: usize = 4;
+/// The work of a row in a page that has just been read. The time goes mostly into the processor's cache misses.
+pub const NEARBY_WORK: f64 = 0.2;
 
 impl Candidates<'_> {
     /// All if there are `few` at most, else `most` at random; and how many candidates each stands for.
@@ -36,13 +38,17 @@ impl Step {
     /// Adds walks that together stand for this one's matches in an inner join: unless `wide`, at most one a member.
     pub fn branch(&mut self, walk: &Walk, wide: bool, snapshot: &Snapshot, rng: &mut Random, walks: &mut Vec<Walk>) {
         let (members, scale) = self.members(rng);
-        for access in members {
-            let access = &mut self.accesses[access];
-            let pages = access.seek(Some(walk), rng);
-            let candidates = access.candidates();
+        for member in members {
+            self.work += self.accesses[member].seek(Some(walk), rng) as f64;
+            let candidates = self.accesses[member].candidates();
             let (tids, weight) = if wide { candidates.some(FEW, OF_MANY, rng) } else { candidates.some(1, 1, rng) };
-            self.work += pages + tids.len();
-            for row in tids.into_iter().filter_map(|tid| candidates.fetch(tid, snapshot)) {
+            for tid in tids {
+                let last = self.last.take().filter(|(of, last, _)| *of == member && last.block() == tid.block());
+                self.work += if last.is_some() { NEARBY_WORK } else { 1.0 };
+                let row = last.filter(|(_, last, _)| *last == tid).map(|(.., row)| row);
+                let row = row.unwrap_or_else(|| candidates.fetch(tid, snapshot));
+                self.last = Some((member, tid, row.clone()));
+                let Some(row) = row else { continue };
                 let value =
                     |var: Var| if var.relation == row.member.number { row.value(var.column) } else { walk.value(var) };
                 if self.on.run(value).is_true() {

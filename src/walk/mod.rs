@@ -14,6 +14,7 @@ use crate::pg::relation::Attno;
 use crate::pg::{Relation, Snapshot, Value};
 use crate::read;
 pub use access::Access;
+pub use branch::NEARBY_WORK;
 use livesample_core::Tid;
 use livesample_core::packed::Packed;
 use std::cell::OnceCell;
@@ -57,20 +58,24 @@ impl Member {
 
     /// This very version of a row.
     pub fn fetch(self: &Rc<Self>, tid: Tid, snapshot: &Snapshot) -> Option<Row> {
-        read::fetch(&self.relation, self.fetched.as_deref(), tid, snapshot)
-            .map(|copy| Row { member: self.clone(), copy })
+        read::fetch(&self.relation, self.fetched.as_deref(), tid, snapshot).map(|copy| self.row(copy))
+    }
+
+    pub fn row(self: &Rc<Self>, copy: RowCopy) -> Row {
+        Row { member: self.clone(), copy: Rc::new(copy) }
     }
 
     /// The version that an index entry leads to.
     pub fn fetch_indexed(self: &Rc<Self>, tid: Tid, snapshot: &Snapshot) -> Option<Row> {
-        Heap::new(&self.relation).fetch_indexed(tid, snapshot).map(|row| Row { member: self.clone(), copy: row.copy() })
+        Heap::new(&self.relation).fetch_indexed(tid, snapshot).map(|row| self.row(row.copy()))
     }
 }
 
 /// A row of one of a query's relations.
+#[derive(Clone)]
 pub struct Row {
     pub member: Rc<Member>,
-    copy: RowCopy,
+    copy: Rc<RowCopy>,
 }
 
 impl Row {

@@ -4,7 +4,7 @@ use super::{Access, Row, Walk};
 use crate::pg::Snapshot;
 use crate::pg::expr::Expr;
 use crate::pg::program::Program;
-use livesample_core::Random;
+use livesample_core::{Random, Tid};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 
@@ -31,7 +31,9 @@ pub struct Step {
     pub(super) on: Program,
     after: Option<Program>,
     /// The pages and rows read so far.
-    pub work: usize,
+    pub work: f64,
+    /// The candidate that was fetched last for a branch, with its member.
+    pub(super) last: Option<(usize, Tid, Option<Row>)>,
     /// Whether any weight so far was left to chance.
     pub guessed: bool,
 }
@@ -47,7 +49,8 @@ impl Step {
             accesses,
             on: Program::new(Expr::and(on)),
             after,
-            work: 0,
+            work: 0.0,
+            last: None,
             guessed: !complete,
         })
     }
@@ -93,7 +96,7 @@ impl Step {
 
     /// A random match in one member, and an estimate of how many there are.
     fn find(&mut self, member: usize, walk: &Walk, snapshot: &Snapshot, rng: &mut Random) -> Option<(Row, f64)> {
-        self.work += self.accesses[member].seek(Some(walk), rng);
+        self.work += self.accesses[member].seek(Some(walk), rng) as f64;
         let candidates = self.accesses[member].candidates();
         let most = if self.join == Join::Inner { TRIED_FOR_SHARE } else { TRIED_FOR_ANY };
         let tids: Vec<_> = match candidates.listed() {
@@ -120,7 +123,7 @@ impl Step {
                 }
             }
         }
-        self.work += tried;
+        self.work += tried as f64;
         self.guessed |= candidates.count() > tried as f64 && (enough > 1 || chosen.is_none());
         chosen.map(|row| (row, candidates.count() * passed / tried as f64))
     }

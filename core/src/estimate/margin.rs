@@ -12,9 +12,13 @@ pub struct Confidence {
     z: f64,
     /// How many rows of some kind a sample may be expected to have, and yet have none.
     unseen: f64,
+    is_widened: bool,
 }
 
 impl Confidence {
+    /// Two standard errors, to compare ways of drawing by. Widening would count against one that has few, large units.
+    pub const PLAIN: Confidence = Confidence { z: 2.0, unseen: 1.0, is_widened: false };
+
     /// `level` is between 0 and 1.
     pub fn new(level: f64) -> Confidence {
         let (mut low, mut high) = (0f64, 10f64);
@@ -22,7 +26,7 @@ impl Confidence {
             let middle = low.midpoint(high);
             (low, high) = if libm::erf(middle / 2f64.sqrt()) < level { (middle, high) } else { (low, middle) };
         }
-        Confidence { z: high, unseen: -(-level).ln_1p() }
+        Confidence { z: high, unseen: -(-level).ln_1p(), is_widened: true }
     }
 }
 
@@ -66,9 +70,11 @@ impl Margin {
 
     /// How far the interval reaches below and above the sum. `scale` is what the sum would lose if all rows were of a
     /// kind that adds nothing, which bounds what rows of a kind that was never seen can do.
-    pub fn reach(&self, Confidence { z, unseen }: Confidence, scale: f64) -> [f64; 2] {
+    pub fn reach(&self, Confidence { z, unseen, is_widened }: Confidence, scale: f64) -> [f64; 2] {
         if self.hits < 2.0 {
             return [f64::INFINITY; 2];
+        } else if !is_widened {
+            return [(z * self.variance.sqrt()).max(scale * unseen / self.hits); 2];
         }
         // Fisher's expansion of Student's quantile, and the first Cornish-Fisher term of a studentized mean.
         let (freedom, square) = (self.freedom(), z * z);

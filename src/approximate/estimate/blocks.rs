@@ -2,12 +2,23 @@
 
 use crate::pg::Snapshot;
 use crate::pg::heap::Heap;
-use crate::walk::Member;
-use livesample_core::Tid;
+use crate::pg::program::Program;
+use crate::walk::{Member, NEARBY_WORK, Row};
+use livesample_core::Random;
 use std::rc::Rc;
 
 /// The work of finding a page's visible rows.
-pub const PAGE_WORK: usize = 3;
+pub const PAGE_WORK: f64 = 3.0;
+
+/// The rows of a page that have passed a filter.
+pub struct Read {
+    /// The position of the member that has the page.
+    pub member: usize,
+    pub rows: Vec<Row>,
+    /// How many of the page's rows each stands for.
+    pub weight: f64,
+    pub work: f64,
+}
 
 pub struct Blocks {
     /// The relation's number in the query.
@@ -34,12 +45,22 @@ impl Blocks {
         self.ends.last().copied().unwrap_or(0)
     }
 
-    /// The position of the member that has a page, and the page's visible rows.
-    pub fn read(&self, page: u64, snapshot: &Snapshot) -> (usize, Vec<Tid>) {
-        let member = self.ends.partition_point(|&end| end <= page);
-        let block = (page - member.checked_sub(1).map_or(0, |before| self.ends[before])) as u32;
-        let mut offsets = Vec::with_capacity(256);
-        Heap::new(&self.members[member].relation).visible(block, snapshot, &mut offsets);
-        (member, offsets.into_iter().filter_map(|offset| Tid::new(block, offset)).collect())
+    /// Tries the filter on the page's visible rows, or on `most` of them at random.
+    pub fn read(&self, page: u64, filter: &mut Program, most: usize, snapshot: &Snapshot, rng: &mut Random) -> Read {
+        let at = self.ends.partition_point(|&end| end <= page);
+        let block = (page - at.checked_sub(1).map_or(0, |before| self.ends[before])) as u32;
+        let (member, mut rows, mut visible) = (&self.members[at], Vec::new(), 0);
+        let choose = |count: usize| {
+            visible = count;
+            if count <= most { (0..count).collect() } else { rand::seq::index::sample(rng, count, most).into_vec() }
+        };
+        Heap::new(&member.relation).for_some_visible(block, snapshot, choose, |row| {
+            if filter.run(|var| row.value(member.column(var.column))).is_true() {
+                rows.push(member.row(row.copy()));
+            }
+        });
+        let tried = visible.min(most);
+        let (weight, work) = (visible as f64 / tried.max(1) as f64, PAGE_WORK + tried as f64 * NEARBY_WORK);
+        Read { member: at, rows, weight, work }
     }
 }

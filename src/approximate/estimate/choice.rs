@@ -18,6 +18,8 @@ use std::rc::Rc;
 const FIRST_WORK: f64 = 250.0;
 const WITNESSES: f64 = 80.0;
 const WITNESS_WORK: f64 = 8000.0;
+/// A round drops routes once it takes this share of the work that the best would need. A hasty choice costs far more.
+const SHARE_OF_NEED: f64 = 1.0 / 32.0;
 
 struct Entrant {
     route: Route,
@@ -31,7 +33,7 @@ struct Entrant {
 
 impl Entrant {
     fn new(route: Route) -> Entrant {
-        Entrant { built: route.work(), route, tally: Tally::ungrouped(), score: f64::INFINITY, is_checked: false }
+        Entrant { built: route.work(), route, tally: Tally::for_comparing(), score: f64::INFINITY, is_checked: false }
     }
 
     fn work(&self) -> f64 {
@@ -45,7 +47,7 @@ impl Entrant {
 
     /// The witnesses' weights sum to an estimate of the join's size.
     fn check(&mut self, context: &mut Context, witnesses: &[Walk]) {
-        /// The square of the normal quantile, which an error includes.
+        /// A plain error is two standard errors.
         const SPREAD: f64 = 4.0;
         let work_per_trial = self.work() / self.tally.trials as f64;
         let size: f64 = witnesses.iter().map(|walk| walk.weight).sum();
@@ -97,11 +99,12 @@ pub fn best(context: &mut Context, tables: &[Rc<Blocks>]) -> Route {
     while running > 1 {
         entrants[..running].iter_mut().for_each(|entrant| entrant.run(context, work));
         entrants[..running].sort_by(by_score);
+        let needed = entrants[0].score / context.goal.max_error.powi(2);
+        let is_telling = entrants[0].tally.has_found_enough() && work * running as f64 >= needed * SHARE_OF_NEED;
         work *= 2.0;
-        // None is dropped before one has found enough to tell by.
         if work * running as f64 > (context.exact_work / 8.0).min(32.0 * WITNESS_WORK) || context.is_late() {
             break;
-        } else if entrants[0].tally.has_found_enough() {
+        } else if is_telling {
             running = running.div_ceil(2);
         }
     }

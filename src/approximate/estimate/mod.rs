@@ -115,14 +115,14 @@ fn from_live_sample(context: &mut Context, tables: &[Rc<Blocks>]) -> Option<Vec<
 
 /// Makes a trial of each of a sample's rows.
 fn from_rows(context: &mut Context, tables: &[Rc<Blocks>], start: start::Start, rows: usize) -> Vec<Group> {
-    let (mut route, mut tally) = (Route::new(context, tables, 0, start), Tally::grouped());
+    let (mut route, mut tally) = (Route::new(context, tables, 0, start), Tally::for_answer());
     (0..rows).for_each(|_| _ = route.trial(context, &mut tally));
     tally.answer(context, &route)
 }
 
 /// Runs trials until the goal is met, time or memory is used up, or the exact answer is nearer.
 fn refine(context: &mut Context, mut route: Route) -> Vec<Group> {
-    let (mut tally, mut best, first) = (Tally::grouped(), Vec::new(), route.work());
+    let (mut tally, mut best, first) = (Tally::for_answer(), Vec::new(), route.work());
     let (mut planned, was_ripple) = (TRIFLE / 4.0, route.is_ripple());
     loop {
         route.run(context, &mut tally, first + planned);
@@ -149,7 +149,7 @@ fn refine(context: &mut Context, mut route: Route) -> Vec<Group> {
         }
         planned = (1.03 * needed).min(2.0 * work).max(1.1 * work);
         if route.grow(context) {
-            tally = Tally::grouped();
+            tally = Tally::for_answer();
         }
     }
     if best.is_empty() {

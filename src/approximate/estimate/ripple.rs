@@ -4,11 +4,11 @@
 //! took. So the rows joined grow with the square of the work, until the table has been read and the step is an exact one.
 
 use super::MOST_BYTES;
-use super::blocks::{Blocks, PAGE_WORK};
+use super::blocks::Blocks;
 use crate::pg::Snapshot;
 use crate::pg::expr::Expr;
 use crate::pg::program::Program;
-use crate::walk::{Access, Walk};
+use crate::walk::{Access, NEARBY_WORK, Walk};
 use livesample_core::Random;
 use livesample_core::estimate::Draws;
 use rand::Rng;
@@ -26,14 +26,14 @@ pub struct Ripple {
     read: u64,
     shuffled: FxHashMap<u64, u64>,
     rows: usize,
-    pub work: usize,
+    pub work: f64,
 }
 
 impl Ripple {
     /// `filter` is the table's own.
     pub fn new(table: &Rc<Blocks>, filter: &[Expr]) -> Ripple {
         let filter = Program::new(Expr::and(filter));
-        Ripple { table: table.clone(), filter, read: 0, shuffled: FxHashMap::default(), rows: 0, work: 0 }
+        Ripple { table: table.clone(), filter, read: 0, shuffled: FxHashMap::default(), rows: 0, work: 0.0 }
     }
 
     pub fn is_partial(&self) -> bool {
@@ -50,15 +50,11 @@ impl Ripple {
         while self.read < wanted.min(count) && (self.read < FIRST_PAGES || !is_late()) {
             let (other, own) = (rng.random_range(self.read..count), self.shuffled.get(&self.read).copied());
             let page = self.shuffled.insert(other, own.unwrap_or(self.read)).unwrap_or(other);
-            let (member, tids) = self.table.read(page, snapshot);
+            let read = self.table.read(page, &mut self.filter, usize::MAX, snapshot, rng);
+            read.rows.iter().for_each(|row| accesses[read.member].add(row));
             self.read += 1;
-            self.work += PAGE_WORK + tids.len();
-            for row in tids.into_iter().filter_map(|tid| self.table.members[member].fetch(tid, snapshot)) {
-                if self.filter.run(|var| row.value(var.column)).is_true() {
-                    accesses[member].add(&row);
-                    self.rows += 1;
-                }
-            }
+            self.rows += read.rows.len();
+            self.work += read.work + read.rows.len() as f64 * (1.0 - NEARBY_WORK);
         }
         accesses.iter_mut().for_each(|access| access.weigh(count as f64 / self.read as f64));
     }

@@ -13,13 +13,13 @@ use livesample_core::estimate::Draws;
 use std::rc::Rc;
 
 /// A trial that has branched into so many walks takes each of them on singly.
-const WIDEST: usize = 64;
+const WIDEST: usize = 128;
 
 pub struct Route {
     start: Start,
     filter: Program,
     legs: Vec<(Step, Option<Ripple>)>,
-    start_work: usize,
+    start_work: f64,
     /// The sum of the weights that walks have started with, and how many have.
     started: (f64, f64),
     /// The work when the ripples last grew.
@@ -43,7 +43,8 @@ fn by_index(table: &Blocks, clauses: &[Expr]) -> Option<Vec<Access>> {
 
 impl Route {
     /// From `tables[first]` on, the next is always one that is joined to those before: one that is small or has an index
-    /// for that if possible, and among those one whose filter may end the walk early.
+    /// for that if possible. Among those, one with a single match comes first, as a walk that has branched would look it
+    /// up in each branch; and then one whose filter may end the walk early.
     pub fn new(context: &mut Context, tables: &[Rc<Blocks>], first: usize, start: Start) -> Route {
         let all = &context.select.clauses;
         let (mut rest, mut legs) = (tables.to_vec(), Vec::new());
@@ -55,7 +56,8 @@ impl Route {
                 let is_joined = on.iter().any(|clause| clause.vars().iter().any(|var| var.relation != table.number));
                 let indexed = (is_joined && table.count() > 1).then(|| by_index(table, &on)).flatten();
                 let is_quick = indexed.is_some() || table.count() <= FIRST_PAGES;
-                ((!is_joined, !is_quick, own.is_empty(), table.count()), at, on, own, indexed)
+                let fans_out = indexed.iter().flatten().any(Access::fans_out);
+                ((!is_joined, !is_quick, fans_out, own.is_empty(), table.count()), at, on, own, indexed)
             });
             let Some((_, at, on, own, indexed)) = options.min_by_key(|option| option.0) else { break };
             let table = rest.remove(at);
@@ -68,7 +70,7 @@ impl Route {
             legs.push((step, ripple));
             visited.push(table.number);
         }
-        Route { start, filter, legs, start_work: 0, started: (0.0, 0.0), grown_at: 0.0 }
+        Route { start, filter, legs, start_work: 0.0, started: (0.0, 0.0), grown_at: 0.0 }
     }
 
     fn ripples(&self) -> impl Iterator<Item = &Ripple> {
@@ -87,20 +89,19 @@ impl Route {
 
     /// That of the trials.
     fn walking(&self) -> f64 {
-        (self.start_work + self.legs.iter().map(|(step, _)| step.work).sum::<usize>()) as f64
+        self.start_work + self.legs.iter().map(|(step, _)| step.work).sum::<f64>()
     }
 
     pub fn work(&self) -> f64 {
-        self.walking() + self.legs.iter().flat_map(|(_, ripple)| ripple).map(|ripple| ripple.work as f64).sum::<f64>()
+        self.walking() + self.legs.iter().flat_map(|(_, ripple)| ripple).map(|ripple| ripple.work).sum::<f64>()
     }
 
     /// Adds one trial to the tally, and returns the rows of the join that it found.
     pub fn trial(&mut self, context: &mut Context, tally: &mut Tally) -> Vec<Walk> {
         entry::check_for_interrupts();
-        let mut walks = Vec::new();
-        self.start_work += self.start.draw(&context.snapshot, &mut context.rng, &mut walks);
+        let (mut walks, work) = self.start.draw(&mut self.filter, &context.snapshot, &mut context.rng);
+        self.start_work += work;
         walks.iter().for_each(|walk| self.started = (self.started.0 + walk.weight, self.started.1 + 1.0));
-        walks.retain(|walk| self.filter.run(|var| walk.value(var)).is_true());
         for (step, _) in &mut self.legs {
             let wide = walks.len() < WIDEST;
             for walk in std::mem::take(&mut walks) {
@@ -118,7 +119,7 @@ impl Route {
     pub fn run(&mut self, context: &mut Context, tally: &mut Tally, work: f64) {
         let before = self.walking();
         // A ripple that has just grown may have used up what was meant for the walks.
-        let least = if tally.trials == 0 { self.ripples().map(|ripple| ripple.work as f64).sum() } else { 0.0 };
+        let least = if tally.trials == 0 { self.ripples().map(|ripple| ripple.work).sum() } else { 0.0 };
         loop {
             self.trial(context, tally);
             let is_done = self.work() >= work && self.walking() - before >= least;
@@ -130,7 +131,7 @@ impl Route {
 
     /// Doubles the ripples if it is their turn. The trials so far are then of no more use.
     pub fn grow(&mut self, context: &mut Context) -> bool {
-        let built: f64 = self.ripples().map(|ripple| ripple.work as f64).sum();
+        let built: f64 = self.ripples().map(|ripple| ripple.work).sum();
         if !self.ripples().any(Ripple::can_grow) || self.walking() - self.grown_at < built {
             return false;
         }

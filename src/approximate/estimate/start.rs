@@ -2,6 +2,7 @@
 
 use super::blocks::{Blocks, PAGE_WORK};
 use crate::pg::expr::Expr;
+use crate::pg::program::Program;
 use crate::pg::{Snapshot, transaction};
 use crate::read::{Live, family};
 use crate::walk::{Access, Row, Walk};
@@ -11,8 +12,10 @@ use rand::distr::weighted::WeightedIndex;
 use rand::seq::IndexedRandom;
 use std::rc::Rc;
 
-/// The rows that are taken once a page has been read. More would gain little where neighbours are alike.
-const ROWS: usize = 8;
+/// The rows that the filter is tried on once a page has been read, and those that are taken. More would gain little where
+/// neighbours are alike.
+const TRIED_ROWS: usize = 64;
+const ROWS: usize = 16;
 
 pub enum Start {
     /// The rows of the live sample that are yet to be used, and the table's number of rows.
@@ -55,30 +58,27 @@ impl Start {
         Some(Start::Index(accesses, odds))
     }
 
-    /// Returns the work done.
-    pub fn draw(&mut self, snapshot: &Snapshot, rng: &mut Random, walks: &mut Vec<Walk>) -> usize {
-        let pages = match self {
-            Start::Live(rows, population) => {
-                walks.extend(rows.pop().map(|row| Walk::start(row, *population)));
-                0
-            }
+    /// A trial's first walks, which have passed the filter, and the work done.
+    pub fn draw(&mut self, filter: &mut Program, snapshot: &Snapshot, rng: &mut Random) -> (Vec<Walk>, f64) {
+        let mut passes = |row: &Row| filter.run(|var| row.value(var.column)).is_true();
+        let (mut rows, weight, work): (Vec<Row>, _, _) = match self {
+            Start::Live(rows, population) => (rows.pop().into_iter().filter(passes).collect(), *population, 1.0),
             Start::Heap(table) => {
-                let (member, tids) = table.read(rng.random_range(0..table.count()), snapshot);
-                let weight = table.count() as f64 * (tids.len() as f64 / ROWS as f64).max(1.0);
-                let rows =
-                    tids.choose_multiple(rng, ROWS).filter_map(|&tid| table.members[member].fetch(tid, snapshot));
-                walks.extend(rows.map(|row| Walk::start(row, weight)));
-                PAGE_WORK
+                let read = table.read(rng.random_range(0..table.count()), filter, TRIED_ROWS, snapshot, rng);
+                let weight = table.count() as f64 * read.weight * (read.rows.len() as f64 / ROWS as f64).max(1.0);
+                (read.rows.choose_multiple(rng, ROWS).cloned().collect(), weight, read.work)
             }
             Start::Index(accesses, odds) => {
                 let (access, odds) = &mut accesses[rng.sample(&*odds)];
                 let pages = access.seek(None, rng);
                 let (tids, weight) = access.candidates().some(ROWS, ROWS, rng);
+                let work = PAGE_WORK * pages as f64 + tids.len() as f64;
                 let rows = tids.into_iter().filter_map(|tid| access.candidates().fetch(tid, snapshot));
-                walks.extend(rows.map(|row| Walk::start(row, weight / *odds)));
-                PAGE_WORK * pages
+                (rows.filter(|row| passes(row)).collect(), weight / *odds, work)
             }
         };
-        pages + walks.len() + 1
+        // Neighbours then follow each other into the next table.
+        rows.sort_unstable_by_key(Row::tid);
+        (rows.into_iter().map(|row| Walk::start(row, weight)).collect(), work + 1.0)
     }
 }

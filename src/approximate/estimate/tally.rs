@@ -7,7 +7,7 @@ use crate::pg::program::Program;
 use crate::pg::select::Select;
 use crate::pg::value::{Order, Type};
 use crate::walk::Walk;
-use livesample_core::estimate::{Draws, Rows, Statistic};
+use livesample_core::estimate::{Confidence, Draws, Rows, Statistic};
 use std::cmp::Ordering;
 
 /// What is computed from each row.
@@ -42,7 +42,7 @@ struct Found {
 
 #[derive(Default)]
 pub struct Tally {
-    is_grouped: bool,
+    is_for_answer: bool,
     groups: Vec<Found>,
     /// The groups' positions, in the order of their keys.
     sorted: Vec<u32>,
@@ -53,12 +53,12 @@ pub struct Tally {
 }
 
 impl Tally {
-    pub fn grouped() -> Tally {
-        Tally { is_grouped: true, ..Tally::default() }
+    pub fn for_answer() -> Tally {
+        Tally { is_for_answer: true, ..Tally::default() }
     }
 
-    /// Takes all rows as one group.
-    pub fn ungrouped() -> Tally {
+    /// Takes all rows as one group, and gives plain intervals.
+    pub fn for_comparing() -> Tally {
         Tally::default()
     }
 
@@ -89,7 +89,7 @@ impl Tally {
         /// About what a group takes before it has a row.
         const GROUP_BYTES: usize = 512;
         let keys: Vec<Value> =
-            keys.iter_mut().filter(|_| self.is_grouped).map(|key| key.run(|var| walk.value(var))).collect();
+            keys.iter_mut().filter(|_| self.is_for_answer).map(|key| key.run(|var| walk.value(var))).collect();
         let compare = |&group: &u32| {
             let pairs = self.groups[group as usize].keys.iter().zip(&keys).zip(&*orders);
             let mut orderings = pairs.map(|((&known, &key), (_, order))| match (known.is_null(), key.is_null()) {
@@ -110,13 +110,14 @@ impl Tally {
     }
 
     pub fn answer(&self, context: &mut Context, route: &Route) -> Vec<Group> {
+        let confidence = if self.is_for_answer { context.goal.confidence } else { Confidence::PLAIN };
         let Measures { keys, label, inputs, .. } = &mut context.measures;
         let draws: Vec<Draws> =
             std::iter::once(Draws { units: self.trials, share: 0.0 }).chain(route.draws()).collect();
         let estimates = |rows: &Rows| {
             crate::pg::entry::check_for_interrupts();
             let statistics = inputs.iter().map(|&(statistic, _)| statistic).enumerate();
-            statistics.map(|(at, statistic)| rows.estimate(at, statistic, &draws, context.goal.confidence)).collect()
+            statistics.map(|(at, statistic)| rows.estimate(at, statistic, &draws, confidence)).collect()
         };
         // Without GROUP BY there is a group even if there is no row.
         if self.groups.is_empty() && keys.is_empty() {

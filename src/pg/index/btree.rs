@@ -78,6 +78,8 @@ pub struct Matches {
     exhaustive: bool,
     /// How many pages were read.
     pub pages: usize,
+    /// The last leaf that was read.
+    pub leaf: u32,
 }
 
 impl Matches {
@@ -272,6 +274,7 @@ impl Index {
                 )
             });
             if opaque.flags & nbtree::LEAF != 0 {
+                matches.leaf = block;
                 (from..to).for_each(|item| list_entries(page, item, &mut matches.tids));
                 return matches.runs.push((matches.tids.len(), weight));
             }

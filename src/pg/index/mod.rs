@@ -82,6 +82,13 @@ impl Index {
             || unsafe { pg_sys::predicate_implied_by(as_list(&self.predicate), as_list(clauses), false) }
     }
 
+    /// Whether the stretch is that of one key of a unique index.
+    pub fn finds_one(&self, lookup: &Lookup) -> bool {
+        // SAFETY: the relation is an open index.
+        let form = unsafe { &*self.relation.data().rd_index };
+        form.indisunique && lookup.equal.len() == form.indnkeyatts as usize
+    }
+
     pub fn is_partial(&self) -> bool {
         !self.predicate.is_empty()
     }
