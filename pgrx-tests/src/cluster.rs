@@ -10,7 +10,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::installation::INSTALLATION;
-use crate::process::children_of;
+use crate::process::{children_of, is_suspended};
 use crate::{PATIENCE, Session, output_of, wait_until};
 
 /// Autovacuum is off so that nothing but the extension can improve an estimate.
@@ -163,9 +163,7 @@ impl Cluster {
 
     /// Ends every process of the server as `kill -9` does.
     pub fn kill(&mut self) {
-        let postmaster = Pid::from_raw(self.postmaster.as_ref().expect("a running server").id() as i32);
-        // Stopped first, so that it neither starts new children nor reacts to the death of these.
-        kill(postmaster, Signal::SIGSTOP).expect("a running server");
+        let postmaster = self.suspend_postmaster();
         for child in children_of(postmaster) {
             kill(child, Signal::SIGKILL).ok();
         }
@@ -183,11 +181,17 @@ impl Cluster {
                 self.0.iter().for_each(|&process| _ = kill(process, Signal::SIGCONT));
             }
         }
-        let postmaster = Pid::from_raw(self.postmaster.as_ref().expect("a running server").id() as i32);
-        kill(postmaster, Signal::SIGSTOP).expect("a running server");
+        let postmaster = self.suspend_postmaster();
         let processes = [children_of(postmaster), vec![postmaster]].concat();
         processes.iter().for_each(|&process| _ = kill(process, Signal::SIGSTOP));
         Hung(processes)
+    }
+
+    /// So that it neither starts new children nor reacts to their death. It may still fork until the signal has arrived.
+    fn suspend_postmaster(&self) -> Pid {
+        let postmaster = Pid::from_raw(self.postmaster.as_ref().expect("a running server").id() as i32);
+        kill(postmaster, Signal::SIGSTOP).expect("a running server");
+        wait_until(PATIENCE, || is_suspended(postmaster).then_some(postmaster).ok_or("the server is running".into()))
     }
 
     fn end_with(&mut self, signal: Signal) {

@@ -17,6 +17,10 @@ pub(crate) fn children_of(parent: Pid) -> Vec<Pid> {
     children.filter(|&pid| status(pid, "State:").is_some_and(|state| state != "Z")).map(Pid::from_raw).collect()
 }
 
+pub(crate) fn is_suspended(process: Pid) -> bool {
+    status(process.as_raw(), "State:").is_some_and(|state| state == "T")
+}
+
 fn status(pid: i32, field: &str) -> Option<String> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     status.lines().find_map(|line| line.strip_prefix(field))?.split_whitespace().next().map(Into::into)

@@ -43,6 +43,12 @@ fn main() {
     let duration = Duration::from_secs(arguments.next().unwrap_or(300));
     let seed = arguments.next().unwrap_or_else(|| rand::random::<u32>().into());
     println!("{CONNECTIONS} connections for {duration:?}, seed {seed}");
+    // No timeout of the server's ends a wait for a lightweight lock, or for a server that is stuck itself.
+    thread::spawn(move || {
+        thread::sleep(duration + 2 * PATIENCE);
+        eprintln!("the run hangs");
+        std::process::exit(1);
+    });
 
     let mut cluster = Cluster::start_with(SETTINGS);
     cluster.tolerate("terminated by signal 9");
