@@ -157,6 +157,7 @@ fn confirm(plan: Plan) {
         table.refresh_handle();
         let Some(handle) = &table.handle else { return };
         table.sketches.publish(handle.sample.sketches());
+        crate::read::note_commit(handle, table.writes.counts());
         if let Some(replacement) = plan.replacements.iter().find(|replacement| replacement.relation == table.relation) {
             replace(handle, replacement, rng);
         } else if !table.writes.is_replaced() {

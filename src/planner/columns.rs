@@ -64,7 +64,7 @@ impl Subject {
     pub fn cached(&self) -> Option<Rc<Statistics>> {
         let (age, statistics) =
             with_cached(self.table, 0, |cached| cached.statistics.get(&(self.column, self.has_members)).cloned())?;
-        age.holds_at(&self.age()).then_some(statistics)
+        age.statistics_hold_at(&self.age()).then_some(statistics)
     }
 
     pub fn compute(&self) -> Option<Rc<Statistics>> {
@@ -182,8 +182,8 @@ pub fn width(
     let attribute =
         relation.attribute(column).filter(|attribute| attribute.kind.has_variable_length() && is_allowed())?;
     let age = Age::of([live]);
-    let known =
-        with_cached(table, 0, |cached| cached.widths.get(&column).copied()).filter(|(then, _)| then.holds_at(&age));
+    let known = with_cached(table, 0, |cached| cached.widths.get(&column).copied())
+        .filter(|(then, _)| then.statistics_hold_at(&age));
     known.map(|(_, width)| width).unwrap_or_else(|| {
         /// A mean needs few rows.
         const ROWS: f64 = 256.0;

@@ -4,6 +4,8 @@ use super::Live;
 use crate::capture;
 use crate::pg::Local;
 use crate::pg::server::{self, SECOND, Timestamp};
+use crate::shared::Handle;
+use livesample_core::writes::Counts;
 
 /// For so long a small change may be let pass, so that a busy table is not gone through again for every plan.
 pub const GRACE: Timestamp = SECOND;
@@ -11,6 +13,9 @@ pub const GRACE: Timestamp = SECOND;
 const SMALL: u64 = 16;
 /// But not this backend's own statement on so many rows, beside which going through the samples again costs little.
 const BULK: u64 = 256;
+/// While small transactions keep a table changing, its statistics are kept for so long, and up to this share of growth.
+const STEADY_GRACE: Timestamp = 10 * SECOND;
+const STEADY_GROWTH: u64 = 4;
 
 static BULK_WRITES: Local<u64> = Local::new(0);
 
@@ -19,8 +24,21 @@ pub fn note_statement(rows_written: u64) {
     BULK_WRITES.set(BULK_WRITES.get() + u64::from(rows_written >= BULK));
 }
 
+/// Writes to shared memory only now and then, as all writers of the table come by here.
+#[inline]
+pub fn note_commit(handle: &Handle, counts: &Counts) {
+    let (entry, now, written) = (handle.entry, server::now(), counts.inserted + counts.updated + counts.deleted);
+    let pause = now - entry.written_at.get();
+    if pause >= GRACE || written >= BULK.min(entry.planned_rows.get() / SMALL).max(2) {
+        entry.steady_since.set(now);
+    }
+    if pause >= GRACE / 8 {
+        entry.written_at.set(now);
+    }
+}
+
 /// The state of some samples, as this transaction sees them.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Age {
     /// Names the samples.
     samples: u64,
@@ -32,17 +50,21 @@ pub struct Age {
     revision: u64,
     bulk_writes: u64,
     rows: u64,
+    written_at: Timestamp,
+    steady_since: Timestamp,
     pub at: Timestamp,
 }
 
 impl Age {
     pub fn of<'a>(lives: impl IntoIterator<Item = &'a Live>) -> Age {
         let (revision, bulk_writes) = (capture::revision(), BULK_WRITES.get());
-        let mut age = Age { samples: 0, committed: 0, own: 0, revision, bulk_writes, rows: 0, at: server::now() };
+        let mut age = Age { revision, bulk_writes, at: server::now(), ..Age::default() };
         for live in lives {
             age.samples = age.samples.rotate_left(5) ^ live.identity();
             age.committed += live.handle.sample.rows_version();
             age.rows += live.rows;
+            age.written_at = age.written_at.max(live.handle.entry.written_at.get());
+            age.steady_since = age.steady_since.max(live.handle.entry.steady_since.get());
             capture::with_writes(live.handle.key.relation.into(), |writes| {
                 let (counts, capacity) = (writes.counts(), writes.capacity() as u64);
                 let written = counts.inserted + counts.updated + counts.deleted;
@@ -53,12 +75,29 @@ impl Age {
         age
     }
 
+    fn own_changes(&self, now: &Age) -> u64 {
+        if self.revision == now.revision { self.own.abs_diff(now.own) } else { self.own + now.own }
+    }
+
+    fn few_changes(&self) -> u64 {
+        self.rows.min(4096) / SMALL
+    }
+
     /// Whether nothing has changed by then, or little and only lately.
     pub fn holds_at(&self, now: &Age) -> bool {
-        let own = if self.revision == now.revision { self.own.abs_diff(now.own) } else { self.own + now.own };
-        let (changes, growth) = (self.committed.abs_diff(now.committed) + own, self.rows.abs_diff(now.rows));
-        let is_small = changes <= self.rows.min(4096) / SMALL && growth <= self.rows / SMALL;
+        let changes = self.committed.abs_diff(now.committed) + self.own_changes(now);
+        let growth = self.rows.abs_diff(now.rows);
+        let is_small = changes <= self.few_changes() && growth <= self.rows / SMALL;
         let may_pass = is_small && self.bulk_writes == now.bulk_writes && now.at - self.at < GRACE;
         self.samples == now.samples && (changes == 0 && growth == 0 || may_pass)
+    }
+
+    /// The same, or the table has been under a steady load all along. That hardly moves a column's distribution, and
+    /// every connection would work it out again and again.
+    pub fn statistics_hold_at(&self, now: &Age) -> bool {
+        let is_steady = now.steady_since + GRACE <= self.at && now.at - now.written_at < GRACE;
+        let is_own_small = self.own_changes(now) <= self.few_changes() && self.bulk_writes == now.bulk_writes;
+        let is_near = now.at - self.at < STEADY_GRACE && self.rows.abs_diff(now.rows) <= self.rows / STEADY_GROWTH;
+        self.holds_at(now) || self.samples == now.samples && is_steady && is_own_small && is_near
     }
 }

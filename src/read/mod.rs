@@ -12,7 +12,7 @@ use crate::pg::{Oid, Relation, Snapshot, Value, acl};
 use crate::shards::copy::Permitted;
 use crate::shared::{self, Handle};
 use crate::{capture, maintain};
-pub use age::{Age, note_statement};
+pub use age::{Age, note_commit, note_statement};
 pub use cache::{columns_of, current, fetched, forget, recent};
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::{FIRST, Packed};

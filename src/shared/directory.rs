@@ -101,6 +101,9 @@ entry! {
     unplanned_drift: Field<f64>,
     invalidated_at: Field<Timestamp>,
     invalidation_pause: Field<Timestamp>,
+    /// About when the table was last written, and since when only small transactions have done so, without a pause.
+    written_at: Field<Timestamp>,
+    steady_since: Field<Timestamp>,
 }
 
 #[derive(Default)]

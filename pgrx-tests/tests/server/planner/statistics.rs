@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::fixtures::*;
+use livesample_tests::{HEALING_TIME, PATIENCE, wait_until};
 
 /// Asserts that a generic plan, which knows no parameter's value, expects about so many rows.
 #[track_caller]
@@ -58,4 +59,35 @@ fn an_index_in_the_order_of_the_heap_stays_cheap() {
     let query = "SELECT * FROM t WHERE id < 10000";
     assert!(shape(&mut db, query).starts_with("Index Scan"));
     assert!(!stock_shape(&mut db, query).starts_with("Index Scan"));
+}
+
+/// Flips the sign of `v` in an eighth of `t`, in transactions of 100 rows.
+fn flip_in_small_steps(writer: &mut Session) {
+    for first in (0..2000).step_by(100) {
+        writer.run(&format!("UPDATE t SET v = -v - 1 WHERE id > {first} AND id <= {first} + 100"));
+    }
+}
+
+#[test]
+fn statistics_lag_under_a_steady_load_until_it_ends_or_a_bulk_write_comes() {
+    // With no recompression, the worker has no drift to invalidate plans for.
+    let (cluster, mut db) = server(&["livesample.recompress_threshold = 1"]);
+    create_sampled(&mut db, "t", 16_000, 4096);
+    db.run("CREATE FUNCTION zero() RETURNS int STABLE LANGUAGE plpgsql AS 'BEGIN RETURN 0; END'");
+    let (mut writer, query) = (cluster.connect(), "SELECT * FROM t WHERE v < zero()");
+    let mut make_lag = |db: &mut Session| {
+        wait_until(PATIENCE, || {
+            let before = db.estimate(query);
+            flip_in_small_steps(&mut writer);
+            (db.estimate(query) == before).then_some(()).ok_or("they have followed".into())
+        })
+    };
+    let is_near = |db: &mut Session| (db.estimate(query) - true_rows(db, query)).abs() < 700.0;
+
+    make_lag(&mut db);
+    wait_until(HEALING_TIME, || is_near(&mut db).then_some(()).ok_or("they still lag".into()));
+
+    make_lag(&mut db);
+    cluster.connect().run("UPDATE t SET v = -1 WHERE id > 8000");
+    assert!(is_near(&mut db), "a bulk write counts at once");
 }
