@@ -146,7 +146,10 @@ unsafe extern "C-unwind" fn on_utility(
                     Ok(())
                 });
             }
-        } else if context == pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND {
+        } else if context == pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND
+            // As frequent as a query, and any DDL that it leads to comes by here itself.
+            || (*statement).type_ == NodeTag::T_ExecuteStmt
+        {
             run(plan);
         } else {
             let (mark, target) = enter(|| {
