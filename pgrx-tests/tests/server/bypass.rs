@@ -151,9 +151,6 @@ fn a_dropped_trigger_leaves_no_wrong_sample() {
 
 #[test]
 fn the_worker_verifies_sampled_rows_against_the_heap() {
-    if !has_contrib("pg_surgery") {
-        return;
-    }
     let (_cluster, mut db) = server(&[]);
     create_sampled(&mut db, "t", 1000, 300);
     db.run("CREATE EXTENSION pg_surgery");

@@ -109,13 +109,3 @@ pub fn wait_for_worker(db: &mut Session) {
         db.run("DROP TABLE bait");
     }
 }
-
-/// Whether the server comes with a contrib module. Debian's has them all, but other builds may not.
-pub fn has_contrib(name: &str) -> bool {
-    let (_cluster, mut db) = server(&[]);
-    let found: bool = db.value(&format!("SELECT EXISTS (SELECT FROM pg_available_extensions WHERE name = '{name}')"));
-    if !found {
-        eprintln!("skipped: this server has no {name}");
-    }
-    found
-}

@@ -1,21 +1,10 @@
 //! What differs between the major versions of PostgreSQL.
 
-use livesample_tests::{Cluster, Session};
-
 use crate::fixtures::*;
 
-fn server_since(major: i32) -> Option<(Cluster, Session)> {
-    let (cluster, mut db) = server(&[]);
-    let recent: bool = db.value(&format!("SELECT current_setting('server_version_num')::int >= {major}0000"));
-    if !recent {
-        eprintln!("skipped: this needs PostgreSQL {major}");
-    }
-    recent.then_some((cluster, db))
-}
-
 #[test]
-fn virtual_generated_columns_are_computed() {
-    let Some((_cluster, mut db)) = server_since(18) else { return };
+fn virtual_generated_columns_are_computed_only_with_pg18() {
+    let (_cluster, mut db) = server(&[]);
     db.run(
         "CREATE TABLE t (id int, v int, label text GENERATED ALWAYS AS ('v' || v::text) VIRTUAL NOT NULL)
              PARTITION BY RANGE (id);
@@ -38,8 +27,8 @@ fn virtual_generated_columns_are_computed() {
 
 /// Were the columns taken to be in every row, the rows late in each page could never be drawn.
 #[test]
-fn a_not_null_constraint_that_is_not_valid_does_not_bias_a_draw() {
-    let Some((_cluster, mut db)) = server_since(18) else { return };
+fn a_not_null_constraint_that_is_not_valid_does_not_bias_a_draw_only_with_pg18() {
+    let (_cluster, mut db) = server(&[]);
     db.run(
         "CREATE TABLE t (id int, a name, b name) WITH (fillfactor = 10);
          INSERT INTO t SELECT generate_series(1, 200000);

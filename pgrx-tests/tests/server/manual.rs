@@ -74,9 +74,6 @@ fn the_examples_of_approximate_answers_run() {
 
 #[test]
 fn the_sharded_example_gives_the_estimate_that_it_claims() {
-    if !has_contrib("postgres_fdw") {
-        return;
-    }
     let (shard, blocks) = (Shard::start(), examples("docs/shards.md"));
     shard.run("DROP EXTENSION pg_livesample");
     shard.run(&blocks[0]);

@@ -77,7 +77,7 @@ fn the_packages_hold_what_is_installed() {
     let package = |extension| packages.lines().find(|path| path.ends_with(extension));
     let listing = output_of(Command::new("tar").args(["--list", "--file", package(".tar.gz").unwrap()]));
     assert_eq!(installed_files(&listing), expected_files());
-    let Some(deb) = package(".deb") else { return eprintln!("skipped: this system has no dpkg-deb") };
+    let deb = package(".deb").expect("a Debian package, which takes dpkg-deb");
     let name = output_of(Command::new("dpkg-deb").args(["--field", deb, "Package"]));
     let major = name.trim().strip_prefix("postgresql-").and_then(|rest| rest.strip_suffix("-livesample")).unwrap();
     let listing = output_of(Command::new("dpkg-deb").args(["--contents", deb]));

@@ -66,10 +66,6 @@ fn toasted_values() {
 #[test]
 fn icu_collations() {
     let (_cluster, mut db) = server(&[NEVER_RECOMPRESS]);
-    if !db.value::<bool>("SELECT EXISTS (SELECT FROM pg_collation WHERE collprovider = 'i' AND collname = 'en-x-icu')")
-    {
-        return eprintln!("skipped: this server has no ICU");
-    }
     db.run("CREATE COLLATION nocase (provider = icu, locale = 'und-u-ks-level2', deterministic = false)");
     check_column(&mut db, "('{a,B,c,D}'::text[])[g % 4 + 1] COLLATE \"en-x-icu\"", "c < 'B'");
     check_column(&mut db, "('{a,A,b,c,d,e,f,g}'::text[])[g % 8 + 1] COLLATE nocase", "c = 'a'");

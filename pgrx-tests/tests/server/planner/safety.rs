@@ -125,9 +125,6 @@ fn planning_takes_no_lock_on_rows_and_waits_for_no_writer() {
 
 #[test]
 fn it_works_beside_other_extensions_hooks() {
-    if !has_contrib("pg_stat_statements") {
-        return;
-    }
     for libraries in
         ["pg_stat_statements, pg_livesample, auto_explain", "auto_explain, pg_livesample, pg_stat_statements"]
     {
@@ -144,10 +141,7 @@ fn it_works_beside_other_extensions_hooks() {
 }
 
 #[test]
-fn hypothetical_indexes_are_costed_with_the_sample_and_never_probed() {
-    if !has_contrib("hypopg") {
-        return;
-    }
+fn hypothetical_indexes_are_costed_with_the_sample_and_never_probed_only_with_hypopg() {
     let (_cluster, mut db) = server(&[]);
     create_sampled(&mut db, "t", 50_000, 1000);
     db.run("CREATE EXTENSION hypopg; SELECT hypopg_create_index('CREATE INDEX ON t (v)')");

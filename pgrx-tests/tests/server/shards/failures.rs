@@ -21,7 +21,7 @@ fn assert_carries_on(fleet: &Fleet, db: &mut Session, error: &str) {
 
 #[test]
 fn a_shard_is_stopped_hung_and_restarted() {
-    let Some((mut fleet, mut db)) = sampled_fleet(&[18_000, 2000, 0]) else { return };
+    let (mut fleet, mut db) = sampled_fleet(&[18_000, 2000, 0]);
     fleet.shards[0].cluster.stop();
     assert_carries_on(&fleet, &mut db, "is not available");
     // More rows than are held cannot be had.
@@ -49,7 +49,7 @@ fn a_shard_is_stopped_hung_and_restarted() {
 
 #[test]
 fn answers_that_make_no_sense_are_refused() {
-    let Some((fleet, mut db)) = sampled_fleet(&[100]) else { return };
+    let (fleet, mut db) = sampled_fleet(&[100]);
     let sketch = "repeat('00', 68)";
     let answers = [
         format!("-1, true, 1, 1, 1, 0, {sketch}"),
@@ -80,7 +80,7 @@ fn answers_that_make_no_sense_are_refused() {
 
 #[test]
 fn rows_that_there_is_no_room_for_are_reported() {
-    let Some((fleet, mut db)) = fleet(&[4000], &[QUICK[0], "livesample.max_memory = 1MB"]) else { return };
+    let (fleet, mut db) = fleet(&[4000], &[QUICK[0], "livesample.max_memory = 1MB"]);
     db.run("SELECT sample_enable('orders')");
     fleet.shards[0].run("UPDATE orders SET note = repeat(md5(id::text), 20)");
     wait_for_status(&mut db, "orders_0", "shard_error LIKE 'livesample.max_memory is used up%'");

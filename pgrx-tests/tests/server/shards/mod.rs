@@ -8,8 +8,6 @@ mod setup;
 mod traffic;
 mod uniformity;
 
-use std::sync::LazyLock;
-
 use livesample_tests::{Fleet, HEALING_TIME, Session};
 
 use crate::fixtures::*;
@@ -18,19 +16,18 @@ const QUICK: [&str; 2] = ["livesample.shard_poll_interval = 200ms", "livesample.
 /// A twentieth of the rows that `add_orders` adds. Were the columns independent, it would be a two-hundredth.
 const CORRELATED: &str = "SELECT * FROM orders WHERE city = 7 AND country = 3";
 
-/// With a session of `app` on the coordinator. `None` if the server lacks postgres_fdw.
-fn fleet(rows: &[u32], settings: &[&str]) -> Option<(Fleet, Session)> {
-    static HAS_WRAPPER: LazyLock<bool> = LazyLock::new(|| has_contrib("postgres_fdw"));
-    let fleet = HAS_WRAPPER.then(|| Fleet::start(rows, settings))?;
+/// With a session of `app` on the coordinator.
+fn fleet(rows: &[u32], settings: &[&str]) -> (Fleet, Session) {
+    let fleet = Fleet::start(rows, settings);
     let db = fleet.connect();
-    Some((fleet, db))
+    (fleet, db)
 }
 
 /// The same with quick polls, and `orders` sampled.
-fn sampled_fleet(rows: &[u32]) -> Option<(Fleet, Session)> {
-    let (fleet, mut db) = fleet(rows, &QUICK)?;
+fn sampled_fleet(rows: &[u32]) -> (Fleet, Session) {
+    let (fleet, mut db) = fleet(rows, &QUICK);
     db.run("SELECT sample_enable('orders')");
-    Some((fleet, db))
+    (fleet, db)
 }
 
 #[track_caller]

@@ -9,7 +9,7 @@ use super::*;
 /// With every setting at its default.
 #[test]
 fn a_correlated_filter_is_estimated_within_30_seconds_of_a_bulk_change() {
-    let Some((fleet, mut db)) = fleet(&[90_000, 10_000, 0], &[]) else { return };
+    let (fleet, mut db) = fleet(&[90_000, 10_000, 0], &[]);
     db.run("ANALYZE orders; SELECT sample_enable('orders')");
     let query = "SELECT * FROM orders WHERE city < 4 AND country < 2";
     assert!(stock_estimate(&mut db, query) < 5000.0);
@@ -35,7 +35,7 @@ fn a_correlated_filter_is_estimated_within_30_seconds_of_a_bulk_change() {
 
 #[test]
 fn scans_groups_and_joins_are_estimated_and_still_pushed_down() {
-    let Some((fleet, mut db)) = sampled_fleet(&[40_000, 20_000]) else { return };
+    let (fleet, mut db) = sampled_fleet(&[40_000, 20_000]);
     assert_eq!(db.estimate("SELECT * FROM orders"), 60_000.0);
     assert_near(db.estimate("SELECT * FROM orders WHERE shard = 1 AND city < 8 AND country < 4"), 8000.0);
     assert_near(db.estimate("SELECT * FROM orders_0 WHERE city < 8 AND country < 4"), 16_000.0);

@@ -28,7 +28,7 @@ fn assert_sees_nothing(db: &mut Session, code: SqlState) {
 
 #[test]
 fn rows_are_shown_only_to_those_whose_own_mapping_reads_them() {
-    let Some((fleet, mut owner)) = sampled_fleet(&[1000]) else { return };
+    let (fleet, mut owner) = sampled_fleet(&[1000]);
     let (mut db, mut admin, shard) = (guest(&fleet), fleet.coordinator.connect(), &fleet.shards[0]);
     assert_sees_nothing(&mut db, SqlState::UNDEFINED_OBJECT);
     owner.run("CREATE VIEW owners_orders AS TABLE orders; GRANT SELECT ON owners_orders TO guest");
@@ -64,7 +64,7 @@ fn rows_are_shown_only_to_those_whose_own_mapping_reads_them() {
 
 #[test]
 fn only_those_whom_postgres_fdw_lets_connect_without_a_password_do() {
-    let Some((fleet, mut owner)) = fleet(&[1000], &QUICK) else { return };
+    let (fleet, mut owner) = fleet(&[1000], &QUICK);
     let (mut db, mut admin) = (guest(&fleet), fleet.coordinator.connect());
     let refused = SqlState::S_R_E_PROHIBITED_SQL_STATEMENT_ATTEMPTED;
     // On its own socket the shard trusts everyone.
@@ -92,7 +92,7 @@ fn only_those_whom_postgres_fdw_lets_connect_without_a_password_do() {
 
 #[test]
 fn the_poller_checks_a_domain_as_the_owner_of_the_table() {
-    let Some((_fleet, mut db)) = sampled_fleet(&[10]) else { return };
+    let (_fleet, mut db) = sampled_fleet(&[10]);
     db.run(
         "CREATE FUNCTION tell(int) RETURNS bool LANGUAGE plpgsql AS $$BEGIN RAISE 'run by %', current_user; END$$;
          CREATE DOMAIN telling AS int CHECK (public.tell(VALUE)); ALTER TABLE orders ALTER city TYPE telling",

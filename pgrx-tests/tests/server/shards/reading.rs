@@ -6,7 +6,7 @@ use super::*;
 
 #[test]
 fn the_functions_cover_foreign_and_local_partitions() {
-    let Some((fleet, mut db)) = fleet(&[30_000, 10_000, 0], &QUICK) else { return };
+    let (fleet, mut db) = fleet(&[30_000, 10_000, 0], &QUICK);
     fleet.shards.iter().for_each(|shard| shard.run("SELECT sample_sketch('orders', '{note}')"));
     db.run(&format!(
         "CREATE TABLE orders_here (note text, total float8, country int, city int, id int, shard int);
@@ -48,7 +48,7 @@ fn the_functions_cover_foreign_and_local_partitions() {
 
 #[test]
 fn values_of_any_kind_and_names_of_any_spelling_come_through() {
-    let Some((fleet, mut db)) = fleet(&[0], &QUICK) else { return };
+    let (fleet, mut db) = fleet(&[0], &QUICK);
     let (table, columns) =
         (r#""It's a \ ""table""""#, "t timestamptz, i interval, f float8, a int[], j jsonb, wide text");
     fleet.shards[0].run(&format!(
@@ -78,7 +78,7 @@ fn values_of_any_kind_and_names_of_any_spelling_come_through() {
 
 #[test]
 fn a_weighted_sample_refuses_what_is_no_weight() {
-    let Some((fleet, mut db)) = fleet(&[10], &[]) else { return };
+    let (fleet, mut db) = fleet(&[10], &[]);
     let draw = |arguments: &str| format!("SELECT count(*) FROM sample_weighted_rows(NULL::orders, {arguments})");
     assert_eq!([0, 3, 99].map(|k| db.value::<i64>(&draw(&format!("'id', {k}")))), [0, 3, 10]);
     db.refuses(&draw("'note', 1"), SqlState::DATATYPE_MISMATCH);

@@ -9,7 +9,7 @@ use super::*;
 
 #[test]
 fn a_shard_that_is_not_prepared_says_what_to_run_where() {
-    let Some((mut fleet, mut db)) = fleet(&[100, 100], &QUICK) else { return };
+    let (mut fleet, mut db) = fleet(&[100, 100], &QUICK);
     let mut hint = || db.refuses("SELECT sample_enable('orders')", SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE);
     let shard = &mut fleet.shards[1];
     shard.run("SELECT sample_disable('orders')");
@@ -35,7 +35,7 @@ fn a_shard_that_is_not_prepared_says_what_to_run_where() {
 
 #[test]
 fn partitions_come_and_go_and_the_poller_with_them() {
-    let Some((fleet, mut db)) = sampled_fleet(&[1000]) else { return };
+    let (fleet, mut db) = sampled_fleet(&[1000]);
     let shard = livesample_tests::Shard::start();
     shard.run(&add_orders(1, 1, 500));
     fleet.attach(1, shard.port);
@@ -58,7 +58,7 @@ fn partitions_come_and_go_and_the_poller_with_them() {
 
 #[test]
 fn shards_are_fetched_again_after_a_restart_and_a_restore() {
-    let Some((mut fleet, _)) = sampled_fleet(&[900, 100]) else { return };
+    let (mut fleet, _) = sampled_fleet(&[900, 100]);
     fleet.coordinator.restart();
     wait_for_status(&mut fleet.connect(), "orders", "state = 'live' AND row_count = 1000");
 
@@ -77,7 +77,7 @@ fn shards_are_fetched_again_after_a_restart_and_a_restore() {
 
 #[test]
 fn inserts_are_still_batched_and_updates_sent_whole() {
-    let Some((_fleet, mut db)) = sampled_fleet(&[1000, 0]) else { return };
+    let (_fleet, mut db) = sampled_fleet(&[1000, 0]);
     db.run("ALTER SERVER shard1 OPTIONS (batch_size '100')");
     let mut explain = |sql: &str| db.column::<String>(&format!("EXPLAIN (ANALYZE, VERBOSE) {sql}")).join("\n");
     assert!(explain(&add_orders(1, 1, 300).replace("orders", "orders_1")).contains("Batch Size: 100"));
@@ -86,13 +86,13 @@ fn inserts_are_still_batched_and_updates_sent_whole() {
     wait_for_status(&mut db, "orders", "row_count = 1235");
 }
 
-/// `make test-all` sets the variable.
 #[test]
-fn a_shard_may_run_another_major_version() {
-    let Ok(pg_config) = std::env::var("SHARD_PG_CONFIG") else { return eprintln!("skipped: no SHARD_PG_CONFIG") };
-    let Some((fleet, mut db)) = fleet(&[9000], &QUICK) else { return };
+fn a_shard_may_run_another_version_only_with_other_major() {
+    let pg_config = std::env::var("SHARD_PG_CONFIG").expect("SHARD_PG_CONFIG");
+    let (fleet, mut db) = fleet(&[9000], &QUICK);
     let mut command = Command::new(env!("CARGO_BIN_EXE_shard"));
     command.env("PG_CONFIG", pg_config).env_remove("PG").env_remove("MAKEFLAGS");
+    command.envs(std::env::var("SHARD_PROFILE").map(|profile| ("PROFILE", profile)));
     let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     let line = BufReader::new(process.stdout.take().unwrap()).lines().next().unwrap().unwrap();
     let (port, directory) = line.split_once(' ').unwrap();

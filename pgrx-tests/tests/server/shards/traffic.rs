@@ -12,9 +12,7 @@ fn wait_for_polls(meter: &Meter, polls: u64) -> Traffic {
 
 #[test]
 fn rows_travel_only_after_drift_and_only_a_share_of_them() {
-    let Some((fleet, mut db)) = fleet(&[90_000, 10_000, 0], &["livesample.shard_poll_interval = 500ms"]) else {
-        return;
-    };
+    let (fleet, mut db) = fleet(&[90_000, 10_000, 0], &["livesample.shard_poll_interval = 500ms"]);
     let meters = fleet.meters();
     db.run("SELECT sample_enable('orders')");
     let held = ["orders_0", "orders_1", "orders_2"].map(|table| db.status::<i32>(table, "sampled"));
@@ -38,7 +36,7 @@ fn rows_travel_only_after_drift_and_only_a_share_of_them() {
 
 #[test]
 fn planning_sends_nothing_and_a_weighted_sample_about_k_rows() {
-    let Some((fleet, mut db)) = fleet(&[3000, 3000, 3000], &["livesample.shard_poll_interval = 1h"]) else { return };
+    let (fleet, mut db) = fleet(&[3000, 3000, 3000], &["livesample.shard_poll_interval = 1h"]);
     fleet.shards.iter().for_each(|shard| shard.run("UPDATE orders SET note = repeat('x', 1000)"));
     let meters = fleet.meters();
     let taken = || meters.iter().map(Meter::take).sum::<Traffic>();

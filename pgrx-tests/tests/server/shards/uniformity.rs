@@ -7,8 +7,8 @@ use livesample_core::uniformity::{
 use super::*;
 
 /// For each round, the coordinator's sample, and a biased one: as many rows of each shard's sample.
-fn draws(rows: &[u32], size: usize, rounds: usize) -> Option<[Vec<Vec<i32>>; 2]> {
-    let (fleet, mut db) = fleet(rows, &[])?;
+fn draws(rows: &[u32], size: usize, rounds: usize) -> [Vec<Vec<i32>>; 2] {
+    let (fleet, mut db) = fleet(rows, &[]);
     let mut shards: Vec<Session> = fleet.shards.iter().map(|shard| shard.cluster.connect()).collect();
     // The empty shard has nothing to draw anew.
     shards.pop();
@@ -23,12 +23,12 @@ fn draws(rows: &[u32], size: usize, rounds: usize) -> Option<[Vec<Vec<i32>>; 2]>
         biased.push(shards.iter_mut().flat_map(|shard| shard.column::<i32>(&half)).collect());
     }
     assert!(merged.iter().all(|sample| sample.len() == size));
-    Some([merged, biased])
+    [merged, biased]
 }
 
 #[test]
 fn each_row_is_as_likely_as_any_other() {
-    let Some(samples) = draws(&[18_000, 2000, 0], 400, 25) else { return };
+    let samples = draws(&[18_000, 2000, 0], 400, 25);
     let ranks = |samples: Vec<Vec<i32>>| samples.concat().iter().map(|&id| id as u64 - 1).collect::<Vec<_>>();
     let [merged, biased] = samples.map(|samples| anderson_darling(&ranks(samples), 20_000));
     eprintln!("Anderson-Darling {merged:.2}, and biased {biased:.0}");
@@ -37,7 +37,7 @@ fn each_row_is_as_likely_as_any_other() {
 
 #[test]
 fn each_subset_is_as_likely_as_any_other() {
-    let Some(samples) = draws(&[9, 1, 0], 2, 230) else { return };
+    let samples = draws(&[9, 1, 0], 2, 230);
     let [merged, biased] = samples.map(|samples| subset_deviation(samples, 10));
     eprintln!("{merged:.2} standard deviations, and biased {biased:.0}");
     assert!(merged < SUBSET_LIMIT && biased > SUBSET_LIMIT, "{merged} and {biased}");
@@ -45,7 +45,7 @@ fn each_subset_is_as_likely_as_any_other() {
 
 #[test]
 fn a_weighted_sample_follows_the_weights() {
-    let Some((fleet, mut db)) = fleet(&[45_000, 5000, 0], &[]) else { return };
+    let (fleet, mut db) = fleet(&[45_000, 5000, 0], &[]);
     fleet.shards[0].run("UPDATE orders SET total = 1 + id % 2");
     fleet.shards[1].run("UPDATE orders SET total = 9");
     db.run("CREATE TABLE orders_here PARTITION OF orders DEFAULT; SELECT setseed(0.5)");
