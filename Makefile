@@ -6,6 +6,7 @@
 # make demo-shards  the same for a table that is sharded over three more
 # make test       run every test; TEST=word runs only the server tests with that word in their name
 # make test-all   the same, with the server tests on each major version of PostgreSQL
+# make test-long  the tests that take minutes each; PART=name for one of them, ARGS='COUNT SEED' for generated queries
 # make stress     five minutes of concurrent writes, DDL and crashes
 # make bench      measure what docs/benchmarks.md shows; ARGS=--quick for a rough run, ARGS=section for one section
 # make bench-plans  its sections on estimates and plans; STATS=folder adds the STATS-CEB workload
@@ -34,6 +35,13 @@ export PGRX_PG_CONFIG_PATH := $(shell command -v $(PG_CONFIG))
 LIBRARY := $(CARGO_TARGET_DIR)/pg$(MAJOR)-$(PROFILE)/pg_livesample.so
 SOURCES := Cargo.toml Cargo.lock core/Cargo.toml $(wildcard build.rs) $(shell find src core/src)
 
+SERVER_TESTS = skips=$$(scripts/skipped-tests) && \
+	cargo test --package livesample-tests --test server --test upgrade -- --test-threads $(TEST_THREADS) $$skips
+
+LONG_TESTS := results work sqlsmith
+PART ?= $(LONG_TESTS)
+
+.PHONY: test-long $(LONG_TESTS:%=test-long-%)
 .PHONY: all install uninstall package demo demo-shards test test-server test-all stress bench bench-plans lint clean prerequisites server
 
 all: $(LIBRARY)
@@ -78,10 +86,16 @@ ifndef TEST
 endif
 
 test-server: server
-	cargo test --package livesample-tests --test server --test upgrade -- --test-threads $(TEST_THREADS) $(TEST)
+	$(SERVER_TESTS) $(TEST)
 
 test-all: test
 	for major in $(filter-out $(MAJOR),15 16 17 18); do $(MAKE) test-server PG=$$major SHARD_PG_CONFIG=$(PGRX_PG_CONFIG_PATH) || exit; done
+
+test-long:
+	@$(MAKE) --no-print-directory --keep-going --jobs 1 $(PART:%=test-long-%)
+
+test-long-results test-long-work test-long-sqlsmith: server
+	@cargo run --quiet --package livesample-tests --bin generated -- $(@:test-long-%=%) $(ARGS)
 
 lint:
 	@scripts/prerequisites build

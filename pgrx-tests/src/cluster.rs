@@ -1,5 +1,6 @@
 //! One throw-away server: its files, its life and its client programs.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -123,7 +124,12 @@ impl Cluster {
 
     /// One of PostgreSQL's programs, such as `psql` or `pg_dump`, set up to connect here. Run it with [`output_of`].
     pub fn program(&self, name: &str) -> Command {
-        let mut command = INSTALLATION.program(name);
+        self.client(INSTALLATION.program(name).get_program())
+    }
+
+    /// The same for any other program, by its path or its name in `/usr/bin`.
+    pub fn client(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = INSTALLATION.command(program);
         command.current_dir(&self.directory).env("PGHOST", &self.directory).env("PGUSER", "postgres");
         command.env("PGDATA", self.data());
         command
@@ -211,6 +217,20 @@ impl Cluster {
     /// Lets log lines that contain `text` pass the final check, for a test that kills a process on purpose.
     pub fn tolerate(&mut self, text: &str) {
         self.tolerated.push(text.into());
+    }
+
+    /// The faults in the log so far, each with the lines after it, for a caller that reports them itself.
+    pub fn take_faults(&mut self) -> Vec<String> {
+        let log = self.log();
+        let lines: Vec<&str> = log.lines().collect();
+        let mut faults = Vec::new();
+        for (number, line) in lines.iter().enumerate() {
+            if self.is_fault(line) {
+                faults.push(lines[number..lines.len().min(number + 3)].join("\n"));
+                self.tolerate(line);
+            }
+        }
+        faults
     }
 
     fn is_fault(&self, line: &str) -> bool {

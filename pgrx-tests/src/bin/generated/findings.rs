@@ -1,0 +1,108 @@
+//! What the checks find, and whether a run has passed.
+
+use std::collections::BTreeMap;
+
+use crate::work::STATEMENT_WORK;
+
+/// The share of queries that may do over twice the work with the planner on.
+const MAX_SHARE_TWICE_WORSE: f64 = 0.005;
+/// The share that may be too slow to compare. With more, a run would prove too little.
+const MAX_SHARE_UNFINISHED: f64 = 0.05;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Finding {
+    SamePlan,
+    Compared,
+    Unfinished,
+    Failed,
+    TenTimesBetter,
+    TwiceBetter,
+    TwiceWorse,
+    TenTimesWorse,
+    BareTwiceWorse,
+    BareTenTimesWorse,
+    JitOnlyOff,
+    JitOnlyOn,
+    Estimated,
+    IntervalMissed,
+    Fault,
+}
+
+impl Finding {
+    fn meaning(self) -> String {
+        let bare = format!("without the {STATEMENT_WORK} rows that are added for the statement itself");
+        match self {
+            Finding::SamePlan => "had the same plan, and were not run".into(),
+            Finding::Compared => "were run both ways and compared".into(),
+            Finding::Unfinished => "were too slow to compare".into(),
+            Finding::Failed => "failed on a row".into(),
+            Finding::TenTimesBetter => "did under a tenth of the work with the planner on".into(),
+            Finding::TwiceBetter => "did under half the work".into(),
+            Finding::TwiceWorse => format!("did over twice the work (at most {}%)", MAX_SHARE_TWICE_WORSE * 100.0),
+            Finding::TenTimesWorse => "did over ten times the work (none may)".into(),
+            Finding::BareTwiceWorse => format!("did over twice the work {bare}"),
+            Finding::BareTenTimesWorse => format!("did over ten times the work {bare}"),
+            Finding::JitOnlyOff => "cost enough for JIT only with the planner off".into(),
+            Finding::JitOnlyOn => "cost enough for JIT only with the planner on".into(),
+            Finding::Estimated => "were counts that sample_estimate answered".into(),
+            Finding::IntervalMissed => "of those lay outside the 99% interval".into(),
+            Finding::Fault => "faults (none may)".into(),
+        }
+    }
+}
+
+/// What was found for one query.
+#[derive(Default)]
+pub struct Verdict {
+    findings: Vec<Finding>,
+    /// To be printed with the query.
+    pub reports: Vec<String>,
+}
+
+impl Verdict {
+    pub fn fault(text: String) -> Self {
+        let mut verdict = Self::default();
+        verdict.add_fault(text);
+        verdict
+    }
+
+    pub fn add_fault(&mut self, text: String) {
+        self.report(Finding::Fault, format!("FAULT: {text}"));
+    }
+
+    pub fn note(&mut self, finding: Finding) {
+        self.findings.push(finding);
+    }
+
+    pub fn report(&mut self, finding: Finding, text: String) {
+        self.note(finding);
+        self.reports.push(text);
+    }
+}
+
+#[derive(Default)]
+pub struct Tally(BTreeMap<Finding, u32>);
+
+impl Tally {
+    pub fn add(&mut self, verdict: &Verdict) {
+        verdict.findings.iter().for_each(|&finding| *self.0.entry(finding).or_default() += 1);
+    }
+
+    fn count(&self, finding: Finding) -> u32 {
+        self.0.get(&finding).copied().unwrap_or(0)
+    }
+
+    pub fn print(&self, queries: u32) {
+        println!("Of {queries} queries:");
+        for (finding, count) in &self.0 {
+            println!("{count:7} {:6.2}%  {}", f64::from(*count) * 100.0 / f64::from(queries), finding.meaning());
+        }
+    }
+
+    pub fn meets_targets(&self, queries: u32) -> bool {
+        self.count(Finding::Fault) == 0
+            && self.count(Finding::TenTimesWorse) == 0
+            && f64::from(self.count(Finding::TwiceWorse)) <= MAX_SHARE_TWICE_WORSE * f64::from(queries)
+            && f64::from(self.count(Finding::Unfinished)) <= MAX_SHARE_UNFINISHED * f64::from(queries)
+    }
+}
