@@ -1,7 +1,7 @@
 //! More shards than one machine can run, put through the coordinator's own decisions.
 
 use crate::figures::{table, whole};
-use livesample_core::distributed::{Census, Held, PATIENT_POLLS, Quota, Report, auction};
+use livesample_core::distributed::{Census, Held, Provenance, Quota, Report, selection};
 use livesample_core::odd_sketch::OddSketch;
 use livesample_core::{Random, random};
 use rand::Rng;
@@ -16,7 +16,9 @@ const CHANGED: f64 = 0.01;
 
 /// The bytes of each part of an exchange, as measured on real shards.
 pub struct Prices {
+    /// With the login that precedes it.
     pub poll: f64,
+    pub poll_round_trips: f64,
     pub sketch: f64,
     pub row: f64,
 }
@@ -44,16 +46,17 @@ impl Shard {
         let sketch = || OddSketch::new(SIZE, self.hashes.iter().copied());
         let changed = (self.report.census.version != self.census.version).then(sketch);
         sent.bytes += prices.poll + changed.as_ref().map_or(0.0, |_| prices.sketch);
-        sent.round_trips += 1.0;
+        sent.round_trips += prices.poll_round_trips;
         self.report.note(self.census, changed.as_ref());
         let quota = Quota::new(SIZE, self.census.rows, TOTAL_ROWS as u64);
-        if self.report.is_due(quota, THRESHOLD, round - PATIENT_POLLS) {
-            sent.bytes += 2.0 * prices.poll + prices.sketch + quota.wanted as f64 * prices.row;
+        if self.report.is_due(quota, THRESHOLD, round, 1) {
+            sent.bytes += prices.poll + prices.sketch + quota.wanted as f64 * prices.row;
             sent.round_trips += 1.0;
             sent.rows += quota.wanted as f64;
             self.report.held = Some(Held {
                 rows: quota.wanted,
-                used_password: true,
+                provenance: Provenance::default(),
+                unreadable: Vec::new(),
                 census: self.census,
                 sketch: sketch(),
                 drift: 0.0,
@@ -73,8 +76,8 @@ fn keys_sent(shards: &[Shard], k: usize, rng: &mut Random) -> usize {
     };
     let keys: Vec<Vec<f64>> = shards.iter().map(&mut lowest).collect();
     let milestones: Vec<Vec<_>> =
-        keys.iter().map(|keys| auction::milestones(k).map(|rank| (rank, keys[rank - 1])).collect()).collect();
-    let bound = auction::bound(&milestones, k);
+        keys.iter().map(|keys| selection::milestones(k).map(|rank| (rank, keys[rank - 1])).collect()).collect();
+    let bound = selection::bound(&milestones, k);
     milestones.concat().len() + keys.iter().flatten().filter(|&&key| key <= bound).count()
 }
 
@@ -87,7 +90,8 @@ fn simulate(count: usize, prices: &Prices, k: usize) -> String {
         report: Report::default(),
     };
     let mut shards: Vec<Shard> = (1..=count).map(shard).collect();
-    let (mut first, mut later) = (Sent::default(), Sent::default());
+    let mut first = Sent::default();
+    let mut later = Sent::default();
     shards.iter_mut().for_each(|shard| shard.refresh(0, prices, &mut first));
     for round in 1..=ROUNDS {
         for shard in &mut shards {

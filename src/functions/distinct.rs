@@ -56,7 +56,7 @@ pub fn distinct(call: &mut Call) -> Result<Option<f64>> {
     for (member, handle) in members.iter().filter_map(|member| Some((member, shared::directory::find(member.oid())?))) {
         maintain::redraw_if_own_duty(member, &handle, true);
     }
-    let samples = family::sample(&members, size, &Snapshot::active())?;
+    let samples = family::sample(&members, shards::Needed::Columns(&root, &columns), size, &Snapshot::active())?;
     let whole = samples.iter().all(|sample| sample.rows.len() as u64 >= sample.population);
     let sketched = |&column: &Attno| {
         let own = members.iter().map(|member| (member, member.columns_of(&root)[column as usize - 1]));

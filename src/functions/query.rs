@@ -9,7 +9,7 @@ use crate::pg::projection::Projection;
 use crate::pg::{Relation, Snapshot, catalog, text};
 use crate::read::filter::{Filter, Table};
 use crate::read::{self, Live, family};
-use crate::shards::{Reader, copy};
+use crate::shards::{Needed, Reader, copy};
 use crate::{capture, maintain, shared};
 use livesample_core::random;
 
@@ -17,7 +17,7 @@ pub fn rows(call: &mut Call) -> Result<()> {
     let root = access::table_of_row_type(call)?;
     let size = access::registration(&root)?.size;
     let (members, snapshot) = (family::members(&root)?, Snapshot::active());
-    let samples = family::sample(&members, size, &snapshot)?;
+    let samples = family::sample(&members, Needed::All, size, &snapshot)?;
     let rows = samples
         .iter()
         .enumerate()
@@ -43,7 +43,7 @@ pub fn count(call: &mut Call) -> Result<Option<i64>> {
     let root = access::as_reader(table, &[])?;
     let size = access::registration(&root)?.size;
     let members = family::members(&root)?;
-    let shards = Reader::open(&members)?;
+    let shards = Reader::open(&members, Needed::Columns(&root, &[]))?;
     let count = |(at, member): (usize, &Relation)| {
         if let Some(census) = shards.census(at) {
             return census.rows;
@@ -70,8 +70,10 @@ pub fn selectivity(call: &mut Call) -> Result<Option<f64>> {
     }
     let (expr, members, snapshot) = (expr.planned(&root), family::members(&root)?, Snapshot::active());
     let (mut hits, mut sampled) = (0, 0);
-    for (relation, sample) in
-        members.iter().zip(family::sample(&members, size, &snapshot)?).filter(|(_, sample)| !sample.rows.is_empty())
+    for (relation, sample) in members
+        .iter()
+        .zip(family::sample(&members, Needed::Columns(&root, &columns), size, &snapshot)?)
+        .filter(|(_, sample)| !sample.rows.is_empty())
     {
         let columns = read::columns_of(relation, &sample, &snapshot);
         let mut filter = Filter::new(relation, expr.for_child(&relation.columns_of(&root)));

@@ -4,16 +4,17 @@ use super::{access, weighted};
 use crate::error::{Code, Error, Result};
 use crate::pg::call::{Call, Returned};
 use crate::pg::hash::Fingerprinter;
-use crate::pg::{Local, Oid, Relation, Snapshot};
+use crate::pg::relation::Attribute;
+use crate::pg::{Local, Oid, Relation, Snapshot, text_form};
 use crate::read::{self, Live, family};
-use crate::shards::{self, messages};
+use crate::shards::messages;
+use crate::shards::weighted::{Candidate, candidates};
 use crate::{registration, shared};
-use livesample_core::Tid;
-use livesample_core::distributed::auction;
+use livesample_core::distributed::selection;
 use livesample_core::odd_sketch::OddSketch;
 use livesample_core::random::{self, Stratum};
 use livesample_core::weighted::Key;
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hash};
 
 fn table(call: &Call) -> Result<Relation> {
     access::as_reader(call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?, &[0])
@@ -27,22 +28,35 @@ fn members(root: &Relation) -> Result<Vec<Relation>> {
     Ok(members)
 }
 
+/// Changes when a stored row of the table reads differently: with its columns' names, types and defaults.
+fn definition(relation: &Relation) -> impl Hash {
+    let column = |it: Attribute| (relation.column_name(it.number), text_form::definition(it.kind));
+    (relation.layout(), relation.attributes().map(column).collect::<Vec<_>>())
+}
+
 pub fn poll(call: &mut Call) -> Result<()> {
     let root = table(call)?;
-    let (size, members) = (access::registration(&root)?.size, members(&root)?);
-    let (mut hashes, mut strata, mut exact, mut pages, mut counting) = (Vec::new(), Vec::new(), true, 0, false);
-    for member in &members {
+    let size = access::registration(&root)?.size;
+    let mut hashes = Vec::new();
+    let mut strata = Vec::new();
+    let mut exact = true;
+    let mut pages = 0;
+    let mut counting = false;
+    for member in &members(&root)? {
         let not_live = || {
             let message = format!("the sample of \"{}\" is not live just now", member.name());
             Error::new(Code::ERRCODE_OBJECT_IN_USE, message, "See its state in sample_status.")
         };
         let live = Live::of(member).ok_or_else(not_live)?;
-        let columns = read::current(member, &live).ok_or_else(not_live)?;
-        hashes.extend(columns.parts.iter().flat_map(|part| part.live.iter().map(|row| part.packed.hashes[row])));
-        strata.push(Stratum { population: live.rows.max(columns.sampled as u64), sampled: columns.sampled });
+        let sample = live.sampled(member).ok_or_else(not_live)?;
+        let handle = shared::directory::find(member.oid()).ok_or_else(not_live)?;
+        // A row is hashed by its version and not by its values, of which the sample keeps only some.
+        let table = shared::get().fingerprint((handle.id, member.filenode(), definition(member)));
+        hashes.extend(sample.rows.iter().map(|row| shared::get().fingerprint((table, row.tid, row.stamp))));
+        strata.push(Stratum { population: sample.population, sampled: sample.rows.len() });
         exact &= live.is_exact();
         pages = member.blocks().saturating_add(pages);
-        counting |= shared::directory::find(member.oid()).is_some_and(|handle| handle.sample.sketches().needs_count());
+        counting |= handle.sample.sketches().needs_count();
     }
     let version = hashes.iter().fold(size as u64, |sum, hash| sum.wrapping_add(*hash)) as i64;
     let sketched = Some(registration::sketched_columns(&root)).filter(|columns| !columns.is_empty() && !counting);
@@ -62,12 +76,14 @@ pub fn poll(call: &mut Call) -> Result<()> {
 
 pub fn sketches(call: &mut Call) -> Result<()> {
     let root = table(call)?;
-    let (members, mut result) = (members(&root)?, call.rows());
+    let members = members(&root)?;
+    let mut result = call.rows();
     for column in registration::sketched_columns(&root) {
         let own = members.iter().map(|member| (member, member.columns_of(&root)[column as usize - 1]));
         let method = root.attribute(column).and_then(|attribute| Fingerprinter::new(attribute.kind).portable());
         if let Some((method, sketch)) = method.zip(family::sketch(own)) {
-            let (name, sketch) = (root.column_name(column), messages::to_hex(&sketch.export()));
+            let name = root.column_name(column);
+            let sketch = messages::to_hex(&sketch.export());
             result.push([name.as_str().into_value(), method.into_value(), sketch.as_str().into_value()]);
         }
     }
@@ -75,59 +91,63 @@ pub fn sketches(call: &mut Call) -> Result<()> {
 }
 
 /// The rows that this session has drawn for a coordinator, the lowest key first.
-struct Offer {
+struct Reservoir {
     table: Oid,
     ticket: i64,
-    bids: Vec<(Key, Oid, Tid)>,
+    /// Those that the candidates' positions refer to.
+    members: Vec<Oid>,
+    candidates: Vec<Candidate>,
 }
 
-/// A coordinator connects anew for each draw, so what does not win goes with the session.
-static OFFERS: Local<Vec<Offer>> = Local::new(Vec::new());
+/// A coordinator connects anew for each draw, so what is not selected goes with the session.
+static RESERVOIRS: Local<Vec<Reservoir>> = Local::new(Vec::new());
 
 fn ticket(call: &Call) -> Result<i64> {
     call.argument(1).ok_or_else(|| Error::null_argument("ticket"))
 }
 
-fn take_offer(root: &Relation, ticket: i64) -> Result<Offer> {
-    let is_it = |offer: &mut Offer| (offer.table, offer.ticket) == (root.oid(), ticket);
-    OFFERS.with(|offers| offers.extract_if(.., is_it).next()).ok_or_else(|| {
-        Error::out_of_range(
-            "ticket",
-            ticket,
-            "Call livesample_bid first, in the same session, or sample_weighted_rows.",
-        )
-    })
+fn take_reservoir(root: &Relation, ticket: i64) -> Result<Reservoir> {
+    let is_it = |reservoir: &mut Reservoir| reservoir.table == root.oid() && reservoir.ticket == ticket;
+    let hint = "Call livesample_bid first, in the same session, or sample_weighted_rows.";
+    RESERVOIRS.with(|all| all.extract_if(.., is_it).next()).ok_or_else(|| Error::out_of_range("ticket", ticket, hint))
 }
 
+/// Fills a weighted reservoir, and returns its milestones.
 pub fn bid(call: &mut Call) -> Result<()> {
-    let (root, ticket) = (table(call)?, ticket(call)?);
-    let (members, (weight, k)) = (members(&root)?, weighted::column_and_size(call, 2, &root)?);
-    let bids = shards::weighted::bids(&root, &members, weight, k, random::seeded(ticket as u64))?;
+    let root = table(call)?;
+    let ticket = ticket(call)?;
+    let members = members(&root)?;
+    let (weight, k) = weighted::column_and_size(call, 2, &root)?;
+    let candidates = candidates(&root, &members, weight, k, random::seeded(ticket as u64))?;
     let mut result = call.rows();
-    for rank in auction::milestones(bids.len()) {
-        result.push([(rank as i32).into_value(), bids[rank - 1].0.into_value()]);
+    for rank in selection::milestones(candidates.len()) {
+        result.push([(rank as i32).into_value(), candidates[rank - 1].key.into_value()]);
     }
-    let bids = bids.into_iter().map(|(key, member, tid)| (key, members[member].oid(), tid)).collect();
-    OFFERS.with(|offers| offers.push(Offer { table: root.oid(), ticket, bids }));
+    let members = members.iter().map(Relation::oid).collect();
+    RESERVOIRS.with(|all| all.push(Reservoir { table: root.oid(), ticket, members, candidates }));
     Ok(())
 }
 
 pub fn keys(call: &mut Call) -> Result<()> {
     let bound: Key = call.argument(2).ok_or_else(|| Error::null_argument("bound"))?;
-    let (offer, mut result) = (take_offer(&table(call)?, ticket(call)?)?, call.rows());
-    for (rank, (key, ..)) in (1i32..).zip(offer.bids.iter().take_while(|bid| bid.0 <= bound)) {
-        result.push([rank.into_value(), key.into_value()]);
+    let reservoir = take_reservoir(&table(call)?, ticket(call)?)?;
+    let mut result = call.rows();
+    for (rank, candidate) in (1i32..).zip(reservoir.candidates.iter().take_while(|it| it.key <= bound)) {
+        result.push([rank.into_value(), candidate.key.into_value()]);
     }
-    OFFERS.with(|offers| offers.push(offer));
+    RESERVOIRS.with(|all| all.push(reservoir));
     Ok(())
 }
 
 pub fn winners(call: &mut Call) -> Result<()> {
-    let (root, count) = (access::table_of_row_type(call)?, call.count(2, "n")?);
-    let (members, offer, snapshot) = (members(&root)?, take_offer(&root, ticket(call)?)?, Snapshot::active());
-    let row = |&(_, member, tid): &(Key, Oid, Tid)| {
-        let at = members.iter().position(|known| known.oid() == member)?;
-        Some((at, read::fetch(&members[at], None, tid, &snapshot)?))
+    let root = access::table_of_row_type(call)?;
+    let count = call.count(2, "n")?;
+    let members = members(&root)?;
+    let reservoir = take_reservoir(&root, ticket(call)?)?;
+    let snapshot = Snapshot::active();
+    let row = |candidate: &Candidate| {
+        let at = members.iter().position(|member| member.oid() == reservoir.members[candidate.member])?;
+        Some((at, read::fetch(&members[at], None, candidate.tid, &snapshot)?))
     };
-    super::query::push_rows(call, &root, &members, offer.bids.iter().take(count).filter_map(row))
+    super::query::push_rows(call, &root, &members, reservoir.candidates.iter().take(count).filter_map(row))
 }

@@ -166,7 +166,7 @@ impl Status {
             counters: [0, 0, fetches],
             progress: None,
             confirmed_at: Some(held.confirmed_at),
-            error,
+            error: error.or_else(|| held.unreadable.first().map(|column| column.message.clone())),
         }
     }
 

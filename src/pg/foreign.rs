@@ -1,7 +1,9 @@
 //! What the catalogs say of a foreign table: its server, its user mappings and its options.
 
 use super::relation::{Attno, Kind};
-use super::{Oid, Relation, list, text};
+use super::text_form::setting;
+pub use super::version::{ScramKeys, scram_keys};
+use super::{Oid, Relation, list, server, text};
 use pgrx::pg_sys::{self, Datum};
 
 pub type Options = Vec<(String, String)>;
@@ -27,6 +29,43 @@ pub fn flag(options: &Options, name: &str) -> Option<bool> {
     option(options, name).map(|value| ["true", "on"].iter().any(|word| value.eq_ignore_ascii_case(word)))
 }
 
+/// The name that postgres_fdw would connect under: its own setting or else the server's option, with the escapes expanded.
+pub fn application_name(server_options: &Options) -> Option<String> {
+    let patterns =
+        [setting(c"postgres_fdw.application_name"), option(server_options, "application_name").map(From::from)];
+    patterns.into_iter().flatten().map(|pattern| expand_escapes(&pattern)).find(|name| !name.is_empty())
+}
+
+fn expand_escapes(pattern: &str) -> String {
+    let mut name = String::new();
+    let mut chars = pattern.chars();
+    while let Some(char) = chars.next() {
+        if char != '%' {
+            name.push(char);
+            continue;
+        }
+        name.extend(match chars.next() {
+            Some('%') => Some("%".into()),
+            Some('a') => setting(c"application_name"),
+            // SAFETY: reads a global.
+            Some('c') => Some(format!("{:x}.{:x}", unsafe { pg_sys::MyStartTime }, server::pid())),
+            Some('C') => setting(c"cluster_name"),
+            // SAFETY: a catalog look-up by value, which returns a C string or null.
+            Some('d') => unsafe { text::from_server(pg_sys::get_database_name(server::database())) },
+            Some('p') => Some(server::pid().to_string()),
+            Some('u') => setting(c"session_authorization"),
+            _ => None,
+        });
+    }
+    name
+}
+
+/// Whether this transaction holds a writer's lock on it, as it does after any change that it made through postgres_fdw.
+pub fn may_have_written(relation: &Relation) -> bool {
+    // SAFETY: the relation is open.
+    unsafe { pg_sys::CheckRelationLockedByMe(relation.raw, pg_sys::RowExclusiveLock as i32, true) }
+}
+
 /// A foreign table of postgres_fdw.
 pub struct Foreign {
     table: *mut pg_sys::ForeignTable,
@@ -35,7 +74,9 @@ pub struct Foreign {
 
 impl Foreign {
     pub fn of(relation: &Relation) -> Option<Foreign> {
-        (relation.kind() == Kind::Foreign).then_some(())?;
+        if relation.kind() != Kind::Foreign {
+            return None;
+        }
         // SAFETY: the table is locked, which keeps its server and wrapper. Only a superuser can give that a handler.
         unsafe {
             let table = pg_sys::GetForeignTable(relation.oid());
@@ -69,7 +110,8 @@ impl Foreign {
 
     /// Those of the user's own mapping, or else of PUBLIC's.
     pub fn mapping_options(&self, user: Oid) -> Option<Options> {
-        let (cache, none) = (pg_sys::SysCacheIdentifier::USERMAPPINGUSERSERVER as i32, Datum::null());
+        let cache = pg_sys::SysCacheIdentifier::USERMAPPINGUSERSERVER as i32;
+        let none = Datum::null();
         // SAFETY: catalog look-ups by value.
         unsafe {
             let server = (*self.server).serverid;

@@ -34,6 +34,7 @@ pub mod server;
 pub mod shmem;
 pub mod snapshot;
 pub mod text;
+pub mod text_form;
 pub mod timeout;
 pub mod transaction;
 pub mod utility;

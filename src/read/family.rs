@@ -5,12 +5,15 @@ use crate::error::{Error, Result};
 use crate::pg::heap::Heap;
 use crate::pg::relation::{Attno, Kind};
 use crate::pg::{Lock, Relation, Snapshot, catalog, transaction};
-use crate::shards::{self, Reader};
+use crate::shards::{self, Counts, Needed, Reader};
 use crate::{capture, maintain, registration, settings};
 use livesample_core::distributed::Census;
 use livesample_core::random::{self, Random, Stratum};
 use livesample_core::sample::Row;
 use livesample_core::sketch::Sketch;
+
+/// How often shares are drawn while shards keep shrinking, before a smaller sample is settled for.
+const MAX_DRAWS: usize = 3;
 
 /// The members that hold the table's rows.
 pub fn members(root: &Relation) -> Result<Vec<Relation>> {
@@ -35,30 +38,39 @@ pub fn members(root: &Relation) -> Result<Vec<Relation>> {
 /// A uniform sample of at most `size` rows of the members together, as a share for each.
 ///
 /// Asked twice about the same samples, it gives the same rows.
-pub fn sample(members: &[Relation], size: usize, snapshot: &Snapshot) -> Result<Vec<Sampled>> {
-    let mut shards = Reader::open(members)?;
+pub fn sample(members: &[Relation], needed: Needed, size: usize, snapshot: &Snapshot) -> Result<Vec<Sampled>> {
+    let mut shards = Reader::open(members, needed)?;
     let lives: Vec<Option<Live>> = members.iter().map(Live::of).collect();
     let seed = lives.iter().flatten().fold(0u64, |seed, live| seed.rotate_left(7) ^ live.seed());
-    let (rng, mut samples, mut strata) = (&mut random::seeded(seed), Vec::new(), Vec::new());
+    let rng = &mut random::seeded(seed);
+    let mut samples = Vec::new();
     for (at, (member, live)) in members.iter().zip(lives).enumerate() {
-        let (sample, sampled) = match shards.census(at) {
-            Some(Census { rows, sampled, .. }) => {
-                (Sampled { rows: Vec::new(), population: rows, source: None, fetched: None }, Some(sampled))
-            }
-            None => (of_member(member, live, size, snapshot, rng), None),
-        };
-        strata.push(Stratum { population: sample.population, sampled: sampled.unwrap_or(sample.rows.len()) });
-        samples.push(sample);
+        samples.push(match shards.census(at) {
+            Some(_) => Sampled { rows: Vec::new(), population: 0, source: None, fetched: None },
+            None => of_member(member, live, size, snapshot, rng),
+        });
     }
-    // A shard's share is drawn as if all of its sample were here, so that the few rows that are do not bias it.
-    let mut shares = random::shares(&strata, size, rng);
-    shards.top_up(&shares)?;
+    let mut strata: Vec<Stratum> = samples.iter().map(stratum).collect();
+    let mut shares = Vec::new();
+    for _ in 0..MAX_DRAWS {
+        // A shard's share is drawn as if all of its sample were here, so that the few rows that are do not bias it.
+        for (at, stratum) in strata.iter_mut().enumerate() {
+            if let Some(Census { rows, sampled, .. }) = shards.census(at) {
+                *stratum = Stratum { population: rows, sampled };
+            }
+        }
+        shares = random::shares(&strata, size, rng);
+        if shards.top_up(&shares)? == Counts::Unchanged {
+            break;
+        }
+    }
     for (at, sample) in samples.iter_mut().enumerate().filter(|&(at, _)| shards.census(at).is_some()) {
+        sample.population = strata[at].population;
         sample.fetched = shards.rows(at);
         let count = sample.fetched.as_ref().map_or(0, |rows| rows.hashes.len());
         sample.rows = (0..count).map(|number| Row::private(super::place(number), 0)).collect();
     }
-    // Only a shard that is out of reach, or has just shrunk, falls short.
+    // Only a shard that is out of reach, or keeps shrinking, falls short.
     while samples.iter().zip(&shares).any(|(sample, &share)| sample.rows.len() < share) {
         shares = random::shares(&strata, shares.iter().sum::<usize>() * 7 / 8, rng);
     }
@@ -66,9 +78,12 @@ pub fn sample(members: &[Relation], size: usize, snapshot: &Snapshot) -> Result<
     Ok(samples)
 }
 
+fn stratum(sample: &Sampled) -> Stratum {
+    Stratum { population: sample.population, sampled: sample.rows.len() }
+}
+
 /// Thins the members' own samples to their shares of one uniform sample of them all.
 pub fn balance(samples: &mut [Sampled], size: usize, rng: &mut Random) {
-    let stratum = |sample: &Sampled| Stratum { population: sample.population, sampled: sample.rows.len() };
     let shares = random::shares(&samples.iter().map(stratum).collect::<Vec<_>>(), size, rng);
     samples.iter_mut().zip(shares).for_each(|(sample, share)| random::thin(&mut sample.rows, share, rng));
 }

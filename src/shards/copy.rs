@@ -1,18 +1,16 @@
 //! What shared memory holds of a shard, and who may see it.
 
-use super::Route;
-use super::messages::Fetched;
+use super::decode::{self, Decoded};
+use super::messages::{Fetched, RemoteSketch, RemoteTypes};
+use super::route::{RemoteColumn, Route};
 use crate::error::{Error, Result};
 use crate::pg::hash::Fingerprinter;
-use crate::pg::libpq::Row;
-use crate::pg::relation::{Attno, Attribute};
-use crate::pg::value::{Image, Input};
-use crate::pg::{Oid, Relation, acl, memory, server, timeout};
-use crate::read::pack;
+use crate::pg::relation::Attno;
+use crate::pg::text_form::{self, BaseType};
+use crate::pg::{Oid, Relation, acl, server, timeout};
 use crate::settings;
 use crate::shared::{self, Handle};
-use livesample_core::distributed::{Exported, Held, Report};
-use livesample_core::packed::{self, ColumnBuilder, Packed};
+use livesample_core::distributed::{Exported, Held, Provenance, Report};
 use livesample_core::sample::Remote;
 use livesample_core::sketch::Sketch;
 
@@ -30,11 +28,20 @@ pub(super) fn store_report(handle: &Handle, report: &Report) {
 }
 
 /// The parts of a copy are stored one by one, so each says what it came by.
-fn stamp(route: u64, used_password: bool) -> u64 {
-    route ^ u64::from(used_password)
+fn stamp(route: u64, provenance: Provenance) -> u64 {
+    shared::get().fingerprint((route, provenance))
 }
 
-/// A shard's copy, for a user whose own mapping would have fetched the same rows.
+fn input_settings() -> u64 {
+    shared::get().fingerprint(text_form::input_settings())
+}
+
+/// Whether this process would have parsed the rows as they were.
+pub(super) fn is_parsed_alike(held: &Held) -> bool {
+    held.provenance.input_settings.is_none_or(|settings| settings == input_settings())
+}
+
+/// A shard's copy, for a user whose own mapping and settings would have given the same rows.
 pub struct Permitted {
     pub handle: Handle,
     pub report: Report,
@@ -49,13 +56,13 @@ impl Permitted {
     pub(super) fn by(relation: &Relation, route: &Route) -> Option<Permitted> {
         let handle = shared::directory::find(relation.oid())?;
         let report = report(&handle);
-        let used_password = report.held.as_ref()?.used_password;
-        let accepted = !route.login.needs_password || used_password && route.login.has_password();
-        (report.route == route.key && accepted).then(|| Permitted {
-            handle,
-            report,
-            stamp: stamp(route.key, used_password),
-        })
+        let held = report.held.as_ref()?;
+        let may_log_in = !route.login.needs_password || held.provenance.used_password && route.login.has_password();
+        if report.route != route.key || !may_log_in || !is_parsed_alike(held) {
+            return None;
+        }
+        let stamp = stamp(route.key, held.provenance);
+        Some(Permitted { handle, report, stamp })
     }
 }
 
@@ -67,45 +74,53 @@ pub fn sketch_of(relation: &Relation, column: Attno) -> Option<Sketch> {
     Sketch::import(&exported.columns.iter().find(|(number, _)| *number == column)?.1)
 }
 
-/// Reads rows of text as values of these columns. No value is left out, as there is no heap to read it from later.
-pub(super) fn decode(columns: &[(Attribute, String)], rows: &[Row], stamp: u64) -> Packed {
-    let attributes: Vec<Attribute> = columns.iter().map(|(attribute, _)| *attribute).collect();
-    let build = |(position, attribute): (usize, &Attribute)| {
-        memory::scratch(|| {
-            let (mut builder, mut input) = (ColumnBuilder::default(), Input::new(attribute.kind));
-            for row in rows {
-                attribute.kind.with_whole_image(input.read(row[position].as_deref()), |image| match image {
-                    Image::Word(word) => builder.push(packed::Value::Word(word)),
-                    Image::Bytes(bytes) => builder.push(packed::Value::Bytes(bytes)),
-                    Image::Null | Image::Wide { .. } => builder.push_code(packed::NULL),
-                });
-            }
-            (builder, 0)
-        })
-    };
-    let columns = pack::finish(&attributes, attributes.iter().enumerate().map(build).collect());
-    // Drift is measured on the shard, so the rows need no hashes here.
-    Packed::new(stamp, 0, vec![0; rows.len()], columns)
+/// The shard has counted its own values. The count holds here only if parsing changes none, and both sides hash alike.
+fn is_mergeable(sketch: &RemoteSketch, column: &RemoteColumn, types: &RemoteTypes) -> bool {
+    let kind = column.attribute.kind;
+    let Some(remote) = types.get(&column.name) else { return false };
+    BaseType::of(kind).preserves(remote.base)
+        && remote.deterministic
+        && text_form::is_deterministic(kind)
+        && Fingerprinter::new(kind).portable() == Some(sketch.method)
 }
 
 /// Makes what was fetched by the owner's route the shard's copy.
 pub(super) fn store(relation: &Relation, handle: &Handle, route: &Route, fetched: Fetched) -> Result<()> {
-    let Fetched { census, sketch, sketches, rows, used_password } = fetched;
-    let (stamp, columns, now) = (stamp(route.key, used_password), route.analyzed(), server::now());
+    let Fetched { census, sketch, sketches, types, rows, used_password } = fetched;
+    let columns = route.analyzed();
+    let depends_on_settings = columns.iter().any(|column| {
+        let local = BaseType::of(column.attribute.kind);
+        types.get(&column.name).is_none_or(|remote| local.input_depends_on_settings(remote.base))
+    });
+    let provenance = Provenance { used_password, input_settings: depends_on_settings.then(input_settings) };
+    let stamp = stamp(route.key, provenance);
+
+    let now = server::now();
     // A domain's constraints are the code of whoever made it.
-    let decode = || acl::restricted_to(relation.owner(), || decode(&columns, &rows, stamp));
-    let packed = timeout::until(now + settings::shard_timeout(), decode).ok_or_else(|| Error::slow_input(relation))?;
-    let comparable = |(name, method, bytes): (String, i64, Vec<u8>)| {
-        let (attribute, _) = columns.iter().find(|(_, known)| *known == name)?;
-        (Fingerprinter::new(attribute.kind).portable() == Some(method)).then_some((attribute.number, bytes))
-    };
-    let sketches = Exported { stamp, columns: sketches.into_iter().filter_map(comparable).collect() };
+    let decode = || acl::restricted_to(relation.owner(), || decode::lenient(&columns, &rows, stamp));
+    let Decoded { packed, unreadable } =
+        timeout::until(now + settings::shard_timeout(), decode).ok_or_else(|| Error::slow_input(relation))?;
+    let mut exported = Exported { stamp, columns: Vec::new() };
+    for column in &columns {
+        let sketch = sketches.iter().find(|it| it.column == column.name && is_mergeable(it, column, &types));
+        exported.columns.extend(sketch.map(|sketch| (column.attribute.number, sketch.bytes.clone())));
+    }
+
     let stored = handle.sample.store_remote(Remote::Rows, &packed.into_bytes().unwrap_or_default())
-        && handle.sample.store_remote(Remote::Sketches, &sketches.to_bytes());
+        && handle.sample.store_remote(Remote::Sketches, &exported.to_bytes());
     let before = report(handle);
     let drift = before.held.map_or(1.0, |held| held.drift);
     handle.entry.unplanned_drift.set(handle.entry.unplanned_drift.get() + drift);
-    let held = Held { rows: rows.len(), used_password, census, sketch, drift: 0.0, fetched_at: now, confirmed_at: now };
+    let held = Held {
+        rows: rows.len(),
+        provenance,
+        unreadable,
+        census,
+        sketch,
+        drift: 0.0,
+        fetched_at: now,
+        confirmed_at: now,
+    };
     let fetches = before.fetches + 1;
     store_report(handle, &Report { route: route.key, census, held: stored.then_some(held), error: None, fetches });
     if stored { Ok(()) } else { Err(Error::out_of_memory(relation)) }

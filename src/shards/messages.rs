@@ -1,22 +1,23 @@
 //! The SQL that shards are sent, and reading their answers, which may be anything.
 
-use super::Route;
-use super::courier::{Purpose, Reply, Request};
 use super::fault::Fault;
+use super::pool::{Purpose, Reply, Request};
+use super::route::{RemoteColumn, Route};
 use crate::pg::libpq::Row;
-use crate::pg::relation::Attribute;
+use crate::pg::text_form::BaseType;
 use crate::settings;
 use livesample_core::distributed::Census;
 use livesample_core::odd_sketch::OddSketch;
 use livesample_core::sample::MAX_CAPACITY;
 use livesample_core::weighted::Key;
+use rustc_hash::FxHashMap;
 use std::str::FromStr;
 
 /// The most memory for an answer that the background worker takes in, and for one that a user has asked for.
-pub const KEPT_BYTES: usize = 64 << 20;
-pub const PASSING_BYTES: usize = 1 << 30;
+const MAX_COPY_BYTES: usize = 64 << 20;
+const MAX_RESULT_BYTES: usize = 1 << 30;
 /// More rows than a table can have, and few enough for the counts of a million shards to add up.
-const MOST_ROWS: u64 = 1 << 43;
+const MAX_ROWS: u64 = 1 << 43;
 
 /// Always in quotes, as another version may reserve other words.
 pub(super) fn name(name: &str) -> String {
@@ -28,11 +29,12 @@ fn literal(text: &str) -> String {
 }
 
 fn table(route: &Route) -> String {
-    route.table.each_ref().map(|part| name(part)).join(".")
+    format!("{}.{}", name(&route.remote_schema), name(&route.remote_table))
 }
 
-fn column_list(columns: &[(Attribute, String)]) -> String {
-    columns.iter().map(|(_, column)| format!("r.{}", name(column))).collect::<Vec<_>>().join(", ")
+/// Unqualified, because `r.name` would call a function where the shard has no such column.
+fn column_list(columns: &[RemoteColumn]) -> String {
+    columns.iter().map(|column| name(&column.name)).collect::<Vec<_>>().join(", ")
 }
 
 pub fn to_hex(bytes: &[u8]) -> String {
@@ -56,27 +58,65 @@ fn results<const N: usize>(reply: Reply) -> Result<[Vec<Row>; N], Fault> {
     reply.results.try_into().map_err(|_| Fault::Malformed)
 }
 
-/// Has values written as postgres_fdw has them, and finds the extension.
-pub(super) fn greeting(purpose: Purpose) -> String {
-    // Either way, a request that we have given up on does not stay behind.
-    let patience = match purpose {
-        Purpose::Samples => format!("SET lock_timeout = {}", settings::shard_timeout() / 1000),
-        Purpose::Scans => "BEGIN ISOLATION LEVEL REPEATABLE READ; SET client_connection_check_interval = 1000".into(),
+/// Has values printed as postgres_fdw has them, and finds the extension.
+pub(super) fn session_setup(purpose: Purpose) -> String {
+    let begin = match purpose {
+        Purpose::Samples => "",
+        Purpose::Scans => "BEGIN ISOLATION LEVEL REPEATABLE READ; SET client_connection_check_interval = 1000; ",
     };
+    // The lock may be that of the caller's own postgres_fdw connection, a deadlock that neither server can see. The
+    // setting exists only where the library is preloaded.
+    let lock_timeout = settings::shard_timeout() / 1000;
     format!(
-        "{patience}; SET default_transaction_isolation = 'read committed'; SET search_path = pg_catalog; \
-         SET timezone = 'GMT'; SET datestyle = ISO; SET intervalstyle = postgres; SET extra_float_digits = 3; \
-         SELECT nspname FROM pg_extension e, pg_namespace n WHERE extname = 'pg_livesample' AND n.oid = extnamespace"
+        "{begin}SET lock_timeout = {lock_timeout}; SET default_transaction_isolation = 'read committed'; \
+         SET search_path = pg_catalog; SET timezone = 'GMT'; SET datestyle = ISO; SET intervalstyle = postgres; \
+         SET extra_float_digits = 3; \
+         SELECT nspname, 'NO_SHOW_ALL' <> ALL (pg_settings_get_flags('livesample.max_memory')) \
+         FROM pg_extension e, pg_namespace n WHERE extname = 'pg_livesample' AND n.oid = extnamespace"
     )
 }
 
-pub(super) fn read_greeting(reply: Reply) -> Result<String, Fault> {
+/// The quoted name of the extension's schema.
+pub(super) fn read_session_setup(reply: Reply) -> Result<String, Fault> {
     let [rows] = results(reply)?;
     match rows.first().map(Vec::as_slice) {
         None => Err(Fault::NoExtension),
-        Some([Some(schema)]) => Ok(name(schema)),
+        Some([Some(schema), preloaded]) if preloaded.as_deref() == Some("t") => Ok(name(schema)),
+        Some([Some(_), _]) => Err(Fault::NotPreloaded),
         Some(_) => Err(Fault::Malformed),
     }
+}
+
+/// A column's type on the shard.
+#[derive(Clone, Copy)]
+pub struct RemoteType {
+    pub base: BaseType,
+    /// Whether its collation, if it has one, is deterministic.
+    pub deterministic: bool,
+}
+
+/// By the shard's names for the columns.
+pub type RemoteTypes = FxHashMap<String, RemoteType>;
+
+/// Reads the catalogs alone, so that it works whichever release the shard runs.
+fn types_statement(table: &str) -> String {
+    format!(
+        "WITH RECURSIVE c(name, type, modifier, coll) AS (\
+         SELECT attname, atttypid, atttypmod, attcollation FROM pg_attribute WHERE attrelid = {}::regclass AND attnum > 0 \
+         UNION ALL SELECT name, typbasetype, typtypmod, coll FROM c JOIN pg_type t ON t.oid = type AND typtype = 'd') \
+         SELECT name, type, modifier, collisdeterministic IS NOT FALSE \
+         FROM c JOIN pg_type t ON t.oid = type AND typtype <> 'd' LEFT JOIN pg_collation l ON l.oid = coll",
+        literal(table)
+    )
+}
+
+fn read_types(rows: &[Row]) -> Result<RemoteTypes, Fault> {
+    let read = |row: &Row| {
+        let [Some(name), oid, modifier, deterministic] = &row[..] else { return Err(Fault::Malformed) };
+        let base = BaseType { oid: parse::<u32>(oid)?.into(), modifier: parse(modifier)? };
+        Ok((name.clone(), RemoteType { base, deterministic: parse::<char>(deterministic)? == 't' }))
+    };
+    rows.iter().map(read).collect()
 }
 
 fn poll_statement(schema: &str, table: &str, known: Option<i64>) -> String {
@@ -87,7 +127,7 @@ fn poll_statement(schema: &str, table: &str, known: Option<i64>) -> String {
 /// Asks for the census, and for the sketch of the sample unless that is still at this version.
 pub(super) fn poll(route: &Route, known: Option<i64>) -> Request {
     let table = table(route);
-    Request { sql: Box::new(move |schema| poll_statement(schema, &table, known)), most_bytes: KEPT_BYTES }
+    Request { sql: Box::new(move |schema| poll_statement(schema, &table, known)), max_bytes: MAX_COPY_BYTES }
 }
 
 pub(super) fn read_poll(reply: Reply) -> Result<(Census, Option<OddSketch>), Fault> {
@@ -107,35 +147,47 @@ fn read_census(rows: &[Row]) -> Result<(Census, Option<OddSketch>), Fault> {
         sketched: parse(sketched)?,
     };
     let sketch = sketch.as_ref().map(|hex| OddSketch::import(&from_hex(hex)?).ok_or(Fault::Malformed)).transpose()?;
-    let plausible = census.rows <= MOST_ROWS && census.sampled as u64 <= census.rows.min(MAX_CAPACITY as u64);
+    let plausible = census.rows <= MAX_ROWS && census.sampled as u64 <= census.rows.min(MAX_CAPACITY as u64);
     if plausible { Ok((census, sketch)) } else { Err(Fault::Malformed) }
 }
 
 fn rows_statement(schema: &str, table: &str, columns: &str, count: usize) -> String {
-    format!("SELECT {columns} FROM {schema}.sample_rows(NULL::{table}) r ORDER BY random() LIMIT {count}")
+    format!("SELECT {columns} FROM {schema}.sample_rows(NULL::{table}) ORDER BY random() LIMIT {count}")
 }
 
-/// Asks for so many random rows of the shard's sample, with all their columns.
-pub(super) fn rows(route: &Route, count: usize) -> Request {
-    let (table, columns) = (table(route), column_list(&route.columns));
-    Request { sql: Box::new(move |schema| rows_statement(schema, &table, &columns, count)), most_bytes: PASSING_BYTES }
+/// Asks for these columns of so many random rows of the shard's sample.
+pub(super) fn rows(route: &Route, columns: &[RemoteColumn], count: usize) -> Request {
+    let table = table(route);
+    let columns = column_list(columns);
+    Request {
+        sql: Box::new(move |schema| rows_statement(schema, &table, &columns, count)),
+        max_bytes: MAX_RESULT_BYTES,
+    }
 }
 
-pub(super) fn read_rows(reply: Reply, route: &Route, count: usize) -> Result<Vec<Row>, Fault> {
+pub(super) fn read_rows(reply: Reply, columns: &[RemoteColumn], count: usize) -> Result<Vec<Row>, Fault> {
     let [rows] = results(reply)?;
-    checked(rows, route.columns.len(), count)
+    checked(rows, columns.len(), count)
 }
 
 fn checked(rows: Vec<Row>, width: usize, count: usize) -> Result<Vec<Row>, Fault> {
     if rows.len() <= count && rows.iter().all(|row| row.len() == width) { Ok(rows) } else { Err(Fault::Malformed) }
 }
 
+/// The distinct-count sketch of one column.
+pub struct RemoteSketch {
+    pub column: String,
+    /// How its values were hashed.
+    pub method: i64,
+    pub bytes: Vec<u8>,
+}
+
 /// All that a copy is made of.
 pub struct Fetched {
     pub census: Census,
     pub sketch: OddSketch,
-    /// A column's name, how its values were hashed, and its sketch.
-    pub sketches: Vec<(String, i64, Vec<u8>)>,
+    pub sketches: Vec<RemoteSketch>,
+    pub types: RemoteTypes,
     /// Of the route's analyzed columns.
     pub rows: Vec<Row>,
     pub used_password: bool,
@@ -143,47 +195,62 @@ pub struct Fetched {
 
 /// The sample's sketch comes first, so that a change in between is taken for drift and not missed.
 pub(super) fn fetch(route: &Route, count: usize) -> Request {
-    let (table, columns) = (table(route), column_list(&route.analyzed()));
+    let table = table(route);
+    let columns = column_list(&route.analyzed());
     let sql = move |schema: &str| {
         let sketches = format!("SELECT * FROM {schema}.livesample_sketches({}::regclass)", literal(&table));
-        [poll_statement(schema, &table, None), sketches, rows_statement(schema, &table, &columns, count)].join("; ")
+        let rows = rows_statement(schema, &table, &columns, count);
+        [poll_statement(schema, &table, None), sketches, types_statement(&table), rows].join("; ")
     };
-    Request { sql: Box::new(sql), most_bytes: KEPT_BYTES }
+    Request { sql: Box::new(sql), max_bytes: MAX_COPY_BYTES }
 }
 
 pub(super) fn read_fetch(reply: Reply, route: &Route, count: usize) -> Result<Fetched, Fault> {
-    let (used_password, [census, sketches, rows]) = (reply.used_password, results(reply)?);
+    let used_password = reply.used_password;
+    let [census, sketches, types, rows] = results(reply)?;
     let (census, sketch) = read_census(&census)?;
     let read_sketch = |row: &Row| match &row[..] {
-        [Some(column), method, Some(sketch), ..] => Ok((column.clone(), parse(method)?, from_hex(sketch)?)),
+        [Some(column), method, Some(sketch), ..] => {
+            Ok(RemoteSketch { column: column.clone(), method: parse(method)?, bytes: from_hex(sketch)? })
+        }
         _ => Err(Fault::Malformed),
     };
     Ok(Fetched {
         census,
         sketch: sketch.ok_or(Fault::Malformed)?,
         sketches: sketches.iter().map(read_sketch).collect::<Result<_, _>>()?,
+        types: read_types(&types)?,
         rows: checked(rows, route.analyzed().len(), count)?,
         used_password,
     })
 }
 
 /// Has the shard draw `k` rows by a column's weights and keep them under the ticket, and asks for their milestones.
-pub(super) fn bid(route: &Route, ticket: i64, weight: &str, k: usize) -> Request {
+pub(super) fn milestones(route: &Route, ticket: i64, weight: &str, k: usize) -> Request {
     let arguments = format!("{}::regclass, '{ticket}'::int8, {}::text, {k}", literal(&table(route)), literal(weight));
-    let sql = move |schema: &str| format!("SELECT rank, key FROM {schema}.livesample_bid({arguments})");
-    Request { sql: Box::new(sql), most_bytes: KEPT_BYTES }
+    let types = types_statement(&table(route));
+    let sql = move |schema: &str| format!("SELECT rank, key FROM {schema}.livesample_bid({arguments}); {types}");
+    Request { sql: Box::new(sql), max_bytes: MAX_COPY_BYTES }
 }
 
-pub(super) fn read_milestones(reply: Reply) -> Result<Vec<(usize, Key)>, Fault> {
-    let [rows] = results(reply)?;
+#[derive(Default)]
+pub struct Milestones {
+    /// Each with its rank.
+    pub keys: Vec<(usize, Key)>,
+    pub types: RemoteTypes,
+}
+
+pub(super) fn read_milestones(reply: Reply) -> Result<Milestones, Fault> {
+    let [rows, types] = results(reply)?;
     let rows = checked(rows, 2, usize::BITS as usize)?;
-    rows.iter().map(|row| Ok((parse(&row[0])?, parse(&row[1])?))).collect()
+    let keys = rows.iter().map(|row| Ok((parse(&row[0])?, parse(&row[1])?))).collect::<Result<_, Fault>>()?;
+    Ok(Milestones { keys, types: read_types(&types)? })
 }
 
 pub(super) fn keys(route: &Route, ticket: i64, bound: Key) -> Request {
     let arguments = format!("{}::regclass, '{ticket}'::int8, '{bound}'::float8", literal(&table(route)));
     let sql = move |schema: &str| format!("SELECT key FROM {schema}.livesample_keys({arguments})");
-    Request { sql: Box::new(sql), most_bytes: PASSING_BYTES }
+    Request { sql: Box::new(sql), max_bytes: MAX_RESULT_BYTES }
 }
 
 pub(super) fn read_keys(reply: Reply, k: usize) -> Result<Vec<Key>, Fault> {
@@ -194,6 +261,6 @@ pub(super) fn read_keys(reply: Reply, k: usize) -> Result<Vec<Key>, Fault> {
 pub(super) fn winners(route: &Route, ticket: i64, count: usize) -> Request {
     let columns = column_list(&route.columns);
     let arguments = format!("NULL::{}, '{ticket}'::int8, {count}", table(route));
-    let sql = move |schema: &str| format!("SELECT {columns} FROM {schema}.livesample_winners({arguments}) r");
-    Request { sql: Box::new(sql), most_bytes: PASSING_BYTES }
+    let sql = move |schema: &str| format!("SELECT {columns} FROM {schema}.livesample_winners({arguments})");
+    Request { sql: Box::new(sql), max_bytes: MAX_RESULT_BYTES }
 }

@@ -1,10 +1,12 @@
 //! The shards of a table as the SQL functions read them: from the shared copy where that will do, and otherwise from the
 //! shard itself, through the caller's own user mapping.
 
-use super::copy::{self, Permitted};
-use super::courier::{Courier, Purpose};
-use super::{Route, messages};
+use super::copy::Permitted;
+use super::pool::{Pool, Purpose};
+use super::route::{RemoteColumn, Route};
+use super::{decode, messages};
 use crate::error::{Code, Error, Result};
+use crate::pg::relation::Attno;
 use crate::pg::server::Timestamp;
 use crate::pg::{Relation, acl, entry};
 use crate::read;
@@ -13,38 +15,88 @@ use livesample_core::packed::Packed;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+/// The columns that a caller will read. As with postgres_fdw, a value in any other cannot make it fail.
+#[derive(Clone, Copy)]
+pub enum Needed<'a> {
+    All,
+    /// These of a table that the members belong to.
+    Columns(&'a Relation, &'a [Attno]),
+}
+
+impl Needed<'_> {
+    fn of(self, member: &Relation, route: &Route) -> Vec<RemoteColumn> {
+        let mut columns = route.columns.clone();
+        let Needed::Columns(root, numbers) = self else { return columns };
+        let own = member.columns_of(root);
+        let user_columns = || numbers.iter().filter(|&&number| number > 0);
+        // A virtual generated column is computed from others.
+        if !numbers.contains(&0) && user_columns().all(|&number| root.stores(number)) {
+            columns.retain(|column| user_columns().any(|&number| own[number as usize - 1] == column.attribute.number));
+        }
+        columns
+    }
+}
+
 struct Shard {
     route: Route,
+    columns: Vec<RemoteColumn>,
     census: Census,
     rows: Option<Rc<Packed>>,
+}
+
+impl Shard {
+    fn rows_at_hand(&self) -> usize {
+        self.rows.as_ref().map_or(0, |rows| rows.hashes.len())
+    }
 }
 
 /// The shards among some members, by their positions.
 pub struct Reader {
     shards: BTreeMap<usize, Shard>,
-    courier: Courier<usize>,
+    pool: Pool<usize>,
+}
+
+/// What became of the row counts that shares were drawn from.
+#[derive(PartialEq)]
+pub enum Counts {
+    Unchanged,
+    /// A shard has shrunk, so the shares have to be drawn again.
+    Changed,
 }
 
 impl Reader {
-    pub fn open(members: &[Relation]) -> Result<Reader> {
-        let mut reader = Reader { shards: BTreeMap::new(), courier: Courier::new(Purpose::Samples) };
+    pub fn open(members: &[Relation], needed: Needed) -> Result<Reader> {
+        let mut reader = Reader { shards: BTreeMap::new(), pool: Pool::new(Purpose::Samples) };
         for (at, member) in members.iter().enumerate().filter(|(_, member)| super::is_shard(member)) {
-            let mut shard = Shard { route: Route::of(member, acl::user())?, census: Census::default(), rows: None };
+            let route = Route::of(member, acl::user())?;
+            let mut shard = Shard { columns: needed.of(member, &route), route, census: Census::default(), rows: None };
             if let Some(Permitted { handle, report, stamp }) = Permitted::by(member, &shard.route) {
-                let has_all_columns = shard.route.columns.iter().all(|(attribute, _)| attribute.analyzed);
-                shard.census = report.census;
-                shard.rows = has_all_columns.then(|| read::fetched(member, &handle, stamp)).flatten();
-            } else {
-                reader.courier.send(&shard.route.login, at, messages::poll(&shard.route, None));
+                let unreadable = || report.held.iter().flat_map(|held| &held.unreadable);
+                let is_copied = |RemoteColumn { attribute, .. }: &RemoteColumn| {
+                    attribute.analyzed && unreadable().all(|it| it.column != attribute.number)
+                };
+                if shard.columns.iter().all(is_copied) {
+                    shard.census = report.census;
+                    shard.rows = read::fetched(member, &handle, stamp);
+                }
+            }
+            // Rows that come from the shard go with the shard's own count.
+            if shard.rows.is_none() {
+                reader.pool.send(&shard.route.login, at, messages::poll(&shard.route, None));
             }
             reader.shards.insert(at, shard);
         }
-        for (at, outcome) in reader.courier.collect(Timestamp::MAX) {
-            if let Some(shard) = reader.shards.get_mut(&at) {
+        reader.collect_polls()?;
+        Ok(reader)
+    }
+
+    fn collect_polls(&mut self) -> Result<()> {
+        for (at, outcome) in self.pool.collect(Timestamp::MAX) {
+            if let Some(shard) = self.shards.get_mut(&at) {
                 shard.census = outcome.and_then(messages::read_poll).map_err(|fault| fault.explain(&shard.route))?.0;
             }
         }
-        Ok(reader)
+        Ok(())
     }
 
     /// `None` for a member that is no shard.
@@ -58,23 +110,31 @@ impl Reader {
     }
 
     /// Asks each shard that has fewer rows at hand than its share. One that is out of reach is left with those it has.
-    pub fn top_up(&mut self, shares: &[usize]) -> Result<()> {
+    pub fn top_up(&mut self, shares: &[usize]) -> Result<Counts> {
         for (&at, shard) in &self.shards {
-            if shard.rows.as_ref().map_or(0, |rows| rows.hashes.len()) < shares[at] {
-                self.courier.send(&shard.route.login, at, messages::rows(&shard.route, shares[at]));
+            if shard.rows_at_hand() < shares[at] {
+                self.pool.send(&shard.route.login, at, messages::rows(&shard.route, &shard.columns, shares[at]));
             }
         }
-        for (at, outcome) in self.courier.collect(Timestamp::MAX) {
-            let Some(Shard { route, rows, .. }) = self.shards.get_mut(&at) else { continue };
-            match outcome.and_then(|reply| messages::read_rows(reply, route, shares[at])) {
-                Ok(sent) => *rows = Some(Rc::new(copy::decode(&route.columns, &sent, 0))),
-                Err(fault) if fault.is_passing() && rows.is_some() => {
-                    let (error, detail) = (fault.explain(route), "The sample is smaller than it would be.");
-                    entry::warn(&Error { code: Code::ERRCODE_WARNING, ..error.because(detail) });
+        let mut counts = Counts::Unchanged;
+        for (at, outcome) in self.pool.collect(Timestamp::MAX) {
+            let Some(Shard { route, columns, rows, .. }) = self.shards.get_mut(&at) else { continue };
+            match outcome.and_then(|reply| messages::read_rows(reply, columns, shares[at])) {
+                Ok(sent) => {
+                    *rows = Some(Rc::new(decode::strict(columns, &sent)));
+                    if sent.len() < shares[at] {
+                        self.pool.send(&route.login, at, messages::poll(route, None));
+                        counts = Counts::Changed;
+                    }
+                }
+                Err(fault) if fault.is_transient() && rows.is_some() => {
+                    let error = fault.explain(route).because("The sample is smaller than it would be.");
+                    entry::warn(&Error { code: Code::ERRCODE_WARNING, ..error });
                 }
                 Err(fault) => return Err(fault.explain(route)),
             }
         }
-        Ok(())
+        self.collect_polls()?;
+        Ok(counts)
     }
 }

@@ -1,21 +1,21 @@
 //! Keeping the copies current, through the user mapping of each foreign table's owner: poll, and fetch where that is due.
 
-use super::courier::{Courier, Purpose};
 use super::fault::Fault;
 use super::messages::{self, Fetched};
-use super::{Route, copy};
-use crate::error::{Error, Result};
+use super::pool::{Pool, Purpose};
+use super::{Needed, Reader, Route, copy};
+use crate::error::{Code, Error, Result};
 use crate::pg::server::{self, Timestamp};
-use crate::pg::{Oid, Relation, catalog};
+use crate::pg::{Oid, Relation, catalog, entry};
 use crate::registration::Registration;
 use crate::settings;
 use crate::shared::{self, Handle};
-use livesample_core::distributed::{Census, PATIENT_POLLS, Quota, Report};
+use livesample_core::distributed::{Census, Quota, Report};
 use livesample_core::odd_sketch::OddSketch;
 use rustc_hash::FxHashMap;
 
 /// A shard that is being refreshed.
-pub struct Errand {
+pub struct Refresh {
     pub handle: Handle,
     pub route: Route,
     /// The rows that were asked for, if this is more than a poll.
@@ -25,19 +25,19 @@ pub struct Errand {
 pub enum Answer {
     /// The census is in the report now, and [`Refresher::follow_up`] is to be called.
     Polled,
-    /// [`Errand::store`] is to be called.
+    /// [`Refresh::store`] is to be called.
     Fetched(Box<Fetched>),
     Failed(Fault),
 }
 
-impl Errand {
+impl Refresh {
     pub fn is_fetch(&self) -> bool {
         self.asked.is_some()
     }
 
     pub fn store(&self, relation: &Relation, fetched: Fetched) -> Result<()> {
         // The table may have been altered while the rows were on their way. The next poll then starts over.
-        if Route::of(relation, relation.owner())?.key != self.route.key {
+        if Route::of_copy(relation)?.key != self.route.key {
             return Ok(());
         }
         copy::store(relation, &self.handle, &self.route, fetched)
@@ -57,85 +57,95 @@ fn report_by(handle: &Handle, route: u64) -> Report {
     if report.route == route { report } else { Report { route, fetches: report.fetches, ..Report::default() } }
 }
 
-/// Has `sample_status` show why a shard was not refreshed. The rows that are held stay in use only if `passing`.
-pub fn note_failure(handle: &Handle, route: Option<&Route>, error: String, passing: bool) {
+/// Has `sample_status` show why a shard was not refreshed. The rows that are held stay in use only if `transient`.
+pub fn note_failure(handle: &Handle, route: Option<&Route>, error: String, transient: bool) {
     let report = report_by(handle, route.map_or(0, |route| route.key));
-    copy::store_report(handle, &Report { held: report.held.filter(|_| passing), error: Some(error), ..report });
+    copy::store_report(handle, &Report { held: report.held.filter(|_| transient), error: Some(error), ..report });
 }
 
-pub struct Refresher(Courier<Errand>);
+pub struct Refresher(Pool<Refresh>);
 
 impl Default for Refresher {
     fn default() -> Self {
-        Refresher(Courier::new(Purpose::Samples))
+        Refresher(Pool::new(Purpose::Samples))
     }
 }
 
 impl Refresher {
     pub fn poll(&mut self, relation: &Relation, handle: Handle) -> Result<()> {
-        let route = Route::of(relation, relation.owner())?;
+        let route = Route::of_copy(relation)?;
         let report = report_by(&handle, route.key);
         let request = messages::poll(&route, report.held.map(|_| report.census.version));
-        self.0.send(&route.login.clone(), Errand { handle, route, asked: None }, request);
+        self.0.send(&route.login.clone(), Refresh { handle, route, asked: None }, request);
         Ok(())
     }
 
     /// The answers that have come by then, or by the time that all have. Needs no transaction.
-    pub fn collect(&mut self, until: Timestamp) -> Vec<(Errand, Answer)> {
-        let read = |(errand, outcome): (Errand, super::courier::Outcome)| {
-            let answer = outcome.and_then(|reply| match errand.asked {
-                None => messages::read_poll(reply).map(|poll| errand.note(poll)),
-                Some(count) => messages::read_fetch(reply, &errand.route, count).map(|it| Answer::Fetched(it.into())),
+    pub fn collect(&mut self, until: Timestamp) -> Vec<(Refresh, Answer)> {
+        let read = |(refresh, outcome): (Refresh, super::pool::Outcome)| {
+            let answer = outcome.and_then(|reply| match refresh.asked {
+                None => messages::read_poll(reply).map(|poll| refresh.note(poll)),
+                Some(count) => messages::read_fetch(reply, &refresh.route, count).map(|it| Answer::Fetched(it.into())),
             });
-            (errand, answer.unwrap_or_else(Answer::Failed))
+            (refresh, answer.unwrap_or_else(Answer::Failed))
         };
         self.0.collect(until).into_iter().map(read).collect()
     }
 
     /// Asks those of the shards just polled for rows that need to be, or all. Their shares depend on each other's counts.
-    pub fn follow_up(&mut self, polled: Vec<Errand>, all: bool) {
-        let (mut families, now) = (Families::new(), server::now());
+    pub fn follow_up(&mut self, polled: Vec<Refresh>, all: bool) {
+        let mut families = Families::new();
+        let now = server::now();
         let threshold = settings::RECOMPRESS_THRESHOLD.get();
-        let old = if threshold < 1.0 { now - PATIENT_POLLS * settings::shard_poll_interval() } else { 0 };
-        for errand in polled {
-            let mut report = report_by(&errand.handle, errand.route.key);
-            let quota = families.quota(errand.handle.key.relation.into(), report.census.rows);
-            if all || report.is_due(quota, threshold, old) {
-                let request = messages::fetch(&errand.route, quota.wanted);
-                self.0.send(&errand.route.login.clone(), Errand { asked: Some(quota.wanted), ..errand }, request);
+        for refresh in polled {
+            let mut report = report_by(&refresh.handle, refresh.route.key);
+            let quota = families.quota(refresh.handle.key.relation.into(), report.census.rows);
+            let parsed_alike = report.held.as_ref().is_some_and(copy::is_parsed_alike);
+            if all || !parsed_alike || report.is_due(quota, threshold, now, settings::shard_poll_interval()) {
+                let request = messages::fetch(&refresh.route, quota.wanted);
+                self.0.send(&refresh.route.login.clone(), Refresh { asked: Some(quota.wanted), ..refresh }, request);
             } else {
                 report.held.iter_mut().for_each(|held| held.confirmed_at = now);
-                copy::store_report(&errand.handle, &Report { error: None, ..report });
+                copy::store_report(&refresh.handle, &Report { error: None, ..report });
             }
         }
     }
 
     /// The shards that have yet to answer.
     pub fn pending(&self) -> impl Iterator<Item = &Handle> {
-        self.0.pending().map(|errand| &errand.handle)
+        self.0.pending().map(|refresh| &refresh.handle)
     }
 
-    pub fn hang_up(&mut self, unused_since: Timestamp) {
-        self.0.hang_up(unused_since);
+    pub fn close_old_connections(&mut self) {
+        self.0.close_old_connections();
     }
 }
 
 /// Refreshes a table's shards now, and waits for them. With `all`, each is fetched whether or not it has drifted.
 pub fn now(members: &[Relation], all: bool) -> Result<()> {
-    let (mut refresher, mut shards) = (Refresher::default(), FxHashMap::default());
+    let mut refresher = Refresher::default();
+    let mut shards = FxHashMap::default();
     for member in members.iter().filter(|member| super::is_shard(member)) {
         let size = Registration::of(member).ok_or_else(|| Error::not_sampled(member))?.size;
         let entry = shared::get().directory.ensure_shard(shared::Key::of(member.oid()), size);
-        refresher.poll(member, entry.ok_or_else(|| Error::out_of_memory(member))?.0)?;
+        let handle = entry.ok_or_else(|| Error::out_of_memory(member))?.0;
+        let route = Route::of_copy(member)?;
+        if route.login.needs_session() {
+            // There can be no copy, but the SQL functions will work if the caller gets through.
+            Reader::open(std::slice::from_ref(member), Needed::All)?;
+            entry::warn(&Error { code: Code::ERRCODE_WARNING, ..Fault::NeedsSession.explain(&route) });
+            continue;
+        }
+        refresher.poll(member, handle)?;
         shards.insert(u32::from(member.oid()), member);
     }
     while refresher.pending().next().is_some() {
         let mut polled = Vec::new();
-        for (errand, answer) in refresher.collect(Timestamp::MAX) {
+        for (refresh, answer) in refresher.collect(Timestamp::MAX) {
             match answer {
-                Answer::Polled => polled.push(errand),
-                Answer::Fetched(fetched) => errand.store(shards[&errand.handle.key.relation], *fetched)?,
-                Answer::Failed(fault) => return Err(fault.explain(&errand.route)),
+                Answer::Polled => polled.push(refresh),
+                Answer::Fetched(fetched) => refresh.store(shards[&refresh.handle.key.relation], *fetched)?,
+                Answer::Failed(fault) => return Err(fault.explain(&refresh.route)),
             }
         }
         refresher.follow_up(polled, all);
@@ -169,7 +179,8 @@ impl Families {
 
     /// A table and its ancestors.
     fn lineage(&self, table: Oid) -> Vec<Oid> {
-        let (mut lineage, mut next) = (vec![table], 0);
+        let mut lineage = vec![table];
+        let mut next = 0;
         while let Some(member) = lineage.get(next) {
             let parents = self.parents.get(member).into_iter().flatten().filter(|parent| !lineage.contains(parent));
             lineage.extend(parents.collect::<Vec<_>>());

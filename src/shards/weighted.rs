@@ -1,106 +1,193 @@
 //! A weighted sample of a table's rows, for which the shards agree on a threshold before any sends a row.
 
-use super::courier::{Courier, Purpose, Reply};
 use super::fault::Fault;
-use super::{Route, copy, messages};
+use super::pool::{Pool, Purpose, Reply};
+use super::route::RemoteColumn;
+use super::{Route, decode, messages};
 use crate::error::{Error, Result};
 use crate::pg::expr::Expr;
 use crate::pg::heap::{Heap, Ring, RowCopy};
+use crate::pg::parse::Predicate;
 use crate::pg::program::Program;
 use crate::pg::relation::Attno;
 use crate::pg::server::{self, Timestamp};
-use crate::pg::{Relation, Snapshot, acl};
+use crate::pg::text_form::BaseType;
+use crate::pg::{Relation, Snapshot, Value, acl, foreign};
 use crate::read;
-use livesample_core::distributed::auction;
+use livesample_core::distributed::selection;
 use livesample_core::weighted::{Key, Reservoir};
 use livesample_core::{Random, Tid, random};
 use rand::Rng;
+use std::cell::Cell;
 
-/// A row that may be drawn: its key, the position of its member, and its place in that.
-pub type Bid = (Key, usize, Tid);
+/// A row of this server that may be drawn.
+pub struct Candidate {
+    pub key: Key,
+    /// The position of its table among the members.
+    pub member: usize,
+    pub tid: Tid,
+}
+
+/// The weight column as a `float8`.
+fn weight_expression(root: &Relation, weight: Attno) -> Result<Expr> {
+    let number = root.attribute(weight).and_then(|column| Expr::column(1, &column).to_float());
+    Ok(number.ok_or_else(|| Error::not_a_weight(&root.column_name(weight)))?.planned(root))
+}
+
+/// A row without weight is never drawn.
+fn offer<T>(reservoir: &mut Reservoir<T>, weight: Option<f64>, item: impl FnOnce() -> T) -> Result<()> {
+    match weight {
+        None | Some(0.0) => {}
+        Some(weight) if weight > 0.0 && weight.is_finite() => _ = reservoir.offer(weight, item),
+        Some(weight) => return Err(Error::bad_weight(weight)),
+    }
+    Ok(())
+}
 
 /// The `k` rows with the lowest keys among those of the members that are on this server, the lowest first.
-pub fn bids(root: &Relation, members: &[Relation], weight: Attno, k: usize, rng: Random) -> Result<Vec<Bid>> {
-    let number = root.attribute(weight).and_then(|column| Expr::column(1, &column).to_float());
-    let number = number.ok_or_else(|| Error::not_a_weight(&root.column_name(weight)))?.planned(root);
-    let (mut reservoir, snapshot, mut invalid) = (Reservoir::new(k, rng), Snapshot::active(), None);
+pub fn candidates(
+    root: &Relation,
+    members: &[Relation],
+    weight: Attno,
+    k: usize,
+    rng: Random,
+) -> Result<Vec<Candidate>> {
+    let number = weight_expression(root, weight)?;
+    let mut reservoir = Reservoir::new(k, rng);
+    let snapshot = Snapshot::active();
     for (at, member) in members.iter().enumerate().filter(|(_, member)| member.kind().has_rows()) {
         let heap = Heap::new(member).through(Ring::default());
         let mut number = Program::new(number.for_child(&member.columns_of(root)));
         for block in 0..member.blocks() {
-            heap.for_each_visible(block, &snapshot, |row| match number.run(|var| row.value(var.column)).as_float() {
-                None | Some(0.0) => {}
-                Some(weight) if weight > 0.0 && weight.is_finite() => _ = reservoir.offer(weight, || (at, row.tid())),
-                weight => invalid = weight,
+            let mut outcome = Ok(());
+            heap.for_each_visible(block, &snapshot, |row| {
+                if outcome.is_ok() {
+                    let weight = number.run(|var| row.value(var.column)).as_float();
+                    outcome = offer(&mut reservoir, weight, || (at, row.tid()));
+                }
             });
-            invalid.map_or(Ok(()), |weight| Err(Error::bad_weight(weight)))?;
+            outcome?;
         }
     }
-    Ok(reservoir.drawn().into_iter().filter_map(|(key, &(at, tid))| Some((key, at, tid?))).collect())
+    let candidate = |(key, &(member, tid)): (Key, &(usize, Option<Tid>))| Some(Candidate { key, member, tid: tid? });
+    Ok(reservoir.drawn().into_iter().filter_map(candidate).collect())
+}
+
+/// Rows, each with the position of the member whose row type it has.
+type Drawn = Vec<(usize, RowCopy)>;
+
+/// `k` rows in the order of successive draws without replacement.
+pub fn draw(root: &Relation, members: &[Relation], weight: Attno, k: usize) -> Result<Drawn> {
+    // Only postgres_fdw's own connection sees this transaction's writes, and is not held up by its locks.
+    let written = members.iter().any(|member| super::is_shard(member) && foreign::may_have_written(member));
+    if !written && let Some(drawn) = by_selection(root, members, weight, k)? {
+        return Ok(drawn);
+    }
+    by_query(root, members, weight, k)
+}
+
+/// Reads the whole table with a query, and so its shards through postgres_fdw. There is at least one member.
+fn by_query(root: &Relation, members: &[Relation], weight: Attno, k: usize) -> Result<Drawn> {
+    let mut number = Program::new(weight_expression(root, weight)?);
+    let selected: Vec<Attno> = root.attributes().map(|column| column.number).collect();
+    // Every member has all the table's columns, so the first one's row type can carry any row.
+    let own = members[0].columns_of(root);
+    let carried: Vec<Attno> = selected.iter().map(|&column| own[column as usize - 1]).collect();
+    let mut reservoir = Reservoir::new(k, random::seeded(server::session_seed()));
+    let mut outcome = Ok(());
+    Predicate::parse("true")?.select_from(root).run(|row| {
+        let value =
+            |columns: &[Attno], column| columns.iter().position(|&it| it == column).map_or(Value::NULL, |at| row[at]);
+        if outcome.is_ok() {
+            let weight = number.run(|var| value(&selected, var.column)).as_float();
+            let copy = || Cell::new(Some(RowCopy::form(&members[0], read::place(0), |column| value(&carried, column))));
+            outcome = offer(&mut reservoir, weight, copy);
+        }
+    });
+    outcome?;
+    Ok(reservoir.drawn().into_iter().filter_map(|(_, row)| Some((0, row.take()?))).collect())
 }
 
 struct Shard {
     /// Its position among the members.
     member: usize,
     route: Route,
-    /// Names its bids, and seeds their keys.
+    weight: RemoteColumn,
+    /// Names its reservoir, and seeds the keys.
     ticket: i64,
 }
 
 /// Waits for one round. A shard that was not asked has an empty answer.
-fn answers<A>(
-    courier: &mut Courier<usize>,
+fn answers<A: Default>(
+    pool: &mut Pool<usize>,
     shards: &[Shard],
-    read: impl Fn(usize, Reply) -> Result<Vec<A>, Fault>,
-) -> Result<Vec<Vec<A>>> {
-    let mut answers: Vec<Vec<A>> = shards.iter().map(|_| Vec::new()).collect();
-    for (at, outcome) in courier.collect(Timestamp::MAX) {
+    read: impl Fn(usize, Reply) -> Result<A, Fault>,
+) -> Result<Vec<A>> {
+    let mut answers: Vec<A> = shards.iter().map(|_| A::default()).collect();
+    for (at, outcome) in pool.collect(Timestamp::MAX) {
         answers[at] = outcome.and_then(|reply| read(at, reply)).map_err(|fault| fault.explain(&shards[at].route))?;
     }
     Ok(answers)
 }
 
-/// `k` rows, each with the position of its member, in the order of successive draws without replacement.
-pub fn draw(root: &Relation, members: &[Relation], weight: Attno, k: usize) -> Result<Vec<(usize, RowCopy)>> {
-    let (mut courier, mut shards) = (Courier::new(Purpose::Scans), Vec::new());
+/// The three rounds of [`selection`]. `None` if the foreign table rounds the weights that a shard has drawn by.
+fn by_selection(root: &Relation, members: &[Relation], weight: Attno, k: usize) -> Result<Option<Drawn>> {
+    let mut pool = Pool::new(Purpose::Scans);
     let mut rng = random::seeded(server::session_seed());
-    let own = bids(root, members, weight, k, random::seeded(rng.random()))?;
+    let own = candidates(root, members, weight, k, random::seeded(rng.random()))?;
+    let mut shards = Vec::new();
     for (at, member) in members.iter().enumerate().filter(|(_, member)| super::is_shard(member)) {
-        let (route, ticket) = (Route::of(member, acl::user())?, rng.random());
+        let route = Route::of(member, acl::user())?;
+        let ticket = rng.random();
         let number = member.columns_of(root)[weight as usize - 1];
-        let column = route.columns.iter().find(|(attribute, _)| attribute.number == number);
-        let (_, column) = column.ok_or_else(|| Error::not_a_weight(&root.column_name(weight)))?;
-        courier.send(&route.login, shards.len(), messages::bid(&route, ticket, column, k));
-        shards.push(Shard { member: at, route, ticket });
+        let column = route.columns.iter().find(|column| column.attribute.number == number).cloned();
+        let column = column.ok_or_else(|| Error::not_a_weight(&root.column_name(weight)))?;
+        pool.send(&route.login, shards.len(), messages::milestones(&route, ticket, &column.name, k));
+        shards.push(Shard { member: at, route, weight: column, ticket });
     }
 
+    let mut milestones = Vec::new();
+    for (shard, answer) in shards.iter().zip(answers(&mut pool, &shards, |_, reply| messages::read_milestones(reply))?)
+    {
+        let local = BaseType::of(shard.weight.attribute.kind);
+        if answer.types.get(&shard.weight.name).is_some_and(|remote| local.may_round(remote.base)) {
+            return Ok(None);
+        }
+        milestones.push(answer.keys);
+    }
     // This server takes part as one more shard, the last.
-    let mut milestones = answers(&mut courier, &shards, |_, reply| messages::read_milestones(reply))?;
-    milestones.push(own.iter().zip(1..).map(|(bid, rank)| (rank, bid.0)).collect());
-    let bound = auction::bound(&milestones, k);
+    milestones.push(own.iter().zip(1..).map(|(candidate, rank)| (rank, candidate.key)).collect());
+    let bound = selection::bound(&milestones, k);
     for (at, Shard { route, ticket, .. }) in shards.iter().enumerate() {
         if milestones[at].first().is_some_and(|&(_, lowest)| lowest <= bound) {
-            courier.send(&route.login, at, messages::keys(route, *ticket, bound));
+            pool.send(&route.login, at, messages::keys(route, *ticket, bound));
         }
     }
-    let mut keys = answers(&mut courier, &shards, |_, reply| messages::read_keys(reply, k))?;
-    keys.push(own.iter().map(|bid| bid.0).collect());
-    let (winners, mut won) = (auction::winners(&keys, k), vec![0; keys.len()]);
-    winners.iter().for_each(|&at| won[at] += 1);
-    for (at, Shard { route, ticket, .. }) in shards.iter().enumerate().filter(|&(at, _)| won[at] > 0) {
-        courier.send(&route.login, at, messages::winners(route, *ticket, won[at]));
-    }
-    let rows = answers(&mut courier, &shards, |at, reply| messages::read_rows(reply, &shards[at].route, won[at]))?;
 
+    let mut keys = answers(&mut pool, &shards, |_, reply| messages::read_keys(reply, k))?;
+    keys.push(own.iter().map(|candidate| candidate.key).collect());
+    let winners = selection::winners(&keys, k);
+    let mut won = vec![0; keys.len()];
+    for &at in &winners {
+        won[at] += 1;
+    }
+    for (at, Shard { route, ticket, .. }) in shards.iter().enumerate().filter(|&(at, _)| won[at] > 0) {
+        pool.send(&route.login, at, messages::winners(route, *ticket, won[at]));
+    }
+
+    let rows = answers(&mut pool, &shards, |at, reply| messages::read_rows(reply, &shards[at].route.columns, won[at]))?;
     let rows: Vec<_> =
-        shards.iter().zip(rows).map(|(shard, rows)| copy::decode(&shard.route.columns, &rows, 0)).collect();
-    let (mut taken, snapshot) = (vec![0; keys.len()], Snapshot::active());
+        shards.iter().zip(rows).map(|(shard, rows)| decode::strict(&shard.route.columns, &rows)).collect();
+    let mut taken = vec![0; keys.len()];
+    let snapshot = Snapshot::active();
     let row = |at: usize| {
         let rank = taken[at];
         taken[at] += 1;
-        let (member, tid) =
-            shards.get(at).map_or_else(|| (own[rank].1, own[rank].2), |shard| (shard.member, read::place(rank)));
+        let (member, tid) = match shards.get(at) {
+            Some(shard) => (shard.member, read::place(rank)),
+            None => (own[rank].member, own[rank].tid),
+        };
         Some((member, read::fetch(&members[member], rows.get(at), tid, &snapshot)?))
     };
-    Ok(winners.into_iter().filter_map(row).collect())
+    Ok(Some(winners.into_iter().filter_map(row).collect()))
 }

@@ -1,11 +1,11 @@
-//! The worker that polls one database's shards. It stays, so that its connections do, until the database is needed alone.
+//! The worker that polls one database's shards. It stays until there are none, or the database is needed alone.
 
 use super::{IS_WORKER, must_leave};
 use crate::error::{Error, Result};
 use crate::pg::server::{self, SECOND, Timestamp};
 use crate::pg::{Lock, Relation, background, entry, transaction};
 use crate::registration::Registration;
-use crate::shards::refresh::{self, Answer, Errand, Refresher};
+use crate::shards::refresh::{self, Answer, Refresh, Refresher};
 use crate::shared::{self, Handle};
 use crate::{maintain, settings};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -14,7 +14,7 @@ use std::time::Duration;
 /// The longest that an answer waits for those of other shards, and that a request to leave goes unheard.
 const TICK: Timestamp = SECOND / 4;
 /// A shard whose rows came and could not be kept sits out so many polls, as they would most likely come in vain again.
-const REST: Timestamp = 5;
+const BACKOFF_POLLS: Timestamp = 5;
 
 #[derive(Default)]
 struct Poller {
@@ -24,7 +24,8 @@ struct Poller {
 }
 
 pub fn main(database: u64) {
-    let (database, shared) = (database as u32, shared::get());
+    let database = database as u32;
+    let shared = shared::get();
     if shared.signals.is_reserved(database) {
         return;
     }
@@ -56,7 +57,8 @@ fn visit(handle: &Handle, body: impl FnOnce(&Relation) -> Result<()>) -> Result<
 
 impl Poller {
     fn poll(&mut self, shards: &[Handle]) {
-        let (now, interval) = (server::now(), settings::shard_poll_interval());
+        let now = server::now();
+        let interval = settings::shard_poll_interval();
         self.polled_at.retain(|_, polled_at| now < *polled_at + interval);
         let pending: FxHashSet<u64> = self.refresher.pending().map(|handle| handle.id).collect();
         for handle in shards.iter().filter(|handle| !pending.contains(&handle.id)) {
@@ -73,27 +75,27 @@ impl Poller {
     }
 
     fn take_answers(&mut self) {
-        let (mut polled, interval) = (Vec::new(), settings::shard_poll_interval());
-        for (errand, answer) in self.refresher.collect(server::now() + TICK) {
-            let Errand { handle, route, .. } = &errand;
-            let (message, passing) = match answer {
+        let mut polled = Vec::new();
+        for (shard, answer) in self.refresher.collect(server::now() + TICK) {
+            let Refresh { handle, route, .. } = &shard;
+            let (message, transient) = match answer {
                 Answer::Polled => {
-                    polled.push(errand);
+                    polled.push(shard);
                     continue;
                 }
                 Answer::Fetched(fetched) => {
                     let store = |relation: &Relation| {
-                        errand.store(relation, *fetched).map(|()| maintain::invalidate_if_outdated(relation, handle))
+                        shard.store(relation, *fetched).map(|()| maintain::invalidate_if_outdated(relation, handle))
                     };
                     let Err(message) = visit(handle, store) else { continue };
                     (message, false)
                 }
-                Answer::Failed(fault) => (fault.explain(route).to_line(), fault.is_passing()),
+                Answer::Failed(fault) => (fault.explain(route).to_line(), fault.is_transient()),
             };
-            if errand.is_fetch() && !passing {
-                self.polled_at.insert(handle.id, server::now() + REST * interval);
+            if shard.is_fetch() && !transient {
+                self.polled_at.insert(handle.id, server::now() + BACKOFF_POLLS * settings::shard_poll_interval());
             }
-            refresh::note_failure(handle, Some(route), message, passing);
+            refresh::note_failure(handle, Some(route), message, transient);
         }
         if !polled.is_empty()
             && let Err(message) = transaction::run(|| {
@@ -103,6 +105,6 @@ impl Poller {
         {
             entry::log(&Error::note(format!("while refreshing shards: {message}")));
         }
-        self.refresher.hang_up(server::now() - 2 * interval - SECOND);
+        self.refresher.close_old_connections();
     }
 }

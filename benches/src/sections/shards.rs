@@ -23,6 +23,8 @@ fn of_statement(db: &mut Session, meters: &[Meter], sql: &str) -> Traffic {
 
 /// Of the poller's next round, with any fetches that follow from it.
 fn of_round(meters: &[Meter]) -> Traffic {
+    // The last round's connections are closed by then.
+    std::thread::sleep(Duration::from_secs(2));
     taken(meters);
     let all_polled = || meters.iter().all(|meter| meter.read().round_trips > 0);
     wait_until(PATIENCE, || all_polled().then_some(()).ok_or("no poll".into()));
@@ -33,7 +35,8 @@ fn of_round(meters: &[Meter]) -> Traffic {
 pub fn measure(page: &Page) -> String {
     let rows = page.effort(100_000, 1_000_000);
     let fleet = Fleet::start(&[rows / 10 * 9, rows / 10, 0], &[]);
-    let (meters, mut db) = (fleet.meters(), fleet.connect());
+    let meters = fleet.meters();
+    let mut db = fleet.connect();
     let analyze = of_statement(&mut db, &meters, "ANALYZE orders");
     let servers = |options: &str| (0..3).map(|at| format!("ALTER SERVER shard{at} OPTIONS ({options});")).collect();
     let [ask, stop_asking]: [String; 2] = ["use_remote_estimate 'true'", "DROP use_remote_estimate"].map(servers);
@@ -64,7 +67,7 @@ pub fn measure(page: &Page) -> String {
         ("planning one query with `use_remote_estimate`", remote_estimate),
         ("planning it with samples", planned),
         ("`sample_enable`, with its logins", enable),
-        ("a round of polls: nothing has changed", quiet),
+        ("a round of polls, with its logins: nothing has changed", quiet),
         ("the largest shard has grown by 0.6%", small),
         ("a tenth of it was updated, and it is fetched", large),
         ("1,000 rows by weight: `ORDER BY ... LIMIT`", sorted),
@@ -75,6 +78,7 @@ pub fn measure(page: &Page) -> String {
     };
     let prices = Prices {
         poll: quiet.bytes as f64 / meters.len() as f64,
+        poll_round_trips: quiet.round_trips as f64 / meters.len() as f64,
         sketch: (small.bytes - quiet.bytes) as f64,
         row: (large.bytes - small.bytes) as f64 / f64::from(db.status::<i32>("orders_0", "sampled")),
     };

@@ -3,14 +3,28 @@
 //! Each shard keeps a sample of its own rows. A coordinator polls it for a [`Census`], and holds a random part of that
 //! sample: a little more than the shard's [`Quota`] of one uniform sample of the whole.
 
-pub mod auction;
+pub mod selection;
 
 use crate::odd_sketch::OddSketch;
 use crate::sketch::Column;
 use serde::{Deserialize, Serialize};
 
-/// A change that stays below the threshold is fetched after so many polls.
-pub const PATIENT_POLLS: i64 = 30;
+/// A change that stays below the drift threshold is fetched after so many polls, five minutes by default.
+const MAX_POLLS_CHANGED: i64 = 30;
+/// Any copy is fetched again after so many polls, an hour by default. That bounds the life of a change that the shard's
+/// version misses, as one of release 0.1.0 misses a renamed column or enum label.
+const MAX_POLLS_UNCHANGED: i64 = 360;
+/// The share of a column's values that may be unreadable before the column counts as having the wrong type.
+const MAX_UNREADABLE_SHARE: f64 = 0.01;
+
+/// Whether a copy is still worth keeping when the local type rejects so many of a column's values, which read as NULL.
+///
+/// postgres_fdw evaluates a condition on a built-in type on the shard, where those rows may match. Reading them as NULL
+/// lowers a selectivity by at most their share, so that is capped. Other types are evaluated here, and a query that meets
+/// such a value fails whatever its plan.
+pub fn tolerates_unreadable(unreadable: usize, rows: usize, evaluated_on_shard: bool) -> bool {
+    !evaluated_on_shard || unreadable as f64 <= (rows as f64 * MAX_UNREADABLE_SHARE).ceil()
+}
 
 /// What a shard says of its table in each poll.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -20,7 +34,7 @@ pub struct Census {
     pub pages: u32,
     /// The most rows that it can be asked for.
     pub sampled: usize,
-    /// Changes with the values of the sampled rows.
+    /// Changes with the sampled rows, and with the definitions that they are printed by.
     pub version: i64,
     /// Changes with which columns have a sketch.
     pub sketched: i64,
@@ -37,13 +51,16 @@ pub struct Quota {
 
 impl Quota {
     /// For a shard with `rows` of a table's `total`, and a sample of `size` rows of that table.
+    ///
+    /// The shard's part of that sample is hypergeometric. With `p = rows / total` its mean is `size p`, and its variance is
+    /// at most the binomial `size p (1 - p)`. The quotas lie three and five standard deviations above the mean. One row is
+    /// added to the deviation, because a small mean has a longer tail than the normal distribution.
     pub fn new(size: usize, rows: u64, total: u64) -> Quota {
         let share = rows as f64 / total.max(rows).max(1) as f64;
         let mean = size as f64 * share;
-        // The constant is for a small mean, whose distribution has a longer tail than the normal one.
-        let with_margin = |deviations: f64| mean + deviations * ((mean * (1.0 - share)).sqrt() + 1.0);
-        let [least, wanted] = [3.0, 5.0].map(|margin| (with_margin(margin) as usize).min(size).min(rows as usize));
-        Quota { least, wanted }
+        let deviation = (mean * (1.0 - share)).sqrt() + 1.0;
+        let above_mean = |deviations: f64| ((mean + deviations * deviation) as usize).min(size).min(rows as usize);
+        Quota { least: above_mean(3.0), wanted: above_mean(5.0) }
     }
 
     /// What is enough for both.
@@ -64,11 +81,28 @@ pub struct Report {
     pub fetches: u64,
 }
 
+/// What decides, beside the route, whether a session would have read the same rows itself.
+#[derive(Clone, Copy, Default, Hash, Serialize, Deserialize)]
+pub struct Provenance {
+    pub used_password: bool,
+    /// A fingerprint of the settings that the rows were parsed under, such as the time zone, if any value depends on them.
+    pub input_settings: Option<u64>,
+}
+
+/// A column in which the local type rejected some values. The copy has NULL in their place.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Unreadable {
+    pub column: Column,
+    /// The error of the first.
+    pub message: String,
+}
+
 /// The rows that were last fetched.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Held {
     pub rows: usize,
-    pub used_password: bool,
+    pub provenance: Provenance,
+    pub unreadable: Vec<Unreadable>,
     /// The shard's census and the sketch of its whole sample at the time, and how far that has moved since.
     pub census: Census,
     pub sketch: OddSketch,
@@ -87,15 +121,19 @@ impl Report {
         }
     }
 
-    /// Whether to fetch rows. Those fetched before `old` are replaced for any change, however far below the threshold.
-    pub fn is_due(&self, quota: Quota, threshold: f64, old: i64) -> bool {
-        self.held.as_ref().is_none_or(|held| {
-            let changed = (held.census.version, held.census.rows) != (self.census.version, self.census.rows);
-            held.drift > threshold
-                || held.rows < quota.least.min(self.census.sampled)
-                || held.census.sketched != self.census.sketched
-                || changed && held.fetched_at < old
-        })
+    /// Whether to fetch rows, at the time `now` and with a poll every `interval`. A `threshold` of 1 turns off the fetches
+    /// that only the copy's age calls for.
+    pub fn is_due(&self, quota: Quota, threshold: f64, now: i64, interval: i64) -> bool {
+        let Some(held) = &self.held else { return true };
+        let changed = held.census.version != self.census.version || held.census.rows != self.census.rows;
+        // Where the shard's sample is its whole table, answers are expected to be exact, and a fetch is small.
+        let sampled_whole = self.census.sampled as u64 >= self.census.rows;
+        let max_polls = if changed { MAX_POLLS_CHANGED } else { MAX_POLLS_UNCHANGED };
+        held.drift > threshold
+            || held.rows < quota.least.min(self.census.sampled)
+            || held.census.sketched != self.census.sketched
+            || changed && sampled_whole
+            || threshold < 1.0 && now - held.fetched_at > max_polls * interval
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {

@@ -11,14 +11,14 @@
 //! # Locking
 //!
 //! - A shard's latch guards its holes and its share of the row count.
-//! - The sample's latch guards the slots, their index, the parcels and a redraw's arrivals.
+//! - The sample's latch guards the slots, their index, the blobs and a redraw's arrivals.
 //! - `id`, `generation`, `capacity`, the threshold and the start and end of a redraw change only under *all* of these,
 //!   so any one is enough to read them.
 //! - The order is: shards ascending, the sample, the arena. One shard may be held without the others.
 //! - [`Sample::contains`] takes no latch when it misses, and the figures of [`Sample::summary`] take none at all.
 
+mod blob;
 mod compressed;
-mod parcel;
 mod publish;
 mod redraw;
 mod shards;
@@ -29,9 +29,9 @@ use crate::arena::{Arena, Block};
 use crate::random::{self, Random};
 use crate::sketch::{self, Sketches};
 use crate::{Latch, Tid, Word};
+use blob::Blob;
+pub use blob::Remote;
 pub use compressed::Annotation;
-use parcel::Parcel;
-pub use parcel::Remote;
 pub use publish::{Owner, Parked, Staged};
 pub use redraw::{Cut, Fate};
 use serde::{Deserialize, Serialize};
@@ -65,9 +65,9 @@ pub struct Header<L> {
     // Written with each change to the slots.
     latch: L,
     arrivals: redraw::Arrivals,
-    compressed: Parcel,
+    compressed: Blob,
     /// By [`Remote`].
-    remote: [Parcel; 3],
+    remote: [Blob; 3],
     /// Set when the sample was dropped for want of memory.
     starved: Word,
     sketches: sketch::Header<L>,
@@ -160,7 +160,7 @@ impl<'a, L: Latch> Sample<'a, L> {
         if self.is_open() {
             self.clear();
             self.sketches().replace(Sketches::default());
-            self.header.remote.iter().for_each(|parcel| parcel.free(self.arena));
+            self.header.remote.iter().for_each(|blob| blob.free(self.arena));
             self.header.id.set(0);
         }
     }

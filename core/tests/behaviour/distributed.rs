@@ -1,6 +1,6 @@
 //! The coordinator's side of sampling across shards.
 
-use livesample_core::distributed::{Quota, auction};
+use livesample_core::distributed::{Census, Held, Provenance, Quota, Report, selection, tolerates_unreadable};
 use livesample_core::odd_sketch::OddSketch;
 use livesample_core::random;
 use livesample_core::sketch::Sketch;
@@ -20,8 +20,41 @@ fn a_share_seldom_exceeds_its_quota() {
     }
 }
 
+/// The number of the first poll that fetches again, after a change of the version that is too small to count as drift.
+fn polls_until_fetch(rows: u64, new_version: i64, threshold: f64) -> Option<i64> {
+    let census = Census { rows, sampled: rows.min(4096) as usize, ..Census::default() };
+    let held = Held {
+        rows: census.sampled,
+        provenance: Provenance::default(),
+        unreadable: Vec::new(),
+        census,
+        sketch: OddSketch::new(4096, 0..10),
+        drift: 0.0,
+        fetched_at: 0,
+        confirmed_at: 0,
+    };
+    let mut report = Report { held: Some(held), ..Report::default() };
+    report.note(Census { version: new_version, ..census }, None);
+    (1..1000).find(|&now| report.is_due(Quota::new(4096, rows, rows), threshold, now, 1))
+}
+
 #[test]
-fn an_auction_finds_the_lowest_keys_from_fewer_than_twice_as_many() {
+fn every_copy_is_fetched_again_and_that_of_a_small_table_at_once() {
+    assert_eq!(polls_until_fetch(1000, 1, 0.05), Some(1));
+    assert_eq!(polls_until_fetch(100_000, 1, 0.05), Some(31));
+    assert_eq!(polls_until_fetch(1000, 0, 0.05), Some(361));
+    assert_eq!(polls_until_fetch(100_000, 1, 1.0), None);
+}
+
+#[test]
+fn few_values_may_be_unreadable_where_the_shard_evaluates_conditions() {
+    assert!(tolerates_unreadable(1, 10, true) && !tolerates_unreadable(2, 10, true));
+    assert!(tolerates_unreadable(40, 4000, true) && !tolerates_unreadable(41, 4000, true));
+    assert!(tolerates_unreadable(4000, 4000, false));
+}
+
+#[test]
+fn distributed_selection_finds_the_lowest_keys_from_fewer_than_twice_as_many() {
     let rng = &mut random::seeded(2);
     for _ in 0..300 {
         let k = rng.random_range(1..200);
@@ -32,11 +65,12 @@ fn an_auction_finds_the_lowest_keys_from_fewer_than_twice_as_many() {
             keys
         };
         let shards: Vec<Vec<f64>> = (0..1 + k % 9).map(|_| reservoir()).collect();
-        let milestones = |keys: &Vec<f64>| auction::milestones(keys.len()).map(|rank| (rank, keys[rank - 1])).collect();
-        let bound = auction::bound(&shards.iter().map(milestones).collect::<Vec<_>>(), k);
+        let milestones =
+            |keys: &Vec<f64>| selection::milestones(keys.len()).map(|rank| (rank, keys[rank - 1])).collect();
+        let bound = selection::bound(&shards.iter().map(milestones).collect::<Vec<_>>(), k);
         let sent: Vec<Vec<f64>> =
             shards.iter().map(|keys| keys.iter().copied().filter(|&key| key <= bound).collect()).collect();
-        assert_eq!(auction::winners(&sent, k), auction::winners(&shards, k));
+        assert_eq!(selection::winners(&sent, k), selection::winners(&shards, k));
         assert!(sent.concat().len() < 2 * k);
     }
 }

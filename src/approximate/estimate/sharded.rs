@@ -27,7 +27,7 @@ pub fn estimate(context: &mut Context) -> Result<Vec<Group>> {
     let [table] = &context.select.tables[..] else { return Err(Error::cannot_estimate("a join with a foreign table")) };
     let (root, members) = members(table)?;
     let size = Registration::of(&root).ok_or_else(|| Error::not_sampled(&root))?.size;
-    let (samples, mut rows) = (family::sample(&members, size, &context.snapshot)?, Vec::new());
+    let (samples, mut rows) = (family::sample(&members, shards::Needed::All, size, &context.snapshot)?, Vec::new());
     for (relation, sample) in members.into_iter().zip(&samples) {
         let columns = Some(relation.columns_of(&root));
         let member = Rc::new(Member::new(relation, table.number, columns).with_fetched(sample.fetched.clone()));

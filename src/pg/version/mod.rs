@@ -1,9 +1,11 @@
 //! Everything that differs between PostgreSQL's major versions, and what pgrx's bindings lack.
 
 mod planner;
+mod scram;
 
 use pgrx::pg_sys::{self, Oid};
 pub use planner::{PARENT_TUPLES_ARE_FILTERED, all_rows_selectable, grouping_clauses, make_scan_paths};
+pub use scram::{ScramKeys, scram_keys};
 use std::ffi::{c_char, c_int, c_void};
 
 /// pgstat's record of one subtransaction, from `pgstat_internal.h`. It is laid out alike in 15 to 18.

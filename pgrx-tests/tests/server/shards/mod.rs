@@ -1,6 +1,8 @@
 //! Tables that are sharded with postgres_fdw.
 
+mod connections;
 mod failures;
+mod fidelity;
 mod planning;
 mod privacy;
 mod reading;

@@ -17,12 +17,9 @@ fn a_correlated_filter_is_estimated_within_30_seconds_of_a_bulk_change() {
     db.run(&format!("PREPARE cached AS {query}"));
     assert_near(db.estimate("EXECUTE cached"), 20_000.0);
     // The worst moment for a change is just after a poll.
-    let mut shard = fleet.shards[0].cluster.connect();
-    let polled =
-        "SELECT count(*) = 1 FROM pg_stat_activity WHERE application_name = 'pg_livesample' AND state = 'idle'";
-    shard.wait_until(HEALING_TIME, polled);
+    wait_for_status(&mut db, "orders_0", "shard_age < '2 s'");
 
-    shard.run("UPDATE orders SET city = 1, country = 0 WHERE id <= 50000");
+    fleet.shards[0].run("UPDATE orders SET city = 1, country = 0 WHERE id <= 50000");
     let changed_at = Instant::now();
     for query in [query, "EXECUTE cached"] {
         wait_until(Duration::from_secs(30).saturating_sub(changed_at.elapsed()), || {

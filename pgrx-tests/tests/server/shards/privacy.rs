@@ -50,14 +50,13 @@ fn rows_are_shown_only_to_those_whose_own_mapping_reads_them() {
     assert_eq!(db.estimate(CORRELATED), 50.0);
     assert_eq!(db.status::<i64>("orders", "row_count"), 1000);
 
-    // What the owner may no longer read is dropped at the next poll, or when the password is next asked for.
+    // What the owner may no longer read is dropped at the next poll.
     shard.run("ALTER TABLE orders OWNER TO postgres");
     wait_for_status(&mut owner, "orders", "shard_error LIKE '%denies access%'");
     assert_sees_nothing(&mut owner, SqlState::INSUFFICIENT_PRIVILEGE);
     shard.run("ALTER TABLE orders OWNER TO app");
     wait_for_status(&mut owner, "orders", "state = 'live'");
     shard.run("ALTER ROLE app PASSWORD 'another'");
-    shard.run("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = 'app'");
     wait_for_status(&mut owner, "orders", "shard_error LIKE '%password authentication failed%'");
     assert_sees_nothing(&mut owner, SqlState::FDW_ERROR);
 }

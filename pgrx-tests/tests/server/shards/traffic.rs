@@ -19,7 +19,7 @@ fn rows_travel_only_after_drift_and_only_a_share_of_them() {
     assert!((3686..3850).contains(&held[0]) && (410..550).contains(&held[1]) && held[2] == 0, "{held:?}");
 
     let fetches = |db: &mut Session| [0, 1].map(|shard| db.status::<i64>(&format!("orders_{shard}"), "recompressions"));
-    wait_for_polls(&meters[0], 6);
+    wait_for_polls(&meters[0], 10);
     let (before, quiet) = (fetches(&mut db), wait_for_polls(&meters[0], 3));
     assert!(quiet.bytes < 500 * quiet.round_trips, "{quiet:?}");
 

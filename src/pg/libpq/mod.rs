@@ -3,92 +3,22 @@
 //! postgres_fdw's own connections cannot be borrowed: it hides them from 16 on, and waits for each answer in turn. Its
 //! library is only loaded once a shard is asked, so a server without it needs no libpq. Nothing here needs a transaction.
 
-use super::{Local, entry, server, text, version};
+mod api;
+mod hosts;
+
+use super::foreign::{Options, ScramKeys, option};
+use super::server::{self, Timestamp};
+use super::{entry, text, version};
+use api::{
+    COMMAND_OK, CONNECTION_BAD, ERRORS_VERBOSE, Library, POLLING_FAILED, POLLING_OK, POLLING_WRITING, Raw,
+    SINGLE_TUPLE, TUPLES_OK,
+};
 use pgrx::pg_sys;
-use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::ffi::{CStr, CString, c_char, c_int};
 use std::ptr::{null, null_mut};
 
-type Raw = *mut c_void;
-
-#[repr(C)]
-struct ConnectionOption {
-    keyword: *const c_char,
-    strings: [*const c_char; 4],
-    display: *const c_char,
-    size: c_int,
-}
-
-macro_rules! functions {
-    ($($name:ident($($argument:ty),*) $(-> $result:ty)?;)*) => {
-        #[allow(non_snake_case)]
-        struct Library {
-            $($name: unsafe extern "C" fn($($argument),*) $(-> $result)?,)*
-        }
-
-        impl Library {
-            /// # Safety
-            /// `handle` is a loaded library that is linked with libpq.
-            unsafe fn find(handle: Raw) -> Option<Library> {
-                // SAFETY: each function has the signature that libpq-fe.h gives it.
-                Some(Library { $($name: unsafe {
-                    let found = pg_sys::lookup_external_function(handle, concat!(stringify!($name), "\0").as_ptr().cast());
-                    std::mem::transmute::<Raw, Option<unsafe extern "C" fn($($argument),*) $(-> $result)?>>(found)?
-                },)* })
-            }
-        }
-    };
-}
-
-functions! {
-    PQconndefaults() -> *mut ConnectionOption;
-    PQconninfoFree(*mut ConnectionOption);
-    PQconnectStartParams(*const *const c_char, *const *const c_char, c_int) -> Raw;
-    PQconnectPoll(Raw) -> c_int;
-    PQconnectionUsedPassword(Raw) -> c_int;
-    PQsetErrorVerbosity(Raw, c_int) -> c_int;
-    PQsetNoticeProcessor(Raw, extern "C" fn(Raw, *const c_char), Raw) -> Raw;
-    PQsetnonblocking(Raw, c_int) -> c_int;
-    PQstatus(Raw) -> c_int;
-    PQsocket(Raw) -> c_int;
-    PQerrorMessage(Raw) -> *const c_char;
-    PQsendQuery(Raw, *const c_char) -> c_int;
-    PQsetSingleRowMode(Raw) -> c_int;
-    PQflush(Raw) -> c_int;
-    PQconsumeInput(Raw) -> c_int;
-    PQisBusy(Raw) -> c_int;
-    PQgetResult(Raw) -> Raw;
-    PQresultStatus(Raw) -> c_int;
-    PQresultErrorField(Raw, c_int) -> *const c_char;
-    PQnfields(Raw) -> c_int;
-    PQgetisnull(Raw, c_int, c_int) -> c_int;
-    PQgetvalue(Raw, c_int, c_int) -> *const c_char;
-    PQclear(Raw);
-    PQfinish(Raw);
-}
-
-// From libpq-fe.h.
-const CONNECTION_BAD: c_int = 1;
-const POLLING_FAILED: c_int = 0;
-const POLLING_WRITING: c_int = 2;
-const POLLING_OK: c_int = 3;
-const COMMAND_OK: c_int = 1;
-const TUPLES_OK: c_int = 2;
-const SINGLE_TUPLE: c_int = 9;
-const ERRORS_VERBOSE: c_int = 2;
-
-fn library() -> Option<&'static Library> {
-    static LIBRARY: Local<Option<&'static Library>> = Local::new(None);
-    if LIBRARY.get().is_none() {
-        let (file, function, mut handle) = (c"$libdir/postgres_fdw", c"postgres_fdw_handler", null_mut());
-        // SAFETY: the server raises an error unless it has loaded the library, which it never unloads.
-        let found = unsafe {
-            pg_sys::load_external_function(file.as_ptr(), function.as_ptr(), true, &mut handle);
-            Library::find(handle)
-        };
-        LIBRARY.set(found.map(|library| &*Box::leak(Box::new(library))));
-    }
-    LIBRARY.get()
-}
+/// A message from outside is cut to so many bytes.
+const MAX_MESSAGE_BYTES: usize = 300;
 
 /// An error of the other server's, or of the connection.
 #[derive(Clone)]
@@ -102,22 +32,31 @@ impl Failure {
     fn of_connection(message: &str) -> Failure {
         Failure { state: "08006".into(), message: message.into() }
     }
+
+    /// From a line of libpq's that quotes a server's refusal, as in `... failed: FATAL:  28P01: password ...`. libpq offers
+    /// no other way to the SQLSTATE of a connection that was refused.
+    fn of_refusal(line: &str) -> Option<Failure> {
+        let (context, rest) = line.split_once(":  ")?;
+        let (state, message) = rest.split_once(": ")?;
+        (state.len() == 5).then(|| Failure { state: state.into(), message: format!("{context}: {message}") })
+    }
 }
 
-/// The first line of a message from outside, cut short and fit to be shown in this database's encoding.
+/// The lines of a message from outside, cut short and fit to be shown in this database's encoding.
 ///
 /// # Safety
 /// `message` is null or a C string.
-unsafe fn printable(message: *const c_char) -> String {
-    const LONGEST: usize = 300;
-    // SAFETY: as the caller promises, and the lengths are those of the bytes.
-    unsafe {
-        let bytes = if message.is_null() { &[] } else { CStr::from_ptr(message).to_bytes() };
-        let line = &bytes[..bytes.iter().take(LONGEST).take_while(|&&byte| byte != b'\n').count()];
-        let valid = pg_sys::pg_verifymbstr(line.as_ptr().cast(), line.len() as c_int, true);
+unsafe fn printable_lines(message: *const c_char) -> Vec<String> {
+    // SAFETY: as the caller promises.
+    let bytes = if message.is_null() { &[] } else { unsafe { CStr::from_ptr(message) }.to_bytes() };
+    let printable = |line: &[u8]| {
+        let line = &line[..line.len().min(MAX_MESSAGE_BYTES)];
+        // SAFETY: the length is that of the bytes.
+        let valid = unsafe { pg_sys::pg_verifymbstr(line.as_ptr().cast(), line.len() as c_int, true) };
         let shown = |&byte: &u8| if byte.is_ascii_control() || !valid && !byte.is_ascii() { b'?' } else { byte };
         text::from_bytes(&line.iter().map(shown).collect::<Vec<u8>>())
-    }
+    };
+    bytes.split(|&byte| byte == b'\n').map(printable).collect()
 }
 
 fn c_string(text: &str) -> CString {
@@ -140,28 +79,38 @@ pub struct Connection {
     /// Whether it waits for room to write.
     writing: bool,
     connecting: bool,
+    /// What it was started with, and the same after libpq has added its defaults and any service file.
+    given: Options,
+    effective: Options,
 }
 
 impl Connection {
     /// Begins to connect. Options that are not libpq's are passed over, as postgres_fdw does.
-    pub fn start(options: &[(String, String)]) -> Result<Connection, Failure> {
+    pub fn start(options: &Options, scram_keys: Option<&ScramKeys>) -> Result<Connection, Failure> {
+        let pq = api::library().ok_or_else(|| Failure::of_connection("postgres_fdw is not linked with libpq"))?;
+        // SAFETY: the list is libpq's.
+        let known = unsafe { pq.take_options((pq.PQconndefaults)()) };
+        let known = known.ok_or_else(|| Failure::of_connection("out of memory"))?;
+        let mut given: Options = options.iter().filter(|(name, _)| option(&known, name).is_some()).cloned().collect();
+        let mut add = |name: &str, value: &str| given.push((name.into(), value.into()));
+        add("fallback_application_name", "pg_livesample");
+        // SAFETY: returns a static C string.
+        add("client_encoding", &unsafe { text::from_server(pg_sys::GetDatabaseEncodingName()) }.unwrap_or_default());
+        if let Some(keys) = scram_keys {
+            add("scram_client_key", &keys.client);
+            add("scram_server_key", &keys.server);
+            add("require_auth", "scram-sha-256");
+        }
+        Connection::start_with(pq, given)
+    }
+
+    fn start_with(pq: &'static Library, given: Options) -> Result<Connection, Failure> {
         extern "C" fn ignore(_: Raw, _: *const c_char) {}
-        let pq = library().ok_or_else(|| Failure::of_connection("postgres_fdw is not linked with libpq"))?;
-        // SAFETY: libpq's list of options ends in one without a keyword, and so do the lists that it is given.
+        let names: Vec<CString> = given.iter().map(|(name, _)| c_string(name)).collect();
+        let values: Vec<CString> = given.iter().map(|(_, value)| c_string(value)).collect();
+        let list = |strings: &[CString]| strings.iter().map(|it| it.as_ptr()).chain([null()]).collect::<Vec<_>>();
+        // SAFETY: both lists end in null. Every function here takes the null connection that libpq returns without memory.
         unsafe {
-            let (defaults, mut known) = ((pq.PQconndefaults)(), Vec::new());
-            let all = (0..).map_while(|at| defaults.wrapping_add(at).as_ref().filter(|it| !it.keyword.is_null()));
-            for option in all.filter(|option| !CStr::from_ptr(option.display).to_bytes().contains(&b'D')) {
-                known.extend(text::from_server(option.keyword));
-            }
-            (pq.PQconninfoFree)(defaults);
-            let encoding = text::from_server(pg_sys::GetDatabaseEncodingName()).unwrap_or_default();
-            let ours = [("fallback_application_name", "pg_livesample"), ("client_encoding", &encoding)];
-            let given =
-                options.iter().filter(|(name, _)| known.contains(name)).map(|(name, value)| (&**name, &**value));
-            let (names, values): (Vec<CString>, Vec<CString>) =
-                given.chain(ours).map(|(name, value)| (c_string(name), c_string(value))).unzip();
-            let list = |strings: &[CString]| strings.iter().map(|it| it.as_ptr()).chain([null()]).collect::<Vec<_>>();
             // One for the socket, and one to spare for waiting on it.
             let descriptors = (0..2).take_while(|_| pg_sys::AcquireExternalFD()).count();
             if descriptors > 0 {
@@ -171,13 +120,32 @@ impl Connection {
                 return Err(Failure::of_connection("too many connections for max_files_per_process"));
             }
             let raw = (pq.PQconnectStartParams)(list(&names).as_ptr(), list(&values).as_ptr(), 0);
-            let connection = Connection { pq, raw, writing: true, connecting: true };
+            let effective = pq.take_options((pq.PQconninfo)(raw)).unwrap_or_default();
+            let connection = Connection { pq, raw, writing: true, connecting: true, given, effective };
             (pq.PQsetNoticeProcessor)(raw, ignore, null_mut());
-            // That is the only way to the SQLSTATE of a refused connection.
             (pq.PQsetErrorVerbosity)(raw, ERRORS_VERBOSE);
             connection.check((pq.PQstatus)(raw) != CONNECTION_BAD)?;
             Ok(connection)
         }
+    }
+
+    pub fn connect_timeout(&self) -> Option<Timestamp> {
+        hosts::connect_timeout(&self.effective)
+    }
+
+    /// Begins another connection, to the hosts other than the one that this is waiting for. `None` if there are none.
+    pub fn to_other_hosts(&self) -> Result<Option<Connection>, Failure> {
+        // SAFETY: the connection is libpq's, and both functions return a C string or null.
+        let current = |part: unsafe extern "C" fn(Raw) -> *const c_char| unsafe { text::from_server(part(self.raw)) };
+        let host = current(self.pq.PQhost).unwrap_or_default();
+        let port = current(self.pq.PQport).unwrap_or_default();
+        let Some(lists) = hosts::without(&self.effective, &host, &port) else { return Ok(None) };
+        let mut given = self.given.clone();
+        given.retain(|(name, _)| option(&lists, name).is_none());
+        given.extend(lists);
+        let next = Connection::start_with(self.pq, given)?;
+        // A list that has become empty is filled again from the environment or a service file.
+        Ok((hosts::count(&next.effective) < hosts::count(&self.effective)).then_some(next))
     }
 
     fn check(&self, succeeded: bool) -> Result<(), Failure> {
@@ -185,12 +153,17 @@ impl Connection {
             return Ok(());
         }
         // SAFETY: libpq has a message even for a null connection.
-        let message = unsafe { printable((self.pq.PQerrorMessage)(self.raw)) };
-        let coded = message.split_once(":  ").and_then(|(before, rest)| Some((before, rest.split_once(": ")?)));
-        Err(match coded.filter(|(_, (state, _))| state.len() == 5) {
-            Some((before, (state, rest))) => Failure { state: state.into(), message: format!("{before}: {rest}") },
-            None => Failure::of_connection(&message),
-        })
+        let lines = unsafe { printable_lines((self.pq.PQerrorMessage)(self.raw)) };
+        // There are lines for each host that was tried, and the last server to answer decides.
+        if let Some(refusal) = lines.iter().rev().find_map(|line| Failure::of_refusal(line)) {
+            return Err(refusal);
+        }
+        let mut failure = Failure::of_connection(lines.first().map_or("", String::as_str));
+        // SAFETY: the function takes any connection.
+        if self.connecting && unsafe { (self.pq.PQconnectionNeedsPassword)(self.raw) } != 0 {
+            failure.state = "28P01".into();
+        }
+        Err(failure)
     }
 
     /// Goes on connecting, once [`wait`] has found it ready. True when that is done.
@@ -198,7 +171,8 @@ impl Connection {
         // SAFETY: the connection is libpq's.
         unsafe {
             let status = (self.pq.PQconnectPoll)(self.raw);
-            (self.writing, self.connecting) = (status == POLLING_WRITING, status != POLLING_OK);
+            self.writing = status == POLLING_WRITING;
+            self.connecting = status != POLLING_OK;
             self.check(status != POLLING_FAILED && (self.connecting || (self.pq.PQsetnonblocking)(self.raw, 1) == 0))?;
         }
         Ok(!self.connecting)
@@ -238,12 +212,14 @@ impl Connection {
         // SAFETY: a result is read within its bounds, and before it is freed.
         unsafe {
             loop {
-                ((pq.PQisBusy)(self.raw) == 0).then_some(())?;
+                if (pq.PQisBusy)(self.raw) != 0 {
+                    return None;
+                }
                 let result = (pq.PQgetResult)(self.raw);
                 if result.is_null() {
                     return Some(Ok(Received::End));
                 }
-                let field = |code: u8| printable((pq.PQresultErrorField)(result, code.into()));
+                let field = |code: u8| printable_lines((pq.PQresultErrorField)(result, code.into())).swap_remove(0);
                 let cell = |column| {
                     let value = CStr::from_ptr((pq.PQgetvalue)(result, 0, column));
                     let valid = pg_sys::pg_verifymbstr(value.as_ptr(), value.count_bytes() as c_int, true);
@@ -281,14 +257,20 @@ impl Drop for Connection {
 }
 
 /// Sleeps until one of the connections can go on, a signal comes or the time is up. Returns the positions of those that can.
-pub fn wait(connections: &[&Connection], until: server::Timestamp) -> Vec<usize> {
+pub fn wait(connections: &[&Connection], until: Timestamp) -> Vec<usize> {
     let mut events = vec![pg_sys::WaitEvent::default(); connections.len() + 2];
-    let (milliseconds, mut ready) = (((until - server::now()) / 1000 + 1).clamp(0, 1000), Vec::new());
+    let milliseconds = ((until - server::now()) / 1000 + 1).clamp(0, 1000);
+    // SAFETY: the connections are libpq's.
+    let sockets: Vec<c_int> = connections.iter().map(|it| unsafe { (it.pq.PQsocket)(it.raw) }).collect();
+    // Adding a closed socket to the set would raise an error. Going on with its connection reports why it was closed.
+    let mut ready: Vec<usize> = (0..sockets.len()).filter(|&at| sockets[at] < 0).collect();
+    if !ready.is_empty() {
+        return ready;
+    }
     // SAFETY: the set has room for all that is added, in the order of the positions, and is freed before any interrupt.
     unsafe {
         let set = version::create_wait_set(events.len() as c_int);
-        for connection in connections {
-            let socket = (connection.pq.PQsocket)(connection.raw);
+        for (connection, socket) in connections.iter().zip(sockets) {
             let wanted = match (connection.writing, connection.connecting) {
                 (true, true) => pg_sys::WL_SOCKET_WRITEABLE,
                 (true, false) => pg_sys::WL_SOCKET_WRITEABLE | pg_sys::WL_SOCKET_READABLE,
@@ -300,8 +282,8 @@ pub fn wait(connections: &[&Connection], until: server::Timestamp) -> Vec<usize>
         if server::has_postmaster() {
             pg_sys::AddWaitEventToSet(set, pg_sys::WL_EXIT_ON_PM_DEATH, -1, null_mut(), null_mut());
         }
-        let (room, activity) = (events.len() as c_int, pg_sys::PG_WAIT_EXTENSION);
-        let count = pg_sys::WaitEventSetWait(set, milliseconds, events.as_mut_ptr(), room, activity);
+        let room = events.len() as c_int;
+        let count = pg_sys::WaitEventSetWait(set, milliseconds, events.as_mut_ptr(), room, pg_sys::PG_WAIT_EXTENSION);
         pg_sys::FreeWaitEventSet(set);
         pg_sys::ResetLatch(pg_sys::MyLatch);
         ready.extend(events[..count as usize].iter().map(|event| event.pos as usize));

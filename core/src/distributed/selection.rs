@@ -1,5 +1,5 @@
-//! Finding the `k` lowest keys of all shards' weighted reservoirs before any row is sent (after Hübschle-Schneider and
-//! Sanders, 4.2).
+//! Distributed selection: finding the `k` lowest keys of all shards' weighted reservoirs before any row is sent (after
+//! Hübschle-Schneider and Sanders, 4.2).
 //!
 //! 1. Each shard sends its [`milestones`], from which follows a [`bound`] on the `k`th key.
 //! 2. Each sends its keys up to that, fewer than `2 k` together, which settle the [`winners`].
@@ -13,6 +13,9 @@ pub fn milestones(keys: usize) -> impl Iterator<Item = usize> {
 }
 
 /// The lowest of the shards' milestones that at least `k` keys are known not to exceed, or infinity.
+///
+/// A milestone of rank `r` proves that its shard has `r` keys up to it. The next milestone, whose key is above the bound,
+/// has a rank of at most `2 r`, so a shard has fewer than twice as many keys below the bound as it has proved.
 pub fn bound(shards: &[Vec<(usize, Key)>], k: usize) -> Key {
     let mut steps: Vec<(Key, usize)> = Vec::new();
     for shard in shards {

@@ -1,19 +1,23 @@
-//! Carrying requests to many shards at once, so that none waits for another. Those with the same login share a connection.
+//! Sending requests to many shards at once, so that none waits for another. Those with the same login share a connection.
 
 use super::fault::Fault;
 use super::messages;
 use super::route::Login;
 use crate::pg::libpq::{self, Connection, Received, Row};
-use crate::pg::server::{self, Timestamp};
+use crate::pg::server::{self, SECOND, Timestamp};
 use crate::settings;
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
+
+/// A connection for samples takes no new request after this time, and is closed. A shard checks a role's password and
+/// LOGIN only at login, and its DROP DATABASE waits five seconds for other sessions to leave.
+const MAX_CONNECTION_AGE: Timestamp = 2 * SECOND;
 
 pub struct Request {
     /// Makes the statements from the quoted name of the schema that the shard has the extension in.
     pub sql: Box<dyn Fn(&str) -> String>,
     /// An answer that would take more memory is given up on.
-    pub most_bytes: usize,
+    pub max_bytes: usize,
 }
 
 #[derive(Default)]
@@ -36,7 +40,7 @@ pub enum Purpose {
 
 enum Stage {
     Connecting,
-    Greeting,
+    Setup,
     /// With the extension's schema. The first request in the queue, if there is one, has been sent.
     Ready(String),
 }
@@ -44,13 +48,14 @@ enum Stage {
 struct Open {
     connection: Connection,
     stage: Stage,
+    started_at: Timestamp,
     /// The answer so far.
     reply: Reply,
     rows: Vec<Row>,
     bytes: usize,
     refusal: Option<Fault>,
     /// Whether it has lain idle, and so may have been closed by the other side.
-    has_rested: bool,
+    was_idle: bool,
 }
 
 struct Link<T> {
@@ -60,23 +65,25 @@ struct Link<T> {
 }
 
 /// Each request has a `T`, which comes back with its outcome.
-pub struct Courier<T> {
+pub struct Pool<T> {
     purpose: Purpose,
     links: FxHashMap<Login, Link<T>>,
     done: Vec<(T, Outcome)>,
 }
 
-impl<T> Courier<T> {
+impl<T> Pool<T> {
     pub fn new(purpose: Purpose) -> Self {
-        Courier { purpose, links: FxHashMap::default(), done: Vec::new() }
+        Pool { purpose, links: FxHashMap::default(), done: Vec::new() }
     }
 
     pub fn send(&mut self, login: &Login, tag: T, request: Request) {
         let link = self.links.entry(login.clone()).or_insert(Link { open: None, queue: VecDeque::new(), heard_at: 0 });
         link.queue.push_back((tag, request));
         if link.queue.len() == 1 {
-            link.open.iter_mut().for_each(|open| open.has_rested = true);
-            if let Err(fault) = link.begin(login) {
+            if let Some(open) = &mut link.open {
+                open.was_idle = true;
+            }
+            if let Err(fault) = link.begin(login, self.purpose) {
                 link.fail(fault, login, self.purpose, &mut self.done);
             }
         }
@@ -98,12 +105,16 @@ impl<T> Courier<T> {
             let ready = libpq::wait(&connections.collect::<Vec<_>>(), until.min(deadline));
             let now = server::now();
             for (at, (login, link)) in busy.iter_mut().enumerate() {
-                let outcome = match ready.contains(&at) {
-                    true => link.advance(login, self.purpose, &mut self.done),
-                    false if now >= link.deadline(self.purpose) => Err(Fault::Silent),
-                    false => Ok(()),
+                let outcome = if ready.contains(&at) {
+                    link.advance(login, self.purpose, &mut self.done)
+                } else if now >= link.deadline(self.purpose) {
+                    link.try_other_hosts()
+                } else {
+                    Ok(())
                 };
-                outcome.unwrap_or_else(|fault| link.fail(fault, login, self.purpose, &mut self.done));
+                if let Err(fault) = outcome {
+                    link.fail(fault, login, self.purpose, &mut self.done);
+                }
             }
             if now >= until {
                 break;
@@ -112,42 +123,58 @@ impl<T> Courier<T> {
         std::mem::take(&mut self.done)
     }
 
-    /// Closes the idle connections that have not been used since then, or whose server says not to keep them.
-    pub fn hang_up(&mut self, unused_since: Timestamp) {
-        self.links
-            .retain(|login, link| !link.queue.is_empty() || link.heard_at >= unused_since && login.keeps_connection());
+    /// Closes the idle connections that have reached their age, or whose server says not to keep them.
+    pub fn close_old_connections(&mut self) {
+        let is_young = |link: &Link<T>| link.open.as_ref().is_some_and(|open| !open.is_old());
+        self.links.retain(|login, link| !link.queue.is_empty() || is_young(link) && login.keeps_connection());
     }
 }
 
 impl<T> Link<T> {
     fn deadline(&self, purpose: Purpose) -> Timestamp {
-        let scanning = purpose == Purpose::Scans && matches!(self.open, Some(Open { stage: Stage::Ready(_), .. }));
-        if scanning { Timestamp::MAX } else { self.heard_at + settings::shard_timeout() }
+        let timeout = settings::shard_timeout();
+        match &self.open {
+            Some(Open { stage: Stage::Ready(_), .. }) if purpose == Purpose::Scans => Timestamp::MAX,
+            Some(Open { stage: Stage::Connecting, connection, .. }) => {
+                self.heard_at + connection.connect_timeout().map_or(timeout, |own| own.min(timeout))
+            }
+            _ => self.heard_at + timeout,
+        }
+    }
+
+    /// After a timeout. Once a host has let us in, it is the one that postgres_fdw would be waiting for too.
+    fn try_other_hosts(&mut self) -> Result<(), Fault> {
+        let Some(Open { stage: Stage::Connecting, connection, .. }) = &self.open else { return Err(Fault::Silent) };
+        self.open = Some(Open::new(connection.to_other_hosts()?.ok_or(Fault::Silent)?));
+        self.heard_at = server::now();
+        Ok(())
     }
 
     /// Sends the first request, or connects in order to.
-    fn begin(&mut self, login: &Login) -> Result<(), Fault> {
+    fn begin(&mut self, login: &Login, purpose: Purpose) -> Result<(), Fault> {
+        if purpose == Purpose::Samples {
+            self.open.take_if(|open| open.is_old());
+        }
         self.heard_at = server::now();
-        match (&mut self.open, self.queue.front()) {
-            (Some(Open { connection, stage: Stage::Ready(schema), .. }), Some((_, request))) => {
-                connection.send(&(request.sql)(schema))?;
-            }
-            // Checked before connecting too, or libpq would take a password from the server's own files.
-            (None, Some(_)) if login.needs_password && !login.has_password() => return Err(Fault::NeedsPassword),
-            (None, Some(_)) => {
-                let (connection, stage, reply) =
-                    (Connection::start(&login.options)?, Stage::Connecting, Reply::default());
-                self.open = Some(Open {
-                    connection,
-                    stage,
-                    reply,
-                    rows: Vec::new(),
-                    bytes: 0,
-                    refusal: None,
-                    has_rested: false,
-                });
-            }
-            _ => {}
+        if self.open.is_some() || self.queue.is_empty() {
+            return self.send_first();
+        }
+        if login.needs_session() && login.scram_keys.is_none() {
+            return Err(Fault::NeedsSession);
+        }
+        // Checked before connecting too, or libpq would take a password from the server's own files.
+        if !login.is_allowed() {
+            return Err(Fault::NeedsPassword);
+        }
+        self.open = Some(Open::new(Connection::start(&login.options, login.scram_keys.as_ref())?));
+        Ok(())
+    }
+
+    fn send_first(&mut self) -> Result<(), Fault> {
+        if let Some(Open { connection, stage: Stage::Ready(schema), .. }) = &mut self.open
+            && let Some((_, request)) = self.queue.front()
+        {
+            connection.send(&(request.sql)(schema))?;
         }
         Ok(())
     }
@@ -155,45 +182,64 @@ impl<T> Link<T> {
     /// Goes on with a connection whose socket is ready.
     fn advance(&mut self, login: &Login, purpose: Purpose, done: &mut Vec<(T, Outcome)>) -> Result<(), Fault> {
         self.heard_at = server::now();
-        let (Some(open), Some((_, request))) = (&mut self.open, self.queue.front()) else { return Ok(()) };
+        let Some(open) = &mut self.open else { return Ok(()) };
+        let Some((_, request)) = self.queue.front() else { return Ok(()) };
         if matches!(open.stage, Stage::Connecting) {
             if open.connection.connect()? {
-                if login.needs_password && !open.connection.used_password() {
+                // With keys, libpq has itself insisted on SCRAM.
+                if login.needs_password && login.scram_keys.is_none() && !open.connection.used_password() {
                     return Err(Fault::NeedsPassword);
                 }
-                open.stage = Stage::Greeting;
-                open.connection.send(&messages::greeting(purpose))?;
+                open.stage = Stage::Setup;
+                open.connection.send(&messages::session_setup(purpose))?;
             }
             return Ok(());
         }
-        let Some(outcome) = open.read(request.most_bytes)? else { return Ok(()) };
-        if matches!(open.stage, Stage::Greeting) {
-            open.stage = Stage::Ready(messages::read_greeting(outcome?)?);
-        } else {
-            open.has_rested = false;
-            done.extend(self.queue.pop_front().map(|(tag, _)| (tag, outcome)));
+        let Some(outcome) = open.read(request.max_bytes)? else { return Ok(()) };
+        if matches!(open.stage, Stage::Setup) {
+            open.stage = Stage::Ready(messages::read_session_setup(outcome?)?);
+            return self.send_first();
         }
-        self.begin(login)
+        open.was_idle = false;
+        done.extend(self.queue.pop_front().map(|(tag, _)| (tag, outcome)));
+        self.begin(login, purpose)
     }
 
     /// Closes the connection, and fails the requests that a new one would not serve any better.
     fn fail(&mut self, fault: Fault, login: &Login, purpose: Purpose, done: &mut Vec<(T, Outcome)>) {
-        let has_rested = self.open.take().is_some_and(|open| open.has_rested);
+        let was_idle = self.open.take().is_some_and(|open| open.was_idle);
         let failed = match fault {
-            Fault::Failed(_) if has_rested && purpose == Purpose::Samples => 0,
+            Fault::Disconnected(_) if was_idle && purpose == Purpose::Samples => 0,
             Fault::TooLarge if purpose == Purpose::Samples => 1,
             _ => self.queue.len(),
         };
         done.extend(self.queue.drain(..failed).map(|(tag, _)| (tag, Err(fault.clone()))));
-        if let Err(fault) = self.begin(login) {
+        if let Err(fault) = self.begin(login, purpose) {
             self.fail(fault, login, purpose, done);
         }
     }
 }
 
 impl Open {
+    fn new(connection: Connection) -> Open {
+        Open {
+            connection,
+            stage: Stage::Connecting,
+            started_at: server::now(),
+            reply: Reply::default(),
+            rows: Vec::new(),
+            bytes: 0,
+            refusal: None,
+            was_idle: false,
+        }
+    }
+
+    fn is_old(&self) -> bool {
+        server::now() - self.started_at >= MAX_CONNECTION_AGE
+    }
+
     /// The outcome of what was sent, once it is whole. An error is one that the connection cannot be used after.
-    fn read(&mut self, most_bytes: usize) -> Result<Option<Outcome>, Fault> {
+    fn read(&mut self, max_bytes: usize) -> Result<Option<Outcome>, Fault> {
         self.connection.transfer()?;
         while let Some(received) = self.connection.receive() {
             self.bytes += size_of::<Row>();
@@ -206,16 +252,16 @@ impl Open {
                 Ok(Received::End) => {
                     let reply =
                         Reply { used_password: self.connection.used_password(), ..std::mem::take(&mut self.reply) };
-                    (self.rows, self.bytes) = (Vec::new(), 0);
+                    self.rows.clear();
+                    self.bytes = 0;
                     return Ok(Some(self.refusal.take().map_or(Ok(reply), Err)));
                 }
-                // With these the server ends the session.
-                Err(failure) if ["08", "57P"].iter().any(|start| failure.state.starts_with(start)) => {
-                    return Err(failure.into());
-                }
-                Err(failure) => _ = self.refusal.get_or_insert(failure.into()),
+                Err(failure) => match Fault::from(failure) {
+                    fault @ Fault::Disconnected(_) => return Err(fault),
+                    fault => _ = self.refusal.get_or_insert(fault),
+                },
             }
-            if self.bytes > most_bytes {
+            if self.bytes > max_bytes {
                 return Err(Fault::TooLarge);
             }
         }

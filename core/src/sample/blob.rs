@@ -1,18 +1,18 @@
-//! Runs of bytes that are kept beside a sample, under its latch.
+//! Serialized values that are kept beside a sample, under its latch.
 
 use super::Sample;
 use crate::arena::{Arena, Block};
 use crate::{Latch, Word};
 
 #[derive(Default)]
-pub struct Parcel {
+pub struct Blob {
     pub block: Word,
     bytes: Word,
     /// The sample's version when this was stored, or 0 if there is none.
     name: Word,
 }
 
-impl Parcel {
+impl Blob {
     pub fn free<L: Latch>(&self, arena: Arena<L>) {
         arena.free(Block::load(&self.block));
         Block::default().store(&self.block);
@@ -54,14 +54,15 @@ pub enum Remote {
 impl<L: Latch> Sample<'_, L> {
     /// No bytes remove what was there. False if memory is short, which does the same.
     pub fn store_remote(&self, which: Remote, bytes: &[u8]) -> bool {
-        let (parcel, _latch) = (&self.header.remote[which as usize], self.header.latch.exclusive());
+        let blob = &self.header.remote[which as usize];
+        let _guard = self.header.latch.exclusive();
         if !self.is_open() {
             return false;
         }
-        parcel.free(self.arena);
+        blob.free(self.arena);
         // A report is small, and is what tells that the rest had no room.
         let fits = which == Remote::Report || self.arena.can_spare(bytes.len());
-        bytes.is_empty() || fits && parcel.store(self.arena, self.header.slots.version.add(1), bytes)
+        bytes.is_empty() || fits && blob.store(self.arena, self.header.slots.version.add(1), bytes)
     }
 
     /// Differs for each that is stored, and is 0 if there is none.
@@ -70,11 +71,12 @@ impl<L: Latch> Sample<'_, L> {
     }
 
     pub fn load_remote(&self, which: Remote) -> Option<Vec<u8>> {
-        let (parcel, _latch) = (&self.header.remote[which as usize], self.header.latch.shared());
-        (self.is_open() && parcel.name() != 0).then(|| parcel.load(self.arena))
+        let blob = &self.header.remote[which as usize];
+        let _guard = self.header.latch.shared();
+        (self.is_open() && blob.name() != 0).then(|| blob.load(self.arena))
     }
 
     pub fn remote_bytes(&self) -> usize {
-        self.header.remote.iter().map(|parcel| Block::load(&parcel.block).bytes()).sum()
+        self.header.remote.iter().map(|blob| Block::load(&blob.block).bytes()).sum()
     }
 }

@@ -1,0 +1,104 @@
+//! Parsing a shard's rows as the foreign table's column types, the way postgres_fdw does.
+
+use super::route::RemoteColumn;
+use crate::pg::libpq::Row;
+use crate::pg::relation::Attribute;
+use crate::pg::value::{Image, Input};
+use crate::pg::{memory, text_form, transaction};
+use crate::read::pack;
+use livesample_core::distributed::{Unreadable, tolerates_unreadable};
+use livesample_core::packed::{self, ColumnBuilder, Packed};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+/// Raises the type's own error for a value that it rejects.
+pub fn strict(columns: &[RemoteColumn], rows: &[Row]) -> Packed {
+    let build = |(at, column): (usize, &RemoteColumn)| parse(&column.attribute, cells(rows, at));
+    finish(columns, columns.iter().enumerate().map(build).collect(), rows.len(), 0)
+}
+
+pub struct Decoded {
+    pub packed: Packed,
+    pub unreadable: Vec<Unreadable>,
+}
+
+/// Reads a rejected value as NULL, because postgres_fdw only fails the queries that fetch it. The error is still raised
+/// for a column with too many.
+pub fn lenient(columns: &[RemoteColumn], rows: &[Row], stamp: u64) -> Decoded {
+    let mut builders = Vec::new();
+    let mut unreadable = Vec::new();
+    for (at, RemoteColumn { attribute, .. }) in columns.iter().enumerate() {
+        let message = match transaction::attempt(|| Ok(parse(attribute, cells(rows, at)))) {
+            Ok(builder) => {
+                builders.push(builder);
+                continue;
+            }
+            Err(message) => message,
+        };
+        let rejected = rejected(attribute, cells(rows, at));
+        builders.push(parse_except(attribute, cells(rows, at), &rejected));
+        unreadable.push(Unreadable { column: attribute.number, message });
+    }
+    Decoded { packed: finish(columns, builders, rows.len(), stamp), unreadable }
+}
+
+type Cell<'r> = Option<&'r str>;
+
+fn cells(rows: &[Row], column: usize) -> impl ExactSizeIterator<Item = Cell<'_>> {
+    rows.iter().map(move |row| row[column].as_deref())
+}
+
+/// The texts that the column's type rejects, or none if there are too many to pass over.
+fn rejected<'r>(attribute: &Attribute, cells: impl ExactSizeIterator<Item = Cell<'r>>) -> FxHashSet<Cell<'r>> {
+    let rows = cells.len();
+    let mut counts: FxHashMap<Cell, usize> = FxHashMap::default();
+    for cell in cells {
+        *counts.entry(cell).or_default() += 1;
+    }
+    let mut rejected = FxHashSet::default();
+    let mut unreadable = 0;
+    for (cell, count) in counts {
+        if transaction::attempt(|| Ok(parse(attribute, [cell]))).is_err() {
+            rejected.insert(cell);
+            unreadable += count;
+        }
+        if !tolerates_unreadable(unreadable, rows, text_form::is_shippable(attribute.kind)) {
+            return FxHashSet::default();
+        }
+    }
+    rejected
+}
+
+fn parse<'r>(attribute: &Attribute, cells: impl IntoIterator<Item = Cell<'r>>) -> ColumnBuilder {
+    parse_except(attribute, cells, &FxHashSet::default())
+}
+
+/// No value is left out for its width, as there is no heap to read it from later.
+fn parse_except<'r>(
+    attribute: &Attribute,
+    cells: impl IntoIterator<Item = Cell<'r>>,
+    rejected: &FxHashSet<Cell<'r>>,
+) -> ColumnBuilder {
+    memory::scratch(|| {
+        let mut builder = ColumnBuilder::default();
+        let mut input = Input::new(attribute.kind);
+        for cell in cells {
+            if rejected.contains(&cell) {
+                builder.push_code(packed::NULL);
+                continue;
+            }
+            attribute.kind.with_whole_image(input.read(cell), |image| match image {
+                Image::Word(word) => builder.push(packed::Value::Word(word)),
+                Image::Bytes(bytes) => builder.push(packed::Value::Bytes(bytes)),
+                Image::Null | Image::Wide { .. } => builder.push_code(packed::NULL),
+            });
+        }
+        builder
+    })
+}
+
+fn finish(columns: &[RemoteColumn], builders: Vec<ColumnBuilder>, rows: usize, stamp: u64) -> Packed {
+    let attributes: Vec<Attribute> = columns.iter().map(|column| column.attribute).collect();
+    let columns = pack::finish(&attributes, builders.into_iter().map(|builder| (builder, 0)).collect());
+    // Drift is measured on the shard, so the rows need no hashes here.
+    Packed::new(stamp, 0, vec![0; rows], columns)
+}
