@@ -36,13 +36,11 @@ pub fn is_shrunken(sampled: usize, capacity: usize) -> bool {
 }
 
 pub fn define() {
-    GucRegistry::define_bool_guc(
+    pg::guc::define_plan_switch(
         c"livesample.planner",
         c"Lets the planner use live samples.",
         c"Off gives exactly PostgreSQL's own plans.",
         &PLANNER,
-        GucContext::Userset,
-        GucFlags::EXPLAIN,
     );
     GucRegistry::define_int_guc(
         c"livesample.default_size",

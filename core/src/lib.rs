@@ -16,6 +16,7 @@ pub mod index;
 pub mod odd_sketch;
 pub mod olken;
 pub mod packed;
+pub mod prepared;
 pub mod random;
 pub mod sample;
 pub mod sketch;

@@ -10,7 +10,7 @@ use crate::pg::parse::Predicate;
 use crate::pg::program::Program;
 use crate::pg::query::Plan;
 use crate::pg::relation::Attno;
-use crate::pg::{Relation, Snapshot, Value, acl, server};
+use crate::pg::{OwnedValue, Relation, Snapshot, Value, acl, server};
 use crate::walk::{Access, Member, Row};
 use livesample_core::olken::{Pages as _, Prober};
 use livesample_core::weighted::Reservoir;
@@ -40,7 +40,7 @@ pub fn draw(root: &Relation, size: usize, predicate: &Predicate, mut emit: impl 
         }
         None => {
             for (_, row) in by_running(root, size, &plan, rng).drawn() {
-                let mut values = row.iter().copied();
+                let mut values = row.iter().map(OwnedValue::get);
                 let value = |&column: &Attno| (column != 0).then(|| values.next()).flatten().unwrap_or(Value::NULL);
                 emit(&columns.iter().map(value).collect::<Vec<_>>());
             }
@@ -48,13 +48,12 @@ pub fn draw(root: &Relation, size: usize, predicate: &Predicate, mut emit: impl 
     }
 }
 
-fn by_running(root: &Relation, size: usize, plan: &Plan, rng: &Random) -> Reservoir<Vec<Value<'static>>> {
+fn by_running(root: &Relation, size: usize, plan: &Plan, rng: &Random) -> Reservoir<Vec<OwnedValue>> {
     let kinds: Vec<_> = root.attributes().map(|column| column.kind).collect();
     let mut reservoir = Reservoir::new(size, rng.clone());
     plan.run(|row| {
         let copy = || kinds.iter().zip(row).map(|(kind, &value)| kind.copy(value)).collect();
-        let displaced: Vec<Value> = reservoir.offer(1.0, copy).unwrap_or_default();
-        kinds.iter().zip(displaced).for_each(|(kind, value)| kind.free(value));
+        reservoir.offer(1.0, copy);
     });
     reservoir
 }

@@ -8,9 +8,9 @@ use crate::maintain::Compressed;
 use crate::pg::transaction::{self, Counted, Event, Xid};
 use crate::pg::{Local, Lock, Oid, Relation, server};
 use crate::registration::{self, Registration};
-use crate::shared::prepared::{MOST_TABLES, Work};
-use crate::shared::{self, Handle, Key};
+use crate::shared::{self, Handle};
 use livesample_core::Random;
+use livesample_core::prepared::Work;
 use livesample_core::sample::Contents;
 use livesample_core::sketch::Sketches;
 
@@ -66,12 +66,14 @@ pub fn on_event(event: Event) -> Result<()> {
 
 fn before_commit(xid: Xid, prepare: bool) {
     let spoiled = find_spoiled();
-    let (mut written, mut behind, mut replaced) = (0, Vec::new(), Vec::new());
+    let mut has_written = false;
+    let mut behind = Vec::new();
+    let mut replaced = Vec::new();
     tables::for_each(|table, rng| {
-        if written == 0 {
+        if !has_written {
             shared::get().commits.begin(xid);
         }
-        written += 1;
+        has_written = true;
         if registration::empties_on_commit(table.relation) {
             table.writes.replace(1, &Contents::empty(table.writes.capacity()), rng);
             if let Some(columns) = table.sketches.columns().map(|columns| columns.to_vec()) {
@@ -86,7 +88,7 @@ fn before_commit(xid: Xid, prepare: bool) {
             None => {}
         }
     });
-    if written == 0 && spoiled.is_empty() && !prepare {
+    if !has_written && spoiled.is_empty() && !prepare {
         return;
     }
     transaction::take_interest();
@@ -95,7 +97,7 @@ fn before_commit(xid: Xid, prepare: bool) {
         .filter_map(|oid| Relation::open(oid, Lock::Held))
         .for_each(|relation| super::catch_up(&relation));
     if prepare {
-        return park(xid, written, spoiled);
+        return park(xid, spoiled);
     }
     let replacements = replaced.into_iter().filter_map(prepare_replacement).collect();
     PLAN.with(|plan| *plan = Plan { staged: true, replacements, spoiled });
@@ -194,24 +196,22 @@ fn cancel() {
 }
 
 /// From here on the transaction's end, even if PREPARE fails, is left to whoever finds that it has come.
-fn park(xid: Xid, written: usize, spoiled: Vec<Oid>) {
-    let discarded = spoiled.into_iter().chain(registration::unregistered());
-    let mut work: Vec<Work> = discarded.map(|relation| Work::Discard(Key::of(relation))).collect();
-    if work.len() + written > MOST_TABLES {
-        work = vec![Work::DiscardAll(server::database().into())];
-    } else {
-        tables::for_each(|table, rng| {
-            stage(table, xid, rng);
-            let key = Key::of(table.relation);
-            work.push(if table.writes.is_replaced() || table.sketches.is_replaced() {
-                Work::Discard(key)
-            } else {
-                Work::Publish(key, table.staged.parked)
-            });
-        });
-    }
-    // With no place to park, the server has none for the transaction either, and PREPARE is about to fail.
-    if !work.is_empty() && !shared::get().prepared.park(xid, &work) {
-        work.iter().for_each(|work| work.resolve(false));
+fn park(xid: Xid, spoiled: Vec<Oid>) {
+    let mut work = Vec::new();
+    tables::for_each(|table, rng| {
+        stage(table, xid, rng);
+        let relation = table.relation.into();
+        if !table.writes.is_replaced() {
+            let writes = table.staged.park(&table.writes);
+            work.push(Work::Publish { relation, writes, sketches: table.sketches.park() });
+        }
+        if table.writes.is_replaced() || table.sketches.is_replaced() {
+            work.push(Work::Discard { relation });
+        }
+    });
+    let discarded = spoiled.into_iter().chain(registration::in_doubt());
+    work.extend(discarded.map(|relation| Work::Discard { relation: relation.into() }));
+    if !work.is_empty() {
+        shared::get().prepared.park(xid, &work);
     }
 }

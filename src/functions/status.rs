@@ -7,7 +7,7 @@ use crate::pg::relation::Kind;
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{Lock, Oid, Relation, acl, catalog};
 use crate::read::{Live, Sampled};
-use crate::registration::Registration;
+use crate::registration::{self, Registration};
 use crate::shards::Route;
 use crate::shards::copy::{self, Permitted};
 use crate::shared::{self, Handle};
@@ -36,6 +36,7 @@ struct Status {
 
 pub fn status(call: &mut Call) -> Result<()> {
     shared::require()?;
+    registration::place_temporary_tables();
     let mut result = call.rows();
     let registered: Vec<(Oid, Registration)> = Registration::all();
     let by_oid: FxHashMap<Oid, &Registration> =

@@ -2,7 +2,7 @@
 
 use super::access;
 use crate::error::{Code, Error, Result};
-use crate::pg::aggregate::{Serialized, State};
+use crate::pg::aggregate::{Kept, Serialized, State};
 use crate::pg::array::Array;
 use crate::pg::call::Call;
 use crate::pg::relation::Attno;
@@ -30,7 +30,7 @@ pub fn rows(call: &mut Call) -> Result<()> {
 
 pub struct Weighted {
     kind: Type,
-    reservoir: Reservoir<Value<'static>>,
+    reservoir: Reservoir<Kept>,
 }
 
 type Group = Option<State<Weighted>>;
@@ -47,7 +47,8 @@ impl Weighted {
     }
 
     fn contents(&self) -> (Vec<Key>, Array) {
-        let (keys, values): (Vec<Key>, Vec<Value>) = self.reservoir.drawn().into_iter().unzip();
+        let (keys, values): (Vec<Key>, Vec<Value>) =
+            self.reservoir.drawn().into_iter().map(|(key, kept)| (key, kept.get())).unzip();
         (keys, Array::of(&self.kind, values))
     }
 }
@@ -62,9 +63,9 @@ pub fn add(call: &mut Call) -> Result<Group> {
         group.unwrap_or_else(|| call.in_group_memory(|| Weighted::start(Type::by_oid(call.argument_type(1)), size)));
     group.get().check_size(size)?;
     let Weighted { kind, reservoir } = group.get();
-    let value = || call.in_group_memory(|| kind.copy(call.argument(1).unwrap_or(Value::NULL)));
+    let value = || call.in_group_memory(|| Kept::new(kind, call.value(1)));
     if let Some(displaced) = reservoir.offer(weight, value) {
-        kind.free(displaced);
+        displaced.free();
     }
     Ok(Some(group))
 }
@@ -76,9 +77,9 @@ pub fn combine(call: &mut Call) -> Result<Group> {
     call.in_group_memory(|| {
         let mut group = group.unwrap_or_else(|| Weighted::start(*kind, reservoir.capacity()));
         group.get().check_size(reservoir.capacity())?;
-        for (key, &value) in reservoir.drawn() {
-            if let Some(displaced) = group.get().reservoir.merge(key, || kind.copy(value)) {
-                kind.free(displaced);
+        for (key, value) in reservoir.drawn() {
+            if let Some(displaced) = group.get().reservoir.merge(key, || Kept::new(kind, value.get())) {
+                displaced.free();
             }
         }
         Ok(Some(group))
@@ -95,9 +96,10 @@ pub fn serialize(call: &mut Call) -> Result<Option<Serialized>> {
 
 pub fn deserialize(call: &mut Call) -> Result<Group> {
     Ok(call.argument(0).and_then(|Serialized { values, mut numbers }| {
-        let mut group = Weighted::start(values.element(), numbers.pop()? as usize);
+        let kind = values.element();
+        let mut group = Weighted::start(kind, numbers.pop()? as usize);
         for (key, value) in numbers.into_iter().zip(values.values()) {
-            group.get().reservoir.merge(key, || value);
+            group.get().reservoir.merge(key, || Kept::new(&kind, value));
         }
         Some(group)
     }))

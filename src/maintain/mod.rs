@@ -75,6 +75,7 @@ pub fn tend(handle: &Handle) {
         redraw(handle, reason);
     }
     if let Some(relation) = visit().filter(|relation| handle.is_live_for(relation)) {
+        settle_rows(&relation, handle);
         compress::keep_current(&relation, handle);
         invalidate_if_outdated(&relation, handle);
     }

@@ -3,7 +3,6 @@
 use crate::pg::heap::{self, Heap, Ring};
 use crate::pg::relation::Visit;
 use crate::pg::{Lock, Relation, Snapshot, background, server};
-use crate::shared::prepared::Work;
 use crate::shared::{self, Handle};
 use livesample_core::olken;
 use livesample_core::sample::{Cut, Fate};
@@ -100,6 +99,7 @@ fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
     let counted = if drawn.exact { Some(drawn.rows) } else { cut.rows };
     let exact = counted.is_some() && !standby;
     let tids = tids.into_iter().map(latest).collect();
+    entry.drawn_on_request.set((requests > 0).into());
     claim.installed = handle.sample.install(cut, tids, counted.unwrap_or(drawn.rows), exact, rng);
     claim.installed.then_some(())?;
     entry.wants_redraw.add(-(requests as i64));
@@ -109,14 +109,19 @@ fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
     }
 
     // The snapshot, still held, keeps the versions that lead from a drawn row to its latest from being pruned.
+    let deadline = server::now() + MAX_WAIT_FOR_PREPARED;
     for round in 1..=SETTLING_ROUNDS {
         shared::get().commits.drain();
+        shared::get().prepared.drain(handle.key, deadline);
         if !settle_rows(&relation, handle).1 && round >= 2 {
             break;
         }
     }
     Some(())
 }
+
+/// A transaction manager commits within milliseconds of preparing. One that has not by then may take days.
+const MAX_WAIT_FOR_PREPARED: server::Timestamp = server::SECOND / 2;
 
 /// Each round ends with the hottest rows in their writers' hands, so more than the two that are needed are rare. What is left is verified later.
 const SETTLING_ROUNDS: usize = 10;
@@ -135,7 +140,7 @@ pub fn note_draw(handle: &Handle, filenode: u32) {
 fn await_recovered_writers(relation: &Relation) {
     let prepared = &shared::get().prepared;
     for xid in relation.recovered_writers().into_iter().filter(|&xid| prepared.xids().all(|parked| parked != xid)) {
-        prepared.park(xid, &[Work::DiscardAll(server::database().into())]);
+        prepared.park_unknown(xid);
     }
 }
 

@@ -25,6 +25,10 @@ pub fn owns(relation: Oid) -> bool {
     version::owns_relation(relation, user())
 }
 
+pub fn owns_extension(extension: Oid) -> bool {
+    version::owns_extension(extension, user())
+}
+
 /// False, too, if the relation has just been dropped.
 pub fn may_select(relation: Oid) -> bool {
     // SAFETY: a catalog look-up by value.

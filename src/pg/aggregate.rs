@@ -2,21 +2,30 @@
 
 use super::array::Array;
 use super::call::{Argument, Call, Returned};
-use super::{Value, memory};
-use pgrx::pg_sys::{self, Datum};
+use super::value::Type;
+use super::{Value, memory, version};
+use pgrx::pg_sys::{self, Datum, Oid};
+use std::any::TypeId;
 use std::ffi::c_void;
 
 /// A `T` that is dropped with the memory context that it was made in.
-pub struct State<T>(*mut T);
+pub struct State<T>(*mut Tagged<T>);
 
-impl<T> State<T> {
+/// SQL has one type for the states of all aggregates, so each says what it is.
+#[repr(C)]
+struct Tagged<T> {
+    tag: TypeId,
+    value: T,
+}
+
+impl<T: 'static> State<T> {
     pub fn new(value: T) -> Self {
         unsafe extern "C-unwind" fn drop_state<T>(state: *mut c_void) {
             // SAFETY: the server calls this once, with the state below, before it frees the memory.
-            unsafe { state.cast::<T>().drop_in_place() }
+            unsafe { state.cast::<Tagged<T>>().drop_in_place() }
         }
-        const { assert!(align_of::<T>() <= 8) };
-        let state = memory::palloc(value);
+        const { assert!(align_of::<Tagged<T>>() <= 8) };
+        let state = memory::palloc(Tagged { tag: TypeId::of::<T>(), value });
         let callback =
             pg_sys::MemoryContextCallback { func: Some(drop_state::<T>), arg: state.cast(), ..Default::default() };
         // SAFETY: the callback is in the context that it is registered with.
@@ -27,13 +36,48 @@ impl<T> State<T> {
     #[inline]
     pub fn get(&mut self) -> &mut T {
         // SAFETY: the server keeps a state for as long as it passes it, and to one function at a time.
-        unsafe { &mut *self.0 }
+        unsafe { &mut (*self.0).value }
     }
 }
 
-impl<T> Argument for State<T> {
+impl<T: 'static> Argument for State<T> {
+    const TYPES: &[Oid] = &[pg_sys::INTERNALOID];
+
     unsafe fn from_datum(datum: Datum) -> Self {
+        // SAFETY: only a superuser can have an aggregate pass a state, and each of ours starts with its tag.
+        let tag = unsafe { *datum.cast_mut_ptr::<TypeId>() };
+        assert!(tag == TypeId::of::<T>(), "the state is another aggregate's");
         State(datum.cast_mut_ptr())
+    }
+}
+
+/// A copy of a value for a [`State`] to hold. It is in the server's memory, which a hash aggregate counts to decide when
+/// to spill, and so it goes with the memory context that it was made in: that must be the state's.
+pub struct Kept {
+    value: Value<'static>,
+    by_value: bool,
+}
+
+impl Kept {
+    pub fn new(kind: &Type, value: Value) -> Kept {
+        if value.null {
+            return Kept { value: Value::NULL, by_value: true };
+        }
+        // SAFETY: the value is of this type, which says how long it is. The copy is only lent out for as long as `self`.
+        let value = unsafe { Value::new(version::datumCopy(value.datum, kind.by_value, kind.length.into()), false) };
+        Kept { value, by_value: kind.by_value }
+    }
+
+    pub fn get(&self) -> Value<'_> {
+        self.value
+    }
+
+    /// Frees it ahead of its memory context.
+    pub fn free(self) {
+        if !self.by_value {
+            // SAFETY: a copy is one allocation, and nothing borrows it any more.
+            unsafe { pg_sys::pfree(self.value.datum.cast_mut_ptr()) }
+        }
     }
 }
 
@@ -78,6 +122,8 @@ impl Returned for Serialized {
 }
 
 impl Argument for Serialized {
+    const TYPES: &[Oid] = &[pg_sys::BYTEAOID];
+
     unsafe fn from_datum(datum: Datum) -> Self {
         // SAFETY: the datum was made above. The copy aligns the array that it starts with.
         unsafe {

@@ -3,7 +3,7 @@
 use super::Value;
 use super::call::{Argument, Returned};
 use super::value::Type;
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::{self, Datum, Oid};
 use std::ptr::null_mut;
 
 /// An array that is not TOASTed, and lasts as long as the memory context that it was made in.
@@ -46,6 +46,8 @@ impl Array {
 
 /// A `name[]`.
 impl Argument for Vec<Option<String>> {
+    const TYPES: &[Oid] = &[pg_sys::NAMEARRAYOID];
+
     unsafe fn from_datum(datum: Datum) -> Self {
         // SAFETY: the datum is an array of names, each of which ends in a NUL.
         unsafe {
@@ -56,6 +58,8 @@ impl Argument for Vec<Option<String>> {
 }
 
 impl Argument for Array {
+    const TYPES: &[Oid] = &[pg_sys::ANYARRAYOID];
+
     unsafe fn from_datum(datum: Datum) -> Self {
         // SAFETY: the datum is an array.
         Array(unsafe { pg_sys::pg_detoast_datum(datum.cast_mut_ptr()) }.cast())

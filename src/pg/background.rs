@@ -1,9 +1,10 @@
 //! Background workers: starting them, and living as one.
 
 use super::entry::{self, enter};
+use super::server::{self, SECOND, Timestamp};
 use super::{text, version};
 use pgrx::pg_sys::{self, Oid};
-use std::ffi::{c_char, c_int};
+use std::ffi::{CStr, c_char, c_int};
 use std::ptr::null;
 use std::time::Duration;
 
@@ -40,6 +41,15 @@ pub fn run(body: impl FnOnce()) {
     })
 }
 
+/// As in autovacuum: what is set for a database's sessions must not keep its workers from ever finishing.
+const OVERRIDDEN_SETTINGS: [(&CStr, &CStr); 5] = [
+    (c"transaction_timeout", c"0"),
+    (c"default_transaction_read_only", c"off"),
+    (c"default_transaction_isolation", c"read committed"),
+    (c"synchronous_commit", c"local"),
+    (c"zero_damaged_pages", c"off"),
+];
+
 /// Connects as a superuser: to a database, or with `None` to the shared catalogs alone.
 pub fn connect(database: Option<Oid>) {
     // SAFETY: called once, by a worker that asked for a connection.
@@ -47,6 +57,12 @@ pub fn connect(database: Option<Oid>) {
         match database {
             Some(database) => pg_sys::BackgroundWorkerInitializeConnectionByOid(database, Oid::INVALID, 0),
             None => pg_sys::BackgroundWorkerInitializeConnection(null(), null(), 0),
+        }
+        for (name, value) in OVERRIDDEN_SETTINGS {
+            if !pg_sys::GetConfigOption(name.as_ptr(), true, false).is_null() {
+                let source = pg_sys::GucSource::PGC_S_OVERRIDE;
+                pg_sys::SetConfigOption(name.as_ptr(), value.as_ptr(), pg_sys::GucContext::PGC_SUSET, source);
+            }
         }
     }
 }
@@ -102,7 +118,7 @@ impl Worker {
     /// `None` if `max_worker_processes` are running.
     pub fn start(name: &str, function: &str, argument: u64) -> Option<Worker> {
         let mut description = describe(name, function, argument, pg_sys::BGW_NEVER_RESTART);
-        description.bgw_notify_pid = super::server::pid();
+        description.bgw_notify_pid = server::pid();
         let mut handle = std::ptr::null_mut();
         // SAFETY: the description is copied, and the handle is put where it outlasts transactions.
         unsafe {
@@ -124,6 +140,43 @@ impl Drop for Worker {
         // SAFETY: allocated by the server in `start`.
         unsafe { pg_sys::pfree(self.0.cast()) }
     }
+}
+
+/// Waits for this library's workers to leave a database that no one can enter any more, and ends those that linger.
+pub fn evict(database: Oid) {
+    /// Workers look for a request to leave several times a second.
+    const MAX_GRACE: Timestamp = SECOND;
+    /// As long as the server itself waits for other connections to leave.
+    const MAX_WAIT: Timestamp = 5 * SECOND;
+    unsafe extern "C" {
+        safe fn kill(pid: c_int, signal: c_int) -> c_int;
+    }
+    let started = server::now();
+    loop {
+        let workers = workers_in(database);
+        let waited = server::now() - started;
+        if workers.is_empty() || waited > MAX_WAIT {
+            return;
+        } else if waited > MAX_GRACE {
+            workers.into_iter().for_each(|pid| _ = kill(pid, pg_sys::SIGTERM as c_int));
+        }
+        sleep(Duration::from_millis(10));
+    }
+}
+
+fn workers_in(database: Oid) -> Vec<c_int> {
+    let worker = |number: usize| {
+        // SAFETY: the array has an entry for each backend. One that is not in use may hold anything, so it is looked up.
+        unsafe {
+            let process = (*pg_sys::ProcGlobal).allProcs.add(number);
+            let pid = (&raw const (*process).pid).read_volatile();
+            let connected = (&raw const (*process).databaseId).read_volatile() == database
+                && pg_sys::BackendPidGetProc(pid) == process;
+            let kind = if connected { text::from_server(pg_sys::GetBackgroundWorkerTypeByPid(pid)) } else { None };
+            kind?.starts_with("pg_livesample ").then_some(pid)
+        }
+    };
+    (0..server::max_backends()).filter_map(worker).collect()
 }
 
 /// Says in pg_stat_activity what this worker is doing.

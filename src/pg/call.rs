@@ -46,12 +46,39 @@ pub fn dispatch<R: Returned>(info: Info, function: impl FnOnce(&mut Call) -> cra
 pub struct Call(pub(super) pg_sys::FunctionCallInfo);
 
 impl Call {
-    /// The argument at this position, which the SQL script declares to be a `T`. `None` for NULL.
+    /// The argument at this position. `None` for NULL, and if the SQL in use is of an older release that lacks it.
+    #[inline]
     pub fn argument<T: Argument>(&self, position: usize) -> Option<T> {
-        // SAFETY: the position is checked, and the script's declaration vouches for the type.
+        let value = self.value(position);
+        if value.null {
+            return None;
+        }
+        assert!(T::TYPES.contains(&self.declared_types()[position]), "argument {position} is declared otherwise");
+        // SAFETY: the function is declared to take this type there, and the server has seen to that.
+        Some(unsafe { T::from_datum(value.datum) })
+    }
+
+    /// The argument at this position, of whatever type.
+    #[inline]
+    pub fn value(&self, position: usize) -> Value<'_> {
+        // SAFETY: the position is checked, and an argument lasts for the call.
         unsafe {
-            let argument = (*self.0).args.as_slice((*self.0).nargs as usize).get(position)?;
-            (!argument.isnull).then(|| T::from_datum(argument.value))
+            let argument = (*self.0).args.as_slice((*self.0).nargs as usize).get(position);
+            argument.map_or(Value::NULL, |argument| Value::new(argument.value, argument.isnull))
+        }
+    }
+
+    #[inline]
+    fn declared_types(&self) -> &[Oid] {
+        // SAFETY: `fn_extra` is ours, and keeps the function's `fn_nargs` types in memory that lasts as long as it does.
+        unsafe {
+            let function = &mut *(*self.0).flinfo;
+            if function.fn_extra.is_null() {
+                let outer = pg_sys::MemoryContextSwitchTo(function.fn_mcxt);
+                pg_sys::get_func_signature(function.fn_oid, (&raw mut function.fn_extra).cast(), &mut 0);
+                pg_sys::MemoryContextSwitchTo(outer);
+            }
+            std::slice::from_raw_parts(function.fn_extra.cast(), function.fn_nargs as usize)
         }
     }
 
@@ -121,43 +148,49 @@ impl Rows {
 }
 
 pub trait Argument {
+    /// The SQL types that `Self` stands for.
+    const TYPES: &[Oid];
+
     /// # Safety
-    /// The datum is of the SQL type that `Self` stands for.
+    /// The datum is of one of those types.
     unsafe fn from_datum(datum: Datum) -> Self;
 }
 
 impl Argument for Oid {
+    const TYPES: &[Oid] = &[pg_sys::REGCLASSOID, pg_sys::REGNAMESPACEOID];
+
     unsafe fn from_datum(datum: Datum) -> Self {
         Oid::from(datum.value() as u32)
     }
 }
 
 impl Argument for i32 {
+    const TYPES: &[Oid] = &[pg_sys::INT4OID];
+
     unsafe fn from_datum(datum: Datum) -> Self {
         datum.value() as i32
     }
 }
 
 impl Argument for i64 {
+    const TYPES: &[Oid] = &[pg_sys::INT8OID];
+
     unsafe fn from_datum(datum: Datum) -> Self {
         datum.value() as i64
     }
 }
 
 impl Argument for f64 {
+    const TYPES: &[Oid] = &[pg_sys::FLOAT8OID];
+
     unsafe fn from_datum(datum: Datum) -> Self {
         f64::from_bits(datum.value() as u64)
     }
 }
 
-impl Argument for Value<'_> {
-    unsafe fn from_datum(datum: Datum) -> Self {
-        // SAFETY: an argument lasts for the call.
-        unsafe { Value::new(datum, false) }
-    }
-}
-
 impl Argument for String {
+    const TYPES: &[Oid] = &[pg_sys::TEXTOID];
+
     unsafe fn from_datum(datum: Datum) -> Self {
         // SAFETY: the datum is a text.
         unsafe { text::from_server(pg_sys::text_to_cstring(datum.cast_mut_ptr())) }.unwrap_or_default()
@@ -168,6 +201,8 @@ impl Argument for String {
 pub struct Interval(pub Timestamp);
 
 impl Argument for Interval {
+    const TYPES: &[Oid] = &[pg_sys::INTERVALOID];
+
     unsafe fn from_datum(datum: Datum) -> Self {
         // SAFETY: the datum is an interval.
         let pg_sys::Interval { time, day, month } = unsafe { *datum.cast_mut_ptr() };

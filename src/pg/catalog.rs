@@ -1,7 +1,7 @@
 //! Reading the system catalogs. Nothing here locks the tables that it tells about.
 
 use super::relation::{Attno, Kind, Lock, Relation};
-use super::version::statistic_ext;
+use super::version::{depend, statistic_ext};
 use super::{list, text};
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::ffi::c_int;
@@ -41,6 +41,8 @@ unsafe fn scan<T, R>(
     found
 }
 
+pub(super) const EXTENSION: &str = "pg_livesample";
+
 /// Where the extension is in this database.
 #[derive(Clone, Copy)]
 pub struct Extension {
@@ -52,10 +54,24 @@ pub fn extension() -> Option<Extension> {
     // SAFETY: the row type is this catalog's, and a name ends in a NUL.
     unsafe {
         let read = |row: &pg_sys::FormData_pg_extension, _: &dyn Fn(u32) -> _| {
-            let ours = text::from_server(row.extname.data.as_ptr())? == "pg_livesample";
+            let ours = text::from_server(row.extname.data.as_ptr())? == EXTENSION;
             ours.then_some(Extension { oid: row.oid, schema: row.extnamespace })
         };
         scan(pg_sys::ExtensionRelationId, None, read).pop()
+    }
+}
+
+impl Extension {
+    /// Its functions of these names.
+    pub fn functions(self, names: &[&str]) -> Vec<Oid> {
+        let key = (depend::BY_REFERENCE.0, depend::BY_REFERENCE.1, pg_sys::ExtensionRelationId);
+        let read = |row: &depend::Row, _: &dyn Fn(u32) -> _| {
+            let is_member = row.referenced.objectId == self.oid && row.dependent.classId == pg_sys::ProcedureRelationId;
+            let function = row.dependent.objectId;
+            (is_member && names.iter().any(|name| is_ours(function, name))).then_some(function)
+        };
+        // SAFETY: the struct is the start of this catalog's rows, and the index begins with the referenced class.
+        unsafe { scan(depend::CATALOG, Some(key), read) }
     }
 }
 
@@ -88,6 +104,15 @@ pub struct Marker {
     pub sketches: Option<Attno>,
     /// Whether it fires whatever the session's replication role.
     pub always: bool,
+    /// `None` for a trigger, which has neither of its own.
+    pub(super) home: Option<Home>,
+}
+
+/// The schema and the owner of a statistics object.
+#[derive(Clone, Copy)]
+pub(super) struct Home {
+    pub schema: Oid,
+    pub owner: Oid,
 }
 
 pub const TRIGGER_FUNCTION: &str = "livesample_trigger";
@@ -122,6 +147,15 @@ fn triggers(key: Option<(u32, u32, Oid)>) -> Vec<Marker> {
             let arguments = pg_sys::pg_detoast_datum(column(pg_sys::Anum_pg_trigger_tgargs)?.cast_mut_ptr());
             let arguments = pgrx::varlena_to_byte_slice(arguments).split(|&byte| byte == 0);
             let is = |flag: u32| row.tgtype as u32 & flag != 0;
+            let fires = if !is(pg_sys::TRIGGER_TYPE_ROW) {
+                Fires::Statement
+            } else if is(pg_sys::TRIGGER_TYPE_INSERT) {
+                Fires::Insert
+            } else if is(pg_sys::TRIGGER_TYPE_UPDATE) {
+                Fires::Update
+            } else {
+                Fires::Delete
+            };
             Some(Marker {
                 address: pg_sys::ObjectAddress {
                     classId: pg_sys::TriggerRelationId,
@@ -131,14 +165,10 @@ fn triggers(key: Option<(u32, u32, Oid)>) -> Vec<Marker> {
                 relation: row.tgrelid,
                 name: text::from_server(row.tgname.data.as_ptr())?,
                 arguments: arguments.take(row.tgnargs as usize).map(text::from_bytes).collect(),
-                fires: Some(match () {
-                    () if !is(pg_sys::TRIGGER_TYPE_ROW) => Fires::Statement,
-                    () if is(pg_sys::TRIGGER_TYPE_INSERT) => Fires::Insert,
-                    () if is(pg_sys::TRIGGER_TYPE_UPDATE) => Fires::Update,
-                    () => Fires::Delete,
-                }),
+                fires: Some(fires),
                 sketches: None,
                 always: row.tgenabled as u8 == pg_sys::TRIGGER_FIRES_ALWAYS,
+                home: None,
             })
         })
     }
@@ -169,6 +199,7 @@ fn statistics(key: Option<(u32, u32, Oid)>) -> Vec<Marker> {
                 fires: None,
                 sketches: column.map(|column| column.varattno),
                 always: true,
+                home: Some(Home { schema: row.schema, owner: row.owner }),
             })
         })
     }

@@ -9,6 +9,9 @@ use std::ffi::{c_char, c_void};
 use std::ptr::null_mut;
 
 /// The one statement in a text of ours.
+///
+/// # Safety
+/// `source` is the text of one statement.
 pub(super) unsafe fn own_statement(source: *const c_char) -> *mut pg_sys::RawStmt {
     // SAFETY: the caller passes a C string, and the parser returns a list of statements.
     let first = unsafe { list::pointers(pg_sys::raw_parser(source, RawParseMode::RAW_PARSE_DEFAULT)).next() };

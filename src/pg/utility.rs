@@ -26,7 +26,20 @@ pub enum Change {
         object: Oid,
         created: bool,
     },
+    /// The database is locked for dropping, and has yet to be checked for connections.
     DroppingDatabase(Oid),
+    /// Privileges on functions may have been revoked.
+    Revoked,
+}
+
+/// What a statement needs before it runs.
+#[derive(Clone, Copy)]
+pub enum Need {
+    Nothing,
+    /// It fails if anyone is connected to this database.
+    DatabaseAlone(Oid),
+    /// It may drop the extension.
+    ExtensionDroppable,
 }
 
 impl Change {
@@ -36,7 +49,7 @@ impl Change {
             Change::Created(oid) | Change::Altered(oid) | Change::Moved(oid) => Some(oid),
             Change::Refreshed(oid) | Change::Emptying(oid) => Some(oid),
             Change::Object { class, object, .. } => catalog::marker(class, object).map(|marker| marker.relation),
-            Change::Dropped(_) | Change::DroppingDatabase(_) => None,
+            Change::Dropped(_) | Change::DroppingDatabase(_) | Change::Revoked => None,
         }
     }
 }
@@ -44,8 +57,8 @@ impl Change {
 #[derive(Clone, Copy)]
 pub struct Listener {
     pub changed: fn(Change),
-    /// A statement begins. It fails if anyone is connected to the database that is given. The result goes to `finished`.
-    pub starting: fn(Option<Oid>) -> usize,
+    /// A statement begins. The result goes to `finished`.
+    pub starting: fn(Need) -> usize,
     pub finished: fn(usize) -> Result<()>,
     /// COMMIT PREPARED or ROLLBACK PREPARED has run.
     pub prepared_finished: fn(),
@@ -154,7 +167,10 @@ unsafe extern "C-unwind" fn on_utility(
         } else {
             let (mark, target) = enter(|| {
                 plan = tolerate_restore(plan);
-                let mark = (listener.starting)(needs_alone(statement));
+                let mark = (listener.starting)(need(statement));
+                if revokes(statement) {
+                    (listener.changed)(Change::Revoked);
+                }
                 becoming_view(statement).iter().for_each(ddl::remove_markers_without_trace);
                 Ok((mark, target(statement)))
             });
@@ -182,6 +198,9 @@ unsafe extern "C-unwind" fn on_utility(
 }
 
 /// A dump's CREATE TRIGGER replaces the one that `livesample.auto` gave the table when the dump created it.
+///
+/// # Safety
+/// `plan` is that of a utility statement.
 unsafe fn tolerate_restore(plan: *mut pg_sys::PlannedStmt) -> *mut pg_sys::PlannedStmt {
     // SAFETY: the statement is only changed in a copy; a function's name is a list of strings.
     unsafe {
@@ -200,6 +219,9 @@ unsafe fn tolerate_restore(plan: *mut pg_sys::PlannedStmt) -> *mut pg_sys::Plann
 
 /// The table that a rule ON SELECT is to turn into a view. PostgreSQL 15 does that, and old dumps rely on it, but only
 /// for a table without triggers.
+///
+/// # Safety
+/// `statement` is a utility statement.
 unsafe fn becoming_view(statement: *mut pg_sys::Node) -> Option<Relation> {
     // SAFETY: the node is cast by its tag. The look-up and the lock are those that the statement begins with.
     let oid = unsafe {
@@ -214,6 +236,9 @@ unsafe fn becoming_view(statement: *mut pg_sys::Node) -> Option<Relation> {
 type Target = (*mut pg_sys::RangeVar, fn(Oid) -> Change);
 
 /// For a statement whose effect no object access tells of.
+///
+/// # Safety
+/// `statement` is a utility statement.
 unsafe fn target(statement: *mut pg_sys::Node) -> Option<Target> {
     // SAFETY: each node is cast by its tag.
     unsafe {
@@ -240,6 +265,9 @@ unsafe fn target(statement: *mut pg_sys::Node) -> Option<Target> {
 }
 
 /// Whether there is no temporary table of this name yet.
+///
+/// # Safety
+/// `name` is part of a statement.
 unsafe fn is_new(name: *mut pg_sys::RangeVar) -> bool {
     // SAFETY: the caller passes a statement's name.
     unsafe {
@@ -249,25 +277,69 @@ unsafe fn is_new(name: *mut pg_sys::RangeVar) -> bool {
 }
 
 /// The database that a statement needs to have to itself.
+///
+/// # Safety
+/// `statement` is a utility statement.
 unsafe fn needs_alone(statement: *mut pg_sys::Node) -> Option<Oid> {
     // SAFETY: each node is cast by its tag, and a database's options are a list of definitions.
     unsafe {
         let name = match (*statement).type_ {
             NodeTag::T_DropdbStmt => (*statement.cast::<pg_sys::DropdbStmt>()).dbname.cast_const(),
-            NodeTag::T_AlterDatabaseStmt => (*statement.cast::<pg_sys::AlterDatabaseStmt>()).dbname,
+            NodeTag::T_AlterDatabaseStmt => {
+                let alter = &*statement.cast::<pg_sys::AlterDatabaseStmt>();
+                option(alter.options, "tablespace").map(|_| alter.dbname)?
+            }
             NodeTag::T_RenameStmt => {
                 let rename = &*statement.cast::<pg_sys::RenameStmt>();
                 (rename.renameType == pg_sys::ObjectType::OBJECT_DATABASE).then_some(rename.subname)?
             }
-            NodeTag::T_CreatedbStmt => {
-                list::pointers::<pg_sys::DefElem>((*statement.cast::<pg_sys::CreatedbStmt>()).options)
-                    .find(|&option| {
-                        text::from_server((*option).defname).as_deref() == Some("template") && !(*option).arg.is_null()
-                    })
-                    .map_or(c"template1".as_ptr(), |option| pg_sys::defGetString(option))
-            }
+            NodeTag::T_CreatedbStmt => option((*statement.cast::<pg_sys::CreatedbStmt>()).options, "template")
+                .map_or(c"template1".as_ptr(), |option| pg_sys::defGetString(option)),
             _ => return None,
         };
         Some(pg_sys::get_database_oid(name, true)).filter(|&database| database != Oid::INVALID)
+    }
+}
+
+/// # Safety
+/// `options` is a list of definitions.
+unsafe fn option(options: *mut pg_sys::List, name: &str) -> Option<*mut pg_sys::DefElem> {
+    // SAFETY: as the caller promises.
+    unsafe {
+        list::pointers::<pg_sys::DefElem>(options)
+            .find(|&option| text::from_server((*option).defname).as_deref() == Some(name) && !(*option).arg.is_null())
+    }
+}
+
+/// # Safety
+/// `statement` is a utility statement.
+unsafe fn need(statement: *mut pg_sys::Node) -> Need {
+    // SAFETY: the node is cast by its tag, and extensions are named by strings.
+    unsafe {
+        let is_ours =
+            |name: *mut pg_sys::String| text::from_server((*name).sval).as_deref() == Some(catalog::EXTENSION);
+        let drops_extension =
+            list::downcast::<pg_sys::DropStmt, _>(statement, NodeTag::T_DropStmt).is_some_and(|drop| {
+                drop.removeType == pg_sys::ObjectType::OBJECT_EXTENSION && list::pointers(drop.objects).any(is_ours)
+            });
+        if drops_extension && !pg_sys::XactReadOnly {
+            Need::ExtensionDroppable
+        } else {
+            needs_alone(statement).map_or(Need::Nothing, Need::DatabaseAlone)
+        }
+    }
+}
+
+/// Whether the statement can take away a privilege on a function. No object access tells of that.
+///
+/// # Safety
+/// `statement` is a utility statement.
+unsafe fn revokes(statement: *mut pg_sys::Node) -> bool {
+    use pg_sys::ObjectType::{OBJECT_FUNCTION, OBJECT_ROUTINE};
+    // SAFETY: the node is cast by its tag.
+    unsafe {
+        (*statement).type_ == NodeTag::T_DropOwnedStmt
+            || list::downcast::<pg_sys::GrantStmt, _>(statement, NodeTag::T_GrantStmt)
+                .is_some_and(|grant| !grant.is_grant && matches!(grant.objtype, OBJECT_FUNCTION | OBJECT_ROUTINE))
     }
 }

@@ -50,6 +50,29 @@ impl<'a> Value<'a> {
     }
 }
 
+/// A value in memory of its own, which no memory context takes away.
+#[derive(Clone)]
+pub struct OwnedValue(Content);
+
+#[derive(Clone)]
+enum Content {
+    Null,
+    Word(Datum),
+    /// In words, for their alignment.
+    Bytes(Vec<u64>),
+}
+
+impl OwnedValue {
+    pub fn get(&self) -> Value<'_> {
+        let datum = match &self.0 {
+            Content::Null => return Value::NULL,
+            Content::Word(word) => *word,
+            Content::Bytes(words) => words.as_ptr().into(),
+        };
+        Value { datum, null: false, memory: PhantomData }
+    }
+}
+
 /// Values longer than this are left in the table, as ANALYZE leaves them out of its statistics.
 const WIDEST: usize = 1024;
 
@@ -105,20 +128,20 @@ impl Type {
         Type { oid, modifier: -1, collation: entry.typcollation, length: entry.typlen, by_value: entry.typbyval }
     }
 
-    /// A copy of a value of this type, in the current memory context.
-    pub fn copy(&self, value: Value) -> Value<'static> {
+    /// A copy of a value of this type. One that is stored out of line stays there.
+    pub fn copy(&self, value: Value) -> OwnedValue {
         if value.null {
-            return Value::NULL;
+            return OwnedValue(Content::Null);
+        } else if self.by_value {
+            return OwnedValue(Content::Word(value.datum));
         }
-        // SAFETY: the value is of this type, which says how long it is.
-        unsafe { Value::new(super::version::datumCopy(value.datum, self.by_value, self.length.into()), false) }
-    }
-
-    /// Frees what [`Type::copy`] returned, after its last use.
-    pub fn free(&self, copy: Value<'static>) {
-        if !copy.null && !self.by_value {
-            // SAFETY: a copy is one allocation.
-            unsafe { pg_sys::pfree(copy.datum.cast_mut_ptr()) }
+        // SAFETY: the value is of this type, which says how long it is. The server's copy flattens an expanded value.
+        unsafe {
+            let flat = super::version::datumCopy(value.datum, false, self.length.into());
+            let size = super::version::datumGetSize(flat, false, self.length.into());
+            let words = bytemuck::pod_collect_to_vec(std::slice::from_raw_parts(flat.cast_mut_ptr::<u8>(), size));
+            pg_sys::pfree(flat.cast_mut_ptr());
+            OwnedValue(Content::Bytes(words))
         }
     }
 
@@ -183,12 +206,12 @@ impl Type {
 pub struct Input {
     function: pg_sys::FmgrInfo,
     parameter: Oid,
-    modifier: i32,
+    kind: Type,
 }
 
 impl Input {
     pub fn new(kind: Type) -> Input {
-        let mut input = Input { function: Default::default(), parameter: Oid::INVALID, modifier: kind.modifier };
+        let mut input = Input { function: Default::default(), parameter: Oid::INVALID, kind };
         let mut function = Oid::INVALID;
         // SAFETY: catalog look-ups by value.
         unsafe {
@@ -198,14 +221,14 @@ impl Input {
         input
     }
 
-    /// The text is valid in the database's encoding, and the value is in the current memory context.
-    pub fn read(&mut self, text: Option<&str>) -> Value<'static> {
+    /// The text is valid in the database's encoding.
+    pub fn read(&mut self, text: Option<&str>) -> OwnedValue {
         super::entry::check_for_interrupts();
         let source = text.map_or(std::ptr::null_mut(), super::text::to_server);
         // SAFETY: the function is the type's own, and takes a C string or null.
         unsafe {
-            let datum = pg_sys::InputFunctionCall(&mut self.function, source, self.parameter, self.modifier);
-            Value::new(datum, text.is_none())
+            let datum = pg_sys::InputFunctionCall(&mut self.function, source, self.parameter, self.kind.modifier);
+            self.kind.copy(Value::new(datum, text.is_none()))
         }
     }
 }

@@ -4,9 +4,9 @@ use super::{IfFull, Registration, markers};
 use crate::error::Result;
 use crate::pg::relation::Kind;
 use crate::pg::transaction::{self, Event};
-use crate::pg::utility::{self, Change};
-use crate::pg::{Local, Lock, Oid, Relation, catalog, server, snapshot};
-use crate::shared::{self, Key};
+use crate::pg::utility::{self, Change, Need};
+use crate::pg::{Local, Lock, Oid, Relation, background, catalog, server, snapshot};
+use crate::shared::{self, Handle, Key};
 use crate::{capture, settings, shards};
 use rustc_hash::FxHashSet;
 
@@ -17,6 +17,8 @@ enum Note {
     Touched(Oid),
     /// This transaction added the relation's entry.
     Added(Oid),
+    /// The directory had no room for the relation's entry.
+    Unplaced(Oid),
     Done,
 }
 
@@ -27,7 +29,10 @@ struct Log {
     unregistered: Vec<Oid>,
     /// The markers being written need no following.
     our_own: bool,
-    reserved_database: Option<u32>,
+    /// The depth of the statement that keeps workers out of a database.
+    reserved_at: Option<u32>,
+    /// This session's temporary tables that the directory had no room for. No worker can give them an entry.
+    unplaced: Vec<Oid>,
     /// This session's tables with ON COMMIT DELETE ROWS, which the server empties without a word.
     emptying: Vec<Oid>,
 }
@@ -36,7 +41,8 @@ static LOG: Local<Log> = Local::new(Log {
     notes: Vec::new(),
     unregistered: Vec::new(),
     our_own: false,
-    reserved_database: None,
+    reserved_at: None,
+    unplaced: Vec::new(),
     emptying: Vec::new(),
 });
 
@@ -50,9 +56,14 @@ fn note(note: Note) {
     LOG.with(|log| log.notes.push((transaction::depth(), note)));
 }
 
+/// Reads no catalog, as one may be half rewritten.
 fn changed(change: Change) {
+    if let Change::DroppingDatabase(database) = change {
+        // WITH (FORCE) fails if it finds a process that its user may not end.
+        background::evict(database);
+    }
     let relevant = match change {
-        Change::Altered(oid) | Change::Dropped(oid) => shared::directory::find(oid).is_some() || empties_on_commit(oid),
+        Change::Dropped(oid) => shared::directory::find(oid).is_some() || empties_on_commit(oid),
         Change::Object { .. } => !LOG.with(|log| log.our_own),
         _ => true,
     };
@@ -69,19 +80,47 @@ pub fn as_our_own<R>(body: impl FnOnce() -> R) -> R {
     result
 }
 
-pub fn remove_entry_on_rollback(relation: Oid) {
-    note(Note::Added(relation));
+/// Takes what the directory answered when asked for the relation's entry.
+pub fn note_entry(relation: &Relation, entry: Option<(Handle, bool)>) {
+    match entry {
+        Some((_, true)) => note(Note::Added(relation.oid())),
+        Some((_, false)) => {}
+        None if relation.is_temporary() => LOG.with(|log| {
+            log.unplaced.retain(|&table| table != relation.oid());
+            log.unplaced.push(relation.oid());
+        }),
+        None => note(Note::Unplaced(relation.oid())),
+    }
+}
+
+/// Gives entries to the temporary tables that were left without, as far as there is room now.
+pub fn place_temporary_tables() {
+    if LOG.with(|log| log.unplaced.is_empty()) || shared::get().directory.is_full() {
+        return;
+    }
+    for oid in LOG.with(|log| std::mem::take(&mut log.unplaced)) {
+        if let Some(relation) = Relation::open_briefly(oid, Lock::Read)
+            && let Some(Registration { size, complete: true, .. }) = Registration::of(&relation)
+            && shared::get().directory.ensure(Key::of(oid), size, true).is_none()
+        {
+            note_entry(&relation, None);
+        }
+    }
 }
 
 pub fn empties_on_commit(relation: Oid) -> bool {
     LOG.with(|log| log.emptying.contains(&relation))
 }
 
-fn starting(needs_alone: Option<Oid>) -> usize {
-    if let Some(database) = needs_alone.map(u32::from) {
-        transaction::take_interest();
-        shared::get().signals.reserve_database(database);
-        LOG.with(|log| log.reserved_database = Some(database));
+fn starting(need: Need) -> usize {
+    match need {
+        Need::Nothing => {}
+        Need::DatabaseAlone(database) => {
+            transaction::take_interest();
+            shared::get().signals.reserve_database(database.into());
+            LOG.with(|log| log.reserved_at = Some(transaction::depth()));
+        }
+        Need::ExtensionDroppable => snapshot::with_active(markers::tie_all),
     }
     LOG.with(|log| log.notes.len())
 }
@@ -110,12 +149,24 @@ fn finished(first: usize) -> Result<()> {
 }
 
 fn follow(change: Change) -> Result<()> {
+    if change == Change::Revoked {
+        snapshot::with_active(markers::restore_privileges);
+    }
     let Some(oid) = change.relation().filter(|&oid| catalog::kind(oid) != Kind::Other) else { return Ok(()) };
+    if change == Change::Altered(oid)
+        && shared::directory::find(oid).is_none()
+        && catalog::markers(Some(oid)).is_empty()
+    {
+        return Ok(());
+    }
     let Some(relation) = Relation::open_briefly(oid, Lock::Read) else { return Ok(()) };
     match change {
         _ if server::is_upgrading() => as_our_own(|| relation.repair_markers()),
         Change::Emptying(_) => LOG.with(|log| log.emptying.push(oid)),
         Change::Created(_) | Change::Moved(_) => {
+            if change == Change::Created(oid) {
+                snapshot::with_active(|| markers::remove_copies(&relation));
+            }
             snapshot::with_active(|| follow_parents(&relation))?;
             let automatic =
                 matches!(change, Change::Created(_)) && settings::AUTO.get() && !server::is_creating_extension();
@@ -130,6 +181,10 @@ fn follow(change: Change) -> Result<()> {
         }
         _ => {
             note(Note::Touched(oid));
+            if change == Change::Altered(oid) {
+                let stay = || relation.markers().iter().for_each(|marker| marker.stay_with(&relation));
+                snapshot::with_active(|| as_our_own(stay));
+            }
             let redraw = matches!(change, Change::Refreshed(_) | Change::Object { created: true, .. });
             snapshot::with_active(|| follow_table(&relation, redraw))?;
         }
@@ -182,13 +237,14 @@ fn follow_table(relation: &Relation, redraw: bool) -> Result<()> {
     } else if redraw && relation.kind().has_rows() {
         // A restore has marked a materialized view, under too weak a lock to draw here. The entry calls the worker.
         as_our_own(|| relation.repair_markers());
-        shared::get().directory.ensure(Key::of(relation.oid()), registration.size, false);
+        note_entry(relation, shared::get().directory.ensure(Key::of(relation.oid()), registration.size, false));
     }
     Ok(())
 }
 
 /// VACUUM FULL and CLUSTER commit before their statement ends, and `sample_disable` is no DDL statement at all.
 pub fn before_commit() -> Result<()> {
+    place_temporary_tables();
     if LOG.with(|log| log.notes.is_empty()) {
         return Ok(());
     }
@@ -210,12 +266,17 @@ pub fn before_commit() -> Result<()> {
     Ok(())
 }
 
-pub fn unregistered() -> Vec<Oid> {
-    LOG.with(|log| log.unregistered.clone())
+/// The relations whose entries a worker must compare with the catalogs, if this transaction commits without us.
+pub fn in_doubt() -> Vec<Oid> {
+    let unplaced = |&(_, note): &(u32, Note)| if let Note::Unplaced(oid) = note { Some(oid) } else { None };
+    LOG.with(|log| log.notes.iter().filter_map(unplaced).chain(log.unregistered.iter().copied()).collect())
 }
 
 pub fn after_subtransaction(depth: u32, committed: bool) {
     LOG.with(|log| {
+        if log.reserved_at.take_if(|reserved_at| *reserved_at >= depth).is_some() {
+            shared::get().signals.release_database();
+        }
         let first = log.notes.partition_point(|&(noted_at, _)| noted_at < depth);
         if committed {
             log.notes[first..].iter_mut().for_each(|(noted_at, _)| *noted_at = depth - 1);
@@ -232,6 +293,7 @@ pub fn after_transaction(event: Event) {
         for (_, note) in std::mem::take(&mut log.notes) {
             match (event, note) {
                 (Event::Abort, _) => roll_back(note),
+                (Event::Commit, Note::Unplaced(_)) => _ = shared.signals.survey.add(1),
                 // ON COMMIT DROP comes after `before_commit`.
                 (Event::Commit, Note::Pending(Change::Dropped(oid))) => {
                     shared.directory.remove(Key::of(oid));
@@ -250,7 +312,9 @@ pub fn after_transaction(event: Event) {
         for oid in std::mem::take(&mut log.unregistered).into_iter().filter(|_| matches!(event, Event::Commit)) {
             shared.directory.remove(Key::of(oid));
         }
-        log.reserved_database.take().into_iter().for_each(|database| shared.signals.release_database(database));
+        if log.reserved_at.take().is_some() {
+            shared.signals.release_database();
+        }
         log.our_own = false;
     });
 }

@@ -6,7 +6,7 @@
 use crate::error::{Error, Result};
 use crate::pg::catalog::{self, Fires, INHERITED, INHERITED_FUNCTION, MARKER_FUNCTION, Marker, TRIGGER_FUNCTION};
 use crate::pg::relation::Kind;
-use crate::pg::{Oid, Relation, ddl, text};
+use crate::pg::{Lock, Oid, Relation, acl, ddl, server, text};
 use livesample_core::sample::MAX_CAPACITY;
 
 /// The event of each row trigger, and the call in its WHEN clause.
@@ -104,8 +104,7 @@ pub fn write(relation: &Relation, size: usize, inherited: bool) -> Result<()> {
 impl Relation {
     /// Switches our triggers back on. They never fire for real, so DISABLE TRIGGER has nothing to gain from them.
     ///
-    /// Also ties a statistics object to the extension, which no dump can. A dump does tie the triggers, under an
-    /// exclusive lock on the extension: doing it first, under a shared one, would deadlock a parallel restore.
+    /// Also ties a statistics object to the extension, which no dump can. A dump does tie the triggers.
     pub fn repair_markers(&self) {
         for marker in self.markers() {
             match marker.fires {
@@ -120,4 +119,41 @@ impl Relation {
 /// The relation is locked exclusively.
 pub fn remove(relation: Oid) {
     catalog::markers(Some(relation)).into_iter().for_each(Marker::remove);
+}
+
+/// CREATE TABLE ... LIKE copies statistics objects, though no triggers. The copies are not tied to the extension yet.
+pub fn remove_copies(new: &Relation) {
+    let markers = new.markers();
+    if !markers.is_empty()
+        && let Some(extension) = catalog::extension()
+    {
+        markers.into_iter().filter(|marker| !marker.depends_on(extension)).for_each(Marker::remove);
+    }
+}
+
+/// Has DROP EXTENSION take along the markers that nothing has tied to it, such as those of an interrupted restore.
+pub fn tie_all() {
+    let Some(extension) = catalog::extension().filter(|extension| acl::owns_extension(extension.oid)) else { return };
+    for marker in catalog::markers(None).into_iter().filter(|marker| !marker.depends_on(extension)) {
+        if let Some(locked) = Relation::open(marker.relation, Lock::Maintenance) {
+            locked.markers().iter().for_each(|marker| marker.depend_on(extension));
+        }
+    }
+}
+
+/// The server checks that whoever writes a sampled table, or plans a query on it, may execute the markers' functions.
+/// They give nothing away, so they stay open to everyone, and a blanket REVOKE fails no statement.
+pub fn restore_privileges() {
+    const FUNCTIONS: [&str; 7] = [
+        "livesample_inserted",
+        "livesample_updated",
+        "livesample_deleted",
+        TRIGGER_FUNCTION,
+        MARKER_FUNCTION,
+        INHERITED_FUNCTION,
+        catalog::SKETCH_FUNCTION,
+    ];
+    if let Some(extension) = catalog::extension().filter(|_| !server::is_standby()) {
+        extension.functions(&FUNCTIONS).into_iter().for_each(ddl::open_to_everyone);
+    }
 }

@@ -13,8 +13,11 @@ use crate::pg::relation::Kind;
 use crate::pg::{Lock, Relation, catalog, entry};
 use crate::shared::{self, Key};
 use crate::{capture, maintain, shards};
-pub use ddl::{after_subtransaction, after_transaction, before_commit, empties_on_commit, install, unregistered};
-pub use markers::Registration;
+pub use ddl::{
+    after_subtransaction, after_transaction, before_commit, empties_on_commit, in_doubt, install,
+    place_temporary_tables,
+};
+pub use markers::{Registration, restore_privileges};
 pub use sketches::{sketch, sketched_columns};
 
 /// What to do when `livesample.max_memory` has no room for a sample.
@@ -81,9 +84,7 @@ fn register(relation: &Relation, size: usize, inherited: bool, if_full: IfFull) 
 
 /// Gives a shard the entry that has the worker poll it.
 fn enter_shard(relation: &Relation, size: usize) {
-    if let Some((_, true)) = shared::get().directory.ensure_shard(Key::of(relation.oid()), size) {
-        ddl::remove_entry_on_rollback(relation.oid());
-    }
+    ddl::note_entry(relation, shared::get().directory.ensure_shard(Key::of(relation.oid()), size));
 }
 
 /// Draws a sample that becomes the table's when this transaction commits. It holds a lock that keeps writers out.
@@ -94,9 +95,7 @@ pub fn draw(relation: &Relation, size: usize, if_full: IfFull) -> Result<()> {
     // A prepared transaction that has just committed is in this draw, and must not be counted again after it.
     shared::get().prepared.resolve_ended();
     let entry = shared::get().directory.ensure(Key::of(relation.oid()), size, relation.is_temporary());
-    if let Some((_, true)) = entry {
-        ddl::remove_entry_on_rollback(relation.oid());
-    }
+    ddl::note_entry(relation, entry);
     let contents = maintain::draw_exclusively(relation, size);
     capture::replace(relation, &contents);
     capture::replace_sketches(relation.oid(), maintain::sketch_exclusively(relation, false));

@@ -86,7 +86,7 @@ fn parse_except<'r>(
                 builder.push_code(packed::NULL);
                 continue;
             }
-            attribute.kind.with_whole_image(input.read(cell), |image| match image {
+            attribute.kind.with_whole_image(input.read(cell).get(), |image| match image {
                 Image::Word(word) => builder.push(packed::Value::Word(word)),
                 Image::Bytes(bytes) => builder.push(packed::Value::Bytes(bytes)),
                 Image::Null | Image::Wide { .. } => builder.push_code(packed::NULL),

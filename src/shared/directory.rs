@@ -83,6 +83,8 @@ entry! {
     poked: Word,
     /// Counts the requests, not yet met, to draw anew though the sample is usable.
     wants_redraw: Word,
+    /// Whether the last draw met such a request.
+    drawn_on_request: Word,
     /// The worker leaves the table alone until then, so that no table takes much of its time.
     redraw_after: Field<Timestamp>,
     compress_after: Field<Timestamp>,

@@ -6,15 +6,16 @@
 pub mod commits;
 pub mod directory;
 pub mod prepared;
+pub mod signals;
 mod state_file;
 
 use crate::error::{Error, Result};
+use crate::pg::Local;
 use crate::pg::shmem::{self, LwLock, Region};
-use crate::pg::{Local, server};
 use crate::settings;
 pub use directory::{Handle, Key};
+use livesample_core::Latch;
 use livesample_core::arena::Arena;
-use livesample_core::{Latch, Word};
 use std::hash::{BuildHasher, Hash, RandomState};
 
 /// Each process's own references into the shared memory.
@@ -22,7 +23,7 @@ pub struct Shared {
     pub directory: directory::Directory,
     pub commits: commits::Commits,
     pub prepared: prepared::Prepared,
-    pub signals: &'static Signals,
+    pub signals: signals::Signals,
     pub arena: Arena<'static, LwLock>,
     secret: RandomState,
 }
@@ -31,45 +32,6 @@ impl Shared {
     /// A hash that is the same in all processes, and that no user can find a collision of.
     pub fn fingerprint(&self, value: impl Hash) -> u64 {
         self.secret.hash_one(value)
-    }
-}
-
-/// What backends and workers have to tell the launcher.
-#[derive(Default)]
-pub struct Signals {
-    /// Changes when some sampled table may lack an entry.
-    pub survey: Word,
-    /// Databases that workers must keep out of, and until when.
-    reserved: [(Word, Word); 8],
-    /// For each of the launcher's workers, whether it got to its end.
-    pub finished: [Word; crate::worker::LANES],
-}
-
-impl Signals {
-    /// A little longer than the server waits for other connections to leave a database.
-    const RESERVATION: server::Timestamp = 6 * server::SECOND;
-
-    pub fn reserve_database(&self, database: u32) {
-        if let Some((reserved, until)) = self.reserved.iter().min_by_key(|(_, until)| until.get()) {
-            reserved.set(database.into());
-            until.set((server::now() + Self::RESERVATION) as u64);
-        }
-    }
-
-    pub fn release_database(&self, database: u32) {
-        if let Some((_, until)) = self.reservation(database) {
-            until.set(0);
-        }
-    }
-
-    pub fn is_reserved(&self, database: u32) -> bool {
-        self.reservation(database).is_some()
-    }
-
-    fn reservation(&self, database: u32) -> Option<&(Word, Word)> {
-        self.reserved
-            .iter()
-            .find(|(reserved, until)| reserved.get() == u64::from(database) && until.get() > server::now() as u64)
     }
 }
 
@@ -98,7 +60,10 @@ pub fn install() {
 fn bytes() -> usize {
     /// What is left for the samples even when the server has very many connections.
     const LEAST_ARENA: usize = 256 * 1024;
-    let fixed = directory::Directory::bytes() + commits::Commits::bytes() + prepared::Prepared::bytes();
+    let fixed = directory::Directory::bytes()
+        + commits::Commits::bytes()
+        + prepared::Prepared::bytes()
+        + signals::Signals::bytes();
     settings::max_memory().max(fixed + LEAST_ARENA)
 }
 
@@ -107,7 +72,7 @@ fn create(mut region: Region) {
         directory: directory::Directory::new(&mut region),
         commits: commits::Commits::new(&mut region),
         prepared: prepared::Prepared::new(&mut region),
-        signals: region.one(Signals::default()),
+        signals: signals::Signals::new(&mut region),
         secret: RandomState::new(),
         arena: {
             let latch = region.one(LwLock::new());

@@ -2,30 +2,48 @@
 //! done by whoever next finds them ended.
 
 use super::{Handle, Key};
-use crate::pg::server;
+use crate::pg::background;
+use crate::pg::server::{self, Timestamp};
 use crate::pg::shmem::{Locked, Region};
 use crate::pg::transaction::{self, Xid};
-use livesample_core::Word;
-use livesample_core::sample::Parked;
+use livesample_core::arena::Block;
+use livesample_core::prepared::{self, Work};
+use livesample_core::sample::Resolved;
+use livesample_core::{Random, Word};
+use rand::SeedableRng;
+use std::time::Duration;
 
-#[derive(Clone, Copy)]
-pub enum Work {
-    Nothing,
-    /// Confirm or cancel the writes staged in a table's sample.
-    Publish(Key, Parked),
-    /// On commit, the table's sample is of no more use.
-    Discard(Key),
-    /// On commit, no sample of this database is: the transaction's tables are too many, or unknown.
-    DiscardAll(u32),
+#[derive(Clone, Copy, Default)]
+struct Parked {
+    database: u32,
+    /// `None` if the work is unknown, or there was no memory for it. A commit then discards the database's samples.
+    work: Option<Block>,
 }
 
-/// The tables of one transaction that can be parked singly.
-pub const MOST_TABLES: usize = 32;
+impl Parked {
+    fn work(&self) -> Option<Vec<Work>> {
+        prepared::load(self.work?, super::get().arena)
+    }
+
+    fn involves(&self, key: Key) -> bool {
+        self.database == key.database
+            && self.work().is_none_or(|work| work.iter().any(|work| work.relation() == key.relation))
+    }
+
+    fn finish(&self, committed: bool) {
+        match self.work() {
+            Some(work) => resolve(self.database, &work, committed),
+            None if committed => discard(&super::get().directory.in_database(self.database)),
+            None => {}
+        }
+        super::get().arena.free(self.work.unwrap_or_default());
+    }
+}
 
 struct Place {
     /// 0 if the place is free. Written under the lock, and read without it.
     xid: Word,
-    work: Locked<[Work; MOST_TABLES]>,
+    parked: Locked<Parked>,
 }
 
 pub struct Prepared(&'static [Place]);
@@ -41,7 +59,7 @@ impl Prepared {
     }
 
     pub fn new(region: &mut Region) -> Prepared {
-        let place = || Place { xid: Word::default(), work: Locked::new([Work::Nothing; MOST_TABLES]) };
+        let place = || Place { xid: Word::default(), parked: Locked::new(Parked::default()) };
         Prepared(region.array(Self::places(), place))
     }
 
@@ -49,33 +67,57 @@ impl Prepared {
         self.0.iter().map(|place| place.xid.get() as Xid).filter(|&xid| xid != 0)
     }
 
-    /// False if there is no place.
-    pub fn park(&self, xid: Xid, work: &[Work]) -> bool {
+    /// Keeps the work of a transaction of this database.
+    pub fn park(&self, xid: Xid, work: &[Work]) {
+        let database = server::database().into();
+        let parked = Parked { database, work: prepared::store(work, super::get().arena) };
+        if parked.work.is_none() {
+            resolve(database, work, false);
+        }
+        // With no place here, the server has none for the transaction either, and PREPARE is about to fail.
+        if !self.place(xid, parked) {
+            parked.finish(false);
+        }
+    }
+
+    /// For a transaction that was prepared before the server started.
+    pub fn park_unknown(&self, xid: Xid) {
+        self.place(xid, Parked { database: server::database().into(), work: None });
+    }
+
+    fn place(&self, xid: Xid, parked: Parked) -> bool {
         let claim = |place: &Place| {
-            place.work.with(|parked| {
+            place.parked.with(|content| {
                 let free = place.xid.get() == 0;
                 if free {
-                    *parked = std::array::from_fn(|at| work.get(at).copied().unwrap_or(Work::Nothing));
+                    *content = parked;
                     place.xid.set(xid.into());
                 }
                 free
             })
         };
-        let park = || self.0.iter().filter(|place| place.xid.get() == 0).any(claim);
-        park() || {
+        let claim_any = || self.0.iter().filter(|place| place.xid.get() == 0).any(claim);
+        claim_any() || {
             self.resolve_ended();
-            park()
+            claim_any()
         }
     }
 
-    /// Whether a prepared transaction has yet to do something to this table's sample.
-    pub fn involve(&self, key: Key) -> bool {
-        let involves = |work: &Work| match *work {
-            Work::Nothing => false,
-            Work::Publish(table, _) | Work::Discard(table) => table == key,
-            Work::DiscardAll(database) => database == key.database,
+    /// The transactions that have yet to do something to this table's sample.
+    pub fn involving(&self, key: Key) -> Vec<Xid> {
+        let involved = |place: &Place| {
+            place.parked.with(|parked| Some(place.xid.get() as Xid).filter(|&xid| xid != 0 && parked.involves(key)))
         };
-        self.0.iter().any(|place| place.xid.get() != 0 && place.work.with(|work| work.iter().any(involves)))
+        self.0.iter().filter(|place| place.xid.get() != 0).filter_map(involved).collect()
+    }
+
+    /// Waits for the transactions that have been prepared by now and involve this table, but not beyond the deadline.
+    pub fn drain(&self, key: Key, deadline: Timestamp) {
+        let awaited = self.involving(key);
+        while self.xids().any(|xid| awaited.contains(&xid)) && server::now() < deadline {
+            background::sleep(Duration::from_millis(1));
+            self.resolve_ended();
+        }
     }
 
     pub fn resolve_ended(&self) {
@@ -84,9 +126,9 @@ impl Prepared {
             if xid != 0
                 && let Some(committed) = transaction::outcome(xid as Xid)
             {
-                place.work.with(|work| {
+                place.parked.with(|parked| {
                     if place.xid.get() == xid {
-                        work.iter().for_each(|work| work.resolve(committed));
+                        parked.finish(committed);
                         place.xid.set(0);
                     }
                 });
@@ -95,30 +137,34 @@ impl Prepared {
     }
 }
 
-impl Work {
-    pub fn resolve(&self, committed: bool) {
-        let shared = super::get();
-        let discard = |handles: &[Handle]| {
-            handles
-                .iter()
-                .filter(|handle| handle.entry.temporary.get() == 0)
-                .for_each(|handle| handle.sample.discard());
-            shared.signals.survey.add(1);
-        };
-        match *self {
-            Work::Publish(key, parked) => {
-                let Some(handle) = shared.directory.find(key) else { return };
-                if !handle.sample.resolve(parked, committed) {
-                    handle.entry.wants_redraw.add(1);
-                }
-                // Its changes to the sketches were too large to park.
+fn resolve(database: u32, work: &[Work], committed: bool) {
+    let rng = &mut Random::from_os_rng();
+    for work in work {
+        let handle = super::get().directory.find(Key { database, relation: work.relation() });
+        match (work, handle) {
+            (Work::Publish { writes, sketches, .. }, Some(handle)) => {
+                ask_for_settling(&handle, handle.sample.resolve(writes, committed, rng));
                 if committed {
-                    handle.sample.sketches().spoil();
+                    sketches.publish(handle.sample.sketches());
                 }
             }
-            Work::Discard(key) if committed => discard(shared.directory.find(key).as_slice()),
-            Work::DiscardAll(database) if committed => discard(&shared.directory.in_database(database)),
+            (Work::Discard { .. }, handle) if committed => discard(handle.as_slice()),
             _ => {}
         }
     }
+}
+
+fn ask_for_settling(Handle { entry, .. }: &Handle, resolved: Resolved) {
+    if resolved != Resolved::Done {
+        entry.poked.set(1);
+    }
+    // Only once in a row, as under a steady load of slow transactions every redraw would be overlapped again.
+    if resolved == Resolved::Unguarded && entry.drawn_on_request.get() == 0 {
+        entry.wants_redraw.add(1);
+    }
+}
+
+fn discard(handles: &[Handle]) {
+    handles.iter().filter(|handle| handle.entry.temporary.get() == 0).for_each(|handle| handle.sample.discard());
+    super::get().signals.survey.add(1);
 }

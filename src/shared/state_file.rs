@@ -28,7 +28,7 @@ pub fn save() {
 
 fn describe(Handle { key, sample, entry, .. }: &Handle) -> Option<Table> {
     let unfit = [&entry.temporary, &entry.standby_look, &entry.wants_redraw].iter().any(|word| word.get() != 0);
-    (!unfit && !sample.is_settling() && !super::get().prepared.involve(*key)).then_some(Table {
+    (!unfit && !sample.is_settling() && super::get().prepared.involving(*key).is_empty()).then_some(Table {
         database: key.database,
         relation: key.relation,
         filenode: entry.filenode.get() as u32,

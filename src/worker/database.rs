@@ -6,7 +6,8 @@ use crate::maintain::{self, Reason};
 use crate::pg::relation::{Kind, Visit};
 use crate::pg::server::{self, SECOND, Timestamp};
 use crate::pg::{Lock, Oid, Relation, background, catalog, entry, transaction};
-use crate::registration::Registration;
+use crate::registration::{self, Registration};
+use crate::shared::signals::Outcome;
 use crate::shared::{self, Handle, Key};
 use rustc_hash::FxHashSet;
 
@@ -23,8 +24,10 @@ pub fn main(order: u64) {
     IS_WORKER.set(true);
     background::connect(Some(database.into()));
     let served = || shared.directory.in_database(database).into_iter().filter(Handle::is_served);
+    let mut outcome = Outcome::Incomplete;
     if job == Job::Check {
-        step("comparing samples with the catalogs", survey);
+        step("comparing samples with the catalogs", || outcome = survey());
+        step("checking privileges", registration::restore_privileges);
         check(served().collect());
     }
     for handle in served() {
@@ -36,7 +39,7 @@ pub fn main(order: u64) {
             step("tending a sample", || maintain::tend(&handle));
         }
     }
-    shared.signals.finished[lane].set((!must_leave()).into());
+    shared.signals.set_outcome(lane, if must_leave() { Outcome::Interrupted } else { outcome });
 }
 
 fn step(activity: &str, body: impl FnOnce()) {
@@ -53,19 +56,24 @@ fn step(activity: &str, body: impl FnOnce()) {
 }
 
 /// Gives each registered table an entry, and takes those of all others.
-fn survey() {
+fn survey() -> Outcome {
     let directory = &shared::get().directory;
+    let mut outcome = Outcome::Complete;
     let mut sound = FxHashSet::default();
     let registered = if catalog::extension().is_some() { Registration::all() } else { Vec::new() };
     for (oid, registration) in registered {
-        let known =
-            directory.find(Key::of(oid)).is_some_and(|handle| handle.entry.size.get() == registration.size as u64);
-        let for_us = catalog::kind(oid).has_rows() && !catalog::is_others_temporary(oid) && registration.complete;
-        if for_us && (known && registration.enabled || adopt(oid)) {
-            sound.insert(u32::from(oid));
-        } else if catalog::kind(oid) == Kind::Foreign && directory.find(Key::of(oid)).is_none() {
-            let shard = Relation::visit(oid, Lock::Read).open().filter(crate::shards::is_shard);
-            shard.and_then(|_locked| directory.ensure_shard(Key::of(oid), registration.size));
+        let kind = catalog::kind(oid);
+        if kind == Kind::Partitioned || catalog::is_others_temporary(oid) || !registration.complete {
+            continue;
+        }
+        let is_current = |handle: Handle| {
+            handle.is_shard() || handle.entry.size.get() == registration.size as u64 && registration.enabled
+        };
+        let adoption = if directory.find(Key::of(oid)).is_some_and(is_current) { Adoption::Done } else { adopt(oid) };
+        match adoption {
+            Adoption::Done => _ = sound.insert(u32::from(oid)),
+            Adoption::Later => outcome = Outcome::Incomplete,
+            Adoption::Never => {}
         }
     }
     let entries = directory.in_database(server::database().into());
@@ -80,20 +88,33 @@ fn survey() {
             _ => directory.remove(key),
         }
     }
+    outcome
+}
+
+enum Adoption {
+    Done,
+    /// The table is locked, or the directory is full.
+    Later,
+    Never,
 }
 
 /// Sets up the entry of a table that has none, or whose triggers were changed behind our back.
-fn adopt(oid: Oid) -> bool {
-    let Some(relation) = Relation::visit(oid, Lock::Read).open() else { return false };
+fn adopt(oid: Oid) -> Adoption {
+    let directory = &shared::get().directory;
+    let relation = match Relation::visit(oid, Lock::Read) {
+        Visit::Open(relation) => relation,
+        Visit::Busy => return Adoption::Later,
+        Visit::Gone => return Adoption::Never,
+    };
     let Some(registration) = Registration::of(&relation).filter(|registration| registration.complete) else {
-        return false;
+        return Adoption::Never;
     };
-    if !relation.is_readable() || crate::registration::check_supported(&relation).is_err() {
-        return false;
+    if crate::shards::is_shard(&relation) {
+        return directory.ensure_shard(Key::of(oid), registration.size).map_or(Adoption::Later, |_| Adoption::Done);
+    } else if !relation.is_readable() || registration::check_supported(&relation).is_err() {
+        return Adoption::Never;
     }
-    let Some((handle, _)) = shared::get().directory.ensure(Key::of(oid), registration.size, false) else {
-        return false;
-    };
+    let Some((handle, _)) = directory.ensure(Key::of(oid), registration.size, false) else { return Adoption::Later };
     if handle.entry.size.get() != registration.size as u64 {
         handle.entry.size.set(registration.size as u64);
         handle.entry.wants_redraw.add(1);
@@ -105,7 +126,7 @@ fn adopt(oid: Oid) -> bool {
         locked.keep_lock().repair_markers();
         handle.sample.discard();
     }
-    true
+    Adoption::Done
 }
 
 fn check(mut handles: Vec<Handle>) {

@@ -1,11 +1,12 @@
 //! Deciding from shared memory alone which databases need a worker.
 
-use super::{Job, LANES, Order};
+use super::{Job, Order};
 use crate::error::Error;
 use crate::maintain::{self, Reason};
 use crate::pg::background::{self, Worker};
 use crate::pg::server::{self, SECOND, Timestamp};
 use crate::pg::{catalog, entry, transaction};
+use crate::shared::signals::{LANES, Outcome};
 use crate::shared::{self, Handle};
 use rustc_hash::FxHashMap;
 use std::time::Duration;
@@ -21,7 +22,7 @@ const CHECK_TIME: Timestamp = SECOND / 50;
 
 #[derive(Default)]
 struct Database {
-    /// The value of the survey signal, and on a standby the replay position, when it was last checked.
+    /// The value of the survey signal, and on a standby the replay position, when it was last checked in full.
     checked: Option<(u64, u64)>,
     check_after: Timestamp,
     tend_after: Timestamp,
@@ -90,12 +91,14 @@ impl Launcher {
         for Running { order, started, state, .. } in
             self.lanes.iter_mut().filter_map(|lane| lane.take_if(|run| run.worker.has_ended()))
         {
-            let finished = shared::get().signals.finished[order.lane].get() != 0;
-            if let Some(database) =
-                self.databases.get_mut(&order.database).filter(|_| order.job == Job::Check && finished)
+            let outcome = shared::get().signals.outcome(order.lane);
+            if let Some(database) = self
+                .databases
+                .get_mut(&order.database)
+                .filter(|_| order.job == Job::Check && outcome != Outcome::Interrupted)
             {
                 let rest = CHECK_REST * count * (now - started).min(CHECK_TIME);
-                database.checked = Some(state);
+                database.checked = (outcome == Outcome::Complete).then_some(state);
                 database.check_after = now + rest.max(CHECK_INTERVAL);
             }
         }
@@ -137,7 +140,7 @@ fn launch(lanes: &mut [Option<Running>], first_lane: usize, database: u32, job: 
     let busy = lanes.iter().flatten().any(|running| running.order.database == database);
     let Some(free) = lanes.iter().position(Option::is_none).filter(|_| !busy) else { return false };
     let order = Order { database, job, lane: first_lane + free };
-    shared::get().signals.finished[order.lane].set(0);
+    shared::get().signals.set_outcome(order.lane, Outcome::Interrupted);
     lanes[free] = super::start(order).map(|worker| Running { worker, order, started: server::now(), state });
     lanes[free].is_some()
 }

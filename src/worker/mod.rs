@@ -9,9 +9,6 @@ use crate::pg::background::{self, worker_function};
 use crate::pg::{Local, server};
 use crate::shared;
 
-/// How many workers may run at once. The last lane is for counting, which can take long and must not hold up the rest.
-pub const LANES: usize = 3;
-
 #[derive(Clone, Copy, PartialEq)]
 enum Job {
     /// Refill and recompress what is known to need it.

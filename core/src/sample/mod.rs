@@ -32,7 +32,7 @@ use crate::{Latch, Tid, Word};
 use blob::Blob;
 pub use blob::Remote;
 pub use compressed::Annotation;
-pub use publish::{Owner, Parked, Staged};
+pub use publish::{Owner, Parked, Resolved, Staged};
 pub use redraw::{Cut, Fate};
 use serde::{Deserialize, Serialize};
 use shards::{DOUBTFUL, Holes, SHARDS, Shard};

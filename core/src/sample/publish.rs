@@ -10,15 +10,16 @@ use crate::random::{self, Random};
 use crate::writes::Pairing;
 use crate::{Latch, Tid, Writes};
 use rand::Rng;
+use serde::{Deserialize, Serialize};
 use std::cell::LazyCell;
 
 /// Names a committing transaction. Not 0, and not shared with any other that is still to be confirmed or cancelled.
 pub type Owner = u32;
 
-/// What is needed to finish a transaction without its [`Writes`], in a few plain words.
-#[derive(Clone, Copy, Default)]
-pub struct Parked {
-    pub owner: Owner,
+/// What a transaction has staged, apart from its rows.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Totals {
+    owner: Owner,
     /// The generation that it was staged in, or 0 if there was no sample.
     generation: u64,
     inserted: u64,
@@ -29,10 +30,29 @@ pub struct Parked {
     doubtful: bool,
 }
 
+/// What is needed to finish a prepared transaction, whose [`Writes`] are gone by then.
+#[derive(Serialize, Deserialize)]
+pub struct Parked {
+    totals: Totals,
+    /// Its reservoir of inserted rows, for a sample that is drawn while it is prepared.
+    inserted: Vec<Option<Tid>>,
+    changes_rows: bool,
+}
+
+/// What is left to do after [`Sample::resolve`].
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Resolved {
+    Done,
+    /// The sample was drawn while the transaction was prepared, so the rows that it adds are unsettled.
+    Unsettled,
+    /// So are those that it changed, and their drawer has left: the versions that lead on from them may be pruned.
+    Unguarded,
+}
+
 /// A transaction's claim on a sample. It can be used again for the next transaction.
 #[derive(Default)]
 pub struct Staged {
-    pub parked: Parked,
+    totals: Totals,
     /// A TID of each slot that it has staged a change in.
     keys: Vec<Tid>,
 }
@@ -41,7 +61,7 @@ impl Staged {
     /// Forgets the last transaction, and gives back the memory that a large one took.
     pub fn clear(&mut self) {
         const KEPT_KEYS: usize = 64;
-        self.parked = Parked::default();
+        self.totals = Totals::default();
         self.keys.clear();
         self.keys.shrink_to(KEPT_KEYS);
     }
@@ -50,8 +70,13 @@ impl Staged {
     pub fn describe(&mut self, writes: &Writes, owner: Owner) {
         let counts = writes.counts();
         let paired = counts.pairing().inserts;
-        self.parked = Parked { owner, inserted: counts.inserted, deleted: counts.deleted, paired, ..Parked::default() };
+        self.totals = Totals { owner, inserted: counts.inserted, deleted: counts.deleted, paired, ..Totals::default() };
         self.keys.clear();
+    }
+
+    pub fn park(&self, writes: &Writes) -> Parked {
+        let counts = writes.counts();
+        Parked { totals: self.totals, inserted: writes.inserted(), changes_rows: counts.updated + counts.deleted > 0 }
     }
 }
 
@@ -73,10 +98,10 @@ impl<F: FnOnce() -> Vec<Option<Tid>>> Newcomers<'_, F> {
     /// Stages the next row in a slot that holds nothing else.
     fn fill(&mut self, slots: &Slots, slot: usize) {
         // A deleted one still needs a key, for the slot to be found again. No row has a TID this high.
-        let nowhere = Tid::from_bits(1 << 63 | u64::from(self.staged.parked.owner) << 24 | self.holes);
+        let nowhere = Tid::from_bits(1 << 63 | u64::from(self.staged.totals.owner) << 24 | self.holes);
         let tid = self.next();
         self.holes += u64::from(tid.is_none());
-        slots.stage(slot, self.staged.parked.owner, tid.or(nowhere));
+        slots.stage(slot, self.staged.totals.owner, tid.or(nowhere));
         slots.set_state(slot, slots.state(slot).with(State::DOOMED, tid.is_none()).with_origin(None));
         self.staged.keys.extend(tid.or(nowhere));
     }
@@ -100,21 +125,31 @@ impl<L: Latch> Sample<'_, L> {
         if !self.is_live() {
             return;
         }
-        staged.parked.generation = generation;
+        staged.totals.generation = generation;
         if writes.counts().epoch.is_some_and(|epoch| self.has_drawn_since(epoch)) {
-            (staged.parked.doubtful, staged.parked.paired) = (true, 0);
+            (staged.totals.doubtful, staged.totals.paired) = (true, 0);
         }
-        let unpaired = staged.parked.inserted - staged.parked.paired;
         let mut newcomers = Newcomers { rows: LazyCell::new(|| writes.inserted()), used: 0, staged, holes: 0 };
-        if unpaired > 0 {
-            match self.pair_with_shards(unpaired, &mut newcomers, shard, rng) {
-                Some(0) => {}
-                Some(left) => self.run_reservoir(left, &mut newcomers, rng),
-                None => return self.starve_in(generation),
-            }
-        }
+        self.stage_inserts(&mut newcomers, shard, rng);
         if writes.changes().next().is_some() {
             self.stage_changes(writes, &mut newcomers, has_committed, rng);
+        }
+    }
+
+    /// Stages the inserts that are not paired with the transaction's own deletes.
+    fn stage_inserts(
+        &self,
+        newcomers: &mut Newcomers<impl FnOnce() -> Vec<Option<Tid>>>,
+        shard: usize,
+        rng: &mut Random,
+    ) {
+        let Totals { generation, inserted, paired, .. } = newcomers.staged.totals;
+        if inserted > paired {
+            match self.pair_with_shards(inserted - paired, newcomers, shard, rng) {
+                Some(0) => {}
+                Some(left) => self.run_reservoir(left, newcomers, rng),
+                None => self.starve_in(generation),
+            }
         }
     }
 
@@ -172,7 +207,7 @@ impl<L: Latch> Sample<'_, L> {
         if !self.is_current(newcomers.staged) {
             return;
         }
-        let (capacity, owner) = (self.capacity(), newcomers.staged.parked.owner);
+        let (capacity, owner) = (self.capacity(), newcomers.staged.totals.owner);
         while skip < inserts {
             inserts -= skip + 1;
             // Others may have lowered the threshold since the skip was drawn.
@@ -206,7 +241,7 @@ impl<L: Latch> Sample<'_, L> {
         if !self.is_current(newcomers.staged) {
             return;
         }
-        let (slots, Parked { owner, paired, .. }) = (self.slots(), newcomers.staged.parked);
+        let (slots, Totals { owner, paired, .. }) = (self.slots(), newcomers.staged.totals);
         let mut pairing = Pairing { inserts: paired, deletes: writes.counts().deleted_committed };
         // Of a slot that another is about to finish, only one version lives. The TID of the other may be reused by now.
         let lives = |at: Found| match slots.state(at.slot).owner() {
@@ -236,7 +271,8 @@ impl<L: Latch> Sample<'_, L> {
         rng: &mut Random,
     ) {
         let mut late = false;
-        while !self.finish(staged, true, shard, late, |sample| sample.note_arrivals(writes, rng)) {
+        let count = writes.counts().inserted;
+        while !self.finish(staged, true, shard, late, |sample| sample.note_arrivals(&writes.inserted(), count, rng)) {
             // The sample was redrawn after staging. Its drawer waits for us, then settles what we add.
             staged.keys.clear();
             self.stage(writes, staged, shard, &has_committed, rng);
@@ -249,26 +285,37 @@ impl<L: Latch> Sample<'_, L> {
         self.finish(staged, false, shard, false, |_| {});
     }
 
-    /// Confirms or cancels a prepared transaction, whose [`Writes`] are gone. False if the count is right but the sample
-    /// lacks the transaction's writes, because a redraw overlapped it.
-    pub fn resolve(&self, parked: Parked, committed: bool) -> bool {
+    /// Confirms or cancels a prepared transaction. A drawer should wait a while for this, as for [`Sample::confirm`].
+    pub fn resolve(&self, parked: &Parked, committed: bool, rng: &mut Random) -> Resolved {
+        let Parked { totals, inserted, changes_rows } = parked;
         let keys = {
             let _latch = self.header.latch.shared();
             let slots = self.slots();
-            let owned = (0..slots.len()).filter(|&slot| slots.state(slot).owner() == parked.owner);
+            let owned = (0..slots.len()).filter(|&slot| slots.state(slot).owner() == totals.owner);
             owned.filter_map(|slot| slots.staged(slot).or(slots.committed(slot))).collect()
         };
-        let (mut staged, mut whole) = (Staged { parked, keys }, true);
-        while !self.finish(&staged, committed, 0, false, |_| whole = false) {
-            staged.parked.generation = self.header.generation.get();
-            whole = false;
+        let mut staged = Staged { totals: *totals, keys };
+        let mut late = false;
+        while !self.finish(&staged, committed, 0, late, |sample| sample.note_arrivals(inserted, totals.inserted, rng)) {
+            // Its updates and deletes need no staging: the new sample's rows stay unsettled while someone changes them.
+            let generation = self.header.generation.get();
+            staged = Staged { totals: Totals { generation, doubtful: true, paired: 0, ..*totals }, keys: Vec::new() };
+            let rows = LazyCell::new(|| inserted.clone());
+            self.stage_inserts(&mut Newcomers { rows, used: 0, staged: &mut staged, holes: 0 }, 0, rng);
+            late = true;
         }
-        whole
+        if !committed || !self.is_live() || self.header.generation.get() == totals.generation {
+            Resolved::Done
+        } else if *changes_rows && !self.is_settling() {
+            Resolved::Unguarded
+        } else {
+            Resolved::Unsettled
+        }
     }
 
     /// False, with nothing done, if a commit must first be staged in the current generation.
     fn finish(&self, staged: &Staged, committed: bool, shard: usize, late: bool, arrive: impl FnOnce(&Self)) -> bool {
-        let Parked { owner, inserted, deleted, paired, doubtful, .. } = staged.parked;
+        let Totals { owner, inserted, deleted, paired, doubtful, .. } = staged.totals;
         if inserted == 0 && deleted == 0 && staged.keys.is_empty() {
             return true;
         }
@@ -315,7 +362,7 @@ impl<L: Latch> Sample<'_, L> {
 
     /// Needs any latch.
     fn is_current(&self, staged: &Staged) -> bool {
-        self.is_live() && self.header.generation.get() == staged.parked.generation
+        self.is_live() && self.header.generation.get() == staged.totals.generation
     }
 
     /// Needs the sample's latch.

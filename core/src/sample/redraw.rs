@@ -15,7 +15,7 @@ use super::slots::State;
 use super::{Contents, Row, Sample};
 use crate::arena::{Arena, Block};
 use crate::random::{self, Random, Stratum};
-use crate::{Latch, Tid, Word, Writes};
+use crate::{Latch, Tid, Word};
 use rand::Rng;
 
 /// A uniform sample of the rows inserted since the cut, with 0 for one that its own transaction deleted.
@@ -80,15 +80,15 @@ impl<L: Latch> Sample<'_, L> {
         Some((Cut { token, row_sum: self.row_sum(), rows }, snapshot))
     }
 
-    /// Needs a shard's latch.
-    pub(super) fn note_arrivals(&self, writes: &Writes, rng: &mut Random) {
-        let (arrivals, newcomers) = (&self.header.arrivals, writes.inserted());
+    /// `newcomers` is a transaction's reservoir of its `count` inserts. Needs a shard's latch.
+    pub(super) fn note_arrivals(&self, newcomers: &[Option<Tid>], count: u64, rng: &mut Random) {
+        let arrivals = &self.header.arrivals;
         let _latch = self.header.latch.exclusive();
         let (words, mut len) = (self.arena.slice(Block::load(&arrivals.block)), arrivals.len());
         let capacity = arrivals.capacity.get() as usize;
         // The writer's reservoir is as large as ours unless the sample has just been resized. Then holes make up for it.
         let stratum = |population: u64| Stratum { population, sampled: capacity };
-        let shares = random::shares(&[arrivals.inserted.get(), writes.counts().inserted].map(stratum), capacity, rng);
+        let shares = random::shares(&[arrivals.inserted.get(), count].map(stratum), capacity, rng);
         while len > shares[0] {
             words[rng.random_range(0..len)].set(words[len - 1].get());
             len -= 1;
@@ -96,7 +96,7 @@ impl<L: Latch> Sample<'_, L> {
         for (rank, word) in words[len..][..shares[1]].iter().enumerate() {
             word.set(newcomers.get(rank).copied().flatten().map_or(0, Tid::bits));
         }
-        arrivals.inserted.add(writes.counts().inserted as i64);
+        arrivals.inserted.add(count as i64);
     }
 
     /// Ends a redraw that cannot be finished.

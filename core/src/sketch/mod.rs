@@ -6,7 +6,7 @@
 mod pending;
 mod stored;
 
-pub use pending::Pending;
+pub use pending::{Changes, Pending};
 use serde::{Deserialize, Serialize};
 pub(crate) use stored::Header;
 pub use stored::{Count, Stored};

@@ -2,10 +2,11 @@
 
 use super::{Column, Sketch, Sketches, Stored, WORDS, increments};
 use crate::Latch;
+use serde::{Deserialize, Serialize};
 use std::rc::Rc;
 
 /// Changes to one column: a list while that is the smaller, so that a short transaction commits quickly.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Delta {
     Few(Vec<(u64, i64)>),
     Many(Sketch),
@@ -65,6 +66,19 @@ struct Layer {
     basis: Basis,
     columns: Rc<[Column]>,
     deltas: Vec<Delta>,
+}
+
+/// What a prepared transaction will add to the shared sketches.
+#[derive(Serialize, Deserialize)]
+pub struct Changes {
+    columns: Vec<Column>,
+    deltas: Vec<Delta>,
+}
+
+impl Changes {
+    pub fn publish<L: Latch>(&self, stored: Stored<L>) {
+        stored.add(&self.columns, &self.deltas);
+    }
 }
 
 #[derive(Default)]
@@ -141,6 +155,17 @@ impl Pending {
         };
         layers.iter().for_each(|layer| layer.deltas[position].add_to(&mut sketch));
         Some(sketch)
+    }
+
+    /// All the transaction's savepoints have ended. Sketches that it replaced are spoiled, to be made again.
+    pub fn park(&self) -> Changes {
+        if self.is_replaced() {
+            return Changes { columns: Vec::new(), deltas: Vec::new() };
+        }
+        Changes {
+            columns: self.columns().map(|columns| columns.to_vec()).unwrap_or_default(),
+            deltas: self.layers.first().map(|layer| layer.deltas.clone()).unwrap_or_default(),
+        }
     }
 
     /// Applies a committed transaction's changes. All its savepoints have ended.

@@ -13,7 +13,6 @@ const STEPS_A_ROUND: usize = 120;
 #[derive(Clone, Copy)]
 struct Mix {
     capacity: usize,
-    /// Otherwise there are prepared transactions: the two together call for another redraw.
     redraws: bool,
     fault: Option<Fault>,
 }
@@ -46,7 +45,7 @@ impl History<'_> {
                 return vec![Step::Insert(self.next_id)];
             }
         };
-        if !self.mix.redraws && rng.random_ratio(1, 4) {
+        if rng.random_ratio(1, 4) {
             ending[3] = Step::Resolve;
         }
         ending.into()

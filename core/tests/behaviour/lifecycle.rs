@@ -2,7 +2,7 @@
 
 use crate::statistics::assert_subsets_equally_likely;
 use livesample_core::random::{self, Random};
-use livesample_core::sample::{Contents, Staged};
+use livesample_core::sample::{Contents, Resolved, Staged};
 use livesample_core::threads::{Owned, ThreadLatch};
 use livesample_core::{Sample, Tid, Writes};
 use std::ops::Range;
@@ -99,15 +99,23 @@ fn only_the_latest_redraw_is_installed() {
 }
 
 #[test]
-fn a_prepared_transaction_that_a_redraw_overlapped_is_counted_and_asks_for_another() {
+fn a_prepared_transaction_that_a_redraw_overlapped_joins_the_new_sample() {
     let mut rng = random::seeded(6);
-    let owned = Owned::new(10, &mut rng);
-    let sample = owned.sample();
-    let (_, staged) = stage(sample, 0..3, 0..0, &mut rng);
-    let (cut, ()) = sample.cut(10, || Some(())).unwrap();
-    assert!(sample.install(cut, Vec::new(), 0, true, &mut rng));
-    assert!(!sample.resolve(staged.parked, true));
-    assert_eq!(sample.rows(), Some(3));
+    for installed in [false, true] {
+        let owned = Owned::new(10, &mut rng);
+        let sample = owned.sample();
+        let (writes, staged) = stage(sample, 0..3, 0..0, &mut rng);
+        let (cut, ()) = sample.cut(10, || Some(())).unwrap();
+        if installed {
+            assert!(sample.install(cut, Vec::new(), 0, true, &mut rng));
+            assert_eq!(sample.resolve(&staged.park(&writes), true, &mut rng), Resolved::Unsettled);
+        } else {
+            assert_eq!(sample.resolve(&staged.park(&writes), true, &mut rng), Resolved::Done);
+            assert!(sample.install(cut, Vec::new(), 0, true, &mut rng));
+        }
+        assert_eq!(sample.rows(), Some(3));
+        assert!((0..3).all(|row| sample.contains(tid(row))));
+    }
 }
 
 #[test]

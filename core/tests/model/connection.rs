@@ -124,7 +124,7 @@ impl<'a> Connection<'a> {
                 self.begin_next();
             }
             Step::Resolve => {
-                assert!(sample.resolve(self.staged.parked, self.committed) || table.fault.is_some());
+                sample.resolve(&self.staged.park(&self.writes), self.committed, &mut self.rng);
                 self.begin_next();
             }
             Step::Cut => return self.cut(),

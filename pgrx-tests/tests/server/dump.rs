@@ -10,6 +10,7 @@ fn source() -> Cluster {
     create_sampled(&mut db, "t", 1000, 123);
     create_partitioned(&mut db, 456);
     db.run("CREATE TABLE unsampled AS TABLE t; CREATE MATERIALIZED VIEW m AS TABLE t; SELECT sample_enable('m', 78)");
+    db.run("SELECT sample_sketch('p', '{v}')");
     cluster
 }
 

@@ -10,6 +10,8 @@ mod dump;
 mod estimates;
 mod fixtures;
 mod functions;
+mod harmless;
+mod healing;
 mod histories;
 mod large_tables;
 mod limits;

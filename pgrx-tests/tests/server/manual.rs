@@ -66,6 +66,16 @@ fn the_recipes_for_operations_run_and_the_last_removes_everything() {
 }
 
 #[test]
+fn the_memory_query_counts_each_sample_once() {
+    let (_cluster, mut db) = server(&["livesample.recompress_threshold = 1"]);
+    crate::partitions::create_partitioned(&mut db, 500);
+    create_sampled(&mut db, "t", 1000, 100);
+    let query = examples("docs/operations.md").into_iter().find(|query| query.contains("sum(bytes)")).unwrap();
+    let own = "SELECT pg_size_pretty(sum(bytes)) FROM sample_status WHERE relid <> 'p'::regclass";
+    assert_eq!(db.value::<String>(&query), db.value::<String>(own));
+}
+
+#[test]
 fn the_examples_of_approximate_answers_run() {
     let cluster = run_examples("docs/approximate.md", "");
     let distinct: f64 = cluster.connect().value("SELECT sample_distinct('orders', 'customer')");

@@ -13,7 +13,7 @@ mod tally;
 use crate::error::{Code, Error, Result};
 use crate::pg::select::Select;
 use crate::pg::server::{self, Timestamp};
-use crate::pg::{Lock, Relation, Snapshot, Value, acl, entry, timeout};
+use crate::pg::{Lock, OwnedValue, Relation, Snapshot, acl, entry, timeout};
 use blocks::Blocks;
 use livesample_core::estimate::{Confidence, Estimate};
 use livesample_core::{Random, random};
@@ -36,7 +36,7 @@ pub struct Goal {
 }
 
 /// A group's `jsonb` label, and an estimate of each aggregate.
-pub type Group = (Value<'static>, Vec<Estimate>);
+pub type Group = (OwnedValue, Vec<Estimate>);
 
 /// What all trials share.
 struct Context<'s> {

@@ -2,10 +2,10 @@
 
 use super::route::Route;
 use super::{Context, Group};
-use crate::pg::Value;
 use crate::pg::program::Program;
 use crate::pg::select::Select;
 use crate::pg::value::{Order, Type};
+use crate::pg::{OwnedValue, Value};
 use crate::walk::Walk;
 use livesample_core::estimate::{Confidence, Draws, Rows, Statistic};
 use std::cmp::Ordering;
@@ -35,8 +35,8 @@ impl<'s> Measures<'s> {
 }
 
 struct Found {
-    keys: Vec<Value<'static>>,
-    label: Value<'static>,
+    keys: Vec<OwnedValue>,
+    label: OwnedValue,
     rows: Rows,
 }
 
@@ -91,8 +91,8 @@ impl Tally {
         let keys: Vec<Value> =
             keys.iter_mut().filter(|_| self.is_for_answer).map(|key| key.run(|var| walk.value(var))).collect();
         let compare = |&group: &u32| {
-            let pairs = self.groups[group as usize].keys.iter().zip(&keys).zip(&*orders);
-            let mut orderings = pairs.map(|((&known, &key), (_, order))| match (known.is_null(), key.is_null()) {
+            let pairs = self.groups[group as usize].keys.iter().map(OwnedValue::get).zip(&keys).zip(&*orders);
+            let mut orderings = pairs.map(|((known, &key), (_, order))| match (known.is_null(), key.is_null()) {
                 (false, false) => order.compare(known, key),
                 (known, key) => known.cmp(&key),
             });
@@ -124,6 +124,6 @@ impl Tally {
             return vec![(label.0.copy(label.1.run(|_| Value::NULL)), estimates(&Rows::default()))];
         }
         let groups = self.sorted.iter().map(|&group| &self.groups[group as usize]);
-        groups.map(|group| (group.label, estimates(&group.rows))).collect()
+        groups.map(|group| (group.label.clone(), estimates(&group.rows))).collect()
     }
 }

@@ -47,6 +47,9 @@ fn row_event<const N: usize>(info: Info, record: impl FnOnce([Datum; N]) -> Opti
 
 /// Every writer may execute these functions, so anyone could call them with made-up TIDs. But only in a trigger's WHEN
 /// clause are system columns read straight from the executor's inner and outer rows.
+///
+/// # Safety
+/// `call` is null or an expression.
 #[cold]
 unsafe fn is_when_clause(call: *mut pg_sys::Node, count: usize) -> bool {
     let system_column = |argument: *mut pg_sys::Node| {

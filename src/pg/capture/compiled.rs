@@ -70,6 +70,9 @@ unsafe extern "C-unwind" fn deleted(_: *mut ExprState, context: *mut ExprContext
 }
 
 /// Records the row, and tells the server not to fire the trigger.
+///
+/// # Safety
+/// `null` is the place that the server gave for the answer.
 #[inline]
 unsafe fn never(null: *mut bool, record: impl FnOnce() -> Option<()>) -> Datum {
     enter(|| Ok(record()));
@@ -79,6 +82,9 @@ unsafe fn never(null: *mut bool, record: impl FnOnce() -> Option<()>) -> Datum {
 }
 
 /// Calls the server unguarded, so the caller must have nothing to drop.
+///
+/// # Safety
+/// `slot` holds a row that was fetched from its table.
 #[inline]
 unsafe fn old(slot: *mut TupleTableSlot) -> Option<Old> {
     // SAFETY: the slot holds a row that was fetched from its table.

@@ -54,6 +54,8 @@ pub unsafe fn install(statement: &mut ModifyTableState) -> bool {
     }
 }
 
+/// # Safety
+/// As for [`install`].
 unsafe fn can_spare_trigger(statement: &ModifyTableState) -> bool {
     // SAFETY: as for `install`.
     unsafe {
@@ -83,6 +85,9 @@ unsafe fn can_spare_trigger(statement: &ModifyTableState) -> bool {
 }
 
 /// Puts `tapped` in place of the input's function. False if the tap could not be found again.
+///
+/// # Safety
+/// As for [`install`].
 unsafe fn attach(statement: &mut ModifyTableState, tapped: Next) -> bool {
     // SAFETY: as for `install`. The tap is in the statement's memory.
     unsafe {
@@ -101,6 +106,9 @@ unsafe fn attach(statement: &mut ModifyTableState, tapped: Next) -> bool {
 }
 
 /// Where a statement's tap is kept: the field of its first target that only a foreign table would use.
+///
+/// # Safety
+/// `input` is a node of a running statement.
 #[inline]
 unsafe fn place(input: *mut PlanState) -> Option<*mut *mut Tap> {
     // SAFETY: `input` is a node of a running statement.
@@ -124,6 +132,8 @@ unsafe extern "C-unwind" fn next_row<const OPERATION: CmdType::Type>(input: *mut
     }
 }
 
+/// # Safety
+/// The statement has just written the row that its input gave last.
 #[inline]
 unsafe fn record<const OPERATION: CmdType::Type>(tap: &Tap) -> Option<()> {
     // SAFETY: a row has just been written, so the target has the slots of this operation, and the input is unchanged.
@@ -156,6 +166,9 @@ unsafe fn record<const OPERATION: CmdType::Type>(tap: &Tap) -> Option<()> {
 }
 
 /// Whether the statement has met a row that another transaction had updated, and gone on to its newer version.
+///
+/// # Safety
+/// `statement` is running.
 #[inline]
 unsafe fn has_rechecked(statement: &ModifyTableState) -> bool {
     // SAFETY: there is a place for each table of the statement, which the first recheck of that table fills.

@@ -61,6 +61,9 @@ pub unsafe fn read(query: *mut pg_sys::Query) -> Result<Targets> {
 }
 
 /// What is only grouped by, and not selected, has no name of its own.
+///
+/// # Safety
+/// `target` is of the analyzed `query`.
 unsafe fn name(query: *mut pg_sys::Query, target: &TargetEntry) -> String {
     // SAFETY: the target is the query's, and so is the range table entry of its column.
     unsafe {
@@ -73,6 +76,8 @@ unsafe fn name(query: *mut pg_sys::Query, target: &TargetEntry) -> String {
     }
 }
 
+/// # Safety
+/// `call` is part of an analyzed query.
 unsafe fn aggregate(name: String, call: &pg_sys::Aggref) -> Result<Aggregate> {
     // SAFETY: an aggregate's arguments are target entries, and its direct arguments are expressions.
     unsafe {
@@ -103,6 +108,9 @@ unsafe fn aggregate(name: String, call: &pg_sys::Aggref) -> Result<Aggregate> {
 }
 
 /// The share of rows below a `percentile_cont`.
+///
+/// # Safety
+/// `call` is one of `percentile_cont`, in an analyzed query.
 unsafe fn fraction(call: &pg_sys::Aggref) -> Result<f64> {
     // SAFETY: this aggregate has one direct argument, and one clause that sorts.
     unsafe {
@@ -126,6 +134,9 @@ fn as_float(number: Expr) -> Expr {
 }
 
 /// `CASE WHEN condition THEN result END`.
+///
+/// # Safety
+/// `condition` is a boolean expression.
 unsafe fn only_if(condition: *mut pg_sys::Expr, result: Expr) -> Expr {
     let (kind, node) = (result.kind(), |type_| pg_sys::Expr { type_ });
     let when =

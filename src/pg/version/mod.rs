@@ -21,6 +21,8 @@ pub struct PgStatSubXactStatus {
 /// Declares server functions, wrapped as pgrx wraps its own so that an error becomes a panic.
 macro_rules! guarded {
     ($(fn $name:ident($($argument:ident: $type:ty),* $(,)?) $(-> $result:ty)?;)*) => {$(
+        /// # Safety
+        /// The arguments are as the server's function requires.
         #[allow(non_snake_case)]
         pub unsafe fn $name($($argument: $type),*) $(-> $result)? {
             unsafe extern "C-unwind" {
@@ -37,6 +39,7 @@ guarded! {
     fn enable_timeout_at(id: c_int, time: pg_sys::TimestampTz);
     fn disable_timeout(id: c_int, keep_indicator: bool);
     fn datumCopy(value: pg_sys::Datum, by_value: bool, length: c_int) -> pg_sys::Datum;
+    fn datumGetSize(value: pg_sys::Datum, by_value: bool, length: c_int) -> usize;
     fn pgstat_get_xact_stack_level(nest_level: c_int) -> *mut PgStatSubXactStatus;
     fn find_all_inheritors(parent: Oid, lockmode: c_int, numparents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
     fn transformWhereClause(
@@ -69,7 +72,52 @@ pub mod statistic_ext {
         pub oid: Oid,
         pub relation: Oid,
         pub name: NameData,
+        pub schema: Oid,
+        pub owner: Oid,
     }
+}
+
+/// From `pg_depend.h`, which pgrx does not bind.
+pub mod depend {
+    use pgrx::pg_sys::{ObjectAddress, Oid};
+
+    pub const CATALOG: Oid = Oid::from_u32(2608);
+    /// An index, and the column that it begins with.
+    pub const BY_REFERENCE: (u32, u32) = (2674, 4);
+
+    #[repr(C)]
+    pub struct Row {
+        pub dependent: ObjectAddress,
+        pub referenced: ObjectAddress,
+    }
+}
+
+/// The server's record of a setting, or null while it is being defined.
+pub fn find_setting(name: &std::ffi::CStr) -> *mut pg_sys::config_generic {
+    // SAFETY: a look-up by name. In 15 the function is private, but its array is not.
+    unsafe {
+        cfg_select! {
+            feature = "pg15" => {
+                std::slice::from_raw_parts(pg_sys::get_guc_variables(), pg_sys::GetNumConfigOptions() as usize)
+                    .iter()
+                    .copied()
+                    .find(|&setting| std::ffi::CStr::from_ptr((*setting).name) == name)
+                    .unwrap_or_default()
+            }
+            _ => pg_sys::find_option(name.as_ptr(), false, true, pg_sys::DEBUG5 as c_int),
+        }
+    }
+}
+
+pub fn may_execute(function: Oid, role: Oid) -> bool {
+    // SAFETY: a catalog look-up by value.
+    let result = unsafe {
+        cfg_select! {
+            feature = "pg15" => pg_sys::pg_proc_aclcheck(function, role, pg_sys::ACL_EXECUTE),
+            _ => pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, function, role, pg_sys::ACL_EXECUTE.into()),
+        }
+    };
+    result == pg_sys::AclResult::ACLCHECK_OK
 }
 
 /// # Safety
@@ -103,6 +151,16 @@ pub fn owns_relation(relation: Oid, role: Oid) -> bool {
         cfg_select! {
             feature = "pg15" => pg_sys::pg_class_ownercheck(relation, role),
             _ => pg_sys::object_ownercheck(pg_sys::RelationRelationId, relation, role),
+        }
+    }
+}
+
+pub fn owns_extension(extension: Oid, role: Oid) -> bool {
+    // SAFETY: a catalog look-up by value.
+    unsafe {
+        cfg_select! {
+            feature = "pg15" => pg_sys::pg_extension_ownercheck(extension, role),
+            _ => pg_sys::object_ownercheck(pg_sys::ExtensionRelationId, extension, role),
         }
     }
 }

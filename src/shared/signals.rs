@@ -1,0 +1,62 @@
+//! What backends and workers have to tell the launcher.
+
+use crate::pg::server;
+use crate::pg::shmem::Region;
+use livesample_core::Word;
+
+/// How many workers may run at once. The last lane is for counting, which can take long and must not hold up the rest.
+pub const LANES: usize = 3;
+
+/// How far a worker got.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Outcome {
+    /// It did not start, or had to leave.
+    Interrupted,
+    /// It got to its end, but a sampled table may still lack an entry: it was locked, or there was no room.
+    Incomplete,
+    Complete,
+}
+
+pub struct Signals {
+    /// Changes when some sampled table may lack an entry.
+    pub survey: &'static Word,
+    /// For each backend, the database that it needs to have to itself, or 0.
+    reserved: &'static [Word],
+    /// For each lane, the outcome of its last worker.
+    outcomes: &'static [Word],
+}
+
+impl Signals {
+    pub fn bytes() -> usize {
+        (1 + server::max_backends() + LANES) * size_of::<Word>()
+    }
+
+    pub fn new(region: &mut Region) -> Signals {
+        Signals {
+            survey: region.one(Word::default()),
+            reserved: region.array(server::max_backends(), Word::default),
+            outcomes: region.array(LANES, Word::default),
+        }
+    }
+
+    /// Keeps workers out of the database until this backend calls [`Signals::release_database`].
+    pub fn reserve_database(&self, database: u32) {
+        self.reserved[server::backend_number()].set(database.into());
+    }
+
+    pub fn release_database(&self) {
+        self.reserved[server::backend_number()].set(0);
+    }
+
+    pub fn is_reserved(&self, database: u32) -> bool {
+        self.reserved.iter().any(|reserved| reserved.get() == u64::from(database))
+    }
+
+    pub fn outcome(&self, lane: usize) -> Outcome {
+        [Outcome::Interrupted, Outcome::Incomplete, Outcome::Complete][self.outcomes[lane].get() as usize]
+    }
+
+    pub fn set_outcome(&self, lane: usize, outcome: Outcome) {
+        self.outcomes[lane].set(outcome as u64);
+    }
+}
