@@ -2,10 +2,13 @@
 //!
 //! This changes the installed files, so it has a process, and with that an installation, of its own.
 
+mod released;
+
 use std::fs;
 use std::path::PathBuf;
+use std::sync::Mutex;
 
-use livesample_tests::{Cluster, Session, checkout, install_from};
+use livesample_tests::{Cluster, Session};
 
 /// A release that never was, so that there is always an upgrade to test. It lacks a function and some columns.
 const REHEARSAL: &str = "0.0.0";
@@ -27,9 +30,12 @@ const OBJECTS: &str = "
     FROM pg_depend WHERE deptype = 'e' AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'pg_livesample')
     ORDER BY 1";
 
-/// `UPGRADE_FROM` names a checkout of an earlier release, whose library then writes the state file.
+/// Held by the test that is changing the installed files.
+static INSTALLATION: Mutex<()> = Mutex::new(());
+
 #[test]
 fn every_version_upgrades_and_keeps_its_samples() {
+    let _alone = INSTALLATION.lock();
     let (objects, versions) = {
         let cluster = Cluster::start();
         let mut db = cluster.connect();
@@ -39,11 +45,7 @@ fn every_version_upgrades_and_keeps_its_samples() {
     };
     assert!(versions.iter().any(|version| version == REHEARSAL) && versions.len() > 1, "{versions:?}");
     for version in versions {
-        assert_upgrades(&format!("VERSION '{version}'"), &objects, || {});
-    }
-    if let Some(earlier) = std::env::var_os("UPGRADE_FROM") {
-        install_from(&checkout().join(earlier));
-        assert_upgrades("", &objects, || install_from(&checkout()));
+        assert_upgrades(&format!("VERSION '{version}'"), &objects);
     }
 }
 
@@ -60,7 +62,7 @@ fn add_rehearsal(db: &mut Session) {
 }
 
 #[track_caller]
-fn assert_upgrades(version: &str, objects: &[String], replace_library: impl FnOnce()) {
+fn assert_upgrades(version: &str, objects: &[String]) {
     let sample = |db: &mut Session| db.column::<i32>("SELECT id FROM sample_rows(NULL::t) ORDER BY id");
     let mut cluster = Cluster::stopped(&[]);
     cluster.resume();
@@ -69,9 +71,7 @@ fn assert_upgrades(version: &str, objects: &[String], replace_library: impl FnOn
     db.run("CREATE TABLE t AS SELECT generate_series(1, 5000) AS id, 0 AS batch; SELECT sample_enable('t', 500)");
     let saved = sample(&mut db);
 
-    cluster.stop();
-    replace_library();
-    cluster.resume();
+    cluster.restart();
     db = cluster.connect();
     assert_eq!(sample(&mut db), saved, "the state file of {version} was not taken over");
     assert_follows(&mut db, 1);
