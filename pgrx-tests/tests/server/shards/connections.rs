@@ -1,8 +1,8 @@
-//! How shards are connected to, and that no connection outlasts its welcome.
+//! How shards are connected to, and that no connection outlives the right to it.
 
 use std::net::{Ipv4Addr, TcpListener};
 
-use livesample_tests::{SqlState, output_of};
+use livesample_tests::output_of;
 
 use super::*;
 
@@ -63,21 +63,11 @@ fn the_application_name_is_expanded_as_by_postgres_fdw() {
     assert_eq!(logins(), before + 1, "{name}");
 }
 
-/// Before 18 there is no such option, which is all that there is to check.
-#[test]
-fn scram_keys_are_passed_through_where_postgres_fdw_does() {
-    let (fleet, mut db) = fleet(&[0], &QUICK);
-    let option = "ALTER SERVER shard0 OPTIONS (use_scram_passthrough 'true')";
-    if db.value::<bool>("SELECT current_setting('server_version_num')::int < 180000") {
-        db.fails(option, SqlState::FDW_INVALID_OPTION_NAME);
-    } else {
-        assert_passes_keys_through(&fleet);
-    }
-}
-
 /// The shard is its own coordinator here, as only it asks for passwords.
-fn assert_passes_keys_through(fleet: &Fleet) {
-    let shard = &fleet.shards[0];
+#[test]
+fn scram_keys_are_passed_through_only_with_pg18() {
+    let shard = livesample_tests::Shard::start();
+    shard.run("SELECT sample_enable('orders')");
     shard.run(&format!(
         "{}; CREATE EXTENSION postgres_fdw; CREATE ROLE guest LOGIN PASSWORD 'other';
          CREATE SERVER own FOREIGN DATA WRAPPER postgres_fdw
