@@ -103,7 +103,7 @@ fn assert_works(db: &mut Session) {
 }
 
 /// Puts the release in the place of the installed extension.
-fn install_release() {
+pub fn install_release() {
     let cluster = Cluster::start();
     let mut db = cluster.connect();
     let major: i32 = db.value("SELECT current_setting('server_version_num')::int / 10000");
