@@ -10,7 +10,8 @@
 # make stress     five minutes of concurrent writes, DDL and crashes
 # make bench      measure what docs/benchmarks.md shows; ARGS=--quick for a rough run, ARGS=section for one section
 # make bench-plans  its sections on estimates and plans; STATS=folder adds the STATS-CEB workload
-# make lint       check formatting and lints
+# make lint       check formatting and lints, and that no released SQL script has changed
+# make deny       check the dependencies for advisories and licences, with cargo-deny
 #
 # PG=18, in place of PG_CONFIG, chooses a server by its major version, and fetches one if the system has none.
 
@@ -38,11 +39,14 @@ SOURCES := Cargo.toml Cargo.lock core/Cargo.toml $(wildcard build.rs) $(shell fi
 SERVER_TESTS = skips=$$(scripts/skipped-tests) && \
 	cargo test --package livesample-tests --test server --test upgrade -- --test-threads $(TEST_THREADS) $$skips
 
-LONG_TESTS := results work sqlsmith
+# Leaves the library as it was built, for the server of the same major version that has no assertions.
+WITH_ASSERTIONS = PG_CONFIG=$$(scripts/build-server $(MAJOR) $(CARGO_TARGET_DIR)/servers) && unset PG MAKEFLAGS
+
+LONG_TESTS := results work sqlsmith cassert suites valgrind
 PART ?= $(LONG_TESTS)
 
-.PHONY: test-long $(LONG_TESTS:%=test-long-%)
-.PHONY: all install uninstall package demo demo-shards test test-server test-all stress bench bench-plans lint clean prerequisites server
+.PHONY: test-packages test-extensions test-long $(LONG_TESTS:%=test-long-%)
+.PHONY: all install uninstall package demo demo-shards test test-server test-all stress bench bench-plans lint deny clean prerequisites server
 
 all: $(LIBRARY)
 
@@ -83,9 +87,17 @@ ifndef TEST
 	cargo test --package livesample-core
 	cargo test --package livesample-core --features shuttle --test shuttle
 	cargo test --package livesample-benches
+	cargo test --package livesample-tests --bin suites
 endif
 
-test-server: server
+test-packages:
+	@scripts/need sqlsmith
+
+# For the system's server. Without them the tests that need them are skipped.
+test-extensions:
+	@scripts/need postgresql-$(MAJOR)-hypopg postgresql-$(MAJOR)-postgis-3
+
+test-server: server test-packages
 	$(SERVER_TESTS) $(TEST)
 
 test-all: test
@@ -94,15 +106,32 @@ test-all: test
 test-long:
 	@$(MAKE) --no-print-directory --keep-going --jobs 1 $(PART:%=test-long-%)
 
+test-long-sqlsmith: test-packages
+
 test-long-results test-long-work test-long-sqlsmith: server
 	@cargo run --quiet --package livesample-tests --bin generated -- $(@:test-long-%=%) $(ARGS)
 
+test-long-cassert: server
+	$(WITH_ASSERTIONS) && $(SERVER_TESTS) $(TEST)
+
+test-long-suites: server
+	@$(WITH_ASSERTIONS) && cargo run --quiet --package livesample-tests --bin suites -- run $(CARGO_TARGET_DIR)/suites $(SETTINGS)
+
+test-long-valgrind: server
+	$(WITH_ASSERTIONS) && export VALGRIND=1 && $(SERVER_TESTS) $(or $(TEST),planner::)
+
 lint:
 	@scripts/prerequisites build
+	@sha256sum --check --quiet sql/released.sha256 || { echo 'A released script never changes. Add to the newest one.'; false; }
 	cargo fmt --all --check
 	cargo clippy $(FOR_SERVER) -- -D warnings
 	cargo clippy --workspace --exclude pg_livesample --all-targets -- -D warnings
 	cargo clippy --package livesample-core --features shuttle --test shuttle -- -D warnings
+
+DENY ?= advisories bans licenses sources
+
+deny:
+	cargo deny check $(DENY)
 
 clean:
 	cargo clean

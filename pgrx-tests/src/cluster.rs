@@ -12,7 +12,8 @@ use nix::unistd::Pid;
 
 use crate::installation::INSTALLATION;
 use crate::process::{children_of, is_suspended};
-use crate::{PATIENCE, Session, output_of, wait_until};
+use crate::wait::UNDER_VALGRIND;
+use crate::{PATIENCE, Session, output_of, server_tests, wait_until};
 
 /// Autovacuum is off so that nothing but the extension can improve an estimate.
 const DEFAULT_SETTINGS: &[&str] = &[
@@ -42,7 +43,14 @@ const FAULTS: &[&str] = &[
     "refcount leak",
     "still active",
     "you don't own a lock",
+    // What a server with assertions says of a damaged chunk of memory, and what Valgrind is told to say.
+    "detected write past chunk end",
+    "problem in alloc set",
+    "MEMORY ERROR",
 ];
+
+/// How much of the log is shown from a fault on: enough for a stack of Valgrind's.
+const FAULT_LINES: usize = 16;
 
 /// A server that listens only on a socket in its own directory. Dropping it stops the server, removes its files, and
 /// panics if its log shows a fault.
@@ -138,7 +146,12 @@ impl Cluster {
     /// Starts the stopped server and waits until it accepts connections.
     #[track_caller]
     pub fn resume(&mut self) {
-        self.resume_under(&[]);
+        if *UNDER_VALGRIND {
+            let suppressions = format!("--suppressions={}", server_tests().join("valgrind.supp").display());
+            self.resume_under(&["valgrind", "--quiet", "--error-markers=MEMORY ERROR", &suppressions]);
+        } else {
+            self.resume_under(&[]);
+        }
     }
 
     /// The same, with a program such as Valgrind and its options in front of the server's command line.
@@ -226,7 +239,8 @@ impl Cluster {
         let mut faults = Vec::new();
         for (number, line) in lines.iter().enumerate() {
             if self.is_fault(line) {
-                faults.push(lines[number..lines.len().min(number + 3)].join("\n"));
+                let shown = lines[number..].iter().take(FAULT_LINES);
+                faults.push(shown.map(|line| format!("{line:.300}\n")).collect());
                 self.tolerate(line);
             }
         }
@@ -242,8 +256,8 @@ impl Drop for Cluster {
     fn drop(&mut self) {
         self.end_with(Signal::SIGQUIT);
         let log = self.log();
+        let fault = self.take_faults().into_iter().next();
         fs::remove_dir_all(&self.directory).ok();
-        let fault = log.lines().find(|line| self.is_fault(line));
         if fault.is_some() || panicking() {
             let lines: Vec<&str> = log.lines().collect();
             eprintln!("The server's log ends:");

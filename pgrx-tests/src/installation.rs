@@ -88,6 +88,14 @@ pub fn checkout() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
 }
 
+/// The copy of PostgreSQL's own tests and Valgrind suppressions, which a server from `scripts/build-server` has.
+pub fn server_tests() -> PathBuf {
+    let libraries = output_of(INSTALLATION.program("pg_config").arg("--pkglibdir"));
+    let tests = Path::new(libraries.trim()).join("tests");
+    assert!(tests.is_dir(), "this takes a server that scripts/build-server has built");
+    tests
+}
+
 /// Puts another source tree's extension in the place of the installed one, for all of this process's servers.
 pub fn install_from(source: &Path) {
     install(source, &INSTALLATION.root.join("prefix"));

@@ -101,10 +101,8 @@ fn run_schema(test: Test, seed: u32, numbers: Range<u32>, tally: &Mutex<Tally>) 
     let mut check_each = |check: fn(&mut Server, &Query) -> Result<Verdict, Crash>| {
         for number in numbers.clone() {
             let query = Query::new(&schema, &Dice::new(seed, number));
-            let verdict = check(&mut server, &query).unwrap_or_else(|Crash(text)| {
-                server.reconnect();
-                Verdict::fault(text)
-            });
+            let verdict = check(&mut server, &query)
+                .unwrap_or_else(|Crash(text)| Verdict::fault(format!("{text}\n{}", server.recover())));
             record(verdict, &|| format!(", query {number}\n{query}"));
         }
     };

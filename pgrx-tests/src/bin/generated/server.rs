@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt::{self, Display};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use livesample_tests::{Cluster, PATIENCE, Session, SqlState, wait_until};
@@ -72,6 +73,7 @@ pub struct Crash(pub String);
 pub struct Server {
     pub cluster: Cluster,
     pub db: Session,
+    backend: i32,
 }
 
 impl Server {
@@ -79,21 +81,18 @@ impl Server {
         let cluster = Cluster::start_with(SETTINGS);
         let mut db = cluster.connect();
         statements.iter().for_each(|statement| db.run(statement));
-        let mut server = Self { cluster, db };
-        server.reconnect();
-        server
+        let mut db = connect_when_live(&cluster);
+        Self { backend: db.value("SELECT pg_backend_pid()"), cluster, db }
     }
 
-    /// Waits until the server is up, and all samples are live.
-    pub fn reconnect(&mut self) {
-        self.db = wait_until(PATIENCE, || {
-            let mut db = Session::try_open(self.cluster.directory(), "postgres").map_err(|error| error.to_string())?;
-            let waiting = db.client.query_typed("SELECT FROM sample_status WHERE state <> 'live'", &[]);
-            match waiting.map_err(|error| error.to_string())?.len() {
-                0 => Ok(db),
-                tables => Err(format!("{tables} samples are not live")),
-            }
-        });
+    /// Connects again after a crash, and returns what the server logged of it.
+    pub fn recover(&mut self) -> String {
+        // Until the postmaster has collected the backend, it accepts connections that it is about to end.
+        let process = PathBuf::from(format!("/proc/{}", self.backend));
+        wait_until(PATIENCE, || if process.exists() { Err("the backend lives on".into()) } else { Ok(()) });
+        self.db = connect_when_live(&self.cluster);
+        self.backend = self.db.value("SELECT pg_backend_pid()");
+        self.cluster.take_faults().join("\n")
     }
 
     /// Runs a statement in a transaction that is set up for the query, and rolls it back.
@@ -145,6 +144,18 @@ impl Server {
             result => result,
         }
     }
+}
+
+/// Waits until the server is up, and all samples are live.
+fn connect_when_live(cluster: &Cluster) -> Session {
+    wait_until(PATIENCE, || {
+        let mut db = Session::try_open(cluster.directory(), "postgres").map_err(|error| error.to_string())?;
+        let waiting = db.client.query_typed("SELECT FROM sample_status WHERE state <> 'live'", &[]);
+        match waiting.map_err(|error| error.to_string())?.len() {
+            0 => Ok(db),
+            tables => Err(format!("{tables} samples are not live")),
+        }
+    })
 }
 
 fn row_of(message: &SimpleQueryMessage) -> Option<Row> {
