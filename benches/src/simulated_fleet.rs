@@ -1,7 +1,7 @@
 //! More shards than one machine can run, put through the coordinator's own decisions.
 
 use crate::figures::{table, whole};
-use livesample_core::distributed::{Census, Held, Provenance, Quota, Report, selection};
+use livesample_core::distributed::{Census, FetchedRows, Provenance, Quota, ShardState, selection};
 use livesample_core::odd_sketch::OddSketch;
 use livesample_core::{Random, random};
 use rand::Rng;
@@ -26,7 +26,7 @@ pub struct Prices {
 struct Shard {
     census: Census,
     hashes: Vec<u64>,
-    report: Report,
+    report: ShardState,
 }
 
 #[derive(Default)]
@@ -53,7 +53,7 @@ impl Shard {
             sent.bytes += prices.poll + prices.sketch + quota.wanted as f64 * prices.row;
             sent.round_trips += 1.0;
             sent.rows += quota.wanted as f64;
-            self.report.held = Some(Held {
+            self.report.held = Some(FetchedRows {
                 rows: quota.wanted,
                 provenance: Provenance::default(),
                 unreadable: Vec::new(),
@@ -87,7 +87,7 @@ fn simulate(count: usize, prices: &Prices, k: usize) -> String {
     let shard = |rank: usize| Shard {
         census: Census { rows: (TOTAL_ROWS / harmonic / rank as f64) as u64, sampled: SIZE, ..Census::default() },
         hashes: (0..SIZE).map(|_| rng.random()).collect(),
-        report: Report::default(),
+        report: ShardState::default(),
     };
     let mut shards: Vec<Shard> = (1..=count).map(shard).collect();
     let mut first = Sent::default();

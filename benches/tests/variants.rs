@@ -1,7 +1,7 @@
 //! A design only counts in a benchmark if it is correct.
 
 use livesample_benches::variants::{
-    CuckooFilter, GlobalCounters, LocalState, Sampler, Shards, SkipSource, Writer, tid,
+    CuckooFilter, GlobalCounters, LocalState, Sampler, SkipSource, Stripes, Writer, tid,
 };
 use livesample_core::uniformity::{ANDERSON_DARLING_LIMIT, SUBSET_LIMIT, anderson_darling, subset_deviation};
 use livesample_core::{Random, Tid, random};
@@ -57,16 +57,16 @@ fn is_uniform<S: Sampler>() -> [bool; 2] {
 fn every_design_is_uniform() {
     assert_eq!(is_uniform::<GlobalCounters>(), [true; 2]);
     assert_eq!(is_uniform::<LocalState>(), [true; 2]);
-    assert_eq!(is_uniform::<Shards>(), [true; 2]);
+    assert_eq!(is_uniform::<Stripes>(), [true; 2]);
     assert_eq!(is_uniform::<SkipSource>(), [true; 2]);
 }
 
 /// Keeps the lowest of a third more rows than it should.
-struct Biased(Shards, usize);
+struct Biased(Stripes, usize);
 
 impl Sampler for Biased {
     fn new(capacity: usize, rng: &mut Random) -> Self {
-        Biased(Shards::new(capacity * 4 / 3, rng), capacity)
+        Biased(Stripes::new(capacity * 4 / 3, rng), capacity)
     }
 
     fn writer(&self, thread: usize, rng: Random) -> impl Writer {

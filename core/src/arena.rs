@@ -1,6 +1,6 @@
 //! A first-fit allocator over a fixed run of words. It never raises an error, so it may be used while committing.
 
-use crate::{Latch, Word};
+use crate::{ReadWriteLock, Word};
 
 /// Words in the unit of allocation.
 const PAGE: usize = 64;
@@ -31,12 +31,12 @@ impl Block {
     }
 }
 
-/// The memory starts zeroed. Its first word counts the pages in use, and a bit for each page follows; `latch` guards both.
+/// The memory starts zeroed. Its first word counts the pages in use, and a bit for each page follows; `lock` guards both.
 pub struct Arena<'a, L> {
     used: &'a Word,
     map: &'a [Word],
     pub(crate) words: &'a [Word],
-    latch: &'a L,
+    lock: &'a L,
 }
 
 impl<L> Clone for Arena<'_, L> {
@@ -47,10 +47,10 @@ impl<L> Clone for Arena<'_, L> {
 
 impl<L> Copy for Arena<'_, L> {}
 
-impl<'a, L: Latch> Arena<'a, L> {
-    pub fn new(memory: &'a [Word], latch: &'a L) -> Self {
+impl<'a, L: ReadWriteLock> Arena<'a, L> {
+    pub fn new(memory: &'a [Word], lock: &'a L) -> Self {
         let (map, words) = memory[1..].split_at(memory.len().div_ceil(PAGE * 64));
-        Arena { used: &memory[0], map, words, latch }
+        Arena { used: &memory[0], map, words, lock }
     }
 
     fn pages(&self) -> usize {
@@ -80,7 +80,7 @@ impl<'a, L: Latch> Arena<'a, L> {
         if pages == 0 {
             return Some(Block::default());
         }
-        let _latch = self.latch.exclusive();
+        let _guard = self.lock.exclusive();
         let block = Block { first_page: self.first_fit(pages)? as u32, pages: pages as u32 };
         self.toggle(block);
         self.used.add(pages as i64);
@@ -89,7 +89,7 @@ impl<'a, L: Latch> Arena<'a, L> {
 
     pub fn free(&self, block: Block) {
         if block.pages > 0 {
-            let _latch = self.latch.exclusive();
+            let _guard = self.lock.exclusive();
             self.toggle(block);
             self.used.add(-i64::from(block.pages));
         }

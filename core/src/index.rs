@@ -1,7 +1,7 @@
 //! A chained hash index from keys to numbered nodes, whose misses take no lock (thesis 4.1.3).
 //!
 //! A bucket is one word: its chain's first node, and above that a Bloom filter of the chain's keys. Every change stores
-//! the word once, so a reader without the latch never misses a key that stays in the index. All else needs the latch.
+//! the word once, so a reader without the lock never misses a key that stays in the index. All else needs the lock.
 
 use crate::Word;
 
@@ -38,14 +38,14 @@ impl Hash {
 
 /// An index laid over borrowed words, all zero when it is empty. Key 0 means that a node is unused.
 #[derive(Clone, Copy)]
-pub struct Index<'a> {
+pub struct HashIndex<'a> {
     buckets: &'a [Word],
     keys: &'a [Word],
     /// Two to a word: one more than the next node in the chain, or 0.
     links: &'a [Word],
 }
 
-impl<'a> Index<'a> {
+impl<'a> HashIndex<'a> {
     pub fn words(buckets: usize, nodes: usize) -> usize {
         buckets + nodes + nodes.div_ceil(2)
     }
@@ -54,10 +54,10 @@ impl<'a> Index<'a> {
     pub fn new(words: &'a [Word], buckets: usize, nodes: usize) -> Self {
         let (buckets, rest) = words.split_at(buckets);
         let (keys, links) = rest.split_at(nodes);
-        Index { buckets, keys, links }
+        HashIndex { buckets, keys, links }
     }
 
-    /// Needs no latch. False only if the key is absent.
+    /// Needs no lock. False only if the key is absent.
     #[inline]
     pub fn may_contain(&self, key: u64) -> bool {
         Hash::of(key).may_be_in(self.bucket(key))

@@ -1,6 +1,6 @@
 //! Uniform samples of tables under concurrent, transactional writes. There is no PostgreSQL in this crate.
 //!
-//! Shared state is made of [`Word`]s and offsets, and its locks are any [`Latch`], so the same code runs in a server's
+//! Shared state is made of [`Word`]s and offsets, and its locks are any [`ReadWriteLock`], so the same code runs in a server's
 //! shared memory and under threads ([`threads`]).
 //!
 //! A transaction collects its [`Writes`], stages them in the table's [`Sample`] before it commits, and confirms or
@@ -30,6 +30,6 @@ pub mod writes;
 
 pub use random::Random;
 pub use sample::Sample;
-pub use sync::{Latch, Word};
+pub use sync::{ReadWriteLock, Word};
 pub use tid::Tid;
 pub use writes::Writes;

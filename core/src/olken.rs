@@ -9,7 +9,7 @@ use rand::Rng;
 use rustc_hash::FxHashSet;
 
 /// A table as one snapshot sees it.
-pub trait Pages {
+pub trait PageSource {
     fn count(&self) -> u32;
     /// No page has more visible rows than this.
     fn max_rows(&self) -> usize;
@@ -19,7 +19,7 @@ pub trait Pages {
 
 /// A uniform sample without replacement.
 #[derive(Debug)]
-pub struct Drawn {
+pub struct DrawnTids {
     pub tids: Vec<Tid>,
     /// The table's rows.
     pub rows: u64,
@@ -28,18 +28,22 @@ pub struct Drawn {
 }
 
 /// Reads every page.
-pub fn scan(pages: &mut impl Pages, size: usize, rng: &mut Random) -> Option<Drawn> {
+pub fn scan(pages: &mut impl PageSource, size: usize, rng: &mut Random) -> Option<DrawnTids> {
     let mut writes = crate::Writes::new(size);
     for page in 0..pages.count() {
         for tid in pages.visible(page)?.iter().filter_map(|&offset| Tid::new(page, offset)) {
             writes.insert(tid, rng);
         }
     }
-    Some(Drawn { tids: writes.inserted().into_iter().flatten().collect(), rows: writes.counts().inserted, exact: true })
+    Some(DrawnTids {
+        tids: writes.inserted().into_iter().flatten().collect(),
+        rows: writes.counts().inserted,
+        exact: true,
+    })
 }
 
 /// Draws `size` rows by probing, or scans as soon as that promises to read fewer pages.
-pub fn draw(pages: &mut impl Pages, size: usize, rng: &mut Random) -> Option<Drawn> {
+pub fn draw(pages: &mut impl PageSource, size: usize, rng: &mut Random) -> Option<DrawnTids> {
     let mut prober = Prober::default();
     let mut tids = Vec::new();
     let mut seen = FxHashSet::default();
@@ -51,7 +55,7 @@ pub fn draw(pages: &mut impl Pages, size: usize, rng: &mut Random) -> Option<Dra
         tids.extend(batch.into_iter().filter(|&tid| seen.insert(tid)));
     }
     random::thin(&mut tids, size, rng);
-    Some(Drawn { rows: (prober.table_rows(pages) as u64).max(seen.len() as u64), tids, exact: false })
+    Some(DrawnTids { rows: (prober.table_rows(pages) as u64).max(seen.len() as u64), tids, exact: false })
 }
 
 /// How many probes to make next, when so many have found `found` of `size` rows. `None` if all would exceed the budget.
@@ -75,7 +79,7 @@ pub struct Prober {
 impl Prober {
     /// The rows that `probes` probes accept, in page order. The batch is always finished: stopping at some number of
     /// rows would favour low pages.
-    pub fn probe(&mut self, pages: &mut impl Pages, probes: usize, rng: &mut Random) -> Option<Vec<Tid>> {
+    pub fn probe(&mut self, pages: &mut impl PageSource, probes: usize, rng: &mut Random) -> Option<Vec<Tid>> {
         let (count, max_rows) = (pages.count(), pages.max_rows());
         let probes = if count == 0 { 0 } else { probes };
         let mut batch: Vec<_> =
@@ -92,7 +96,7 @@ impl Prober {
     }
 
     /// An unbiased estimate of the table's rows.
-    pub fn table_rows(&self, pages: &impl Pages) -> f64 {
+    pub fn table_rows(&self, pages: &impl PageSource) -> f64 {
         self.rows as f64 / self.probes.max(1) as f64 * f64::from(pages.count())
     }
 }

@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use std::cell::OnceCell;
 use std::cmp::Ordering;
 
-/// A value, as a machine word or as bytes. Those from a [`Column`] are aligned to 8.
+/// A value, as a machine word or as bytes. Those from a [`PackedColumn`] are aligned to 8.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Value<'a> {
+pub enum PackedValue<'a> {
     Word(u64),
     Bytes(&'a [u8]),
 }
@@ -24,7 +24,7 @@ pub const ABSENT: u32 = 1;
 pub const FIRST: u32 = 2;
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Column {
+pub struct PackedColumn {
     pub codes: Vec<u32>,
     /// Whether the codes are in the values' order.
     pub sorted: bool,
@@ -38,19 +38,19 @@ pub struct Column {
     bytes: Vec<u64>,
 }
 
-impl Column {
+impl PackedColumn {
     /// One more than the greatest code.
     pub fn end(&self) -> u32 {
         FIRST + self.entries.len() as u32
     }
 
     /// The value of a code from [`FIRST`] on.
-    pub fn value(&self, code: u32) -> Value<'_> {
+    pub fn value(&self, code: u32) -> PackedValue<'_> {
         let entry = self.entries[(code - FIRST) as usize];
         if self.bytes.is_empty() {
-            return Value::Word(entry);
+            return PackedValue::Word(entry);
         }
-        Value::Bytes(&bytemuck::cast_slice(&self.bytes[(entry >> 32) as usize..])[..entry as u32 as usize])
+        PackedValue::Bytes(&bytemuck::cast_slice(&self.bytes[(entry >> 32) as usize..])[..entry as u32 as usize])
     }
 
     fn memory(&self) -> usize {
@@ -61,7 +61,7 @@ impl Column {
 /// Collects a column whose values are all words, or all bytes that are not empty.
 #[derive(Default)]
 pub struct ColumnBuilder {
-    column: Column,
+    column: PackedColumn,
     /// Codes by a value's word, or by the hash of its bytes and on collision the next free number.
     known: FxHashMap<u64, u32>,
 }
@@ -73,11 +73,11 @@ impl ColumnBuilder {
         self.column.codes.push(code);
     }
 
-    pub fn push(&mut self, value: Value) {
+    pub fn push(&mut self, value: PackedValue) {
         let column = &mut self.column;
         let mut key = match value {
-            Value::Word(word) => word,
-            Value::Bytes(bytes) => wyhash::wyhash(bytes, 0),
+            PackedValue::Word(word) => word,
+            PackedValue::Bytes(bytes) => wyhash::wyhash(bytes, 0),
         };
         while let Some(&code) = self.known.get(&key) {
             if column.value(code) == value {
@@ -88,8 +88,8 @@ impl ColumnBuilder {
         self.known.insert(key, column.end());
         column.codes.push(column.end());
         match value {
-            Value::Word(word) => column.entries.push(word),
-            Value::Bytes(bytes) => {
+            PackedValue::Word(word) => column.entries.push(word),
+            PackedValue::Bytes(bytes) => {
                 let start = column.bytes.len();
                 column.bytes.resize(start + bytes.len().div_ceil(8), 0);
                 bytemuck::cast_slice_mut(&mut column.bytes[start..])[..bytes.len()].copy_from_slice(bytes);
@@ -104,7 +104,7 @@ impl ColumnBuilder {
     }
 
     /// Sorts the dictionary, if the values have an order.
-    pub fn finish(self, order: Option<impl FnMut(Value, Value) -> Ordering>) -> Column {
+    pub fn finish(self, order: Option<impl FnMut(PackedValue, PackedValue) -> Ordering>) -> PackedColumn {
         let mut column = self.column;
         let Some(mut order) = order else { return column };
         let mut sorted: Vec<u32> = (FIRST..column.end()).collect();
@@ -122,11 +122,11 @@ impl ColumnBuilder {
 
 /// A column in either form, or in both. With neither it was left out.
 #[derive(Default, Serialize, Deserialize)]
-struct Stored {
+struct LazyColumn {
     #[serde(with = "serde_bytes")]
     encoded: Vec<u8>,
     #[serde(skip)]
-    decoded: OnceCell<Option<Column>>,
+    decoded: OnceCell<Option<PackedColumn>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -137,25 +137,26 @@ pub struct Packed {
     #[serde(with = "raw_words")]
     pub hashes: Vec<u64>,
     pub sketch: OddSketch,
-    columns: Vec<Stored>,
+    columns: Vec<LazyColumn>,
 }
 
 impl Packed {
     /// `capacity` is that of the sample that the rows are from. A column that is `None` is left out.
-    pub fn new(layout: u64, capacity: usize, hashes: Vec<u64>, columns: Vec<Option<Column>>) -> Packed {
-        let stored = |column| Stored { encoded: Vec::new(), decoded: OnceCell::from(column) };
+    pub fn new(layout: u64, capacity: usize, hashes: Vec<u64>, columns: Vec<Option<PackedColumn>>) -> Packed {
+        let stored = |column| LazyColumn { encoded: Vec::new(), decoded: OnceCell::from(column) };
         let sketch = OddSketch::new(capacity, hashes.iter().copied());
         Packed { layout, hashes, sketch, columns: columns.into_iter().map(stored).collect() }
     }
 
-    pub fn column(&self, number: usize) -> Option<&Column> {
+    pub fn column(&self, number: usize) -> Option<&PackedColumn> {
         let stored = self.columns.get(number)?;
         stored.decoded.get_or_init(|| postcard::from_bytes(&stored.encoded).ok()).as_ref()
     }
 
     /// About how much memory this takes now.
     pub fn memory(&self) -> usize {
-        let column = |stored: &Stored| stored.decoded.get().and_then(Option::as_ref).map_or(0, Column::memory);
+        let column =
+            |stored: &LazyColumn| stored.decoded.get().and_then(Option::as_ref).map_or(0, PackedColumn::memory);
         size_of_val(&*self.hashes)
             + self.columns.iter().map(|stored| stored.encoded.len() + column(stored)).sum::<usize>()
     }

@@ -1,15 +1,15 @@
 //! What is left to do for a prepared transaction, kept in the arena until it ends.
 
-use crate::Latch;
+use crate::ReadWriteLock;
 use crate::arena::{Arena, Block};
-use crate::sample::Parked;
+use crate::sample::ParkedWrites;
 use crate::sketch::Changes;
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
 pub enum Work {
     /// Confirm or cancel the writes staged in a table's sample.
-    Publish { relation: u32, writes: Parked, sketches: Changes },
+    Publish { relation: u32, writes: ParkedWrites, sketches: Changes },
     /// On commit, the table's sample is of no more use.
     Discard { relation: u32 },
 }
@@ -22,7 +22,7 @@ impl Work {
 }
 
 /// `None` if there is no memory for it. The caller frees the block.
-pub fn store<L: Latch>(work: &[Work], arena: Arena<L>) -> Option<Block> {
+pub fn store<L: ReadWriteLock>(work: &[Work], arena: Arena<L>) -> Option<Block> {
     let bytes = postcard::to_stdvec(work).ok()?;
     let words: Vec<u64> = bytemuck::pod_collect_to_vec(&bytes);
     let block = arena.allocate(words.len())?;
@@ -31,7 +31,7 @@ pub fn store<L: Latch>(work: &[Work], arena: Arena<L>) -> Option<Block> {
 }
 
 /// `None` for a block that [`store`] did not fill.
-pub fn load<L: Latch>(block: Block, arena: Arena<L>) -> Option<Vec<Work>> {
+pub fn load<L: ReadWriteLock>(block: Block, arena: Arena<L>) -> Option<Vec<Work>> {
     let words: Vec<u64> = arena.slice(block).iter().map(|word| word.get()).collect();
     postcard::from_bytes(bytemuck::cast_slice(&words)).ok()
 }

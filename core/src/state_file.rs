@@ -1,7 +1,7 @@
 //! The file that carries samples over a clean restart (thesis 4.5.1, 4.6).
 //!
 //! Its layout is the magic `LSMP`, the format version and the CRC-32 of the rest, both as little-endian 32-bit numbers,
-//! and then a [`State`] in the postcard format.
+//! and then a [`StateFile`] in the postcard format.
 
 use crate::sample::{Contents, MAX_CAPACITY};
 use crate::sketch::Sketches;
@@ -9,13 +9,13 @@ use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 
 const MAGIC: &[u8; 4] = b"LSMP";
-/// Any change to [`State`], or to what it holds, needs a new version and a reader for the old one.
+/// Any change to [`StateFile`], or to what it holds, needs a new version and a reader for the old one.
 const VERSION: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct State {
+pub struct StateFile {
     pub shutdown: Shutdown,
-    pub tables: Vec<Table>,
+    pub tables: Vec<SavedTable>,
 }
 
 /// Names one shutdown of one cluster. The file holds for the start that follows it, and no other.
@@ -26,7 +26,7 @@ pub struct Shutdown {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Table {
+pub struct SavedTable {
     pub database: u32,
     pub relation: u32,
     /// The file that the TIDs point into.
@@ -41,7 +41,7 @@ pub struct Table {
 
 /// Why a file was not read.
 #[derive(Debug, PartialEq, thiserror::Error)]
-pub enum Unreadable {
+pub enum StateFileError {
     #[error("it is not a state file")]
     Foreign,
     #[error("it has format version {0}, which this release does not know")]
@@ -52,27 +52,27 @@ pub enum Unreadable {
     Malformed,
 }
 
-impl State {
+impl StateFile {
     pub fn to_bytes(&self) -> postcard::Result<Vec<u8>> {
         let body = postcard::to_stdvec(self)?;
         Ok([MAGIC, &VERSION.to_le_bytes()[..], &crc32fast::hash(&body).to_le_bytes(), &body].concat())
     }
 
-    pub fn from_bytes(bytes: &[u8]) -> Result<State, Unreadable> {
+    pub fn from_bytes(bytes: &[u8]) -> Result<StateFile, StateFileError> {
         let number = |bytes: &[u8]| bytes.first_chunk().map(|chunk| u32::from_le_bytes(*chunk));
-        let rest = bytes.strip_prefix(MAGIC).ok_or(Unreadable::Foreign)?;
-        let version = number(rest).ok_or(Unreadable::Foreign)?;
+        let rest = bytes.strip_prefix(MAGIC).ok_or(StateFileError::Foreign)?;
+        let version = number(rest).ok_or(StateFileError::Foreign)?;
         if version != VERSION {
-            return Err(Unreadable::Version(version));
+            return Err(StateFileError::Version(version));
         }
         let body = rest.get(8..).filter(|body| number(&rest[4..]) == Some(crc32fast::hash(body)));
-        let state: State =
-            postcard::from_bytes(body.ok_or(Unreadable::Checksum)?).map_err(|_| Unreadable::Malformed)?;
-        if state.tables.iter().all(Table::is_sound) { Ok(state) } else { Err(Unreadable::Malformed) }
+        let state: StateFile =
+            postcard::from_bytes(body.ok_or(StateFileError::Checksum)?).map_err(|_| StateFileError::Malformed)?;
+        if state.tables.iter().all(SavedTable::is_sound) { Ok(state) } else { Err(StateFileError::Malformed) }
     }
 }
 
-impl Table {
+impl SavedTable {
     fn is_sound(&self) -> bool {
         /// More rows than a table's 2^32 pages can hold.
         const MAX_ROWS: u64 = 1 << 48;

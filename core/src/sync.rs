@@ -1,4 +1,4 @@
-//! The two things that shared state is made of: words and latches.
+//! The two things that shared state is made of: words and locks.
 
 #[cfg(feature = "shuttle")]
 use shuttle::sync::atomic::AtomicU64;
@@ -6,7 +6,7 @@ use shuttle::sync::atomic::AtomicU64;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering;
 
-/// Eight shared bytes. Anyone may read a word; its writers are ordered by a latch, so none of them needs a locked
+/// Eight shared bytes. Anyone may read a word; its writers are ordered by a lock, so none of them needs a locked
 /// instruction.
 #[derive(Default)]
 #[repr(transparent)]
@@ -23,7 +23,7 @@ impl Word {
         self.0.store(value, Ordering::Release);
     }
 
-    /// Adds, wrapping, and returns the sum. Not atomic: the caller holds the word's latch.
+    /// Adds, wrapping, and returns the sum. Not atomic: the caller holds the word's lock.
     #[inline]
     pub fn add(&self, amount: i64) -> u64 {
         let sum = self.get().wrapping_add_signed(amount);
@@ -33,7 +33,7 @@ impl Word {
 }
 
 /// A readers-writer lock that is held for microseconds and is not reentrant.
-pub trait Latch {
+pub trait ReadWriteLock {
     fn new() -> Self;
     fn shared(&self) -> impl Sized;
     fn exclusive(&self) -> impl Sized;

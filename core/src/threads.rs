@@ -2,19 +2,19 @@
 
 use crate::arena::Arena;
 use crate::sample::{Contents, Header};
-use crate::{Latch, Random, Sample, Word};
+use crate::{Random, ReadWriteLock, Sample, Word};
 
 #[cfg(not(feature = "shuttle"))]
 use parking_lot::RwLock;
 #[cfg(feature = "shuttle")]
 use shuttle::sync::RwLock;
 
-/// The latch between threads.
-pub struct ThreadLatch(RwLock<()>);
+/// The lock between threads.
+pub struct ThreadLock(RwLock<()>);
 
-impl Latch for ThreadLatch {
+impl ReadWriteLock for ThreadLock {
     fn new() -> Self {
-        ThreadLatch(RwLock::new(()))
+        ThreadLock(RwLock::new(()))
     }
 
     fn shared(&self) -> impl Sized {
@@ -28,9 +28,9 @@ impl Latch for ThreadLatch {
 
 /// One sample of an empty table, with the memory that it lives in.
 pub struct Owned {
-    header: Header<ThreadLatch>,
+    header: Header<ThreadLock>,
     memory: Vec<Word>,
-    latch: ThreadLatch,
+    lock: ThreadLock,
 }
 
 impl Owned {
@@ -43,17 +43,17 @@ impl Owned {
 
     pub fn with_memory(capacity: usize, words: usize, rng: &mut Random) -> Owned {
         let memory = std::iter::repeat_with(Word::default).take(words).collect();
-        let owned = Owned { header: Header::default(), memory, latch: ThreadLatch::new() };
+        let owned = Owned { header: Header::default(), memory, lock: ThreadLock::new() };
         owned.sample().open();
         owned.sample().replace(&Contents::empty(capacity), rng);
         owned
     }
 
-    pub fn arena(&self) -> Arena<'_, ThreadLatch> {
-        Arena::new(&self.memory, &self.latch)
+    pub fn arena(&self) -> Arena<'_, ThreadLock> {
+        Arena::new(&self.memory, &self.lock)
     }
 
-    pub fn sample(&self) -> Sample<'_, ThreadLatch> {
+    pub fn sample(&self) -> Sample<'_, ThreadLock> {
         Sample::new(&self.header, self.arena(), Self::ID)
     }
 }

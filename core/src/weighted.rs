@@ -10,9 +10,9 @@ use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
 /// The logarithm of an item's key, which neither overflows nor vanishes for any weight.
-pub type Key = f64;
+pub type LogKey = f64;
 
-struct Keyed<T>(Key, T);
+struct Keyed<T>(LogKey, T);
 
 impl<T> Ord for Keyed<T> {
     fn cmp(&self, other: &Self) -> Ordering {
@@ -34,7 +34,7 @@ impl<T> PartialEq for Keyed<T> {
 
 impl<T> Eq for Keyed<T> {}
 
-pub struct Reservoir<T> {
+pub struct WeightedReservoir<T> {
     capacity: usize,
     items: BinaryHeap<Keyed<T>>,
     /// The greatest key in a full sample.
@@ -44,10 +44,10 @@ pub struct Reservoir<T> {
     rng: Random,
 }
 
-impl<T> Reservoir<T> {
+impl<T> WeightedReservoir<T> {
     pub fn new(capacity: usize, mut rng: Random) -> Self {
         let threshold = if capacity == 0 { 0.0 } else { f64::INFINITY };
-        Reservoir { capacity, items: BinaryHeap::new(), threshold, jump: rng.sample(Exp1), rng }
+        WeightedReservoir { capacity, items: BinaryHeap::new(), threshold, jump: rng.sample(Exp1), rng }
     }
 
     pub fn capacity(&self) -> usize {
@@ -69,7 +69,7 @@ impl<T> Reservoir<T> {
     }
 
     /// Offers an item of another reservoir's, with the key that it has there.
-    pub fn merge(&mut self, key: Key, item: impl FnOnce() -> T) -> Option<T> {
+    pub fn merge(&mut self, key: LogKey, item: impl FnOnce() -> T) -> Option<T> {
         let displaced = match self.items.len() < self.capacity {
             true => None,
             false if self.items.peek()?.0 <= key => return None,
@@ -83,7 +83,7 @@ impl<T> Reservoir<T> {
     }
 
     /// The sample, in the order in which successive draws without replacement would have given it.
-    pub fn drawn(&self) -> Vec<(Key, &T)> {
+    pub fn drawn(&self) -> Vec<(LogKey, &T)> {
         let mut items: Vec<&Keyed<T>> = self.items.iter().collect();
         items.sort_unstable();
         items.into_iter().map(|Keyed(key, item)| (*key, item)).collect()

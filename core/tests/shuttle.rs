@@ -1,4 +1,4 @@
-//! The concurrent parts under a model checker, which may switch threads at every access to a shared word or latch.
+//! The concurrent parts under a model checker, which may switch threads at every access to a shared word or lock.
 #![cfg(feature = "shuttle")]
 
 #[expect(dead_code, reason = "the model has more steps than these races need")]
@@ -39,9 +39,9 @@ fn loaded(capacity: usize, rows: u64, fault: Option<Fault>) -> Arc<Table> {
 
 /// Runs each script on a thread, and `beside` on this one. Returns the number of rows that are sampled in the end.
 fn race(table: &Arc<Table>, scripts: Vec<Vec<Step>>, beside: impl FnOnce()) -> usize {
-    let spawn = |(shard, script): (usize, Vec<Step>)| {
+    let spawn = |(stripe, script): (usize, Vec<Step>)| {
         let table = Arc::clone(table);
-        thread::spawn(move || Connection::new(&table, shard, thread_rng().r#gen()).run(&script, thread::yield_now))
+        thread::spawn(move || Connection::new(&table, stripe, thread_rng().r#gen()).run(&script, thread::yield_now))
     };
     let threads: Vec<_> = scripts.into_iter().enumerate().map(spawn).collect();
     beside();

@@ -12,8 +12,8 @@ use crate::pg::query::Plan;
 use crate::pg::relation::Attno;
 use crate::pg::{OwnedValue, Relation, Snapshot, Value, acl, server};
 use crate::walk::{Access, Member, Row};
-use livesample_core::olken::{Pages as _, Prober};
-use livesample_core::weighted::Reservoir;
+use livesample_core::olken::{PageSource as _, Prober};
+use livesample_core::weighted::WeightedReservoir;
 use livesample_core::{Random, Tid, random};
 use rand::distr::Distribution;
 use rand::distr::weighted::WeightedIndex;
@@ -48,9 +48,9 @@ pub fn draw(root: &Relation, size: usize, predicate: &Predicate, mut emit: impl 
     }
 }
 
-fn by_running(root: &Relation, size: usize, plan: &Plan, rng: &Random) -> Reservoir<Vec<OwnedValue>> {
+fn by_running(root: &Relation, size: usize, plan: &Plan, rng: &Random) -> WeightedReservoir<Vec<OwnedValue>> {
     let kinds: Vec<_> = root.attributes().map(|column| column.kind).collect();
-    let mut reservoir = Reservoir::new(size, rng.clone());
+    let mut reservoir = WeightedReservoir::new(size, rng.clone());
     plan.run(|row| {
         let copy = || kinds.iter().zip(row).map(|(kind, &value)| kind.copy(value)).collect();
         reservoir.offer(1.0, copy);

@@ -1,6 +1,6 @@
 //! What happens to a transaction's writes as it ends.
 //!
-//! All that can fail, or needs the catalogs or the heap, is done before the commit. Afterwards there are only latches.
+//! All that can fail, or needs the catalogs or the heap, is done before the commit. Afterwards there are only locks.
 
 use super::tables::{self, Table};
 use crate::error::Result;

@@ -13,7 +13,7 @@ use crate::{registration, shared};
 use livesample_core::distributed::selection;
 use livesample_core::odd_sketch::OddSketch;
 use livesample_core::random::{self, Stratum};
-use livesample_core::weighted::Key;
+use livesample_core::weighted::LogKey;
 use std::hash::{BuildHasher, Hash};
 
 fn table(call: &Call) -> Result<Relation> {
@@ -129,7 +129,7 @@ pub fn bid(call: &mut Call) -> Result<()> {
 }
 
 pub fn keys(call: &mut Call) -> Result<()> {
-    let bound: Key = call.argument(2).ok_or_else(|| Error::null_argument("bound"))?;
+    let bound: LogKey = call.argument(2).ok_or_else(|| Error::null_argument("bound"))?;
     let reservoir = take_reservoir(&table(call)?, ticket(call)?)?;
     let mut result = call.rows();
     for (rank, candidate) in (1i32..).zip(reservoir.candidates.iter().take_while(|it| it.key <= bound)) {

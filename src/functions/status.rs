@@ -12,7 +12,7 @@ use crate::shards::Route;
 use crate::shards::copy::{self, Permitted};
 use crate::shared::{self, Handle};
 use crate::{capture, maintain, settings};
-use livesample_core::distributed::Report;
+use livesample_core::distributed::ShardState;
 use livesample_core::sample::Summary;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -142,7 +142,7 @@ impl Status {
     }
 
     fn of_shard(handle: &Handle, relation: Option<&Relation>) -> Status {
-        let Report { route, census, held, error, fetches } = copy::report(handle);
+        let ShardState { route, census, held, error, fetches } = copy::report(handle);
         // The owner's own mapping is the one that was used. Another user's can only be compared with it under a lock.
         let is_alike = |relation: &Relation| match held {
             Some(_) => Permitted::of(relation, acl::user()).is_some(),

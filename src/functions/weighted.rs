@@ -11,7 +11,7 @@ use crate::pg::{Relation, Value, server};
 use crate::read::family;
 use crate::{registration, shards};
 use livesample_core::random;
-use livesample_core::weighted::{Key, Reservoir};
+use livesample_core::weighted::{LogKey, WeightedReservoir};
 
 /// The arguments `weight` and `k`, from this position on.
 pub fn column_and_size(call: &Call, position: usize, relation: &Relation) -> Result<(Attno, usize)> {
@@ -30,14 +30,14 @@ pub fn rows(call: &mut Call) -> Result<()> {
 
 pub struct Weighted {
     kind: Type,
-    reservoir: Reservoir<Kept>,
+    reservoir: WeightedReservoir<Kept>,
 }
 
 type Group = Option<State<Weighted>>;
 
 impl Weighted {
     fn start(kind: Type, size: usize) -> State<Weighted> {
-        State::new(Weighted { kind, reservoir: Reservoir::new(size, random::seeded(server::session_seed())) })
+        State::new(Weighted { kind, reservoir: WeightedReservoir::new(size, random::seeded(server::session_seed())) })
     }
 
     fn check_size(&self, size: usize) -> Result<()> {
@@ -46,8 +46,8 @@ impl Weighted {
         if size == self.reservoir.capacity() { Ok(()) } else { Err(varies()) }
     }
 
-    fn contents(&self) -> (Vec<Key>, Array) {
-        let (keys, values): (Vec<Key>, Vec<Value>) =
+    fn contents(&self) -> (Vec<LogKey>, Array) {
+        let (keys, values): (Vec<LogKey>, Vec<Value>) =
             self.reservoir.drawn().into_iter().map(|(key, kept)| (key, kept.get())).unzip();
         (keys, Array::of(&self.kind, values))
     }

@@ -6,7 +6,7 @@ use crate::settings;
 use crate::shared::Handle;
 use livesample_core::odd_sketch::OddSketch;
 use livesample_core::packed::Packed;
-use livesample_core::sample::{Annotation, Contents, Row};
+use livesample_core::sample::{Annotation, Contents, SampledRow};
 use rustc_hash::FxHashMap;
 
 /// A compressed copy that is not in shared memory yet.
@@ -16,7 +16,7 @@ pub struct Compressed {
 }
 
 impl Compressed {
-    fn of(relation: &Relation, capacity: usize, rows: Vec<Row>, snapshot: &Snapshot) -> Option<Compressed> {
+    fn of(relation: &Relation, capacity: usize, rows: Vec<SampledRow>, snapshot: &Snapshot) -> Option<Compressed> {
         let (packed, rows) = pack(relation, capacity, rows, snapshot);
         let annotate = |(number, (row, &hash))| Annotation { row, hash, compressed_as: Some(number) };
         let rows = (0..).zip(rows.into_iter().zip(&packed.hashes)).map(annotate).collect();
@@ -25,7 +25,7 @@ impl Compressed {
 
     /// For the sample that this transaction is about to put in place.
     pub fn of_replacement(relation: &Relation, contents: &Contents) -> Option<Compressed> {
-        let rows = contents.tids.iter().map(|&tid| Row::private(tid, 0)).collect();
+        let rows = contents.tids.iter().map(|&tid| SampledRow::private(tid, 0)).collect();
         snapshot::with_active(|| Compressed::of(relation, contents.capacity, rows, &Snapshot::newest()))
     }
 
@@ -74,7 +74,7 @@ fn measure(relation: &Relation, handle: &Handle) -> Option<Measure> {
     let packed = Packed::from_bytes(&handle.sample.load_compressed(view.compressed)?).ok()?;
     (packed.layout == relation.layout()).then_some(())?;
     let changed = view.rows.iter().filter(|row| row.hash.is_none()).copied().collect();
-    let annotate = |(row, hash): (Row, u64)| {
+    let annotate = |(row, hash): (SampledRow, u64)| {
         let compressed_as = row.origin.filter(|&origin| packed.hashes.get(origin as usize) == Some(&hash));
         Annotation { row, hash, compressed_as }
     };

@@ -3,7 +3,7 @@
 use crate::pg::heap::Pages;
 use crate::pg::{Relation, Snapshot};
 use livesample_core::Random;
-use livesample_core::olken::{self, Drawn};
+use livesample_core::olken::{self, DrawnTids};
 use livesample_core::sample::Contents;
 use rand::SeedableRng;
 
@@ -11,14 +11,14 @@ use rand::SeedableRng;
 pub(super) const SCANNED_PAGES: u32 = 8192;
 
 /// Scans a small table, and probes a large one.
-pub(super) fn draw(pages: &mut impl olken::Pages, size: usize, rng: &mut Random) -> Option<Drawn> {
+pub(super) fn draw(pages: &mut impl olken::PageSource, size: usize, rng: &mut Random) -> Option<DrawnTids> {
     if pages.count() <= SCANNED_PAGES { olken::scan(pages, size, rng) } else { olken::draw(pages, size, rng) }
 }
 
 /// A sample of what the snapshot sees, for the caller alone.
 pub fn draw_privately(relation: &Relation, snapshot: &Snapshot, size: usize, rng: &mut Random) -> Contents {
     let drawn = draw(&mut Pages::new(relation, snapshot), size, rng);
-    drawn.map_or(Contents::empty(size), |Drawn { tids, rows, exact }| Contents {
+    drawn.map_or(Contents::empty(size), |DrawnTids { tids, rows, exact }| Contents {
         capacity: size,
         tids,
         population: rows,

@@ -6,7 +6,7 @@ use crate::pg::{Lock, Relation, Snapshot, background, server};
 use crate::shared::{self, Handle};
 use livesample_core::olken;
 use livesample_core::sample::{Cut, Fate};
-use livesample_core::writes::Change;
+use livesample_core::writes::RowChange;
 use livesample_core::{Random, Tid};
 use rand::SeedableRng;
 use std::time::Duration;
@@ -166,7 +166,7 @@ pub(super) fn cut<C>(begin: impl Fn(&mut dyn FnMut() -> Option<Snapshot>) -> Opt
 }
 
 /// Brings the unsettled rows up to date. Returns this transaction's own changes to them, and whether any had moved.
-pub fn settle_rows(relation: &Relation, handle: &Handle) -> (Vec<Change>, bool) {
+pub fn settle_rows(relation: &Relation, handle: &Handle) -> (Vec<RowChange>, bool) {
     let (mut changes, mut moved, mut rows) = (Vec::new(), false, handle.sample.unsettled());
     if !rows.is_empty() && handle.is_live_for(relation) {
         let heap = Heap::new(relation);
@@ -221,7 +221,7 @@ impl<'a> Yielding<'a> {
     }
 }
 
-impl olken::Pages for Yielding<'_> {
+impl olken::PageSource for Yielding<'_> {
     fn count(&self) -> u32 {
         self.count
     }

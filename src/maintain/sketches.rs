@@ -9,7 +9,7 @@ use crate::pg::{Lock, Relation, Snapshot, memory, server};
 use crate::registration::sketched_columns;
 use crate::shared::Handle;
 use livesample_core::Tid;
-use livesample_core::olken::Pages as _;
+use livesample_core::olken::PageSource as _;
 use livesample_core::sketch::{Sketch, Sketches};
 
 fn add_page(relation: &Relation, page: u32, offsets: &[u16], columns: &[Attno], sketches: &mut [Sketch]) {

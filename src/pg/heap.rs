@@ -7,7 +7,7 @@ use super::relation::Attno;
 use super::transaction::{self, Xid};
 use super::{Relation, Snapshot, Value, entry, page, version};
 use livesample_core::sample::Fate;
-use livesample_core::writes::Change;
+use livesample_core::writes::RowChange;
 use livesample_core::{Tid, olken};
 use pgrx::pg_sys::{self, Datum};
 use std::ptr::null_mut;
@@ -267,7 +267,7 @@ impl<'r> Heap<'r> {
     }
 
     /// Follows a committed version through the committed updates since, and then through this transaction's own.
-    pub fn fate(&self, tid: Tid) -> (Fate, Option<Change>) {
+    pub fn fate(&self, tid: Tid) -> (Fate, Option<RowChange>) {
         let committed = |version: &Version| version.settled || transaction::outcome(version.writer) == Some(true);
         let Some(mut latest) = self.version(tid).filter(committed).map(|version| (tid, version)) else {
             return (Fate::Gone, None);
@@ -292,15 +292,15 @@ impl<'r> Heap<'r> {
         (fate, open_changer.filter(|&xid| transaction::is_own(xid)).map(|_| self.own_change(latest)))
     }
 
-    fn own_change(&self, mut last: (Tid, Version)) -> Change {
+    fn own_change(&self, mut last: (Tid, Version)) -> RowChange {
         let old = last.0;
         while last.1.changer.is_some_and(transaction::is_own) {
             match self.successor(&last.1) {
                 Some(next) => last = next,
-                None => return Change { old, last: last.0, deleted: true },
+                None => return RowChange { old, last: last.0, deleted: true },
             }
         }
-        Change { old, last: last.0, deleted: false }
+        RowChange { old, last: last.0, deleted: false }
     }
 }
 
@@ -399,7 +399,7 @@ impl<'r> Pages<'r> {
     }
 }
 
-impl olken::Pages for Pages<'_> {
+impl olken::PageSource for Pages<'_> {
     fn count(&self) -> u32 {
         self.count
     }

@@ -2,7 +2,7 @@
 
 use super::entry::enter;
 use super::memory::Local;
-use livesample_core::{Latch, Word};
+use livesample_core::{ReadWriteLock, Word};
 use pgrx::pg_sys::{self, LWLockMode};
 use std::cell::UnsafeCell;
 use std::ffi::{CStr, c_int};
@@ -123,7 +123,7 @@ impl LwLock {
     }
 }
 
-impl Latch for LwLock {
+impl ReadWriteLock for LwLock {
     fn new() -> Self {
         let lock = LwLock(UnsafeCell::default());
         // SAFETY: no one else has the lock yet.

@@ -1,6 +1,6 @@
 //! Values of any type, and the bytes that stand for them in a compressed sample.
 
-use livesample_core::packed;
+use livesample_core::packed::PackedValue;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::cmp::Ordering;
 use std::marker::PhantomData;
@@ -24,10 +24,10 @@ impl<'a> Value<'a> {
     }
 
     #[inline]
-    pub fn from_packed(value: packed::Value<'a>) -> Self {
+    pub fn from_packed(value: PackedValue<'a>) -> Self {
         let datum = match value {
-            packed::Value::Word(word) => Datum::from(word),
-            packed::Value::Bytes(bytes) => Datum::from(bytes.as_ptr()),
+            PackedValue::Word(word) => Datum::from(word),
+            PackedValue::Bytes(bytes) => Datum::from(bytes.as_ptr()),
         };
         Value { datum, null: false, memory: PhantomData }
     }
@@ -113,11 +113,11 @@ impl Type {
     }
 
     /// The bytes that a value takes in a row, where a short one has a header of one byte and not four.
-    pub fn stored_width(&self, value: packed::Value) -> usize {
+    pub fn stored_width(&self, value: PackedValue) -> usize {
         match value {
-            packed::Value::Word(_) => self.length as usize,
-            packed::Value::Bytes(bytes) if self.length == -1 && bytes.len() < 130 => bytes.len() - 3,
-            packed::Value::Bytes(bytes) => bytes.len(),
+            PackedValue::Word(_) => self.length as usize,
+            PackedValue::Bytes(bytes) if self.length == -1 && bytes.len() < 130 => bytes.len() - 3,
+            PackedValue::Bytes(bytes) => bytes.len(),
         }
     }
 

@@ -5,7 +5,7 @@ use crate::pg::Value;
 use crate::pg::relation::{Attno, Attribute};
 use crate::read::Columns;
 use livesample_core::Tid;
-use livesample_core::packed::{self, ABSENT, FIRST, NULL};
+use livesample_core::packed::{ABSENT, FIRST, NULL, PackedValue};
 
 /// What a value that is left in the table takes in its row: a pointer, or a compressed kilobyte or so.
 const ABSENT_WIDTH: usize = 128;
@@ -14,7 +14,7 @@ const CORRELATED_ROWS: usize = 600;
 
 /// A distinct value and the rows that have it.
 pub struct Class<'a> {
-    pub value: packed::Value<'a>,
+    pub value: PackedValue<'a>,
     pub count: usize,
     /// Its place before the classes were sorted.
     number: usize,
@@ -56,7 +56,7 @@ impl<'a> Values<'a> {
     /// Sorts the values and joins the equal ones. Returns whether the order is the type's own.
     pub fn merge(&mut self, attribute: &Attribute) -> bool {
         let order = attribute.kind.order();
-        let compare = |left: packed::Value, right: packed::Value| match &order {
+        let compare = |left: PackedValue, right: PackedValue| match &order {
             Some(order) => order.compare(Value::from_packed(left), Value::from_packed(right)),
             None => left.cmp(&right),
         };

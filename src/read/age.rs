@@ -5,7 +5,7 @@ use crate::capture;
 use crate::pg::Local;
 use crate::pg::server::{self, SECOND, Timestamp};
 use crate::shared::Handle;
-use livesample_core::writes::Counts;
+use livesample_core::writes::WriteCounts;
 
 /// For so long a small change may be let pass, so that a busy table is not gone through again for every plan.
 pub const GRACE: Timestamp = SECOND;
@@ -26,7 +26,7 @@ pub fn note_statement(rows_written: u64) {
 
 /// Writes to shared memory only now and then, as all writers of the table come by here.
 #[inline]
-pub fn note_commit(handle: &Handle, counts: &Counts) {
+pub fn note_commit(handle: &Handle, counts: &WriteCounts) {
     let (entry, now, written) = (handle.entry, server::now(), counts.inserted + counts.updated + counts.deleted);
     let pause = now - entry.written_at.get();
     if pause >= GRACE || written >= BULK.min(entry.planned_rows.get() / SMALL).max(2) {

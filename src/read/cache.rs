@@ -10,8 +10,8 @@ use crate::shared::Handle;
 use livesample_core::Tid;
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::Packed;
-use livesample_core::sample::{Remote, Row};
-use livesample_core::writes::Counts;
+use livesample_core::sample::{Remote, SampledRow};
+use livesample_core::writes::WriteCounts;
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
 
@@ -27,7 +27,7 @@ struct Private {
 }
 
 /// All that a table's current rows depend on: the shared sample's version, and this transaction's writes.
-type Version = (u64, Option<(u64, Counts)>);
+type Version = (u64, Option<(u64, WriteCounts)>);
 
 #[derive(Default)]
 struct Cached {
@@ -72,7 +72,7 @@ fn with_cached<R>(relation: Oid, id: u64, body: impl FnOnce(&mut Cached) -> R) -
     let mut cached = take(relation).filter(|cached| cached.id == id).unwrap_or(Cached { id, ..Cached::default() });
     let result = body(&mut cached);
     let packs = cached.compressed.1.iter().chain(cached.private.iter().map(|private| &private.packed));
-    cached.bytes = packs.map(|packed| packed.memory() + packed.hashes.len() * size_of::<Row>()).sum();
+    cached.bytes = packs.map(|packed| packed.memory() + packed.hashes.len() * size_of::<SampledRow>()).sum();
     CACHE.with(|cache| {
         let cache = cache.get_or_insert_default();
         cache.clock += 1;
@@ -144,7 +144,7 @@ impl Cached {
             self.compressed = (name, packed.filter(|packed| packed.layout == relation.layout()).map(Rc::new));
         }
         let mut compressed = self.compressed.1.as_ref().map(Part::empty);
-        let mut private: Vec<(Part, Vec<Row>)> =
+        let mut private: Vec<(Part, Vec<SampledRow>)> =
             self.private.iter().map(|known| (Part::empty(&known.packed), Vec::new())).collect();
         let mut unread = Vec::new();
         for row in &sampled.rows {
@@ -174,7 +174,7 @@ impl Cached {
 }
 
 impl Private {
-    fn new(relation: &Relation, rows: Vec<Row>, snapshot: &Snapshot) -> Private {
+    fn new(relation: &Relation, rows: Vec<SampledRow>, snapshot: &Snapshot) -> Private {
         let (packed, rows) = pack(relation, rows.len(), rows, snapshot);
         Private {
             packed: Rc::new(packed),

@@ -9,7 +9,7 @@ use crate::shards::{self, Counts, Needed, Reader};
 use crate::{capture, maintain, registration, settings};
 use livesample_core::distributed::Census;
 use livesample_core::random::{self, Random, Stratum};
-use livesample_core::sample::Row;
+use livesample_core::sample::SampledRow;
 use livesample_core::sketch::Sketch;
 
 /// How often shares are drawn while shards keep shrinking, before a smaller sample is settled for.
@@ -68,7 +68,7 @@ pub fn sample(members: &[Relation], needed: Needed, size: usize, snapshot: &Snap
         sample.population = strata[at].population;
         sample.fetched = shards.rows(at);
         let count = sample.fetched.as_ref().map_or(0, |rows| rows.hashes.len());
-        sample.rows = (0..count).map(|number| Row::private(super::place(number), 0)).collect();
+        sample.rows = (0..count).map(|number| SampledRow::private(super::place(number), 0)).collect();
     }
     // Only a shard that is out of reach, or keeps shrinking, falls short.
     while samples.iter().zip(&shares).any(|(sample, &share)| sample.rows.len() < share) {
@@ -104,13 +104,13 @@ fn of_member(member: &Relation, live: Option<Live>, size: usize, snapshot: &Snap
     let fit = |sample: &Sampled| {
         let whole = sample.rows.len() as u64 >= sample.population;
         // An old snapshot would lack the rows that have changed since, and those are no random choice.
-        let seen = |row: &Row| Heap::new(member).fetch(row.tid, snapshot).is_some();
+        let seen = |row: &SampledRow| Heap::new(member).fetch(row.tid, snapshot).is_some();
         (whole || !settings::is_shrunken(sample.rows.len(), size))
             && (!transaction::keeps_its_snapshot() || sample.rows.iter().all(seen))
     };
     live.and_then(|live| live.sampled(member)).filter(fit).unwrap_or_else(|| {
         let drawn = maintain::draw_privately(member, snapshot, size, rng);
-        let rows = drawn.tids.into_iter().map(|tid| Row::private(tid, 0)).collect();
+        let rows = drawn.tids.into_iter().map(|tid| SampledRow::private(tid, 0)).collect();
         Sampled { rows, population: drawn.rows, source: None, fetched: None }
     })
 }

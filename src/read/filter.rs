@@ -10,7 +10,7 @@ use crate::pg::program::Program;
 use crate::pg::relation::Attno;
 use crate::pg::{Relation, Snapshot, Value, entry};
 use livesample_core::bitmap::Bitmap;
-use livesample_core::packed::{ABSENT, Column, FIRST, NULL};
+use livesample_core::packed::{ABSENT, FIRST, NULL, PackedColumn};
 use std::cmp::Ordering;
 use std::ops::Range;
 
@@ -22,7 +22,7 @@ pub struct Table<'a> {
 }
 
 impl Part {
-    pub fn column(&self, column: Attno) -> Option<&Column> {
+    pub fn column(&self, column: Attno) -> Option<&PackedColumn> {
         self.packed.column(usize::try_from(column).ok()?)
     }
 
@@ -152,7 +152,7 @@ impl Shortcut {
 }
 
 /// The codes that a comparison with one constant is true for.
-fn code_ranges(column: &Column, interval: &mut Interval, constant: Value) -> Vec<Range<u32>> {
+fn code_ranges(column: &PackedColumn, interval: &mut Interval, constant: Value) -> Vec<Range<u32>> {
     let holds = interval.holds;
     let mut first_not = |start: u32, ordering: Ordering| {
         let (mut low, mut high) = (start, column.end());

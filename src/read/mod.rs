@@ -16,7 +16,7 @@ pub use age::{Age, note_commit, note_statement};
 pub use cache::{columns_of, current, fetched, forget, recent};
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::{FIRST, Packed};
-use livesample_core::sample::{Remote, Row, View};
+use livesample_core::sample::{Remote, SampledRow, View};
 use livesample_core::{Tid, random};
 use std::rc::Rc;
 
@@ -39,7 +39,7 @@ pub struct Shard {
 
 /// The rows of a sample.
 pub struct Sampled {
-    pub rows: Vec<Row>,
+    pub rows: Vec<SampledRow>,
     /// How many rows they were drawn from.
     pub population: u64,
     /// The sample and its compressed copy that the rows' origins refer to.

@@ -5,8 +5,8 @@ use crate::pg::relation::Attribute;
 use crate::pg::value::Image;
 use crate::pg::{Relation, Snapshot, Value, memory};
 use livesample_core::odd_sketch::RowHash;
-use livesample_core::packed::{self, Column, ColumnBuilder, Packed};
-use livesample_core::sample::Row;
+use livesample_core::packed::{self, ColumnBuilder, Packed, PackedColumn, PackedValue};
+use livesample_core::sample::SampledRow;
 
 /// Columns beyond these are read from the table when they are needed.
 const MOST_COLUMNS: usize = 200;
@@ -17,13 +17,13 @@ const MOST_BYTES: usize = 64 << 20;
 /// Shows `visit` the values of each of these rows that the snapshot sees, and returns those rows with their hashes.
 fn read(
     relation: &Relation,
-    mut rows: Vec<Row>,
+    mut rows: Vec<SampledRow>,
     snapshot: &Snapshot,
     mut visit: impl FnMut(usize, Image),
-) -> Vec<(Row, u64)> {
+) -> Vec<(SampledRow, u64)> {
     let (heap, attributes) = (Heap::new(relation), analyzed(relation));
     rows.sort_unstable_by_key(|row| row.tid);
-    let read_row = |row: Row| {
+    let read_row = |row: SampledRow| {
         let (found, mut hash) = (heap.fetch(row.tid, snapshot)?, RowHash::default());
         let values = found.values();
         for (position, attribute) in attributes.iter().enumerate() {
@@ -46,12 +46,17 @@ fn analyzed(relation: &Relation) -> Vec<Attribute> {
     relation.attributes().filter(|attribute| attribute.analyzed).collect()
 }
 
-pub fn hashes(relation: &Relation, rows: Vec<Row>, snapshot: &Snapshot) -> Vec<(Row, u64)> {
+pub fn hashes(relation: &Relation, rows: Vec<SampledRow>, snapshot: &Snapshot) -> Vec<(SampledRow, u64)> {
     read(relation, rows, snapshot, |_, _| {})
 }
 
 /// The rows that the snapshot sees in columns, numbered as the table's are, and those rows in their packed order.
-pub fn pack(relation: &Relation, capacity: usize, rows: Vec<Row>, snapshot: &Snapshot) -> (Packed, Vec<Row>) {
+pub fn pack(
+    relation: &Relation,
+    capacity: usize,
+    rows: Vec<SampledRow>,
+    snapshot: &Snapshot,
+) -> (Packed, Vec<SampledRow>) {
     let mut attributes = analyzed(relation);
     attributes.truncate(MOST_COLUMNS);
     let share = (capacity * BYTES_PER_ROW).min(MOST_BYTES) / attributes.len().max(1);
@@ -60,8 +65,8 @@ pub fn pack(relation: &Relation, capacity: usize, rows: Vec<Row>, snapshot: &Sna
         let Some((builder, absent_bytes)) = builders.get_mut(position) else { return };
         match image {
             Image::Null => builder.push_code(packed::NULL),
-            Image::Word(word) => builder.push(packed::Value::Word(word)),
-            Image::Bytes(bytes) if builder.dictionary_bytes() < share => builder.push(packed::Value::Bytes(bytes)),
+            Image::Word(word) => builder.push(PackedValue::Word(word)),
+            Image::Bytes(bytes) if builder.dictionary_bytes() < share => builder.push(PackedValue::Bytes(bytes)),
             Image::Bytes(bytes) => leave_out(builder, absent_bytes, bytes.len()),
             Image::Wide { size, .. } => leave_out(builder, absent_bytes, size),
         }
@@ -71,12 +76,12 @@ pub fn pack(relation: &Relation, capacity: usize, rows: Vec<Row>, snapshot: &Sna
 }
 
 /// Sorts the dictionaries, and puts each column, with the bytes that it has left out, at its number.
-pub fn finish(attributes: &[Attribute], builders: Vec<(ColumnBuilder, u64)>) -> Vec<Option<Column>> {
+pub fn finish(attributes: &[Attribute], builders: Vec<(ColumnBuilder, u64)>) -> Vec<Option<PackedColumn>> {
     let mut columns = Vec::new();
     for (attribute, (builder, absent_bytes)) in attributes.iter().zip(builders) {
         let mut column = memory::scratch(|| {
             builder.finish(attribute.kind.order().map(|order| {
-                move |left: packed::Value, right: packed::Value| {
+                move |left: PackedValue, right: PackedValue| {
                     order.compare(Value::from_packed(left), Value::from_packed(right))
                 }
             }))

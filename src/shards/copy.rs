@@ -10,15 +10,15 @@ use crate::pg::text_form::{self, BaseType};
 use crate::pg::{Oid, Relation, acl, server, timeout};
 use crate::settings;
 use crate::shared::{self, Handle};
-use livesample_core::distributed::{Exported, Held, Provenance, Report};
+use livesample_core::distributed::{Exported, FetchedRows, Provenance, ShardState};
 use livesample_core::sample::Remote;
 use livesample_core::sketch::Sketch;
 
-pub fn report(handle: &Handle) -> Report {
-    handle.sample.load_remote(Remote::Report).and_then(|bytes| Report::from_bytes(&bytes)).unwrap_or_default()
+pub fn report(handle: &Handle) -> ShardState {
+    handle.sample.load_remote(Remote::Report).and_then(|bytes| ShardState::from_bytes(&bytes)).unwrap_or_default()
 }
 
-pub(super) fn store_report(handle: &Handle, report: &Report) {
+pub(super) fn store_report(handle: &Handle, report: &ShardState) {
     if report.held.is_none() {
         handle.sample.store_remote(Remote::Rows, &[]);
         handle.sample.store_remote(Remote::Sketches, &[]);
@@ -37,14 +37,14 @@ fn input_settings() -> u64 {
 }
 
 /// Whether this process would have parsed the rows as they were.
-pub(super) fn is_parsed_alike(held: &Held) -> bool {
+pub(super) fn is_parsed_alike(held: &FetchedRows) -> bool {
     held.provenance.input_settings.is_none_or(|settings| settings == input_settings())
 }
 
 /// A shard's copy, for a user whose own mapping and settings would have given the same rows.
 pub struct Permitted {
     pub handle: Handle,
-    pub report: Report,
+    pub report: ShardState,
     pub stamp: u64,
 }
 
@@ -111,7 +111,7 @@ pub(super) fn store(relation: &Relation, handle: &Handle, route: &Route, fetched
     let before = report(handle);
     let drift = before.held.map_or(1.0, |held| held.drift);
     handle.entry.unplanned_drift.set(handle.entry.unplanned_drift.get() + drift);
-    let held = Held {
+    let held = FetchedRows {
         rows: rows.len(),
         provenance,
         unreadable,
@@ -122,6 +122,6 @@ pub(super) fn store(relation: &Relation, handle: &Handle, route: &Route, fetched
         confirmed_at: now,
     };
     let fetches = before.fetches + 1;
-    store_report(handle, &Report { route: route.key, census, held: stored.then_some(held), error: None, fetches });
+    store_report(handle, &ShardState { route: route.key, census, held: stored.then_some(held), error: None, fetches });
     if stored { Ok(()) } else { Err(Error::out_of_memory(relation)) }
 }

@@ -6,8 +6,8 @@ use crate::pg::relation::Attribute;
 use crate::pg::value::{Image, Input};
 use crate::pg::{memory, text_form, transaction};
 use crate::read::pack;
-use livesample_core::distributed::{Unreadable, tolerates_unreadable};
-use livesample_core::packed::{self, ColumnBuilder, Packed};
+use livesample_core::distributed::{UnreadableColumn, tolerates_unreadable};
+use livesample_core::packed::{self, ColumnBuilder, Packed, PackedValue};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// Raises the type's own error for a value that it rejects.
@@ -18,7 +18,7 @@ pub fn strict(columns: &[RemoteColumn], rows: &[Row]) -> Packed {
 
 pub struct Decoded {
     pub packed: Packed,
-    pub unreadable: Vec<Unreadable>,
+    pub unreadable: Vec<UnreadableColumn>,
 }
 
 /// Reads a rejected value as NULL, because postgres_fdw only fails the queries that fetch it. The error is still raised
@@ -36,7 +36,7 @@ pub fn lenient(columns: &[RemoteColumn], rows: &[Row], stamp: u64) -> Decoded {
         };
         let rejected = rejected(attribute, cells(rows, at));
         builders.push(parse_except(attribute, cells(rows, at), &rejected));
-        unreadable.push(Unreadable { column: attribute.number, message });
+        unreadable.push(UnreadableColumn { column: attribute.number, message });
     }
     Decoded { packed: finish(columns, builders, rows.len(), stamp), unreadable }
 }
@@ -87,8 +87,8 @@ fn parse_except<'r>(
                 continue;
             }
             attribute.kind.with_whole_image(input.read(cell).get(), |image| match image {
-                Image::Word(word) => builder.push(packed::Value::Word(word)),
-                Image::Bytes(bytes) => builder.push(packed::Value::Bytes(bytes)),
+                Image::Word(word) => builder.push(PackedValue::Word(word)),
+                Image::Bytes(bytes) => builder.push(PackedValue::Bytes(bytes)),
                 Image::Null | Image::Wide { .. } => builder.push_code(packed::NULL),
             });
         }

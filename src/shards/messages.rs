@@ -9,7 +9,7 @@ use crate::settings;
 use livesample_core::distributed::Census;
 use livesample_core::odd_sketch::OddSketch;
 use livesample_core::sample::MAX_CAPACITY;
-use livesample_core::weighted::Key;
+use livesample_core::weighted::LogKey;
 use rustc_hash::FxHashMap;
 use std::str::FromStr;
 
@@ -236,7 +236,7 @@ pub(super) fn milestones(route: &Route, ticket: i64, weight: &str, k: usize) -> 
 #[derive(Default)]
 pub struct Milestones {
     /// Each with its rank.
-    pub keys: Vec<(usize, Key)>,
+    pub keys: Vec<(usize, LogKey)>,
     pub types: RemoteTypes,
 }
 
@@ -247,13 +247,13 @@ pub(super) fn read_milestones(reply: Reply) -> Result<Milestones, Fault> {
     Ok(Milestones { keys, types: read_types(&types)? })
 }
 
-pub(super) fn keys(route: &Route, ticket: i64, bound: Key) -> Request {
+pub(super) fn keys(route: &Route, ticket: i64, bound: LogKey) -> Request {
     let arguments = format!("{}::regclass, '{ticket}'::int8, '{bound}'::float8", literal(&table(route)));
     let sql = move |schema: &str| format!("SELECT key FROM {schema}.livesample_keys({arguments})");
     Request { sql: Box::new(sql), max_bytes: MAX_RESULT_BYTES }
 }
 
-pub(super) fn read_keys(reply: Reply, k: usize) -> Result<Vec<Key>, Fault> {
+pub(super) fn read_keys(reply: Reply, k: usize) -> Result<Vec<LogKey>, Fault> {
     let [rows] = results(reply)?;
     checked(rows, 1, k)?.iter().map(|row| parse(&row[0])).collect()
 }

@@ -10,7 +10,7 @@ use crate::pg::{Oid, Relation, catalog, entry};
 use crate::registration::Registration;
 use crate::settings;
 use crate::shared::{self, Handle};
-use livesample_core::distributed::{Census, Quota, Report};
+use livesample_core::distributed::{Census, Quota, ShardState};
 use livesample_core::odd_sketch::OddSketch;
 use rustc_hash::FxHashMap;
 
@@ -52,15 +52,15 @@ impl Refresh {
 }
 
 /// The report, without what came by another route.
-fn report_by(handle: &Handle, route: u64) -> Report {
+fn report_by(handle: &Handle, route: u64) -> ShardState {
     let report = copy::report(handle);
-    if report.route == route { report } else { Report { route, fetches: report.fetches, ..Report::default() } }
+    if report.route == route { report } else { ShardState { route, fetches: report.fetches, ..ShardState::default() } }
 }
 
 /// Has `sample_status` show why a shard was not refreshed. The rows that are held stay in use only if `transient`.
 pub fn note_failure(handle: &Handle, route: Option<&Route>, error: String, transient: bool) {
     let report = report_by(handle, route.map_or(0, |route| route.key));
-    copy::store_report(handle, &Report { held: report.held.filter(|_| transient), error: Some(error), ..report });
+    copy::store_report(handle, &ShardState { held: report.held.filter(|_| transient), error: Some(error), ..report });
 }
 
 pub struct Refresher(Pool<Refresh>);
@@ -106,7 +106,7 @@ impl Refresher {
                 self.0.send(&refresh.route.login.clone(), Refresh { asked: Some(quota.wanted), ..refresh }, request);
             } else {
                 report.held.iter_mut().for_each(|held| held.confirmed_at = now);
-                copy::store_report(&refresh.handle, &Report { error: None, ..report });
+                copy::store_report(&refresh.handle, &ShardState { error: None, ..report });
             }
         }
     }

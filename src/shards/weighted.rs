@@ -15,14 +15,14 @@ use crate::pg::text_form::BaseType;
 use crate::pg::{Relation, Snapshot, Value, acl, foreign};
 use crate::read;
 use livesample_core::distributed::selection;
-use livesample_core::weighted::{Key, Reservoir};
+use livesample_core::weighted::{LogKey, WeightedReservoir};
 use livesample_core::{Random, Tid, random};
 use rand::Rng;
 use std::cell::Cell;
 
 /// A row of this server that may be drawn.
 pub struct Candidate {
-    pub key: Key,
+    pub key: LogKey,
     /// The position of its table among the members.
     pub member: usize,
     pub tid: Tid,
@@ -35,7 +35,7 @@ fn weight_expression(root: &Relation, weight: Attno) -> Result<Expr> {
 }
 
 /// A row without weight is never drawn.
-fn offer<T>(reservoir: &mut Reservoir<T>, weight: Option<f64>, item: impl FnOnce() -> T) -> Result<()> {
+fn offer<T>(reservoir: &mut WeightedReservoir<T>, weight: Option<f64>, item: impl FnOnce() -> T) -> Result<()> {
     match weight {
         None | Some(0.0) => {}
         Some(weight) if weight > 0.0 && weight.is_finite() => _ = reservoir.offer(weight, item),
@@ -53,7 +53,7 @@ pub fn candidates(
     rng: Random,
 ) -> Result<Vec<Candidate>> {
     let number = weight_expression(root, weight)?;
-    let mut reservoir = Reservoir::new(k, rng);
+    let mut reservoir = WeightedReservoir::new(k, rng);
     let snapshot = Snapshot::active();
     for (at, member) in members.iter().enumerate().filter(|(_, member)| member.kind().has_rows()) {
         let heap = Heap::new(member).through(Ring::default());
@@ -69,7 +69,7 @@ pub fn candidates(
             outcome?;
         }
     }
-    let candidate = |(key, &(member, tid)): (Key, &(usize, Option<Tid>))| Some(Candidate { key, member, tid: tid? });
+    let candidate = |(key, &(member, tid)): (LogKey, &(usize, Option<Tid>))| Some(Candidate { key, member, tid: tid? });
     Ok(reservoir.drawn().into_iter().filter_map(candidate).collect())
 }
 
@@ -93,7 +93,7 @@ fn by_query(root: &Relation, members: &[Relation], weight: Attno, k: usize) -> R
     // Every member has all the table's columns, so the first one's row type can carry any row.
     let own = members[0].columns_of(root);
     let carried: Vec<Attno> = selected.iter().map(|&column| own[column as usize - 1]).collect();
-    let mut reservoir = Reservoir::new(k, random::seeded(server::session_seed()));
+    let mut reservoir = WeightedReservoir::new(k, random::seeded(server::session_seed()));
     let mut outcome = Ok(());
     Predicate::parse("true")?.select_from(root).run(|row| {
         let value =

@@ -7,9 +7,9 @@ use crate::pg::server::{self, Timestamp};
 use crate::pg::shmem::{LwLock, Region};
 use crate::pg::{Oid, Relation};
 use crate::settings;
-use livesample_core::index::Index;
+use livesample_core::index::HashIndex;
 use livesample_core::sample::Header;
-use livesample_core::{Latch, Sample, Word};
+use livesample_core::{ReadWriteLock, Sample, Word};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Key {
@@ -147,13 +147,13 @@ impl Handle {
 
 struct Control {
     /// Guards the index, `last_id` and the slots' `id`.
-    latch: LwLock,
+    lock: LwLock,
     last_id: Word,
 }
 
 pub struct Directory {
     control: &'static Control,
-    index: Index<'static>,
+    index: HashIndex<'static>,
     slots: &'static [Slot],
 }
 
@@ -170,14 +170,14 @@ impl Directory {
     }
 
     pub fn bytes() -> usize {
-        Self::entries() * size_of::<Slot>() + Index::words(Self::buckets(), Self::entries()) * size_of::<Word>()
+        Self::entries() * size_of::<Slot>() + HashIndex::words(Self::buckets(), Self::entries()) * size_of::<Word>()
     }
 
     pub fn new(region: &mut Region) -> Directory {
         let (buckets, entries) = (Self::buckets(), Self::entries());
         Directory {
-            control: region.one(Control { latch: LwLock::new(), last_id: Word::default() }),
-            index: Index::new(region.array(Index::words(buckets, entries), Word::default), buckets, entries),
+            control: region.one(Control { lock: LwLock::new(), last_id: Word::default() }),
+            index: HashIndex::new(region.array(HashIndex::words(buckets, entries), Word::default), buckets, entries),
             slots: region.array(entries, Slot::default),
         }
     }
@@ -191,11 +191,11 @@ impl Directory {
     /// Takes no lock for a table that has no entry.
     #[inline]
     pub fn find(&self, key: Key) -> Option<Handle> {
-        if self.may_have(key) { self.find_latched(key) } else { None }
+        if self.may_have(key) { self.find_locked(key) } else { None }
     }
 
-    fn find_latched(&self, key: Key) -> Option<Handle> {
-        let _latch = self.control.latch.shared();
+    fn find_locked(&self, key: Key) -> Option<Handle> {
+        let _guard = self.control.lock.shared();
         self.index.find(key.bits()).next().map(|number| self.handle(number))
     }
 
@@ -210,7 +210,7 @@ impl Directory {
     }
 
     fn ensure_with(&self, key: Key, size: usize, describe: impl FnOnce(&Entry)) -> Option<(Handle, bool)> {
-        let _latch = self.control.latch.exclusive();
+        let _guard = self.control.lock.exclusive();
         if let Some(number) = self.index.find(key.bits()).next() {
             return Some((self.handle(number), false));
         }
@@ -228,7 +228,7 @@ impl Directory {
 
     pub fn remove(&self, key: Key) {
         if self.may_have(key) {
-            let _latch = self.control.latch.exclusive();
+            let _guard = self.control.lock.exclusive();
             if let Some(number) = self.index.find(key.bits()).next() {
                 self.handle(number).sample.close();
                 self.index.assign(number, 0);
@@ -241,7 +241,7 @@ impl Directory {
     }
 
     pub fn all(&self) -> Vec<Handle> {
-        let _latch = self.control.latch.shared();
+        let _guard = self.control.lock.shared();
         (0..self.slots.len()).filter(|&number| self.index.key(number) != 0).map(|number| self.handle(number)).collect()
     }
 

@@ -14,7 +14,7 @@ use crate::pg::Local;
 use crate::pg::shmem::{self, LwLock, Region};
 use crate::settings;
 pub use directory::{Handle, Key};
-use livesample_core::Latch;
+use livesample_core::ReadWriteLock;
 use livesample_core::arena::Arena;
 use std::hash::{BuildHasher, Hash, RandomState};
 
@@ -75,8 +75,8 @@ fn create(mut region: Region) {
         signals: signals::Signals::new(&mut region),
         secret: RandomState::new(),
         arena: {
-            let latch = region.one(LwLock::new());
-            Arena::new(region.words(), latch)
+            let lock = region.one(LwLock::new());
+            Arena::new(region.words(), lock)
         },
     };
     SHARED.set(Some(Box::leak(Box::new(shared))));

@@ -3,7 +3,7 @@
 use crate::figures::{fastest, table, verdict};
 use crate::page::Page;
 use livesample_benches::variants::{CuckooFilter, tid};
-use livesample_core::index::{Hash, Index};
+use livesample_core::index::{Hash, HashIndex};
 use livesample_core::sample::Contents;
 use livesample_core::threads::Owned;
 use livesample_core::{Tid, Word, Writes, random};
@@ -28,14 +28,15 @@ pub fn measure(page: &Page) -> String {
     // After this many rows, practically all are skipped.
     writes.replace(1, &contents(1 << 40), &mut rng);
 
-    let words: Vec<Word> = std::iter::repeat_with(Word::default).take(Index::words(CAPACITY, CAPACITY)).collect();
-    let (index, cuckoo, latch) = (Index::new(&words, CAPACITY, CAPACITY), CuckooFilter::new(CAPACITY), RwLock::new(()));
+    let words: Vec<Word> = std::iter::repeat_with(Word::default).take(HashIndex::words(CAPACITY, CAPACITY)).collect();
+    let (index, cuckoo, lock) =
+        (HashIndex::new(&words, CAPACITY, CAPACITY), CuckooFilter::new(CAPACITY), RwLock::new(()));
     for (node, &tid) in sampled.iter().enumerate() {
         index.assign(node, tid.bits());
         cuckoo.insert(tid);
     }
     let found = |tid: Tid| {
-        let _latch = latch.read();
+        let _guard = lock.read();
         index.find(tid.bits()).next().is_some()
     };
     let passing = |filter: &dyn Fn(Tid) -> bool| {
@@ -62,7 +63,7 @@ pub fn measure(page: &Page) -> String {
     format!(
         "{}\n{}",
         table("path | ns a row | at most", paths),
-        table("filter in front of the index | ns a miss | misses that take the latch", filters)
+        table("filter in front of the index | ns a miss | misses that take the lock", filters)
     )
 }
 

@@ -3,7 +3,7 @@
 use crate::figures::{seconds, table, whole};
 use crate::page::{Page, cores};
 use crate::plot::Panel;
-use livesample_benches::variants::{GlobalCounters, LocalState, Sampler, Shards, SkipSource, Writer, tid};
+use livesample_benches::variants::{GlobalCounters, LocalState, Sampler, SkipSource, Stripes, Writer, tid};
 use livesample_core::{Random, Tid, random};
 use rand::seq::SliceRandom;
 use std::hint::black_box;
@@ -80,7 +80,7 @@ fn rates<S: Sampler>(input: &Input, threads: usize, size: usize) -> Vec<f64> {
 type Design = (&'static str, fn(&Input, usize, usize) -> Vec<f64>);
 
 const DESIGNS: [Design; 5] = [
-    ("shards (shipped)", rates::<Shards>),
+    ("stripes (shipped)", rates::<Stripes>),
     ("local state", rates::<LocalState>),
     ("global counters", rates::<GlobalCounters>),
     ("no sampling", rates::<NoSampling>),

@@ -9,7 +9,7 @@ use std::fs;
 use std::time::Duration;
 
 const TARGET: f64 = 0.95;
-const MOST_CLIENTS: u32 = 64;
+const MAX_CLIENTS: u32 = 64;
 const TOP_WAITS: usize = 4;
 
 struct Workload {
@@ -27,14 +27,14 @@ const WORKLOADS: [Workload; 3] = [
         name: "contention",
         setup: include_str!("../../sql/contention.sql"),
         scripts: &[("CALL slide(:client_id)", 1)],
-        clients: &[1, 4, 16, MOST_CLIENTS],
+        clients: &[1, 4, 16, MAX_CLIENTS],
         seconds: 2,
     },
     Workload {
         name: "TPC-B",
         setup: include_str!("../../sql/tpcb.sql"),
         scripts: &[],
-        clients: &[2, MOST_CLIENTS],
+        clients: &[2, MAX_CLIENTS],
         seconds: 2,
     },
     Workload {
@@ -47,7 +47,7 @@ const WORKLOADS: [Workload; 3] = [
             ("CALL deliver(:d, :c)", 4),
             ("CALL stock_level(:d, :c)", 4),
         ],
-        clients: &[8, MOST_CLIENTS],
+        clients: &[8, MAX_CLIENTS],
         seconds: 6,
     },
 ];
@@ -92,7 +92,7 @@ impl Workload {
                              WHERE application_name = 'pgbench' AND state = 'active'";
         let (mut db, mut seen) = (cluster.connect(), BTreeMap::<String, f64>::new());
         std::thread::scope(|scope| {
-            let run = scope.spawn(|| self.run(cluster, MOST_CLIENTS, seconds, "on"));
+            let run = scope.spawn(|| self.run(cluster, MAX_CLIENTS, seconds, "on"));
             while !run.is_finished() {
                 db.column(WAITS).into_iter().for_each(|wait| *seen.entry(wait).or_default() += 1.0);
                 std::thread::sleep(Duration::from_millis(10));
@@ -126,7 +126,7 @@ pub fn measure(page: &Page) -> String {
     let (pairs, mut rows, mut waits) = (page.effort(1, 7), Vec::new(), Vec::new());
     for workload in WORKLOADS {
         let (servers, seconds) = (servers::pair(workload.setup), page.effort(1, workload.seconds));
-        let cases = workload.clients.iter().map(|&clients| (clients, "on")).chain([(MOST_CLIENTS, "off")]);
+        let cases = workload.clients.iter().map(|&clients| (clients, "on")).chain([(MAX_CLIENTS, "off")]);
         for (clients, planner) in cases {
             let runs = servers::paired(&servers, pairs, |cluster| workload.run(cluster, clients, seconds, planner));
             let stock: Spread = runs.iter().map(|[stock, _]| stock.per_second).collect();
@@ -142,6 +142,6 @@ pub fn measure(page: &Page) -> String {
     format!(
         "The median and the range of {pairs} pairs of runs.\n\n{}\n{}",
         table(header, rows),
-        table(&format!("workload | what {MOST_CLIENTS} clients were doing | waiting for our locks"), waits)
+        table(&format!("workload | what {MAX_CLIENTS} clients were doing | waiting for our locks"), waits)
     )
 }

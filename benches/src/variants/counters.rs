@@ -1,7 +1,7 @@
 //! Random pairing on one shared pair of counters: written for every row (thesis 4.2), or through local state (4.3).
 
 use super::{Sampler, Writer};
-use livesample_core::index::Index;
+use livesample_core::index::HashIndex;
 use livesample_core::random::{self, Random};
 use livesample_core::{Tid, Word};
 use parking_lot::Mutex;
@@ -55,8 +55,8 @@ pub struct Counters<const LOCAL: bool> {
 
 impl<const LOCAL: bool> Counters<LOCAL> {
     #[inline]
-    fn index(&self) -> Index<'_> {
-        Index::new(&self.index, self.capacity.next_power_of_two(), self.capacity)
+    fn index(&self) -> HashIndex<'_> {
+        HashIndex::new(&self.index, self.capacity.next_power_of_two(), self.capacity)
     }
 
     fn threshold(&self) -> f64 {
@@ -99,7 +99,7 @@ impl<const LOCAL: bool> Counters<LOCAL> {
 
 impl<const LOCAL: bool> Sampler for Counters<LOCAL> {
     fn new(capacity: usize, rng: &mut Random) -> Self {
-        let words = Index::words(capacity.next_power_of_two(), capacity);
+        let words = HashIndex::words(capacity.next_power_of_two(), capacity);
         let (free, size) = ((0..capacity).map(|slot| (slot, 0)).collect(), capacity as u64);
         let counters = Counters {
             holes: Mutex::default(),

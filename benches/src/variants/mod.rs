@@ -2,13 +2,13 @@
 
 mod counters;
 mod cuckoo;
-mod shards;
 mod skip_source;
+mod stripes;
 
 pub use counters::{GlobalCounters, LocalState};
 pub use cuckoo::CuckooFilter;
-pub use shards::Shards;
 pub use skip_source::SkipSource;
+pub use stripes::Stripes;
 
 use livesample_core::{Random, Tid};
 

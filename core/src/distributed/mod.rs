@@ -6,7 +6,7 @@
 pub mod selection;
 
 use crate::odd_sketch::OddSketch;
-use crate::sketch::Column;
+use crate::sketch::ColumnNumber;
 use serde::{Deserialize, Serialize};
 
 /// A change that stays below the drift threshold is fetched after so many polls, five minutes by default.
@@ -71,11 +71,11 @@ impl Quota {
 
 /// What the coordinator knows of a shard. Times are in any one unit.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Report {
+pub struct ShardState {
     /// Names the table, and the credentials, that all this came by.
     pub route: u64,
     pub census: Census,
-    pub held: Option<Held>,
+    pub held: Option<FetchedRows>,
     /// Why the last attempt to refresh it failed.
     pub error: Option<String>,
     pub fetches: u64,
@@ -91,18 +91,18 @@ pub struct Provenance {
 
 /// A column in which the local type rejected some values. The copy has NULL in their place.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Unreadable {
-    pub column: Column,
+pub struct UnreadableColumn {
+    pub column: ColumnNumber,
     /// The error of the first.
     pub message: String,
 }
 
 /// The rows that were last fetched.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Held {
+pub struct FetchedRows {
     pub rows: usize,
     pub provenance: Provenance,
-    pub unreadable: Vec<Unreadable>,
+    pub unreadable: Vec<UnreadableColumn>,
     /// The shard's census and the sketch of its whole sample at the time, and how far that has moved since.
     pub census: Census,
     pub sketch: OddSketch,
@@ -112,7 +112,7 @@ pub struct Held {
     pub confirmed_at: i64,
 }
 
-impl Report {
+impl ShardState {
     /// Takes in a poll. The sketch comes only if the version is another than in the last.
     pub fn note(&mut self, census: Census, sketch: Option<&OddSketch>) {
         self.census = census;
@@ -140,7 +140,7 @@ impl Report {
         postcard::to_stdvec(self).unwrap_or_default()
     }
 
-    pub fn from_bytes(bytes: &[u8]) -> Option<Report> {
+    pub fn from_bytes(bytes: &[u8]) -> Option<ShardState> {
         postcard::from_bytes(bytes).ok()
     }
 }
@@ -151,7 +151,7 @@ impl Report {
 pub struct Exported {
     /// Names what they came by.
     pub stamp: u64,
-    pub columns: Vec<(Column, Vec<u8>)>,
+    pub columns: Vec<(ColumnNumber, Vec<u8>)>,
 }
 
 impl Exported {

@@ -1,8 +1,8 @@
-//! Serialized values that are kept beside a sample, under its latch.
+//! Serialized values that are kept beside a sample, under its lock.
 
 use super::Sample;
 use crate::arena::{Arena, Block};
-use crate::{Latch, Word};
+use crate::{ReadWriteLock, Word};
 
 #[derive(Default)]
 pub struct Blob {
@@ -13,7 +13,7 @@ pub struct Blob {
 }
 
 impl Blob {
-    pub fn free<L: Latch>(&self, arena: Arena<L>) {
+    pub fn free<L: ReadWriteLock>(&self, arena: Arena<L>) {
         arena.free(Block::load(&self.block));
         Block::default().store(&self.block);
         self.name.set(0);
@@ -24,7 +24,7 @@ impl Blob {
     }
 
     /// It has been freed. False if memory is short.
-    pub fn store<L: Latch>(&self, arena: Arena<L>, name: u64, bytes: &[u8]) -> bool {
+    pub fn store<L: ReadWriteLock>(&self, arena: Arena<L>, name: u64, bytes: &[u8]) -> bool {
         let Some(block) = arena.allocate(bytes.len().div_ceil(8)) else { return false };
         for (word, chunk) in arena.slice(block).iter().zip(bytes.chunks(8)) {
             let mut padded = [0; 8];
@@ -37,7 +37,7 @@ impl Blob {
         true
     }
 
-    pub fn load<L: Latch>(&self, arena: Arena<L>) -> Vec<u8> {
+    pub fn load<L: ReadWriteLock>(&self, arena: Arena<L>) -> Vec<u8> {
         let words: Vec<u64> = arena.slice(Block::load(&self.block)).iter().map(Word::get).collect();
         bytemuck::cast_slice(&words)[..self.bytes.get() as usize].to_vec()
     }
@@ -51,11 +51,11 @@ pub enum Remote {
     Sketches,
 }
 
-impl<L: Latch> Sample<'_, L> {
+impl<L: ReadWriteLock> Sample<'_, L> {
     /// No bytes remove what was there. False if memory is short, which does the same.
     pub fn store_remote(&self, which: Remote, bytes: &[u8]) -> bool {
         let blob = &self.header.remote[which as usize];
-        let _guard = self.header.latch.exclusive();
+        let _guard = self.header.lock.exclusive();
         if !self.is_open() {
             return false;
         }
@@ -72,7 +72,7 @@ impl<L: Latch> Sample<'_, L> {
 
     pub fn load_remote(&self, which: Remote) -> Option<Vec<u8>> {
         let blob = &self.header.remote[which as usize];
-        let _guard = self.header.latch.shared();
+        let _guard = self.header.lock.shared();
         (self.is_open() && blob.name() != 0).then(|| blob.load(self.arena))
     }
 

@@ -5,39 +5,39 @@
 //! A deleted row leaves a *hole*. The sample is always a uniform `capacity`-subset of the rows and holes together, so
 //! its rows are a uniform sample of the table. An insert either takes the place of a hole, and is sampled if the hole
 //! was (random pairing, thesis 2.2), or enlarges the set by reservoir sampling, where it may evict a row or a hole alike.
-//! Which of the two it does never depends on what is sampled, so holes may wait in any shard for any time. A new sample
+//! Which of the two it does never depends on what is sampled, so holes may wait in any stripe for any time. A new sample
 //! is `capacity` sampled holes (thesis 4.4.4).
 //!
 //! # Locking
 //!
-//! - A shard's latch guards its holes and its share of the row count.
-//! - The sample's latch guards the slots, their index, the blobs and a redraw's arrivals.
+//! - A stripe's lock guards its holes and its share of the row count.
+//! - The sample's lock guards the slots, their index, the blobs and a redraw's arrivals.
 //! - `id`, `generation`, `capacity`, the threshold and the start and end of a redraw change only under *all* of these,
 //!   so any one is enough to read them.
-//! - The order is: shards ascending, the sample, the arena. One shard may be held without the others.
-//! - [`Sample::contains`] takes no latch when it misses, and the figures of [`Sample::summary`] take none at all.
+//! - The order is: stripes ascending, the sample, the arena. One stripe may be held without the others.
+//! - [`Sample::contains`] takes no lock when it misses, and the figures of [`Sample::summary`] take none at all.
 
 mod blob;
 mod compressed;
 mod publish;
 mod redraw;
-mod shards;
 mod slots;
+mod stripes;
 mod view;
 
 use crate::arena::{Arena, Block};
 use crate::random::{self, Random};
 use crate::sketch::{self, Sketches};
-use crate::{Latch, Tid, Word};
+use crate::{ReadWriteLock, Tid, Word};
 use blob::Blob;
 pub use blob::Remote;
 pub use compressed::Annotation;
-pub use publish::{Owner, Parked, Resolved, Staged};
+pub use publish::{Owner, ParkedWrites, Resolved, Staged};
 pub use redraw::{Cut, Fate};
 use serde::{Deserialize, Serialize};
-use shards::{DOUBTFUL, Holes, SHARDS, Shard};
-pub use slots::Row;
+pub use slots::SampledRow;
 use slots::{SlotWords, Slots};
+use stripes::{DOUBTFUL, Holes, STRIPES, Stripe};
 pub use view::View;
 
 /// The most rows that a sample can hold.
@@ -46,7 +46,7 @@ pub const MAX_CAPACITY: usize = 1_000_000;
 /// A sample's fixed part. It holds no pointer, and can be used for one table after another.
 #[repr(C)]
 pub struct Header<L> {
-    shards: [Shard<L>; SHARDS],
+    stripes: [Stripe<L>; STRIPES],
     // Read by every writer and seldom written.
     /// Whose sample this is, or 0.
     id: Word,
@@ -63,20 +63,20 @@ pub struct Header<L> {
     redraw: Word,
     slots: SlotWords,
     // Written with each change to the slots.
-    latch: L,
+    lock: L,
     arrivals: redraw::Arrivals,
     compressed: Blob,
     /// By [`Remote`].
     remote: [Blob; 3],
     /// Set when the sample was dropped for want of memory.
     starved: Word,
-    sketches: sketch::Header<L>,
+    sketches: sketch::SketchHeader<L>,
 }
 
-impl<L: Latch> Default for Header<L> {
+impl<L: ReadWriteLock> Default for Header<L> {
     fn default() -> Self {
         Header {
-            shards: std::array::from_fn(|_| Shard::new()),
+            stripes: std::array::from_fn(|_| Stripe::new()),
             id: Word::default(),
             capacity: Word::default(),
             generation: Word::default(),
@@ -85,7 +85,7 @@ impl<L: Latch> Default for Header<L> {
             exact: Word::default(),
             redraw: Word::default(),
             slots: SlotWords::default(),
-            latch: L::new(),
+            lock: L::new(),
             arrivals: Default::default(),
             compressed: Default::default(),
             remote: Default::default(),
@@ -142,7 +142,7 @@ impl<L> Clone for Sample<'_, L> {
 
 impl<L> Copy for Sample<'_, L> {}
 
-impl<'a, L: Latch> Sample<'a, L> {
+impl<'a, L: ReadWriteLock> Sample<'a, L> {
     /// `id` is not 0, and is used for no other table.
     pub fn new(header: &'a Header<L>, arena: Arena<'a, L>, id: u64) -> Self {
         Sample { header, arena, id }
@@ -175,7 +175,7 @@ impl<'a, L: Latch> Sample<'a, L> {
 
     /// Sets aside the memory for `rows` sampled rows. False if there is not enough.
     pub fn reserve(&self, rows: usize) -> bool {
-        let _latch = self.header.latch.exclusive();
+        let _guard = self.header.lock.exclusive();
         let reserved = self.is_open() && (self.slots().room() >= rows || self.header.slots.resize(self.arena, rows));
         if self.is_open() && !self.is_live() {
             self.header.starved.set((!reserved).into());
@@ -209,8 +209,8 @@ impl<'a, L: Latch> Sample<'a, L> {
 
     /// The table's sketches. Whatever discards the sample spoils them too.
     #[inline]
-    pub fn sketches(&self) -> sketch::Stored<'a, L> {
-        sketch::Stored { header: &self.header.sketches, arena: self.arena, owner: (&self.header.id, self.id) }
+    pub fn sketches(&self) -> sketch::StoredSketches<'a, L> {
+        sketch::StoredSketches { header: &self.header.sketches, arena: self.arena, owner: (&self.header.id, self.id) }
     }
 
     pub fn is_starved(&self) -> bool {
@@ -220,12 +220,12 @@ impl<'a, L: Latch> Sample<'a, L> {
     /// Whether this version of a row is sampled, or will be once the transaction that wrote it is confirmed.
     #[inline]
     pub fn contains(&self, tid: Tid) -> bool {
-        self.header.slots.may_contain(self.arena.words, tid) && self.contains_latched(tid)
+        self.header.slots.may_contain(self.arena.words, tid) && self.contains_locked(tid)
     }
 
     #[inline(never)]
-    fn contains_latched(&self, tid: Tid) -> bool {
-        let _latch = self.header.latch.shared();
+    fn contains_locked(&self, tid: Tid) -> bool {
+        let _guard = self.header.lock.shared();
         self.is_open() && self.slots().find(tid, |_| true).is_some()
     }
 
@@ -245,7 +245,7 @@ impl<'a, L: Latch> Sample<'a, L> {
     }
 
     pub fn summary(&self) -> Option<Summary> {
-        let holes = self.header.shards.iter().map(Shard::holes).fold(Holes::default(), |sum, holes| sum + holes);
+        let holes = self.header.stripes.iter().map(Stripe::holes).fold(Holes::default(), |sum, holes| sum + holes);
         let blocks = [
             &self.header.slots.block,
             &self.header.compressed.block,
@@ -268,27 +268,27 @@ impl<'a, L: Latch> Sample<'a, L> {
     }
 
     fn row_sum(&self) -> i64 {
-        self.header.shards.iter().map(|shard| shard.rows.get() as i64).sum()
+        self.header.stripes.iter().map(|stripe| stripe.rows.get() as i64).sum()
     }
 
-    /// Needs the sample's latch.
+    /// Needs the sample's lock.
     fn slots(&self) -> Slots<'a> {
         self.header.slots.open(self.arena)
     }
 
     fn lock_all(&self) -> impl Sized + use<'a, L> {
-        let shards = self.header.shards.each_ref().map(|shard| shard.latch.exclusive());
-        (self.header.latch.exclusive(), shards)
+        let stripes = self.header.stripes.each_ref().map(|stripe| stripe.lock.exclusive());
+        (self.header.lock.exclusive(), stripes)
     }
 
-    /// Needs all latches.
+    /// Needs all locks.
     fn clear(&self) {
         self.header.slots.clear(self.arena, 0);
         self.start_generation(0);
         self.sketches().spoil();
     }
 
-    /// Needs all latches.
+    /// Needs all locks.
     fn start_generation(&self, capacity: usize) {
         let header = self.header;
         header.capacity.set(capacity as u64);
@@ -300,7 +300,7 @@ impl<'a, L: Latch> Sample<'a, L> {
         header.compressed.free(self.arena);
     }
 
-    /// Needs all latches.
+    /// Needs all locks.
     fn fill(&self, contents: &Contents, unsettled: bool, rng: &mut Random) -> bool {
         let header = self.header;
         self.start_generation(contents.capacity);
@@ -314,24 +314,24 @@ impl<'a, L: Latch> Sample<'a, L> {
         }
         let (capacity, sampled) = (contents.capacity as u64, contents.tids.len() as u64);
         let population = contents.population.max(capacity);
-        for shard in &header.shards {
-            shard.set_holes(Holes::default());
-            shard.rows.set(0);
+        for stripe in &header.stripes {
+            stripe.set_holes(Holes::default());
+            stripe.rows.set(0);
         }
         // Writers steal holes, so they need not be spread. Those that only pad a small table are beyond doubt.
         let padding = capacity.saturating_sub(contents.population.max(sampled));
-        header.shards[DOUBTFUL + 1].set_holes(Holes { sampled: padding, unsampled: 0 });
-        header.shards[DOUBTFUL].set_holes(Holes {
+        header.stripes[DOUBTFUL + 1].set_holes(Holes { sampled: padding, unsampled: 0 });
+        header.stripes[DOUBTFUL].set_holes(Holes {
             sampled: capacity - sampled - padding,
             unsampled: population.saturating_sub(contents.rows + capacity - sampled),
         });
-        header.shards[DOUBTFUL].rows.set(contents.rows);
+        header.stripes[DOUBTFUL].rows.set(contents.rows);
         header.threshold.set(random::threshold(capacity, population, rng).to_bits());
         header.exact.set(contents.exact.into());
         true
     }
 
-    /// Needs all latches.
+    /// Needs all locks.
     fn starve(&self) {
         self.clear();
         self.header.starved.set(1);

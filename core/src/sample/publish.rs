@@ -4,11 +4,11 @@
 //! delete it in between, find nothing to remove, and leave a ghost.
 
 use super::Sample;
-use super::shards::{self, DOUBTFUL, Holes, SHARDS};
-use super::slots::{Found, Slots, State};
+use super::slots::{FoundSlot, SlotState, Slots};
+use super::stripes::{self, DOUBTFUL, Holes, STRIPES};
 use crate::random::{self, Random};
 use crate::writes::Pairing;
-use crate::{Latch, Tid, Writes};
+use crate::{ReadWriteLock, Tid, Writes};
 use rand::Rng;
 use serde::{Deserialize, Serialize};
 use std::cell::LazyCell;
@@ -32,7 +32,7 @@ struct Totals {
 
 /// What is needed to finish a prepared transaction, whose [`Writes`] are gone by then.
 #[derive(Serialize, Deserialize)]
-pub struct Parked {
+pub struct ParkedWrites {
     totals: Totals,
     /// Its reservoir of inserted rows, for a sample that is drawn while it is prepared.
     inserted: Vec<Option<Tid>>,
@@ -74,9 +74,13 @@ impl Staged {
         self.keys.clear();
     }
 
-    pub fn park(&self, writes: &Writes) -> Parked {
+    pub fn park(&self, writes: &Writes) -> ParkedWrites {
         let counts = writes.counts();
-        Parked { totals: self.totals, inserted: writes.inserted(), changes_rows: counts.updated + counts.deleted > 0 }
+        ParkedWrites {
+            totals: self.totals,
+            inserted: writes.inserted(),
+            changes_rows: counts.updated + counts.deleted > 0,
+        }
     }
 }
 
@@ -102,22 +106,22 @@ impl<F: FnOnce() -> Vec<Option<Tid>>> Newcomers<'_, F> {
         let tid = self.next();
         self.holes += u64::from(tid.is_none());
         slots.stage(slot, self.staged.totals.owner, tid.or(nowhere));
-        slots.set_state(slot, slots.state(slot).with(State::DOOMED, tid.is_none()).with_origin(None));
+        slots.set_state(slot, slots.state(slot).with(SlotState::DOOMED, tid.is_none()).with_origin(None));
         self.staged.keys.extend(tid.or(nowhere));
     }
 }
 
-impl<L: Latch> Sample<'_, L> {
-    /// Stages `writes`, which `staged` [describes](Staged::describe). `shard` is any number that differs between
+impl<L: ReadWriteLock> Sample<'_, L> {
+    /// Stages `writes`, which `staged` [describes](Staged::describe). `stripe` is any number that differs between
     /// concurrent writers.
     ///
     /// `has_committed` tells the outcome of another owner that has ended but is yet to be confirmed or cancelled. It is
-    /// seldom asked, and under the sample's latch.
+    /// seldom asked, and under the sample's lock.
     pub fn stage(
         &self,
         writes: &Writes,
         staged: &mut Staged,
-        shard: usize,
+        stripe: usize,
         has_committed: impl Fn(Owner) -> bool,
         rng: &mut Random,
     ) {
@@ -130,7 +134,7 @@ impl<L: Latch> Sample<'_, L> {
             (staged.totals.doubtful, staged.totals.paired) = (true, 0);
         }
         let mut newcomers = Newcomers { rows: LazyCell::new(|| writes.inserted()), used: 0, staged, holes: 0 };
-        self.stage_inserts(&mut newcomers, shard, rng);
+        self.stage_inserts(&mut newcomers, stripe, rng);
         if writes.changes().next().is_some() {
             self.stage_changes(writes, &mut newcomers, has_committed, rng);
         }
@@ -140,12 +144,12 @@ impl<L: Latch> Sample<'_, L> {
     fn stage_inserts(
         &self,
         newcomers: &mut Newcomers<impl FnOnce() -> Vec<Option<Tid>>>,
-        shard: usize,
+        stripe: usize,
         rng: &mut Random,
     ) {
         let Totals { generation, inserted, paired, .. } = newcomers.staged.totals;
         if inserted > paired {
-            match self.pair_with_shards(inserted - paired, newcomers, shard, rng) {
+            match self.pair_with_stripes(inserted - paired, newcomers, stripe, rng) {
                 Some(0) => {}
                 Some(left) => self.run_reservoir(left, newcomers, rng),
                 None => self.starve_in(generation),
@@ -153,31 +157,31 @@ impl<L: Latch> Sample<'_, L> {
         }
     }
 
-    /// Pairs inserts with the holes of the writer's own shard, then steals the others' (thesis 4.4.3). Stealing whenever
+    /// Pairs inserts with the holes of the writer's own stripe, then steals the others' (thesis 4.4.3). Stealing whenever
     /// there is need, not just now and then, is what refills the sample where one connection only deletes. Returns how
     /// many are left over, or `None` if memory ran out.
-    fn pair_with_shards(
+    fn pair_with_stripes(
         &self,
         mut inserts: u64,
         newcomers: &mut Newcomers<impl FnOnce() -> Vec<Option<Tid>>>,
         home: usize,
         rng: &mut Random,
     ) -> Option<u64> {
-        for number in (home..home + SHARDS).map(|number| number % SHARDS) {
-            let shard = &self.header.shards[number];
+        for number in (home..home + STRIPES).map(|number| number % STRIPES) {
+            let stripe = &self.header.stripes[number];
             if inserts == 0 {
                 break;
-            } else if !shard.has_holes() || number == DOUBTFUL && self.is_settling() {
+            } else if !stripe.has_holes() || number == DOUBTFUL && self.is_settling() {
                 continue;
             }
-            let _shard = shard.latch.exclusive();
+            let _stripe = stripe.lock.exclusive();
             if !self.is_current(newcomers.staged) {
                 return Some(0);
             }
-            let taken = shard.take_holes(inserts, rng);
+            let taken = stripe.take_holes(inserts, rng);
             inserts -= taken.total();
             if taken.sampled > 0 {
-                let _latch = self.header.latch.exclusive();
+                let _guard = self.header.lock.exclusive();
                 let slots = self.slots_with_room(taken.sampled as usize)?;
                 (0..taken.sampled).for_each(|_| newcomers.fill(&slots, slots.push()));
             }
@@ -214,7 +218,7 @@ impl<L: Latch> Sample<'_, L> {
             if threshold * rng.random::<f64>() < shared() {
                 let (slots, victim) = (self.slots(), rng.random_range(0..capacity));
                 if victim >= slots.len() {
-                    shards::evict_hole(&self.header.shards, (victim - slots.len()) as u64);
+                    stripes::evict_hole(&self.header.stripes, (victim - slots.len()) as u64);
                     let Some(slots) = self.slots_with_room(1) else { return self.starve() };
                     newcomers.fill(&slots, slots.push());
                 } else if slots.state(victim).owner() != owner {
@@ -237,14 +241,14 @@ impl<L: Latch> Sample<'_, L> {
         has_committed: impl Fn(Owner) -> bool,
         rng: &mut Random,
     ) {
-        let _latch = self.header.latch.exclusive();
+        let _guard = self.header.lock.exclusive();
         if !self.is_current(newcomers.staged) {
             return;
         }
         let (slots, Totals { owner, paired, .. }) = (self.slots(), newcomers.staged.totals);
         let mut pairing = Pairing { inserts: paired, deletes: writes.counts().deleted_committed };
         // Of a slot that another is about to finish, only one version lives. The TID of the other may be reused by now.
-        let lives = |at: Found| match slots.state(at.slot).owner() {
+        let lives = |at: FoundSlot| match slots.state(at.slot).owner() {
             0 => true,
             other => other != owner && at.staged == has_committed(other),
         };
@@ -266,30 +270,30 @@ impl<L: Latch> Sample<'_, L> {
         &self,
         writes: &Writes,
         staged: &mut Staged,
-        shard: usize,
+        stripe: usize,
         has_committed: impl Fn(Owner) -> bool,
         rng: &mut Random,
     ) {
         let mut late = false;
         let count = writes.counts().inserted;
-        while !self.finish(staged, true, shard, late, |sample| sample.note_arrivals(&writes.inserted(), count, rng)) {
+        while !self.finish(staged, true, stripe, late, |sample| sample.note_arrivals(&writes.inserted(), count, rng)) {
             // The sample was redrawn after staging. Its drawer waits for us, then settles what we add.
             staged.keys.clear();
-            self.stage(writes, staged, shard, &has_committed, rng);
+            self.stage(writes, staged, stripe, &has_committed, rng);
             late = true;
         }
     }
 
     /// To be called when a staged transaction fails after all. Rows that it evicted stay out; its own become holes.
-    pub fn cancel(&self, staged: &Staged, shard: usize) {
-        self.finish(staged, false, shard, false, |_| {});
+    pub fn cancel(&self, staged: &Staged, stripe: usize) {
+        self.finish(staged, false, stripe, false, |_| {});
     }
 
     /// Confirms or cancels a prepared transaction. A drawer should wait a while for this, as for [`Sample::confirm`].
-    pub fn resolve(&self, parked: &Parked, committed: bool, rng: &mut Random) -> Resolved {
-        let Parked { totals, inserted, changes_rows } = parked;
+    pub fn resolve(&self, parked: &ParkedWrites, committed: bool, rng: &mut Random) -> Resolved {
+        let ParkedWrites { totals, inserted, changes_rows } = parked;
         let keys = {
-            let _latch = self.header.latch.shared();
+            let _guard = self.header.lock.shared();
             let slots = self.slots();
             let owned = (0..slots.len()).filter(|&slot| slots.state(slot).owner() == totals.owner);
             owned.filter_map(|slot| slots.staged(slot).or(slots.committed(slot))).collect()
@@ -314,19 +318,19 @@ impl<L: Latch> Sample<'_, L> {
     }
 
     /// False, with nothing done, if a commit must first be staged in the current generation.
-    fn finish(&self, staged: &Staged, committed: bool, shard: usize, late: bool, arrive: impl FnOnce(&Self)) -> bool {
+    fn finish(&self, staged: &Staged, committed: bool, stripe: usize, late: bool, arrive: impl FnOnce(&Self)) -> bool {
         let Totals { owner, inserted, deleted, paired, doubtful, .. } = staged.totals;
         if inserted == 0 && deleted == 0 && staged.keys.is_empty() {
             return true;
         }
-        let shard = &self.header.shards[if doubtful { DOUBTFUL } else { shard % SHARDS }];
-        let _shard = shard.latch.exclusive();
+        let stripe = &self.header.stripes[if doubtful { DOUBTFUL } else { stripe % STRIPES }];
+        let _stripe = stripe.lock.exclusive();
         let current = self.is_current(staged);
         if committed && self.is_open() {
             if self.is_live() && !current {
                 return false;
             }
-            shard.rows.add(inserted as i64 - deleted as i64);
+            stripe.rows.add(inserted as i64 - deleted as i64);
             if inserted > 0 && self.header.redraw.get() != 0 {
                 arrive(self);
             }
@@ -335,21 +339,21 @@ impl<L: Latch> Sample<'_, L> {
             let sampled =
                 if staged.keys.is_empty() { 0 } else { self.finish_slots(&staged.keys, owner, committed, late) };
             let holes = if committed { deleted } else { inserted } - paired;
-            shard.set_holes(shard.holes() + Holes { sampled, unsampled: holes.saturating_sub(sampled) });
+            stripe.set_holes(stripe.holes() + Holes { sampled, unsampled: holes.saturating_sub(sampled) });
         }
         true
     }
 
     /// Returns how many slots were freed.
     fn finish_slots(&self, keys: &[Tid], owner: Owner, committed: bool, late: bool) -> u64 {
-        let _latch = self.header.latch.exclusive();
+        let _guard = self.header.lock.exclusive();
         let slots = self.slots();
         let before = slots.len();
-        let owned = |at: Found| slots.state(at.slot).owner() == owner;
-        for Found { slot, .. } in keys.iter().filter_map(|&key| slots.find(key, owned)) {
+        let owned = |at: FoundSlot| slots.state(at.slot).owner() == owner;
+        for FoundSlot { slot, .. } in keys.iter().filter_map(|&key| slots.find(key, owned)) {
             let state = slots.state(slot);
-            if committed && !state.has(State::DOOMED) {
-                slots.set_state(slot, state.with(State::UNSETTLED, late));
+            if committed && !state.has(SlotState::DOOMED) {
+                slots.set_state(slot, state.with(SlotState::UNSETTLED, late));
                 slots.promote(slot);
             } else if committed || slots.committed(slot).is_none() {
                 slots.remove(slot);
@@ -360,12 +364,12 @@ impl<L: Latch> Sample<'_, L> {
         (before - slots.len()) as u64
     }
 
-    /// Needs any latch.
+    /// Needs any lock.
     fn is_current(&self, staged: &Staged) -> bool {
         self.is_live() && self.header.generation.get() == staged.totals.generation
     }
 
-    /// Needs the sample's latch.
+    /// Needs the sample's lock.
     fn slots_with_room(&self, more: usize) -> Option<Slots<'_>> {
         let needed = self.slots().len() + more;
         let room = needed.next_power_of_two().max(8).min(self.capacity());

@@ -10,12 +10,12 @@
 //!    Before it calls [`Sample::settled`] the drawer twice waits for those who are committing and looks again: first for
 //!    the writers that staged in the old sample, then for those that changed the rows which these added late.
 
-use super::shards::DOUBTFUL;
-use super::slots::State;
-use super::{Contents, Row, Sample};
+use super::slots::SlotState;
+use super::stripes::DOUBTFUL;
+use super::{Contents, Sample, SampledRow};
 use crate::arena::{Arena, Block};
 use crate::random::{self, Random, Stratum};
-use crate::{Latch, Tid, Word};
+use crate::{ReadWriteLock, Tid, Word};
 use rand::Rng;
 
 /// A uniform sample of the rows inserted since the cut, with 0 for one that its own transaction deleted.
@@ -27,7 +27,7 @@ pub struct Arrivals {
 }
 
 impl Arrivals {
-    pub fn free<L: Latch>(&self, arena: Arena<L>) {
+    pub fn free<L: ReadWriteLock>(&self, arena: Arena<L>) {
         arena.free(Block::load(&self.block));
         Block::default().store(&self.block);
     }
@@ -58,7 +58,7 @@ pub enum Fate {
     Gone,
 }
 
-impl<L: Latch> Sample<'_, L> {
+impl<L: ReadWriteLock> Sample<'_, L> {
     /// Begins a redraw of `capacity` rows, in place of any other. `snapshot` runs while no commit can be confirmed, and
     /// must give `None` if one is visible but not yet confirmed. Also `None` if the sample is closed or memory is short.
     pub fn cut<S>(&self, capacity: usize, snapshot: impl FnOnce() -> Option<S>) -> Option<(Cut, S)> {
@@ -80,10 +80,10 @@ impl<L: Latch> Sample<'_, L> {
         Some((Cut { token, row_sum: self.row_sum(), rows }, snapshot))
     }
 
-    /// `newcomers` is a transaction's reservoir of its `count` inserts. Needs a shard's latch.
+    /// `newcomers` is a transaction's reservoir of its `count` inserts. Needs a stripe's lock.
     pub(super) fn note_arrivals(&self, newcomers: &[Option<Tid>], count: u64, rng: &mut Random) {
         let arrivals = &self.header.arrivals;
-        let _latch = self.header.latch.exclusive();
+        let _guard = self.header.lock.exclusive();
         let (words, mut len) = (self.arena.slice(Block::load(&arrivals.block)), arrivals.len());
         let capacity = arrivals.capacity.get() as usize;
         // The writer's reservoir is as large as ours unless the sample has just been resized. Then holes make up for it.
@@ -134,7 +134,7 @@ impl<L: Latch> Sample<'_, L> {
 
     /// The drawer will move no more rows.
     pub fn settled(&self) {
-        let _latch = self.header.latch.exclusive();
+        let _guard = self.header.lock.exclusive();
         self.header.epoch.set((self.header.epoch.get() | 1) + 1);
     }
 
@@ -155,30 +155,30 @@ impl<L: Latch> Sample<'_, L> {
         self.epoch() % 2 == 1
     }
 
-    pub fn unsettled(&self) -> Vec<Row> {
-        self.rows_where(|state| state.has(State::UNSETTLED)).unwrap_or_default()
+    pub fn unsettled(&self) -> Vec<SampledRow> {
+        self.rows_where(|state| state.has(SlotState::UNSETTLED)).unwrap_or_default()
     }
 
     /// Applies what the table says of a row. False if the row has left its slot meanwhile, or a commit is changing it.
-    pub fn report(&self, row: &Row, fate: Fate) -> bool {
-        let shard = &self.header.shards[DOUBTFUL];
-        let _shard = (fate == Fate::Gone).then(|| shard.latch.exclusive());
-        let _latch = self.header.latch.exclusive();
+    pub fn report(&self, row: &SampledRow, fate: Fate) -> bool {
+        let stripe = &self.header.stripes[DOUBTFUL];
+        let _stripe = (fate == Fate::Gone).then(|| stripe.lock.exclusive());
+        let _guard = self.header.lock.exclusive();
         let slots = self.slots();
         let Some(slot) = slots.find_row(row).filter(|&slot| self.is_open() && slots.state(slot).owner() == 0) else {
             return false;
         };
         match fate {
-            Fate::Live => slots.set_state(slot, slots.state(slot).with(State::UNSETTLED, false)),
+            Fate::Live => slots.set_state(slot, slots.state(slot).with(SlotState::UNSETTLED, false)),
             Fate::Contested => {}
             Fate::Moved(tid) => {
                 slots.set_committed(slot, Some(tid));
-                slots.set_state(slot, slots.state(slot).with(State::UNSETTLED, true));
+                slots.set_state(slot, slots.state(slot).with(SlotState::UNSETTLED, true));
                 self.header.epoch.add(2);
             }
             Fate::Gone => {
                 slots.remove(slot);
-                shard.admit_hole();
+                stripe.admit_hole();
             }
         }
         true

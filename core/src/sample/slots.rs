@@ -6,12 +6,12 @@
 
 use super::Owner;
 use crate::arena::{Arena, Block};
-use crate::index::{Hash, Index};
-use crate::{Latch, Tid, Word};
+use crate::index::{Hash, HashIndex};
+use crate::{ReadWriteLock, Tid, Word};
 
 /// A committed, sampled row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Row {
+pub struct SampledRow {
     pub tid: Tid,
     /// Tells this row from any other that has had the same TID.
     pub stamp: u64,
@@ -25,9 +25,9 @@ pub struct Row {
 
 /// A slot's flags, origin and owner, which share a word.
 #[derive(Clone, Copy, Default)]
-pub struct State(u64);
+pub struct SlotState(u64);
 
-impl State {
+impl SlotState {
     /// The staged change is a delete.
     pub const DOOMED: u64 = 1;
     /// The row joined by a draw, and a writer may have changed it without finding it sampled.
@@ -40,8 +40,8 @@ impl State {
         self.0 & flags != 0
     }
 
-    pub fn with(self, flags: u64, on: bool) -> State {
-        State(if on { self.0 | flags } else { self.0 & !flags })
+    pub fn with(self, flags: u64, on: bool) -> SlotState {
+        SlotState(if on { self.0 | flags } else { self.0 & !flags })
     }
 
     /// The transaction that has staged a change here, or 0.
@@ -49,16 +49,16 @@ impl State {
         (self.0 >> 32) as Owner
     }
 
-    pub fn owned_by(self, owner: Owner) -> State {
-        State(self.0 & u64::from(u32::MAX) | u64::from(owner) << 32)
+    pub fn owned_by(self, owner: Owner) -> SlotState {
+        SlotState(self.0 & u64::from(u32::MAX) | u64::from(owner) << 32)
     }
 
     pub fn origin(self) -> Option<u32> {
         ((self.0 & Self::ORIGIN) as u32 >> 8).checked_sub(1)
     }
 
-    pub fn with_origin(self, origin: Option<u32>) -> State {
-        State(self.0 & !Self::ORIGIN | origin.map_or(0, |row| u64::from(row + 1) << 8))
+    pub fn with_origin(self, origin: Option<u32>) -> SlotState {
+        SlotState(self.0 & !Self::ORIGIN | origin.map_or(0, |row| u64::from(row + 1) << 8))
     }
 }
 
@@ -66,7 +66,7 @@ impl State {
 #[derive(Default)]
 #[repr(C)]
 pub struct SlotWords {
-    /// Where the buckets are, for probes without the latch: start, log2 of their number, and a count of moves.
+    /// Where the buckets are, for probes without the lock: start, log2 of their number, and a count of moves.
     locator: Word,
     pub block: Word,
     room: Word,
@@ -80,7 +80,7 @@ pub struct SlotWords {
 const FIELDS: usize = 3;
 
 fn index_words(room: usize) -> usize {
-    Index::words(room.next_power_of_two(), 2 * room)
+    HashIndex::words(room.next_power_of_two(), 2 * room)
 }
 
 impl SlotWords {
@@ -93,18 +93,18 @@ impl SlotWords {
         arena.get(bucket).is_some_and(|bucket| hash.may_be_in(bucket)) || self.locator.get() != locator
     }
 
-    pub fn open<'a, L: Latch>(&'a self, arena: Arena<'a, L>) -> Slots<'a> {
+    pub fn open<'a, L: ReadWriteLock>(&'a self, arena: Arena<'a, L>) -> Slots<'a> {
         self.over(arena.slice(Block::load(&self.block)), self.room.get() as usize)
     }
 
     fn over<'a>(&'a self, words: &'a [Word], room: usize) -> Slots<'a> {
         let (buckets, index_words) = if room == 0 { (0, 0) } else { (room.next_power_of_two(), index_words(room)) };
         let (index, fields) = words.split_at(index_words);
-        Slots { header: self, index: Index::new(index, buckets, 2 * room), fields: &fields[..room * FIELDS] }
+        Slots { header: self, index: HashIndex::new(index, buckets, 2 * room), fields: &fields[..room * FIELDS] }
     }
 
     /// Moves the slots to memory for `room` of them. False, with nothing changed, if there is none.
-    pub fn resize<L: Latch>(&self, arena: Arena<L>, room: usize) -> bool {
+    pub fn resize<L: ReadWriteLock>(&self, arena: Arena<L>, room: usize) -> bool {
         let words = if room == 0 { 0 } else { index_words(room) + room * FIELDS };
         let Some(block) = arena.allocate(words) else { return false };
         arena.slice(block).iter().for_each(|word| word.set(0));
@@ -133,7 +133,7 @@ impl SlotWords {
     }
 
     /// Empties the slots and leaves room for `rows`. False if there is no memory for that.
-    pub fn clear<L: Latch>(&self, arena: Arena<L>, rows: usize) -> bool {
+    pub fn clear<L: ReadWriteLock>(&self, arena: Arena<L>, rows: usize) -> bool {
         self.len.set(0);
         self.note_change();
         if rows > 0 && (rows..=2 * rows).contains(&(self.room.get() as usize)) {
@@ -144,17 +144,17 @@ impl SlotWords {
     }
 }
 
-/// The slots, for as long as the sample's latch is held and they are not resized.
+/// The slots, for as long as the sample's lock is held and they are not resized.
 pub struct Slots<'a> {
     header: &'a SlotWords,
     /// Node `2 * slot` is the committed version and the next one the staged.
-    index: Index<'a>,
+    index: HashIndex<'a>,
     fields: &'a [Word],
 }
 
 /// Where a TID was found.
 #[derive(Clone, Copy)]
-pub struct Found {
+pub struct FoundSlot {
     pub slot: usize,
     pub staged: bool,
 }
@@ -169,15 +169,18 @@ impl Slots<'_> {
     }
 
     /// The place of `tid` that is `wanted`, of which there may be several.
-    pub fn find(&self, tid: Tid, wanted: impl Fn(Found) -> bool) -> Option<Found> {
+    pub fn find(&self, tid: Tid, wanted: impl Fn(FoundSlot) -> bool) -> Option<FoundSlot> {
         if self.room() == 0 {
             return None;
         }
-        self.index.find(tid.bits()).map(|node| Found { slot: node / 2, staged: node % 2 == 1 }).find(|&at| wanted(at))
+        self.index
+            .find(tid.bits())
+            .map(|node| FoundSlot { slot: node / 2, staged: node % 2 == 1 })
+            .find(|&at| wanted(at))
     }
 
     /// The slot that still holds this very row.
-    pub fn find_row(&self, row: &Row) -> Option<usize> {
+    pub fn find_row(&self, row: &SampledRow) -> Option<usize> {
         Some(self.find(row.tid, |at| !at.staged && self.field(at.slot, 1).get() == row.stamp)?.slot)
     }
 
@@ -189,11 +192,11 @@ impl Slots<'_> {
         Tid::from_bits(self.index.key(2 * slot + 1))
     }
 
-    pub fn state(&self, slot: usize) -> State {
-        State(self.field(slot, 0).get())
+    pub fn state(&self, slot: usize) -> SlotState {
+        SlotState(self.field(slot, 0).get())
     }
 
-    pub fn set_state(&self, slot: usize, state: State) {
+    pub fn set_state(&self, slot: usize, state: SlotState) {
         self.field(slot, 0).set(state.0);
     }
 
@@ -201,27 +204,27 @@ impl Slots<'_> {
         self.field(slot, 2).set(hash);
     }
 
-    pub fn row(&self, slot: usize) -> Option<Row> {
+    pub fn row(&self, slot: usize) -> Option<SampledRow> {
         let state = self.state(slot);
-        Some(Row {
+        Some(SampledRow {
             tid: self.committed(slot)?,
             stamp: self.field(slot, 1).get(),
-            hash: state.has(State::HASHED).then(|| self.field(slot, 2).get()),
+            hash: state.has(SlotState::HASHED).then(|| self.field(slot, 2).get()),
             origin: state.origin(),
-            compressed: state.has(State::COMPRESSED),
+            compressed: state.has(SlotState::COMPRESSED),
         })
     }
 
     /// Adds an empty slot, for which there must be room.
     pub fn push(&self) -> usize {
         let slot = self.header.len.add(1) as usize - 1;
-        self.set_state(slot, State::default());
+        self.set_state(slot, SlotState::default());
         slot
     }
 
     pub fn push_committed(&self, tid: Tid, unsettled: bool) {
         let slot = self.push();
-        self.set_state(slot, State::default().with(State::UNSETTLED, unsettled));
+        self.set_state(slot, SlotState::default().with(SlotState::UNSETTLED, unsettled));
         self.set_committed(slot, Some(tid));
     }
 
@@ -233,7 +236,7 @@ impl Slots<'_> {
     /// Stages a new version of the slot's row, or its end, over whatever was staged there.
     pub fn stage(&self, slot: usize, owner: Owner, tid: Option<Tid>) {
         self.index.assign(2 * slot + 1, tid.map_or(0, Tid::bits));
-        let state = self.state(slot).with(State::UNSETTLED, false).with(State::DOOMED, tid.is_none());
+        let state = self.state(slot).with(SlotState::UNSETTLED, false).with(SlotState::DOOMED, tid.is_none());
         self.set_state(slot, state.owned_by(owner));
     }
 
@@ -246,7 +249,7 @@ impl Slots<'_> {
 
     pub fn unstage(&self, slot: usize) {
         self.index.assign(2 * slot + 1, 0);
-        self.set_state(slot, self.state(slot).with(State::DOOMED, false).owned_by(0));
+        self.set_state(slot, self.state(slot).with(SlotState::DOOMED, false).owned_by(0));
     }
 
     /// Removes a slot by moving the last into its place.
@@ -264,7 +267,7 @@ impl Slots<'_> {
     }
 
     fn restamp(&self, slot: usize) {
-        self.set_state(slot, self.state(slot).with(State::HASHED | State::COMPRESSED, false));
+        self.set_state(slot, self.state(slot).with(SlotState::HASHED | SlotState::COMPRESSED, false));
         self.field(slot, 1).set(self.header.note_change());
     }
 

@@ -8,11 +8,11 @@ mod stored;
 
 pub use pending::{Changes, Pending};
 use serde::{Deserialize, Serialize};
-pub(crate) use stored::Header;
-pub use stored::{Count, Stored};
+pub(crate) use stored::SketchHeader;
+pub use stored::{Count, StoredSketches};
 
 /// A column's number in its table.
-pub type Column = i16;
+pub type ColumnNumber = i16;
 
 /// HyperLogLog's substreams. The standard error is 0.65 over their square root, 1.4%.
 const REGISTERS: usize = 2048;
@@ -123,7 +123,7 @@ impl Sketch {
 /// A table's sketches, as the state file keeps them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Sketches {
-    pub columns: Vec<Column>,
+    pub columns: Vec<ColumnNumber>,
     /// One for each column, unless the table has yet to be read.
     pub counted: Option<Vec<Sketch>>,
 }

@@ -1,7 +1,7 @@
 //! What one transaction has done to one table's sketches, in layers that follow its savepoints.
 
-use super::{Column, Sketch, Sketches, Stored, WORDS, increments};
-use crate::Latch;
+use super::{ColumnNumber, Sketch, Sketches, StoredSketches, WORDS, increments};
+use crate::ReadWriteLock;
 use serde::{Deserialize, Serialize};
 use std::rc::Rc;
 
@@ -61,22 +61,22 @@ enum Basis {
     Unknown,
 }
 
-struct Layer {
+struct DeltaLayer {
     depth: u32,
     basis: Basis,
-    columns: Rc<[Column]>,
+    columns: Rc<[ColumnNumber]>,
     deltas: Vec<Delta>,
 }
 
 /// What a prepared transaction will add to the shared sketches.
 #[derive(Serialize, Deserialize)]
 pub struct Changes {
-    columns: Vec<Column>,
+    columns: Vec<ColumnNumber>,
     deltas: Vec<Delta>,
 }
 
 impl Changes {
-    pub fn publish<L: Latch>(&self, stored: Stored<L>) {
+    pub fn publish<L: ReadWriteLock>(&self, stored: StoredSketches<L>) {
         stored.add(&self.columns, &self.deltas);
     }
 }
@@ -84,19 +84,19 @@ impl Changes {
 #[derive(Default)]
 pub struct Pending {
     /// The columns that were sketched at the first write.
-    shared: Option<Rc<[Column]>>,
-    layers: Vec<Layer>,
+    shared: Option<Rc<[ColumnNumber]>>,
+    layers: Vec<DeltaLayer>,
 }
 
 impl Pending {
     #[inline]
-    pub fn new(columns: Vec<Column>) -> Pending {
+    pub fn new(columns: Vec<ColumnNumber>) -> Pending {
         Pending { shared: (!columns.is_empty()).then(|| columns.into()), layers: Vec::new() }
     }
 
     /// The columns whose values are to be given to [`Pending::add`].
     #[inline]
-    pub fn columns(&self) -> Option<&Rc<[Column]>> {
+    pub fn columns(&self) -> Option<&Rc<[ColumnNumber]>> {
         self.layers.last().map_or(self.shared.as_ref(), |layer| Some(&layer.columns))
     }
 
@@ -106,7 +106,7 @@ impl Pending {
             && let Some(columns) = self.columns().cloned()
         {
             let deltas = vec![Delta::Few(Vec::new()); columns.len()];
-            self.layers.push(Layer { depth, basis: Basis::Below, columns, deltas });
+            self.layers.push(DeltaLayer { depth, basis: Basis::Below, columns, deltas });
         }
         if let Some(layer) = self.layers.last_mut() {
             layer.deltas[position].add(value, times);
@@ -119,14 +119,14 @@ impl Pending {
             Some(sketches) => (Basis::Empty, sketches.into_iter().map(Delta::Many).collect()),
             None => (Basis::Unknown, vec![Delta::Few(Vec::new()); columns.len()]),
         };
-        self.push(Layer { depth, basis, columns: columns.into(), deltas });
+        self.push(DeltaLayer { depth, basis, columns: columns.into(), deltas });
     }
 
     pub fn is_replaced(&self) -> bool {
         self.layers.iter().any(|layer| layer.basis != Basis::Below)
     }
 
-    fn push(&mut self, layer: Layer) {
+    fn push(&mut self, layer: DeltaLayer) {
         match self.layers.last_mut().filter(|last| last.depth == layer.depth) {
             None => self.layers.push(layer),
             Some(last) if layer.basis != Basis::Below => *last = layer,
@@ -136,7 +136,7 @@ impl Pending {
 
     pub fn release(&mut self, depth: u32) {
         if let Some(layer) = self.layers.pop_if(|layer| layer.depth == depth) {
-            self.push(Layer { depth: depth - 1, ..layer });
+            self.push(DeltaLayer { depth: depth - 1, ..layer });
         }
     }
 
@@ -145,7 +145,7 @@ impl Pending {
     }
 
     /// A column's sketch as this transaction sees it, given the shared one.
-    pub fn view(&self, column: Column, shared: impl FnOnce() -> Option<Sketch>) -> Option<Sketch> {
+    pub fn view(&self, column: ColumnNumber, shared: impl FnOnce() -> Option<Sketch>) -> Option<Sketch> {
         let position = self.columns()?.iter().position(|&sketched| sketched == column)?;
         let layers = &self.layers[self.layers.iter().rposition(|layer| layer.basis != Basis::Below).unwrap_or(0)..];
         let mut sketch = match layers.first().map_or(Basis::Below, |layer| layer.basis) {
@@ -170,11 +170,11 @@ impl Pending {
 
     /// Applies a committed transaction's changes. All its savepoints have ended.
     #[inline]
-    pub fn publish<L: Latch>(&self, stored: Stored<L>) {
+    pub fn publish<L: ReadWriteLock>(&self, stored: StoredSketches<L>) {
         match self.layers.first() {
             None => stored.add(self.shared.as_deref().unwrap_or_default(), &[]),
-            Some(Layer { basis: Basis::Below, columns, deltas, .. }) => stored.add(columns, deltas),
-            Some(Layer { basis, columns, deltas, .. }) => {
+            Some(DeltaLayer { basis: Basis::Below, columns, deltas, .. }) => stored.add(columns, deltas),
+            Some(DeltaLayer { basis, columns, deltas, .. }) => {
                 stored.fill(columns, (*basis == Basis::Empty).then_some(deltas));
             }
         }

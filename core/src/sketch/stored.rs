@@ -1,44 +1,44 @@
 //! A table's sketches in shared memory: the numbers of their columns, and then their words.
 //!
-//! One latch guards it all. It comes after the sample's and before the arena's.
+//! One lock guards it all. It comes after the sample's and before the arena's.
 
 use super::pending::Delta;
-use super::{Column, Sketch, Sketches, WORDS};
+use super::{ColumnNumber, Sketch, Sketches, WORDS};
 use crate::arena::{Arena, Block};
-use crate::{Latch, Word};
+use crate::{ReadWriteLock, Word};
 
-pub struct Header<L> {
-    latch: L,
+pub struct SketchHeader<L> {
+    lock: L,
     pub block: Word,
-    /// How many. A table with none is never latched.
+    /// How many. A table with none is never locked.
     columns: Word,
     counted: Word,
     /// Changes whenever a count that is under way can no longer be used.
     attempt: Word,
 }
 
-impl<L: Latch> Default for Header<L> {
+impl<L: ReadWriteLock> Default for SketchHeader<L> {
     fn default() -> Self {
         let [block, columns, counted, attempt] = Default::default();
-        Header { latch: L::new(), block, columns, counted, attempt }
+        SketchHeader { lock: L::new(), block, columns, counted, attempt }
     }
 }
 
 /// A reading of the table that is under way.
 pub struct Count {
     attempt: u64,
-    pub columns: Vec<Column>,
+    pub columns: Vec<ColumnNumber>,
 }
 
 /// A handle, which finds no sketches once its sample's header has passed to another table.
-pub struct Stored<'a, L> {
-    pub(crate) header: &'a Header<L>,
+pub struct StoredSketches<'a, L> {
+    pub(crate) header: &'a SketchHeader<L>,
     pub(crate) arena: Arena<'a, L>,
     /// Whose the header is, and whose it should be.
     pub(crate) owner: (&'a Word, u64),
 }
 
-impl<L: Latch> Stored<'_, L> {
+impl<L: ReadWriteLock> StoredSketches<'_, L> {
     #[inline]
     fn is_open(&self) -> bool {
         self.owner.0.get() == self.owner.1
@@ -49,19 +49,19 @@ impl<L: Latch> Stored<'_, L> {
         if self.is_open() { self.header.columns.get() as usize } else { 0 }
     }
 
-    /// The column numbers, and the words of each. Needs the latch.
-    fn contents(&self) -> (impl Iterator<Item = Column>, std::slice::Chunks<'_, Word>) {
+    /// The column numbers, and the words of each. Needs the lock.
+    fn contents(&self) -> (impl Iterator<Item = ColumnNumber>, std::slice::Chunks<'_, Word>) {
         let count = self.count();
         let (columns, words) = self.arena.slice(Block::load(&self.header.block)).split_at(count);
-        (columns.iter().map(|column| column.get() as Column), words[..count * WORDS].chunks(WORDS))
+        (columns.iter().map(|column| column.get() as ColumnNumber), words[..count * WORDS].chunks(WORDS))
     }
 
     #[inline]
-    pub fn columns(&self) -> Vec<Column> {
+    pub fn columns(&self) -> Vec<ColumnNumber> {
         if self.count() == 0 {
             return Vec::new();
         }
-        let _latch = self.header.latch.shared();
+        let _guard = self.header.lock.shared();
         self.contents().0.collect()
     }
 
@@ -76,15 +76,15 @@ impl<L: Latch> Stored<'_, L> {
         more == 0 || self.arena.can_spare(more * (WORDS + 1) * size_of::<Word>())
     }
 
-    pub fn read(&self, column: Column) -> Option<Sketch> {
+    pub fn read(&self, column: ColumnNumber) -> Option<Sketch> {
         (self.count() > 0).then_some(())?;
-        let _latch = self.header.latch.shared();
+        let _guard = self.header.lock.shared();
         let (columns, sketches) = self.contents();
         let (_, words) = columns.zip(sketches).find(|&(sketched, _)| sketched == column)?;
         (!self.needs_count()).then(|| Sketch(words.iter().map(Word::get).collect()))
     }
 
-    /// What [`Stored::replace`] needs to bring them back.
+    /// What [`StoredSketches::replace`] needs to bring them back.
     pub fn save(&self) -> Sketches {
         let columns = self.columns();
         Sketches { counted: columns.iter().map(|&column| self.read(column)).collect(), columns }
@@ -96,8 +96,8 @@ impl<L: Latch> Stored<'_, L> {
         self.fill(&columns, deltas.as_deref());
     }
 
-    pub(super) fn fill(&self, columns: &[Column], counted: Option<&[Delta]>) {
-        let (header, _latch) = (self.header, self.header.latch.exclusive());
+    pub(super) fn fill(&self, columns: &[ColumnNumber], counted: Option<&[Delta]>) {
+        let (header, _guard) = (self.header, self.header.lock.exclusive());
         if !self.is_open() {
             return;
         }
@@ -114,9 +114,9 @@ impl<L: Latch> Stored<'_, L> {
 
     /// A writer that did not know of these very columns has missed values, and spoils the sketches.
     #[inline]
-    pub(super) fn add(&self, columns: &[Column], deltas: &[Delta]) {
+    pub(super) fn add(&self, columns: &[ColumnNumber], deltas: &[Delta]) {
         if self.count() > 0 {
-            let _latch = self.header.latch.exclusive();
+            let _guard = self.header.lock.exclusive();
             if self.contents().0.eq(columns.iter().copied()) { self.apply(deltas) } else { self.invalidate() }
         }
     }
@@ -124,7 +124,7 @@ impl<L: Latch> Stored<'_, L> {
     /// Has the table read again, as it has changed in unknown ways.
     pub fn spoil(&self) {
         if self.count() > 0 {
-            let _latch = self.header.latch.exclusive();
+            let _guard = self.header.lock.exclusive();
             self.invalidate();
         }
     }
@@ -132,21 +132,21 @@ impl<L: Latch> Stored<'_, L> {
     /// Empties the sketches, for the rows that the snapshot sees to be added. No commit can publish while `snapshot`
     /// runs, and it must see just those that have.
     pub fn begin_count<S>(&self, snapshot: impl FnOnce() -> Option<S>) -> Option<(Count, S)> {
-        let _latch = self.header.latch.exclusive();
+        let _guard = self.header.lock.exclusive();
         let snapshot = self.needs_count().then(snapshot)??;
         self.restart();
         Some((Count { attempt: self.header.attempt.get(), columns: self.contents().0.collect() }, snapshot))
     }
 
     pub fn finish_count(&self, count: &Count, sketches: Vec<Sketch>) {
-        let _latch = self.header.latch.exclusive();
+        let _guard = self.header.lock.exclusive();
         if self.is_open() && self.header.attempt.get() == count.attempt {
             self.apply(&sketches.into_iter().map(Delta::Many).collect::<Vec<_>>());
             self.header.counted.set(1);
         }
     }
 
-    /// Needs the latch, as do the next two.
+    /// Needs the lock, as do the next two.
     fn invalidate(&self) {
         if self.is_open() {
             self.header.counted.set(0);

@@ -12,7 +12,7 @@ use rand::Rng;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 #[derive(Clone, Copy, Default, Debug, PartialEq, Eq)]
-pub struct Counts {
+pub struct WriteCounts {
     pub inserted: u64,
     pub updated: u64,
     pub deleted: u64,
@@ -21,7 +21,7 @@ pub struct Counts {
     pub epoch: Option<u64>,
 }
 
-impl Counts {
+impl WriteCounts {
     pub fn net(&self) -> i64 {
         self.inserted as i64 - self.deleted as i64
     }
@@ -49,44 +49,44 @@ impl Pairing {
 
 /// What a transaction did to a committed row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Change {
+pub struct RowChange {
     pub old: Tid,
     /// The last version that the transaction wrote, or `old` if it wrote none.
     pub last: Tid,
     pub deleted: bool,
 }
 
-impl Change {
+impl RowChange {
     pub fn new_tid(&self) -> Option<Tid> {
         (!self.deleted).then_some(self.last)
     }
 
-    /// Whether this is one of [`Counts::deleted_committed`].
+    /// Whether this is one of [`WriteCounts::deleted_committed`].
     pub fn deleted_committed(&self) -> bool {
         self.deleted && self.old == self.last
     }
 }
 
 #[derive(Clone, Copy)]
-enum Origin {
+enum RowOrigin {
     Inserted { priority: f64 },
     Sampled(Tid),
 }
 
 #[derive(Clone, Copy)]
-struct Row {
-    origin: Origin,
+struct WrittenRow {
+    origin: RowOrigin,
     last: Tid,
     deleted: bool,
     /// The depth whose undo record holds this row's earlier state, if any.
     saved: Depth,
 }
 
-impl Row {
+impl WrittenRow {
     fn priority(&self) -> Option<f64> {
         match self.origin {
-            Origin::Inserted { priority } => Some(priority),
-            Origin::Sampled(_) => None,
+            RowOrigin::Inserted { priority } => Some(priority),
+            RowOrigin::Sampled(_) => None,
         }
     }
 }
@@ -94,26 +94,26 @@ impl Row {
 /// The state to return to when the subtransaction at `depth` rolls back.
 struct Savepoint {
     depth: Depth,
-    counts: Counts,
+    counts: WriteCounts,
     threshold: f64,
     rows: usize,
     undo: usize,
 }
 
 pub(super) struct Layer {
-    pub counts: Counts,
+    pub counts: WriteCounts,
     /// The value of `counts.inserted` at which the next row enters the reservoir.
     next_admission: u64,
     threshold: f64,
     pub capacity: usize,
-    rows: Vec<Row>,
+    rows: Vec<WrittenRow>,
     /// The length of `rows` at which the threshold is lowered again.
     prune_at: usize,
     /// The first `indexed` rows by their last version. Built on demand, so that plain loads never pay for it.
     by_tid: FxHashMap<Tid, usize>,
     indexed: usize,
     savepoints: Vec<Savepoint>,
-    undo: Vec<(usize, Row)>,
+    undo: Vec<(usize, WrittenRow)>,
     /// The depth at which this layer replaced the table's contents, or 0 if it lies on the shared sample.
     pub born: Depth,
     /// For a replacement, whether it knows the row count exactly.
@@ -123,7 +123,7 @@ pub(super) struct Layer {
 impl Layer {
     pub fn new(capacity: usize) -> Layer {
         Layer {
-            counts: Counts::default(),
+            counts: WriteCounts::default(),
             next_admission: 1,
             threshold: 1.0,
             capacity,
@@ -183,8 +183,8 @@ impl Layer {
     }
 
     fn push_inserted(&mut self, tid: Tid, rng: &mut Random) {
-        let origin = Origin::Inserted { priority: self.threshold * rng.random::<f64>() };
-        self.rows.push(Row { origin, last: tid, deleted: false, saved: 0 });
+        let origin = RowOrigin::Inserted { priority: self.threshold * rng.random::<f64>() };
+        self.rows.push(WrittenRow { origin, last: tid, deleted: false, saved: 0 });
     }
 
     fn draw_next_admission(&mut self, rng: &mut Random) {
@@ -194,7 +194,7 @@ impl Layer {
     /// Lowers the threshold and drops the rows above it, but for those that a rollback could need again.
     #[cold]
     fn prune(&mut self) {
-        let mut priorities: Vec<f64> = self.rows.iter().filter_map(Row::priority).collect();
+        let mut priorities: Vec<f64> = self.rows.iter().filter_map(WrittenRow::priority).collect();
         if priorities.len() > self.capacity {
             self.threshold = *priorities.select_nth_unstable_by(self.capacity, f64::total_cmp).1;
             let newer = self.rows.split_off(self.savepoints.last().map_or(0, |savepoint| savepoint.rows));
@@ -210,16 +210,16 @@ impl Layer {
         if own || self.born != 0 {
             self.modify_remembered(old, new);
         } else if sampled(old) {
-            self.push_sampled(Change { old, last: new.unwrap_or(old), deleted: new.is_none() });
+            self.push_sampled(RowChange { old, last: new.unwrap_or(old), deleted: new.is_none() });
         }
     }
 
     #[inline(never)]
-    fn push_sampled(&mut self, Change { old, last, deleted }: Change) {
-        self.rows.push(Row { origin: Origin::Sampled(old), last, deleted, saved: 0 });
+    fn push_sampled(&mut self, RowChange { old, last, deleted }: RowChange) {
+        self.rows.push(WrittenRow { origin: RowOrigin::Sampled(old), last, deleted, saved: 0 });
     }
 
-    pub fn adopt(&mut self, changes: impl IntoIterator<Item = Change>) {
+    pub fn adopt(&mut self, changes: impl IntoIterator<Item = RowChange>) {
         let known: FxHashSet<Tid> = self.changes().map(|change| change.old).collect();
         for change in changes.into_iter().filter(|change| !known.contains(&change.old)) {
             self.push_sampled(change);
@@ -250,16 +250,16 @@ impl Layer {
     }
 
     pub fn inserted(&self) -> Vec<Option<Tid>> {
-        let entry = |row: &Row| Some((row.priority()?, (!row.deleted).then_some(row.last)));
+        let entry = |row: &WrittenRow| Some((row.priority()?, (!row.deleted).then_some(row.last)));
         let mut rows: Vec<(f64, Option<Tid>)> = self.rows.iter().filter_map(entry).collect();
         rows.sort_unstable_by_key(|&(priority, _)| priority.to_bits());
         rows.into_iter().take(self.capacity).map(|(_, tid)| tid).collect()
     }
 
-    pub fn changes(&self) -> impl Iterator<Item = Change> {
+    pub fn changes(&self) -> impl Iterator<Item = RowChange> {
         self.rows.iter().filter_map(|row| match row.origin {
-            Origin::Sampled(old) => Some(Change { old, last: row.last, deleted: row.deleted }),
-            Origin::Inserted { .. } => None,
+            RowOrigin::Sampled(old) => Some(RowChange { old, last: row.last, deleted: row.deleted }),
+            RowOrigin::Inserted { .. } => None,
         })
     }
 

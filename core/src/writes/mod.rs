@@ -11,7 +11,7 @@ use crate::sample::Contents;
 use crate::{Random, Tid};
 use layer::Layer;
 pub(crate) use layer::Pairing;
-pub use layer::{Change, Counts};
+pub use layer::{RowChange, WriteCounts};
 
 /// A transaction's depth of subtransactions; 1 outside any.
 pub type Depth = u32;
@@ -54,7 +54,7 @@ impl Writes {
     }
 
     /// Records a change, already counted, to a row that joined the sample only after it was made.
-    pub fn adopt(&mut self, changes: impl IntoIterator<Item = Change>) {
+    pub fn adopt(&mut self, changes: impl IntoIterator<Item = RowChange>) {
         self.top.adopt(changes);
     }
 
@@ -93,7 +93,7 @@ impl Writes {
     }
 
     #[inline]
-    pub fn counts(&self) -> &Counts {
+    pub fn counts(&self) -> &WriteCounts {
         &self.top.counts
     }
 
@@ -108,7 +108,7 @@ impl Writes {
     }
 
     /// What became of the sampled rows that this transaction touched.
-    pub fn changes(&self) -> impl Iterator<Item = Change> {
+    pub fn changes(&self) -> impl Iterator<Item = RowChange> {
         self.top.changes()
     }
 

@@ -1,8 +1,8 @@
 //! The allocator, against a map of which words are taken.
 
 use livesample_core::arena::{Arena, Block};
-use livesample_core::threads::ThreadLatch;
-use livesample_core::{Latch, Word, random};
+use livesample_core::threads::ThreadLock;
+use livesample_core::{ReadWriteLock, Word, random};
 use rand::Rng;
 
 fn memory(words: usize) -> Vec<Word> {
@@ -10,10 +10,10 @@ fn memory(words: usize) -> Vec<Word> {
 }
 
 /// Allocates and frees at random, and marks each block's words as its own. False if a mark is overwritten.
-fn blocks_stay_apart(seed: u64, free: impl Fn(Arena<ThreadLatch>, Block, &[(Block, u64)])) -> bool {
+fn blocks_stay_apart(seed: u64, free: impl Fn(Arena<ThreadLock>, Block, &[(Block, u64)])) -> bool {
     let mut rng = random::seeded(seed);
-    let (memory, latch) = (memory(rng.random_range(100..20_000)), ThreadLatch::new());
-    let arena = Arena::new(&memory, &latch);
+    let (memory, lock) = (memory(rng.random_range(100..20_000)), ThreadLock::new());
+    let arena = Arena::new(&memory, &lock);
     let mut blocks: Vec<(Block, u64)> = Vec::new();
     for mark in 0..300 {
         let words = rng.random_range(0..=memory.len() / 8);
@@ -47,8 +47,8 @@ fn freeing_the_wrong_block_is_noticed() {
 
 #[test]
 fn a_full_arena_refuses_until_there_is_a_gap_that_fits() {
-    let (memory, latch) = (memory(10_000), ThreadLatch::new());
-    let arena = Arena::new(&memory, &latch);
+    let (memory, lock) = (memory(10_000), ThreadLock::new());
+    let arena = Arena::new(&memory, &lock);
     assert_eq!(arena.allocate(usize::MAX / 2), None);
     let blocks: Vec<Block> = std::iter::from_fn(|| arena.allocate(1)).collect();
     assert_eq!(arena.used_bytes(), arena.total_bytes());

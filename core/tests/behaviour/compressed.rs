@@ -1,17 +1,17 @@
 //! Which slots the compressed copy speaks for.
 
 use crate::model::{COMMIT, Connection, Step, Table};
-use livesample_core::sample::{Annotation, Row};
+use livesample_core::sample::{Annotation, SampledRow};
 
 fn commit(table: &Table, writes: impl IntoIterator<Item = Step>) {
     Connection::new(table, 0, 0).run(&writes.into_iter().chain(COMMIT).collect::<Vec<_>>(), || unreachable!());
 }
 
-fn rows(table: &Table) -> Vec<Row> {
+fn rows(table: &Table) -> Vec<SampledRow> {
     table.sample().view().unwrap().rows
 }
 
-fn annotations(rows: &[Row]) -> Vec<Annotation> {
+fn annotations(rows: &[SampledRow]) -> Vec<Annotation> {
     (0..).zip(rows).map(|(at, &row)| Annotation { row, hash: at.into(), compressed_as: Some(at) }).collect()
 }
 
@@ -37,7 +37,7 @@ fn a_copy_is_read_back_until_another_takes_its_place() {
 fn only_changed_rows_leave_the_copy_and_they_can_return() {
     let (table, name) = compressed();
     commit(&table, [Step::Update(3), Step::Delete(4)]);
-    let changed: Vec<Row> = rows(&table).into_iter().filter(|row| !row.compressed).collect();
+    let changed: Vec<SampledRow> = rows(&table).into_iter().filter(|row| !row.compressed).collect();
     let [row] = changed[..] else { panic!("{changed:?}") };
     assert_eq!((table.id(row.tid), row.hash), (Some(3), None));
     assert!(row.origin.is_some());

@@ -1,6 +1,8 @@
 //! The coordinator's side of sampling across shards.
 
-use livesample_core::distributed::{Census, Held, Provenance, Quota, Report, selection, tolerates_unreadable};
+use livesample_core::distributed::{
+    Census, FetchedRows, Provenance, Quota, ShardState, selection, tolerates_unreadable,
+};
 use livesample_core::odd_sketch::OddSketch;
 use livesample_core::random;
 use livesample_core::sketch::Sketch;
@@ -23,7 +25,7 @@ fn a_share_seldom_exceeds_its_quota() {
 /// The number of the first poll that fetches again, after a change of the version that is too small to count as drift.
 fn polls_until_fetch(rows: u64, new_version: i64, threshold: f64) -> Option<i64> {
     let census = Census { rows, sampled: rows.min(4096) as usize, ..Census::default() };
-    let held = Held {
+    let held = FetchedRows {
         rows: census.sampled,
         provenance: Provenance::default(),
         unreadable: Vec::new(),
@@ -33,7 +35,7 @@ fn polls_until_fetch(rows: u64, new_version: i64, threshold: f64) -> Option<i64>
         fetched_at: 0,
         confirmed_at: 0,
     };
-    let mut report = Report { held: Some(held), ..Report::default() };
+    let mut report = ShardState { held: Some(held), ..ShardState::default() };
     report.note(Census { version: new_version, ..census }, None);
     (1..1000).find(|&now| report.is_due(Quota::new(4096, rows, rows), threshold, now, 1))
 }

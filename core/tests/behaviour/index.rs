@@ -1,17 +1,17 @@
 //! The hash index, against a plain list of its nodes' keys.
 
-use livesample_core::index::Index;
+use livesample_core::index::HashIndex;
 use livesample_core::{Tid, Word, random};
 use rand::Rng;
 
 fn memory(buckets: usize, nodes: usize) -> Vec<Word> {
-    std::iter::repeat_with(Word::default).take(Index::words(buckets, nodes)).collect()
+    std::iter::repeat_with(Word::default).take(HashIndex::words(buckets, nodes)).collect()
 }
 
-fn agrees_with_a_list(buckets: usize, transfer: fn(&Index, usize, usize)) -> bool {
+fn agrees_with_a_list(buckets: usize, transfer: fn(&HashIndex, usize, usize)) -> bool {
     const NODES: usize = 21;
     let (memory, mut keys, mut rng) = (memory(buckets, NODES), [0; NODES], random::seeded(1));
-    let index = Index::new(&memory, buckets, NODES);
+    let index = HashIndex::new(&memory, buckets, NODES);
     (0..3000).all(|_| {
         let (node, other) = (rng.random_range(0..NODES), rng.random_range(0..NODES));
         if node != other && rng.random() {
@@ -48,7 +48,7 @@ fn few_misses_pass_the_filter_even_after_churn() {
     let mut rng = random::seeded(2);
     for (pages, rows_per_page) in [(1000, 200), (200_000, 1), (30_000, 7)] {
         let memory = memory(SIZE, SIZE);
-        let index = Index::new(&memory, SIZE, SIZE);
+        let index = HashIndex::new(&memory, SIZE, SIZE);
         let key = |row: u32| Tid::new(row / rows_per_page, (row % rows_per_page) as u16 + 1).unwrap().bits();
         let rows = pages * rows_per_page;
         for node in 0..20 * SIZE {

@@ -3,7 +3,7 @@
 use crate::statistics::assert_subsets_equally_likely;
 use livesample_core::random::{self, Random};
 use livesample_core::sample::{Contents, Resolved, Staged};
-use livesample_core::threads::{Owned, ThreadLatch};
+use livesample_core::threads::{Owned, ThreadLock};
 use livesample_core::{Sample, Tid, Writes};
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ fn tid(row: u32) -> Tid {
     Tid::new(row, 1).unwrap()
 }
 
-fn stage(sample: Sample<ThreadLatch>, inserts: Range<u32>, deletes: Range<u32>, rng: &mut Random) -> (Writes, Staged) {
+fn stage(sample: Sample<ThreadLock>, inserts: Range<u32>, deletes: Range<u32>, rng: &mut Random) -> (Writes, Staged) {
     let (mut writes, mut staged) = (Writes::new(1000), Staged::default());
     deletes.for_each(|row| writes.delete(tid(row), false, |tid| sample.contains(tid)));
     inserts.for_each(|row| writes.insert(tid(row), rng));
@@ -20,7 +20,7 @@ fn stage(sample: Sample<ThreadLatch>, inserts: Range<u32>, deletes: Range<u32>, 
     (writes, staged)
 }
 
-fn commit(sample: Sample<ThreadLatch>, inserts: Range<u32>, deletes: Range<u32>, rng: &mut Random) {
+fn commit(sample: Sample<ThreadLock>, inserts: Range<u32>, deletes: Range<u32>, rng: &mut Random) {
     let (writes, mut staged) = stage(sample, inserts, deletes, rng);
     sample.confirm(&writes, &mut staged, 3, |_| unreachable!(), rng);
 }

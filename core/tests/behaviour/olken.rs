@@ -1,7 +1,7 @@
 //! Drawing from pages that are unevenly full.
 
 use crate::statistics::{Samples, assert_evenly_spread, assert_subsets_equally_likely, ranks};
-use livesample_core::olken::{self, Pages};
+use livesample_core::olken::{self, PageSource};
 use livesample_core::uniformity::{ANDERSON_DARLING_LIMIT, anderson_darling};
 use livesample_core::{Tid, random};
 
@@ -42,7 +42,7 @@ impl Heap {
     }
 }
 
-impl Pages for Heap {
+impl PageSource for Heap {
     fn count(&self) -> u32 {
         self.pages.len() as u32
     }

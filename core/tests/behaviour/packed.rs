@@ -1,23 +1,23 @@
 //! Columns give back the values that went in.
 
-use livesample_core::packed::{ABSENT, Column, ColumnBuilder, FIRST, NULL, Packed, Value};
+use livesample_core::packed::{ABSENT, ColumnBuilder, FIRST, NULL, Packed, PackedColumn, PackedValue};
 use livesample_core::random;
 use rand::Rng;
 use std::cmp::Ordering;
 use std::collections::BTreeSet;
 
 /// A value, or the code that stands for none.
-type Cell<'a> = Result<Value<'a>, u32>;
+type Cell<'a> = Result<PackedValue<'a>, u32>;
 
-fn order(left: Value, right: Value) -> Ordering {
+fn order(left: PackedValue, right: PackedValue) -> Ordering {
     match (left, right) {
-        (Value::Word(left), Value::Word(right)) => (left as i64).cmp(&(right as i64)),
-        (Value::Bytes(left), Value::Bytes(right)) => left.cmp(right),
+        (PackedValue::Word(left), PackedValue::Word(right)) => (left as i64).cmp(&(right as i64)),
+        (PackedValue::Bytes(left), PackedValue::Bytes(right)) => left.cmp(right),
         _ => unreachable!(),
     }
 }
 
-fn build(cells: &[Cell], sorted: bool) -> Column {
+fn build(cells: &[Cell], sorted: bool) -> PackedColumn {
     let mut builder = ColumnBuilder::default();
     for &cell in cells {
         match cell {
@@ -28,11 +28,11 @@ fn build(cells: &[Cell], sorted: bool) -> Column {
     builder.finish(sorted.then_some(order))
 }
 
-fn cells(column: &Column) -> Vec<Cell<'_>> {
+fn cells(column: &PackedColumn) -> Vec<Cell<'_>> {
     column.codes.iter().map(|&code| if code < FIRST { Err(code) } else { Ok(column.value(code)) }).collect()
 }
 
-fn round_trip(columns: Vec<Option<Column>>) -> Packed {
+fn round_trip(columns: Vec<Option<PackedColumn>>) -> Packed {
     Packed::from_bytes(&Packed::new(9, 100, vec![1, u64::MAX], columns).into_bytes().unwrap()).unwrap()
 }
 
@@ -45,8 +45,8 @@ fn random_columns_survive_sorting_and_encoding() {
         let mut cell = |_| match rng.random_range(0..62) {
             60 => Err(NULL),
             61 => Err(ABSENT),
-            at if words => Ok(Value::Word((at as i64 - 30) as u64)),
-            at => Ok(Value::Bytes(&texts[at])),
+            at if words => Ok(PackedValue::Word((at as i64 - 30) as u64)),
+            at => Ok(PackedValue::Bytes(&texts[at])),
         };
         let input: Vec<Cell> = (0..trial).map(&mut cell).collect();
         let packed = round_trip(vec![Some(build(&input, sorted))]);
@@ -54,11 +54,15 @@ fn random_columns_survive_sorting_and_encoding() {
         assert_eq!(cells(column), input);
         assert_eq!((column.sorted, column.incomplete), (sorted, input.contains(&Err(ABSENT))));
 
-        let dictionary: Vec<Value> = (FIRST..column.end()).map(|code| column.value(code)).collect();
+        let dictionary: Vec<PackedValue> = (FIRST..column.end()).map(|code| column.value(code)).collect();
         let distinct: BTreeSet<String> = input.iter().flatten().map(|value| format!("{value:?}")).collect();
         assert_eq!(dictionary.len(), distinct.len());
         assert!(!sorted || dictionary.is_sorted_by(|&left, &right| order(left, right).is_lt()));
-        assert!(dictionary.iter().all(|value| !matches!(value, Value::Bytes(bytes) if bytes.as_ptr().addr() % 8 != 0)));
+        assert!(
+            dictionary
+                .iter()
+                .all(|value| !matches!(value, PackedValue::Bytes(bytes) if bytes.as_ptr().addr() % 8 != 0))
+        );
     }
 }
 
@@ -71,7 +75,8 @@ fn columns_that_were_left_out_stay_out() {
 
 #[test]
 fn repeated_values_take_a_byte_a_row_and_are_decoded_on_demand() {
-    let input: Vec<Cell> = (0..4096).map(|row| Ok(Value::Bytes([&b"shipped"[..], b"cancelled"][row % 2]))).collect();
+    let input: Vec<Cell> =
+        (0..4096).map(|row| Ok(PackedValue::Bytes([&b"shipped"[..], b"cancelled"][row % 2]))).collect();
     let packed = round_trip(vec![Some(build(&input, true))]);
     let encoded = packed.memory();
     assert!(encoded < 4096 + 100, "{encoded} bytes");

@@ -2,18 +2,18 @@
 
 use livesample_core::random::{self, Random};
 use livesample_core::sample::{Contents, Staged};
-use livesample_core::state_file::{Shutdown, State, Table, Unreadable};
+use livesample_core::state_file::{SavedTable, Shutdown, StateFile, StateFileError};
 use livesample_core::threads::Owned;
 use livesample_core::{Tid, Writes};
 use rand::Rng;
 
 const HEADER: usize = 12;
 
-fn state() -> State {
+fn state() -> StateFile {
     let table = |relation: u32, sampled: u32, rows| {
         let tids = (0..sampled).map(|row| Tid::new(row * 1000, 1 + row as u16).unwrap()).collect();
         let contents = Contents { capacity: 8, tids, population: rows + 20, rows, exact: true };
-        Table {
+        SavedTable {
             database: 5,
             relation,
             filenode: 7,
@@ -25,7 +25,7 @@ fn state() -> State {
             recompressions: 3,
         }
     };
-    State {
+    StateFile {
         shutdown: Shutdown { system: u64::MAX, checkpoint: 42 },
         tables: vec![table(1, 6, 1 << 33), table(2, 0, 0)],
     }
@@ -52,13 +52,13 @@ fn repair_checksum(bytes: &mut [u8]) {
 
 #[test]
 fn it_is_read_back() {
-    assert_eq!(State::from_bytes(&state().to_bytes().unwrap()), Ok(state()));
+    assert_eq!(StateFile::from_bytes(&state().to_bytes().unwrap()), Ok(state()));
 }
 
 /// An upgrade keeps the samples only while this holds. Add a file for each new format, and change none.
 #[test]
 fn a_file_of_the_first_format_is_read() {
-    assert_eq!(State::from_bytes(include_bytes!("format-1.state")), Ok(state()));
+    assert_eq!(StateFile::from_bytes(include_bytes!("format-1.state")), Ok(state()));
 }
 
 #[test]
@@ -66,11 +66,11 @@ fn each_kind_of_bad_file_is_named() {
     let changed = |change: fn(&mut Vec<u8>)| {
         let mut bytes = state().to_bytes().unwrap();
         change(&mut bytes);
-        State::from_bytes(&bytes).unwrap_err()
+        StateFile::from_bytes(&bytes).unwrap_err()
     };
-    assert_eq!(changed(Vec::clear), Unreadable::Foreign);
-    assert_eq!(changed(|bytes| bytes[4] = 99), Unreadable::Version(99));
-    assert_eq!(changed(|bytes| bytes[20] ^= 1), Unreadable::Checksum);
+    assert_eq!(changed(Vec::clear), StateFileError::Foreign);
+    assert_eq!(changed(|bytes| bytes[4] = 99), StateFileError::Version(99));
+    assert_eq!(changed(|bytes| bytes[20] ^= 1), StateFileError::Checksum);
     let unsound: [fn(&mut Contents); 4] = [
         |contents| contents.capacity = 0,
         |contents| contents.capacity = 5,
@@ -80,7 +80,7 @@ fn each_kind_of_bad_file_is_named() {
     for spoil in unsound {
         let mut state = state();
         spoil(&mut state.tables[0].contents);
-        assert_eq!(State::from_bytes(&state.to_bytes().unwrap()), Err(Unreadable::Malformed));
+        assert_eq!(StateFile::from_bytes(&state.to_bytes().unwrap()), Err(StateFileError::Malformed));
     }
 }
 
@@ -90,7 +90,7 @@ fn any_damage_is_refused() {
     for _ in 0..20_000 {
         let mut bytes = original.clone();
         mutate(&mut bytes, &mut rng);
-        assert_eq!(State::from_bytes(&bytes).is_ok(), bytes == original);
+        assert_eq!(StateFile::from_bytes(&bytes).is_ok(), bytes == original);
     }
 }
 
@@ -103,7 +103,7 @@ fn what_passes_with_a_repaired_checksum_is_a_usable_sample() {
         let mut bytes = original.clone();
         (0..rng.random_range(1..4)).for_each(|_| mutate(&mut bytes, &mut rng));
         repair_checksum(&mut bytes);
-        for Table { contents, .. } in State::from_bytes(&bytes).map_or(Vec::new(), |state| state.tables) {
+        for SavedTable { contents, .. } in StateFile::from_bytes(&bytes).map_or(Vec::new(), |state| state.tables) {
             accepted += 1;
             assert!(sample.replace(&contents, &mut rng));
             assert!(contents.tids.iter().all(|&tid| sample.contains(tid)));

@@ -2,7 +2,7 @@
 
 use crate::statistics::{assert_subsets_equally_likely, ranks};
 use livesample_core::random::{self, Random};
-use livesample_core::sample::{Contents, Row};
+use livesample_core::sample::{Contents, SampledRow};
 use livesample_core::writes::Depth;
 use livesample_core::{Tid, Writes};
 use rand::Rng;
@@ -88,7 +88,7 @@ impl Transaction {
     }
 
     fn view(&self, rng: &mut Random) -> Vec<Tid> {
-        let sampled = self.sampled.iter().map(|&tid| Row::private(tid, 0)).collect();
+        let sampled = self.sampled.iter().map(|&tid| SampledRow::private(tid, 0)).collect();
         let mut tids: Vec<Tid> =
             self.writes.apply(sampled, COMMITTED.into(), 0, rng).iter().map(|row| row.tid).collect();
         tids.sort();

@@ -3,7 +3,7 @@
 use super::{Fault, Id, Table};
 use livesample_core::random::{self, Random};
 use livesample_core::sample::{Cut, Fate, Owner, Staged};
-use livesample_core::writes::{Change, Depth};
+use livesample_core::writes::{Depth, RowChange};
 use livesample_core::{Tid, Writes};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -37,13 +37,13 @@ pub enum Step {
 #[derive(Clone, Default)]
 struct Private {
     /// For a row that it inserted, `old` is the first version.
-    rows: BTreeMap<Id, Change>,
+    rows: BTreeMap<Id, RowChange>,
     versions: Vec<Tid>,
 }
 
 pub struct Connection<'a> {
     table: &'a Table,
-    shard: usize,
+    stripe: usize,
     rng: Random,
     owner: Owner,
     private: Private,
@@ -56,10 +56,10 @@ pub struct Connection<'a> {
 }
 
 impl<'a> Connection<'a> {
-    pub fn new(table: &'a Table, shard: usize, seed: u64) -> Self {
+    pub fn new(table: &'a Table, stripe: usize, seed: u64) -> Self {
         Connection {
             table,
-            shard,
+            stripe,
             rng: random::seeded(seed),
             owner: table.heap().begin(),
             private: Private::default(),
@@ -110,16 +110,16 @@ impl<'a> Connection<'a> {
             Step::Stage => {
                 self.staged.describe(&self.writes, self.owner);
                 if table.fault != Some(Fault::StagesLate) {
-                    sample.stage(&self.writes, &mut self.staged, self.shard, has_committed, &mut self.rng);
+                    sample.stage(&self.writes, &mut self.staged, self.stripe, has_committed, &mut self.rng);
                 }
             }
             Step::Commit => self.commit(),
             Step::Abort => self.return_to(Private::default()),
             Step::Finish => {
                 if self.committed {
-                    sample.confirm(&self.writes, &mut self.staged, self.shard, has_committed, &mut self.rng);
+                    sample.confirm(&self.writes, &mut self.staged, self.stripe, has_committed, &mut self.rng);
                 } else {
-                    sample.cancel(&self.staged, self.shard);
+                    sample.cancel(&self.staged, self.stripe);
                 }
                 self.begin_next();
             }
@@ -150,7 +150,7 @@ impl<'a> Connection<'a> {
     fn insert(&mut self, id: Id) {
         let tid = self.table.heap().add_version(id);
         self.private.versions.push(tid);
-        self.private.rows.insert(id, Change { old: tid, last: tid, deleted: false });
+        self.private.rows.insert(id, RowChange { old: tid, last: tid, deleted: false });
         self.writes.savepoint(self.depth());
         self.writes.insert(tid, &mut self.rng);
     }
@@ -166,7 +166,7 @@ impl<'a> Connection<'a> {
         drop(heap);
         self.private.versions.extend(new);
         let first = own.map_or(old, |own| own.old);
-        self.private.rows.insert(id, Change { old: first, last: new.unwrap_or(old), deleted: delete });
+        self.private.rows.insert(id, RowChange { old: first, last: new.unwrap_or(old), deleted: delete });
         self.writes.savepoint(self.depth());
         if self.writes.counts().epoch.is_none() {
             self.writes.set_epoch(sample.epoch());
@@ -266,7 +266,8 @@ impl<'a> Connection<'a> {
         }
         let rows = self.writes.apply(sample.view().ok_or("there is no view")?.rows, committed, 0, &mut self.rng);
         let tids: Vec<Tid> = rows.iter().map(|row| row.tid).collect();
-        self.table
-            .identify(&tids, |heap, id| self.private.rows.get(&id).map_or(heap.live.get(&id).copied(), Change::new_tid))
+        self.table.identify(&tids, |heap, id| {
+            self.private.rows.get(&id).map_or(heap.live.get(&id).copied(), RowChange::new_tid)
+        })
     }
 }

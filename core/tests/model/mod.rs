@@ -10,7 +10,7 @@ pub use connection::{Connection, Step};
 pub use heap::Id;
 
 use heap::Heap;
-use livesample_core::threads::{Owned, ThreadLatch};
+use livesample_core::threads::{Owned, ThreadLock};
 use livesample_core::{Sample, Tid, random};
 use std::collections::BTreeSet;
 
@@ -34,7 +34,7 @@ pub struct Table {
     pub owned: Owned,
     capacity: usize,
     fault: Option<Fault>,
-    /// Taken after the sample's latches, never before.
+    /// Taken after the sample's locks, never before.
     heap: Mutex<Heap>,
 }
 
@@ -43,7 +43,7 @@ impl Table {
         Table { owned: Owned::new(capacity, &mut random::seeded(!seed)), capacity, fault, heap: Mutex::default() }
     }
 
-    pub fn sample(&self) -> Sample<'_, ThreadLatch> {
+    pub fn sample(&self) -> Sample<'_, ThreadLock> {
         self.owned.sample()
     }
 

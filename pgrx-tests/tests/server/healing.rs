@@ -9,7 +9,7 @@ use crate::fixtures::*;
 
 const TWO_PHASE: &str = "max_prepared_transactions = 8";
 /// The directory then has 64 entries.
-const LEAST_MEMORY: &str = "livesample.max_memory = 1MB";
+const MIN_MEMORY: &str = "livesample.max_memory = 1MB";
 
 fn create_template(cluster: &Cluster, db: &mut Session) {
     db.run("CREATE DATABASE original");
@@ -46,7 +46,7 @@ fn a_database_whose_tables_were_locked_is_visited_again() {
 
 #[test]
 fn tables_that_found_the_directory_full_are_drawn_once_there_is_room() {
-    let (cluster, mut db) = server(&[LEAST_MEMORY]);
+    let (cluster, mut db) = server(&[MIN_MEMORY]);
     create_template(&cluster, &mut db);
     db.run("CREATE DATABASE other");
     let mut other = cluster.connect_to("other");

@@ -2,12 +2,12 @@
 //! (thesis 4.4).
 
 use crate::random::{self, Random};
-use crate::{Latch, Word};
+use crate::{ReadWriteLock, Word};
 
-/// Enough that a commit seldom meets another in its shard, and few enough to sum for every plan.
-pub const SHARDS: usize = 8;
+/// Enough that a commit seldom meets another in its stripe, and few enough to sum for every plan.
+pub const STRIPES: usize = 8;
 
-/// The shard for the holes of rows that may yet prove to have been sampled by a redraw. Until that is settled no insert
+/// The stripe for the holes of rows that may yet prove to have been sampled by a redraw. Until that is settled no insert
 /// is paired with them, as it would inherit their wrong odds.
 pub const DOUBTFUL: usize = 0;
 
@@ -33,19 +33,19 @@ impl std::ops::Add for Holes {
 }
 
 #[repr(C, align(64))]
-pub struct Shard<L> {
-    pub latch: L,
-    /// One word, so that a thief can read without the latch whether there is anything to steal. Were it the sum of two,
+pub struct Stripe<L> {
+    pub lock: L,
+    /// One word, so that a thief can read without the lock whether there is anything to steal. Were it the sum of two,
     /// a torn reading would tell something of what is sampled.
     holes: Word,
     sampled_holes: Word,
-    /// This shard's term of the row count, which may be negative.
+    /// This stripe's term of the row count, which may be negative.
     pub rows: Word,
 }
 
-impl<L: Latch> Shard<L> {
+impl<L: ReadWriteLock> Stripe<L> {
     pub fn new() -> Self {
-        Shard { latch: L::new(), holes: Word::default(), sampled_holes: Word::default(), rows: Word::default() }
+        Stripe { lock: L::new(), holes: Word::default(), sampled_holes: Word::default(), rows: Word::default() }
     }
 
     pub fn has_holes(&self) -> bool {
@@ -79,12 +79,12 @@ impl<L: Latch> Shard<L> {
     }
 }
 
-/// Turns the sampled hole of this rank, counted across the shards, into an unsampled one. Needs all their latches.
-pub fn evict_hole<L: Latch>(shards: &[Shard<L>], mut rank: u64) {
-    for shard in shards {
-        let Holes { sampled, unsampled } = shard.holes();
+/// Turns the sampled hole of this rank, counted across the stripes, into an unsampled one. Needs all their locks.
+pub fn evict_hole<L: ReadWriteLock>(stripes: &[Stripe<L>], mut rank: u64) {
+    for stripe in stripes {
+        let Holes { sampled, unsampled } = stripe.holes();
         if rank < sampled {
-            return shard.set_holes(Holes { sampled: sampled - 1, unsampled: unsampled + 1 });
+            return stripe.set_holes(Holes { sampled: sampled - 1, unsampled: unsampled + 1 });
         }
         rank -= sampled;
     }

@@ -1,18 +1,18 @@
-//! What the extension ships: local state and shards (thesis 4.4), with commits that can be undone.
+//! What the extension ships: local state and stripes (thesis 4.4), with commits that can be undone.
 
 use super::{Sampler, Writer};
 use livesample_core::sample::{Owner, Staged};
-use livesample_core::threads::{Owned, ThreadLatch};
+use livesample_core::threads::{Owned, ThreadLock};
 use livesample_core::{Random, Sample, Tid, Writes};
 
-pub struct Shards {
+pub struct Stripes {
     owned: Owned,
     capacity: usize,
 }
 
-impl Sampler for Shards {
+impl Sampler for Stripes {
     fn new(capacity: usize, rng: &mut Random) -> Self {
-        Shards { owned: Owned::new(capacity, rng), capacity }
+        Stripes { owned: Owned::new(capacity, rng), capacity }
     }
 
     fn writer(&self, thread: usize, rng: Random) -> impl Writer {
@@ -26,7 +26,7 @@ impl Sampler for Shards {
 }
 
 struct Transaction<'a> {
-    sample: Sample<'a, ThreadLatch>,
+    sample: Sample<'a, ThreadLock>,
     writes: Writes,
     staged: Staged,
     thread: usize,
