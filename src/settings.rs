@@ -6,6 +6,7 @@ use livesample_core::sample::MAX_CAPACITY;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
 pub static PLANNER: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static USER_FUNCTIONS: GucSetting<bool> = GucSetting::<bool>::new(false);
 static DEFAULT_SIZE: GucSetting<i32> = GucSetting::<i32>::new(4096);
 pub static AUTO: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static RECOMPRESS_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.05);
@@ -41,6 +42,12 @@ pub fn define() {
         c"Lets the planner use live samples.",
         c"Off gives exactly PostgreSQL's own plans.",
         &PLANNER,
+    );
+    pg::guc::define_plan_switch(
+        c"livesample.user_functions",
+        c"Lets the planner run users' stable and immutable functions on sampled rows.",
+        c"They run read-only, and their messages and errors are dropped.",
+        &USER_FUNCTIONS,
     );
     GucRegistry::define_int_guc(
         c"livesample.default_size",

@@ -10,6 +10,9 @@ pub struct Profile {
     /// The values seen just once, and just twice.
     once: usize,
     twice: usize,
+    /// How often the most and the least frequent value were seen.
+    pub most_frequent: usize,
+    pub least_frequent: usize,
 }
 
 impl Profile {
@@ -20,6 +23,8 @@ impl Profile {
             distinct: profile.distinct + 1,
             once: profile.once + usize::from(count == 1),
             twice: profile.twice + usize::from(count == 2),
+            most_frequent: profile.most_frequent.max(count),
+            least_frequent: if profile.rows == 0 { count } else { profile.least_frequent.min(count) },
         })
     }
 
@@ -49,6 +54,11 @@ impl Profile {
         if plausible.contains(&prior) { prior } else { self.estimate(population) }
     }
 
+    /// The sample's own estimate if some of its values repeat. If hardly any do, it can only tell whether `prior` is too low.
+    pub fn weigh_against(&self, prior: f64, population: f64) -> f64 {
+        if self.coverage() > 0.05 { self.estimate(population) } else { self.reconcile(prior, population) }
+    }
+
     fn with_pairs(&self, twice: f64, population: f64) -> f64 {
         let (rows, once) = (self.rows as f64, self.once as f64);
         if self.once == 0 || population <= rows {
@@ -58,4 +68,25 @@ impl Profile {
         let twice = if twice == 0.0 && self.once < 8 && self.once < self.distinct { 0.5 } else { twice };
         self.distinct as f64 + once * once / (2.0 * twice + once * rows / (population - rows))
     }
+}
+
+/// The distinct values among `rows` that are drawn at random from `tuples` with `distinct` equally frequent values. This is
+/// the formula of PostgreSQL's `estimate_num_groups`.
+pub fn distinct_in_subset(distinct: f64, rows: f64, tuples: f64) -> f64 {
+    distinct * (1.0 - (1.0 - (rows / tuples.max(1.0)).min(1.0)).powf(tuples.max(1.0) / distinct))
+}
+
+/// Its inverse, by bisection: the n_distinct for which it gives so many groups.
+pub fn distinct_for_groups(groups: f64, rows: f64, tuples: f64) -> f64 {
+    let mut low = 1.0;
+    let mut high = tuples.max(1.0);
+    for _ in 0..24 {
+        let middle = f64::sqrt(low * high);
+        if distinct_in_subset(middle, rows, tuples) < groups {
+            low = middle;
+        } else {
+            high = middle;
+        }
+    }
+    high
 }

@@ -9,10 +9,12 @@
 
 pub mod arena;
 pub mod bitmap;
+pub mod cardinality;
 pub mod distinct;
 pub mod distributed;
 pub mod estimate;
 pub mod index;
+pub mod memo;
 pub mod odd_sketch;
 pub mod olken;
 pub mod packed;
@@ -24,6 +26,7 @@ pub mod state_file;
 mod sync;
 pub mod threads;
 mod tid;
+pub mod tuning;
 pub mod uniformity;
 pub mod weighted;
 pub mod writes;

@@ -10,7 +10,7 @@ use std::cell::OnceCell;
 use std::cmp::Ordering;
 
 /// A value, as a machine word or as bytes. Those from a [`PackedColumn`] are aligned to 8.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum PackedValue<'a> {
     Word(u64),
     Bytes(&'a [u8]),
@@ -51,6 +51,12 @@ impl PackedColumn {
             return PackedValue::Word(entry);
         }
         PackedValue::Bytes(&bytemuck::cast_slice(&self.bytes[(entry >> 32) as usize..])[..entry as u32 as usize])
+    }
+
+    /// About how long a value is, or 0 if they are words.
+    pub fn mean_bytes(&self) -> f64 {
+        size_of_val(&*self.bytes) as f64 / self.entries.len().max(1) as f64
+            + self.absent_bytes as f64 / self.codes.len().max(1) as f64
     }
 
     fn memory(&self) -> usize {

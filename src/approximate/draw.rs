@@ -4,7 +4,7 @@
 //! selects. Places are probed at random until enough hold such a row. If running the query would be cheaper, or is the
 //! only way to apply it, its rows go through a reservoir instead.
 
-use crate::pg::expr::Expr;
+use crate::pg::expr::{Expr, Var};
 use crate::pg::heap::Pages;
 use crate::pg::parse::Predicate;
 use crate::pg::program::Program;
@@ -34,7 +34,13 @@ pub fn draw(root: &Relation, size: usize, predicate: &Predicate, mut emit: impl 
     match by_probing(root, size, predicate, plan.cost(), rng) {
         Some(rows) => {
             for row in rows {
-                let value = |&column: &Attno| if column == 0 { Value::NULL } else { row.value(column) };
+                let value = |&column: &Attno| {
+                    if column == 0 {
+                        Value::NULL
+                    } else {
+                        row.value(Var { relation: 1, column }).unwrap_or(Value::NULL)
+                    }
+                };
                 emit(&columns.iter().map(value).collect::<Vec<_>>());
             }
         }
@@ -75,7 +81,7 @@ fn by_probing(root: &Relation, size: usize, predicate: &Predicate, budget: f64, 
         for (number, (source, share)) in sources.iter_mut().zip(shares).enumerate() {
             let fresh = source.probe(share, rng).into_iter().filter(|&tid| seen.insert((number, tid)));
             let visible = fresh.filter_map(|tid| source.fetch(tid, &snapshot));
-            rows.extend(visible.filter(|row| filter.run(|var| row.value(var.column)).is_true()));
+            rows.extend(visible.filter(|row| filter.run(|var| row.value(var).unwrap_or(Value::NULL)).is_true()));
         }
         probes += batch as u64;
     }

@@ -46,7 +46,7 @@ pub fn estimate(call: &mut Call) -> Result<()> {
     let (goal, mut result) = (goal(call)?, call.rows());
     // A function that claims not to be volatile can still call one that writes.
     transaction::read_only(|| {
-        let select = planner::in_haste(|| Select::parse(&query))?;
+        let select = planner::with_minimum(|| Select::parse(&query))?;
         for (label, estimates) in approximate::estimate(&select, goal)? {
             for (aggregate, estimate) in select.aggregates.iter().zip(estimates) {
                 let [value, low, high] =

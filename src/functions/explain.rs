@@ -18,12 +18,12 @@ pub fn explain(call: &mut Call) -> Result<()> {
             Kind::Grouping(Grouping::GroupBy) => "group by",
             Kind::Grouping(Grouping::Distinct) => "distinct",
         };
-        let (hits, examined) = line.evidence.counts.map(|(hits, examined)| (hits as i64, examined as i64)).unzip();
+        let (hits, examined) = line.evidence.counts.map(|counts| (counts.hits as i64, counts.examined as i64)).unzip();
         result.push([
             line.relations.as_str().into_value(),
             line.stock_rows.into_value(),
             line.rows.into_value(),
-            line.evidence.source.as_str().into_value(),
+            line.evidence.to_string().as_str().into_value(),
             hits.into_value(),
             examined.into_value(),
             kind.into_value(),

@@ -76,7 +76,7 @@ pub fn selectivity(call: &mut Call) -> Result<Option<f64>> {
         .filter(|(_, sample)| !sample.rows.is_empty())
     {
         let columns = read::columns_of(relation, &sample, &snapshot);
-        let mut filter = Filter::new(relation, expr.for_child(&relation.columns_of(&root)));
+        let mut filter = Filter::new(expr.for_child(&relation.columns_of(&root)));
         hits +=
             columns.parts.iter().map(|part| filter.count(part, Table { relation, snapshot: &snapshot })).sum::<usize>();
         sampled += columns.sampled;

@@ -8,10 +8,12 @@ use super::value::{Type, Value, is_builtin};
 use super::version;
 use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 use std::ffi::c_void;
+use std::hash::{Hash, Hasher};
+use std::marker::PhantomData;
 
-/// A node of an expression tree, which lasts as long as the memory context that it was made in.
+/// A node of an expression tree, in a memory context that lasts for `'a`.
 #[derive(Clone, Copy)]
-pub struct Expr(pub(super) *mut Node);
+pub struct Expr<'a>(pub(super) *mut Node, PhantomData<&'a Node>);
 
 /// A column of one of a query's relations.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
@@ -27,33 +29,50 @@ impl Var {
 }
 
 /// What a boolean expression is, as far as that helps to evaluate it column by column.
-pub enum Shape {
-    And(Vec<Expr>),
-    Or(Vec<Expr>),
-    IsNull { column: Attno, negated: bool },
-    Compare(Attno, Comparison),
+pub enum Shape<'a> {
+    And(Vec<Expr<'a>>),
+    Or(Vec<Expr<'a>>),
+    IsNull {
+        column: Attno,
+        negated: bool,
+    },
+    /// Of a column of this type.
+    Compare(Attno, Type, Comparison<'a>),
     Other,
 }
 
-/// Something against any of some constants that are not NULL.
-pub struct Comparison {
-    pub(super) operator: Oid,
-    pub(super) collation: Oid,
-    pub constants: Vec<Value<'static>>,
+/// An operator's call with two arguments.
+pub(super) struct Binary<'a> {
+    pub operator: Oid,
+    pub collation: Oid,
+    pub left: Expr<'a>,
+    pub right: Expr<'a>,
 }
 
-impl Expr {
-    pub fn and(clauses: &[Expr]) -> Expr {
+/// Something against any of some constants that are not NULL.
+pub struct Comparison<'a> {
+    pub(super) operator: Oid,
+    pub(super) collation: Oid,
+    pub constants: Vec<Value<'a>>,
+}
+
+impl<'a> Expr<'a> {
+    /// The caller answers for the lifetime, which is why only the wrappers can call this.
+    pub(super) fn new(node: *mut Node) -> Self {
+        Expr(node, PhantomData)
+    }
+
+    pub fn and(clauses: &[Self]) -> Self {
         // SAFETY: takes a list of expressions.
-        Expr(unsafe { pg_sys::make_ands_explicit(list::of(clauses.iter().map(|clause| clause.0))) }.cast())
+        Expr::new(unsafe { pg_sys::make_ands_explicit(list::of(clauses.iter().map(|clause| clause.0))) }.cast())
     }
 
     /// Conditions that all hold just when this planned one does.
-    pub fn conjuncts(self) -> Vec<Expr> {
+    pub fn conjuncts(self) -> Vec<Self> {
         // SAFETY: takes a boolean expression, and returns a list of them.
         unsafe {
             list::pointers(pg_sys::make_ands_implicit(pg_sys::canonicalize_qual(self.0.cast(), false)))
-                .map(Expr)
+                .map(Expr::new)
                 .collect()
         }
     }
@@ -66,13 +85,14 @@ impl Expr {
     /// Whether `found` holds for this node or any below it, parents first. Sub-selects are not looked into.
     ///
     /// It does not recurse, as our frames are larger than the server's: a query that the server can plan must not fail here.
-    pub(super) fn any(self, mut found: impl FnMut(Expr) -> bool) -> bool {
+    pub(super) fn any(self, mut found: impl FnMut(Self) -> bool) -> bool {
         unsafe extern "C-unwind" fn note(child: *mut Node, waiting: *mut c_void) -> bool {
             // SAFETY: the context is the vector below.
-            unsafe { (*waiting.cast::<Vec<Expr>>()).extend((!child.is_null()).then_some(Expr(child))) };
+            unsafe { (*waiting.cast::<Vec<Expr>>()).extend((!child.is_null()).then_some(Expr::new(child))) };
             false
         }
-        let (mut waiting, mut next) = (Vec::new(), Some(self));
+        let mut waiting = Vec::new();
+        let mut next = Some(self);
         while let Some(node) = next {
             if found(node) {
                 return true;
@@ -88,19 +108,20 @@ impl Expr {
     }
 
     /// A copy in which `replace` has had its say on each node, from the top.
-    pub(super) fn map(self, mut replace: impl FnMut(Expr) -> Option<Expr>) -> Expr {
+    pub(super) fn map(self, mut replace: impl FnMut(Self) -> Option<Self>) -> Self {
         unsafe extern "C-unwind" fn mutate(node: *mut Node, replace: *mut c_void) -> *mut Node {
             // SAFETY: the context is the closure below, and the server walks a valid tree.
             super::entry::enter(|| unsafe {
                 let visit = &mut *replace.cast::<&mut dyn FnMut(Expr) -> Option<Expr>>();
-                let replaced = if node.is_null() { Some(Expr(node)) } else { visit(Expr(node)) };
+                let replaced = if node.is_null() { Some(Expr::new(node)) } else { visit(Expr::new(node)) };
                 Ok(replaced.map_or_else(|| version::mutate_children(node, mutate, replace), |expr| expr.0))
             })
         }
-        let mut replace: &mut dyn FnMut(Expr) -> Option<Expr> = &mut replace;
-        // SAFETY: as above.
-        replace(self)
-            .unwrap_or_else(|| Expr(unsafe { version::mutate_children(self.0, mutate, (&raw mut replace).cast()) }))
+        let mut replace: &mut dyn FnMut(Self) -> Option<Self> = &mut replace;
+        replace(self).unwrap_or_else(|| {
+            // SAFETY: as above.
+            Expr::new(unsafe { version::mutate_children(self.0, mutate, (&raw mut replace).cast()) })
+        })
     }
 
     /// The column that this is, give or take a change of type that leaves the bytes alone.
@@ -110,7 +131,7 @@ impl Expr {
         (var.varlevelsup == 0).then(|| Var::of(var))
     }
 
-    pub fn as_constant(self) -> Option<Value<'static>> {
+    pub fn as_constant(self) -> Option<Value<'a>> {
         // SAFETY: the node is cast by its tag, and its value lasts as long as it does.
         unsafe {
             downcast::<pg_sys::Const, _>(self.0, NodeTag::T_Const).map(|c| Value::new(c.constvalue, c.constisnull))
@@ -128,7 +149,7 @@ impl Expr {
     }
 
     /// The uses of columns, as expressions.
-    pub fn columns(self) -> Vec<Expr> {
+    pub fn columns(self) -> Vec<Self> {
         let mut columns = Vec::new();
         self.any(|node| {
             columns.extend((node.tag() == NodeTag::T_Var).then_some(node));
@@ -147,33 +168,33 @@ impl Expr {
     }
 
     /// Makes a freshly parsed expression on `relation` fit to run on its stored rows, and folds constants.
-    pub fn planned(self, relation: &Relation) -> Expr {
+    pub fn planned(self, relation: &Relation) -> Self {
         // SAFETY: the relation is open, and is the expression's only one.
-        Expr(unsafe { version::expand_virtual_columns(self.0, relation.raw, 1) }).folded()
+        Expr::new(unsafe { version::expand_virtual_columns(self.0, relation.raw, 1) }).folded()
     }
 
     /// The same for one that uses only stored columns.
-    pub(super) fn folded(self) -> Expr {
+    pub(super) fn folded(self) -> Self {
         // SAFETY: takes and returns an expression.
         unsafe {
             let planned = pg_sys::expression_planner(self.0.cast()).cast();
             pg_sys::convert_saop_to_hashed_saop(planned);
-            Expr(planned)
+            Expr::new(planned)
         }
     }
 
     /// The same expression for a child of the first relation, whose numbers for the parent's columns are given.
-    pub fn for_child(self, columns: &[Attno]) -> Expr {
+    pub fn for_child(self, columns: &[Attno]) -> Self {
         self.map_vars(|var| Var { column: usize::try_from(var.column - 1).map_or(var.column, |at| columns[at]), ..var })
     }
 
-    pub fn map_vars(self, change: impl Fn(Var) -> Var) -> Expr {
+    pub fn map_vars(self, change: impl Fn(Var) -> Var) -> Self {
         self.map(|node| {
             // SAFETY: the node is cast by its tag, and the new one is of the same type.
             unsafe {
                 let old = downcast::<pg_sys::Var, _>(node.0, NodeTag::T_Var)?;
                 let new = change(Var::of(old));
-                Some(Expr(
+                Some(Expr::new(
                     pg_sys::makeVar(new.relation as i32, new.column, old.vartype, old.vartypmod, old.varcollid, 0)
                         .cast(),
                 ))
@@ -181,29 +202,29 @@ impl Expr {
         })
     }
 
-    pub fn column(relation: u32, attribute: &Attribute) -> Expr {
+    pub fn column(relation: u32, attribute: &Attribute) -> Self {
         let Type { oid, modifier, collation, .. } = attribute.kind;
         // SAFETY: takes values.
-        Expr(unsafe { pg_sys::makeVar(relation as i32, attribute.number, oid, modifier, collation, 0) }.cast())
+        Expr::new(unsafe { pg_sys::makeVar(relation as i32, attribute.number, oid, modifier, collation, 0) }.cast())
     }
 
     /// The same as a `float8`, if it is a number.
-    pub fn to_float(self) -> Option<Expr> {
+    pub fn to_float(self) -> Option<Self> {
         use pg_sys::{FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID};
         // SAFETY: each of these types has this cast, so the missing parse state is not needed for an error.
         unsafe {
             let number = [INT2OID, INT4OID, INT8OID, FLOAT4OID, FLOAT8OID, NUMERICOID]
                 .contains(&pg_sys::getBaseType(self.kind().oid));
             number.then(|| {
-                Expr(pg_sys::coerce_to_specific_type(std::ptr::null_mut(), self.0, FLOAT8OID, c"weight".as_ptr()))
+                Expr::new(pg_sys::coerce_to_specific_type(std::ptr::null_mut(), self.0, FLOAT8OID, c"weight".as_ptr()))
             })
         }
     }
 
-    fn without_relabeling(self) -> Expr {
+    pub(super) fn without_relabeling(self) -> Self {
         // SAFETY: the node is cast by its tag.
         unsafe { downcast::<pg_sys::RelabelType, _>(self.0, NodeTag::T_RelabelType) }
-            .map_or(self, |relabel| Expr(relabel.arg.cast()))
+            .map_or(self, |relabel| Expr::new(relabel.arg.cast()))
     }
 
     /// Whether the two always have the same bytes.
@@ -215,7 +236,9 @@ impl Expr {
     pub fn kind(self) -> Type {
         // SAFETY: takes an expression, and looks its type up.
         unsafe {
-            let (oid, mut length, mut by_value) = (pg_sys::exprType(self.0), 0, false);
+            let oid = pg_sys::exprType(self.0);
+            let mut length = 0;
+            let mut by_value = false;
             pg_sys::get_typlenbyval(oid, &mut length, &mut by_value);
             Type {
                 oid,
@@ -228,17 +251,17 @@ impl Expr {
     }
 
     /// What it tests, if it is an IS NULL.
-    pub(super) fn as_is_null(self) -> Option<Expr> {
+    pub(super) fn as_is_null(self) -> Option<Self> {
         // SAFETY: the node is cast by its tag.
         let test = unsafe { downcast::<pg_sys::NullTest, _>(self.0, NodeTag::T_NullTest) }?;
-        (!test.argisrow && test.nulltesttype == pg_sys::NullTestType::IS_NULL).then_some(Expr(test.arg.cast()))
+        (!test.argisrow && test.nulltesttype == pg_sys::NullTestType::IS_NULL).then_some(Expr::new(test.arg.cast()))
     }
 
-    pub fn shape(self) -> Shape {
+    pub fn shape(self) -> Shape<'a> {
         // SAFETY: nodes are cast by their tags, and arguments are lists of expressions.
         unsafe {
             if let Some(boolean) = downcast::<pg_sys::BoolExpr, _>(self.0, NodeTag::T_BoolExpr) {
-                let arguments = list::pointers(boolean.args).map(Expr).collect();
+                let arguments = list::pointers(boolean.args).map(Expr::new).collect();
                 return match boolean.boolop {
                     pg_sys::BoolExprType::AND_EXPR => Shape::And(arguments),
                     pg_sys::BoolExprType::OR_EXPR => Shape::Or(arguments),
@@ -246,40 +269,98 @@ impl Expr {
                 };
             }
             if let Some(test) = downcast::<pg_sys::NullTest, _>(self.0, NodeTag::T_NullTest)
-                && let Some(Var { column, .. }) = Expr(test.arg.cast()).as_var().filter(|_| !test.argisrow)
+                && let Some(Var { column, .. }) = Expr::new(test.arg.cast()).as_var().filter(|_| !test.argisrow)
             {
                 return Shape::IsNull { column, negated: test.nulltesttype == pg_sys::NullTestType::IS_NOT_NULL };
             }
         }
-        let on_column =
-            |(left, comparison): (Expr, Comparison)| Some(Shape::Compare(left.as_var()?.column, comparison));
+        let on_column = |(left, comparison): (Self, Comparison<'a>)| {
+            Some(Shape::Compare(left.as_var()?.column, left.without_relabeling().kind(), comparison))
+        };
         self.as_comparison().or_else(|| self.as_any_of()).and_then(on_column).unwrap_or(Shape::Other)
     }
 
-    /// The operator, its collation and its two arguments.
-    pub(super) fn as_binary(self) -> Option<(Oid, Oid, Expr, Expr)> {
+    pub(super) fn as_binary(self) -> Option<Binary<'a>> {
         // SAFETY: the node is cast by its tag, and its arguments are a list of expressions.
         unsafe {
             let call = downcast::<pg_sys::OpExpr, _>(self.0, NodeTag::T_OpExpr)?;
-            let mut arguments = list::pointers(call.args).map(Expr);
-            Some((call.opno, call.inputcollid, arguments.next()?, arguments.next()?))
+            let mut arguments = list::pointers(call.args).map(Expr::new);
+            Some(Binary {
+                operator: call.opno,
+                collation: call.inputcollid,
+                left: arguments.next()?,
+                right: arguments.next()?,
+            })
         }
     }
 
-    pub(super) fn as_any_of(self) -> Option<(Expr, Comparison)> {
+    pub(super) fn as_any_of(self) -> Option<(Self, Comparison<'a>)> {
         // SAFETY: the node is cast by its tag. Its second argument is an array.
         unsafe {
             let any = downcast::<pg_sys::ScalarArrayOpExpr, _>(self.0, NodeTag::T_ScalarArrayOpExpr)
                 .filter(|any| any.useOr)?;
-            let mut arguments = list::pointers(any.args).map(Expr);
+            let mut arguments = list::pointers(any.args).map(Expr::new);
             let (left, array) = (arguments.next()?, arguments.next()?.as_constant().filter(|array| !array.null)?);
             let constants = Array::from_datum(array.datum).values().into_iter().filter(|value| !value.null);
             Some((left, Comparison { operator: any.opno, collation: any.inputcollid, constants: constants.collect() }))
         }
     }
 
-    fn as_comparison(self) -> Option<(Expr, Comparison)> {
-        let (operator, collation, left, right) = self.as_binary()?;
+    /// The length of the constant list that it compares something with any of.
+    pub fn list_length(self) -> Option<usize> {
+        // SAFETY: the node is cast by its tag. Its second argument is an array.
+        unsafe {
+            let any = downcast::<pg_sys::ScalarArrayOpExpr, _>(self.0, NodeTag::T_ScalarArrayOpExpr)?;
+            let array = Expr::new(list::pointers(any.args).nth(1)?).as_constant().filter(|array| !array.null)?;
+            let array = pg_sys::pg_detoast_datum(array.datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+            Some(pg_sys::ArrayGetNItems((*array).ndim, array.add(1).cast()) as usize)
+        }
+    }
+
+    /// Feeds `hasher` all that its value depends on, but for the constants if those are to be left out. False if it has a
+    /// node that is not understood, or whose value can change.
+    pub fn fingerprint(self, with_constants: bool, hasher: &mut impl Hasher) -> bool {
+        use NodeTag::*;
+        // SAFETY: nodes are cast by their tags, and a constant's value is of its type.
+        !self.any(|node| unsafe {
+            (node.tag() as u32).hash(hasher);
+            match node.tag() {
+                T_List | T_RelabelType => {}
+                T_Var => node.as_var().hash(hasher),
+                T_Const if !with_constants => {}
+                T_Const => {
+                    let constant = &*node.0.cast::<pg_sys::Const>();
+                    let kind = Type {
+                        oid: constant.consttype,
+                        modifier: -1,
+                        collation: constant.constcollid,
+                        length: constant.constlen as i16,
+                        by_value: constant.constbyval,
+                    };
+                    kind.with_whole_image(Value::new(constant.constvalue, constant.constisnull), |it| it.hash(hasher));
+                }
+                T_OpExpr => (*node.0.cast::<pg_sys::OpExpr>()).opno.hash(hasher),
+                T_ScalarArrayOpExpr => {
+                    let any = &*node.0.cast::<pg_sys::ScalarArrayOpExpr>();
+                    (any.opno, any.useOr).hash(hasher);
+                }
+                T_BoolExpr => {
+                    let boolean = &*node.0.cast::<pg_sys::BoolExpr>();
+                    (boolean.boolop, (*boolean.args).length).hash(hasher);
+                }
+                T_NullTest => (*node.0.cast::<pg_sys::NullTest>()).nulltesttype.hash(hasher),
+                T_BooleanTest => (*node.0.cast::<pg_sys::BooleanTest>()).booltesttype.hash(hasher),
+                T_FuncExpr if !pg_sys::contain_mutable_functions(node.0) => {
+                    (*node.0.cast::<pg_sys::FuncExpr>()).funcid.hash(hasher);
+                }
+                _ => return true,
+            }
+            false
+        })
+    }
+
+    fn as_comparison(self) -> Option<(Self, Comparison<'a>)> {
+        let Binary { operator, collation, left, right } = self.as_binary()?;
         let (operator, other, constant) = match right.as_constant() {
             Some(constant) => (operator, left, constant),
             // SAFETY: a catalog look-up by value.
@@ -297,21 +378,27 @@ pub struct Interval {
     collation: Oid,
 }
 
-impl Comparison {
+impl Comparison<'_> {
     /// `None` unless the operator is built in and agrees with the order of the column's type.
     pub fn interval(&self, kind: &Type) -> Option<Interval> {
         let order = kind.builtin_order().filter(|_| is_builtin(self.operator) && self.collation == kind.collation)?;
-        let (family, mut strategy, mut left, mut right) = (order.btree_opf, 0, Oid::INVALID, Oid::INVALID);
+        let family = order.btree_opf;
+        let mut strategy = 0;
+        let [mut left, mut right] = [Oid::INVALID; 2];
         let mut function = pg_sys::FmgrInfo::default();
         // SAFETY: catalog look-ups by value, of an operator that was first found to be in the family.
         unsafe {
             let negated = !pg_sys::op_in_opfamily(self.operator, family);
             let operator = if negated { pg_sys::get_negator(self.operator) } else { self.operator };
             // A stable one depends on the time zone, and need not keep the order.
-            (pg_sys::op_in_opfamily(operator, family) && pg_sys::op_volatile(operator) as u8 == b'i').then_some(())?;
+            if !pg_sys::op_in_opfamily(operator, family) || pg_sys::op_volatile(operator) as u8 != b'i' {
+                return None;
+            }
             pg_sys::get_op_opfamily_properties(operator, family, false, &mut strategy, &mut left, &mut right);
             let compare = pg_sys::get_opfamily_proc(family, left, right, version::BTORDER_PROC);
-            (left == order.btree_opintype && compare != Oid::INVALID).then_some(())?;
+            if left != order.btree_opintype || compare == Oid::INVALID {
+                return None;
+            }
             pg_sys::fmgr_info(compare, &mut function);
             let holds = [strategy <= 2, (2..=4).contains(&strategy), strategy >= 4].map(|holds| holds != negated);
             Some(Interval { holds, function, collation: self.collation })

@@ -34,7 +34,7 @@ impl<T: Copy> Local<T> {
 }
 
 /// Runs `body` in a memory context of its own and frees that, so the result must hold nothing that the server allocated.
-pub fn scratch<R>(body: impl FnOnce() -> R) -> R {
+pub fn scratch<R: 'static>(body: impl FnOnce() -> R) -> R {
     // SAFETY: the context is current only in between. After an error its parent frees it.
     unsafe {
         let context = new_context(pg_sys::CurrentMemoryContext);

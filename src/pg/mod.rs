@@ -14,6 +14,7 @@ pub mod ddl;
 pub mod entry;
 pub mod expr;
 pub mod foreign;
+mod function;
 pub mod guc;
 pub mod hash;
 pub mod heap;

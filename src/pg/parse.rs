@@ -78,7 +78,7 @@ impl Predicate {
     }
 
     /// Reads it as the WHERE clause of a query on `relation` alone. Privileges are not checked.
-    pub fn on(&self, relation: &Relation) -> Expr {
+    pub fn on(&self, relation: &Relation) -> Expr<'_> {
         // SAFETY: the steps of parse analysis for such a query, on an open and locked relation.
         pointing_into(self.source, || unsafe {
             let state = pg_sys::make_parsestate(null_mut());
@@ -94,7 +94,7 @@ impl Predicate {
             );
             pg_sys::assign_expr_collations(state, clause);
             pg_sys::free_parsestate(state);
-            Expr(clause)
+            Expr::new(clause)
         })
     }
 

@@ -1,22 +1,40 @@
 //! Running an expression on values that come from anywhere: a dictionary, a heap row, or rows of several tables.
 
-use super::expr::{Expr, Var};
-use super::list::downcast;
+use super::expr::{Binary, Expr, Var};
+use super::list::{self, downcast};
 use super::{Value, entry, memory};
 use pgrx::pg_sys::{self, NodeTag};
+use std::marker::PhantomData;
 
 /// An expression whose columns have been turned into parameters.
-pub struct Program {
+pub struct Program<'e> {
     /// The columns, in the order in which their values are to be given.
     pub inputs: Vec<Var>,
     state: *mut pg_sys::ExprState,
     context: *mut pg_sys::ExprContext,
     parameters: Box<[pg_sys::ParamExecData]>,
+    expr: PhantomData<Expr<'e>>,
 }
 
-impl Program {
+impl<'e> Program<'e> {
     /// The expression has been through the planner's preprocessing, and has no sub-select or parameter.
-    pub fn new(expr: Expr) -> Program {
+    pub fn new(expr: Expr<'e>) -> Self {
+        // SAFETY: takes an expression.
+        Program::compile(expr, |expr| unsafe { pg_sys::ExecInitExpr(expr.0.cast(), std::ptr::null_mut()) })
+    }
+
+    /// Whether all of these are true. Unlike an AND it stops at a NULL too, so a clause only sees the rows that all before
+    /// it have let through.
+    pub fn qual(clauses: &[Expr<'e>]) -> Self {
+        if clauses.is_empty() {
+            return Program::new(Expr::and(clauses));
+        }
+        let all = Expr::new(list::of(clauses.iter().map(|clause| clause.0)).cast());
+        // SAFETY: the copy of a list of clauses is one too.
+        Program::compile(all, |all| unsafe { pg_sys::ExecInitQual(all.0.cast(), std::ptr::null_mut()) })
+    }
+
+    fn compile(expr: Expr<'e>, initialize: impl FnOnce(Expr) -> *mut pg_sys::ExprState) -> Self {
         let mut inputs = Vec::new();
         let expr = expr.map(|node| {
             // SAFETY: the node is cast by its tag.
@@ -34,16 +52,16 @@ impl Program {
                 paramcollid: var.varcollid,
                 location: -1,
             };
-            Some(Expr(memory::palloc(parameter).cast()))
+            Some(Expr::new(memory::palloc(parameter).cast()))
         });
         let mut parameters: Box<[_]> = inputs.iter().map(|_| pg_sys::ParamExecData::default()).collect();
         // SAFETY: the expression is our own copy, and the parameters stay where they are for as long as the context.
         unsafe {
             pg_sys::fix_opfuncids(expr.0);
-            let state = pg_sys::ExecInitExpr(expr.0.cast(), std::ptr::null_mut());
+            let state = initialize(expr);
             let context = pg_sys::CreateStandaloneExprContext();
             (*context).ecxt_param_exec_vals = parameters.as_mut_ptr();
-            Program { inputs, state, context, parameters }
+            Program { inputs, state, context, parameters, expr: PhantomData }
         }
     }
 
@@ -53,7 +71,8 @@ impl Program {
         entry::check_for_interrupts();
         for (parameter, &var) in self.parameters.iter_mut().zip(&self.inputs) {
             let value = input(var);
-            (parameter.value, parameter.isnull) = (value.datum, value.null);
+            parameter.value = value.datum;
+            parameter.isnull = value.null;
         }
         let mut null = true;
         // SAFETY: every parameter has its value. The result lasts until the next run resets the memory.
@@ -71,7 +90,7 @@ impl Program {
     }
 }
 
-impl Drop for Program {
+impl Drop for Program<'_> {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             // SAFETY: made in `new`. After an error it goes with its memory context.
@@ -96,16 +115,16 @@ impl Hasher {
     }
 }
 
-impl Expr {
+impl Expr<'_> {
     /// The two columns, if it is an equality of columns that a hash join could use.
     pub fn as_equal_columns(self) -> Option<(Var, Var)> {
-        let (_, _, left, right) = self.as_binary()?;
-        left.as_var().zip(right.as_var()).filter(|_| self.as_hashable().is_some())
+        let call = self.as_binary()?;
+        call.left.as_var().zip(call.right.as_var()).filter(|_| self.as_hashable().is_some())
     }
 
     /// The two sides, if it is an equality that a hash join could use.
-    pub fn as_hashable(self) -> Option<[(Expr, Hasher); 2]> {
-        let (operator, collation, left, right) = self.as_binary()?;
+    pub fn as_hashable(self) -> Option<[(Self, Hasher); 2]> {
+        let Binary { operator, collation, left, right } = self.as_binary()?;
         let (mut left_function, mut right_function) = Default::default();
         // SAFETY: catalog look-ups by value.
         unsafe {

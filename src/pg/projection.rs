@@ -7,18 +7,18 @@ use super::relation::Attno;
 use super::{Relation, Value, version};
 use pgrx::pg_sys;
 
-enum Source {
+enum Source<'a> {
     Dropped,
     Stored(Attno),
     /// A virtual generated column.
-    Computed(Program),
+    Computed(Program<'a>),
 }
 
 /// Where each of the ancestor's columns comes from.
-pub struct Projection(Vec<Source>);
+pub struct Projection<'a>(Vec<Source<'a>>);
 
-impl Projection {
-    pub fn new(member: &Relation, root: &Relation) -> Projection {
+impl<'r> Projection<'r> {
+    pub fn new(member: &Relation, root: &'r Relation) -> Self {
         let columns = member.columns_of(root);
         let source = |(column, &own): (&pg_sys::FormData_pg_attribute, &Attno)| match own {
             0 => Source::Dropped,
@@ -28,7 +28,7 @@ impl Projection {
                 let var = unsafe {
                     pg_sys::makeVar(1, column.attnum, column.atttypid, column.atttypmod, column.attcollation, 0)
                 };
-                Source::Computed(Program::new(Expr(var.cast()).planned(root).for_child(&columns)))
+                Source::Computed(Program::new(Expr::new(var.cast()).planned(root).for_child(&columns)))
             }
         };
         Projection(root.raw_attributes().iter().zip(&columns).map(source).collect())

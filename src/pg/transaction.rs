@@ -189,7 +189,20 @@ pub fn attempt<R>(body: impl FnOnce() -> Result<R>) -> Result<R, String> {
     nested(body).map_err(|failure| if is_fatal(&failure) { failure.resume() } else { failure.message() })
 }
 
+/// The same, but the subtransaction is rolled back even if `body` succeeds, and an error leaves no message.
+pub(super) fn rehearse<R>(body: impl FnOnce() -> R) -> Option<R> {
+    match in_subtransaction(pg_sys::RollbackAndReleaseCurrentSubTransaction, || Ok(body())) {
+        Err(failure) if is_fatal(&failure) => failure.resume(),
+        outcome => outcome.ok(),
+    }
+}
+
 pub(super) fn nested<R>(body: impl FnOnce() -> Result<R>) -> Result<R, Failure> {
+    in_subtransaction(pg_sys::ReleaseCurrentSubTransaction, body)
+}
+
+/// `end` is how the subtransaction ends if `body` succeeds.
+fn in_subtransaction<R>(end: unsafe fn(), body: impl FnOnce() -> Result<R>) -> Result<R, Failure> {
     // SAFETY: the subtransaction is begun and ended here, and the context and owner are put back as PL/pgSQL does.
     unsafe {
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
@@ -197,7 +210,7 @@ pub(super) fn nested<R>(body: impl FnOnce() -> Result<R>) -> Result<R, Failure> 
         pg_sys::MemoryContextSwitchTo(context);
         let outcome = catch(body);
         match outcome {
-            Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
+            Ok(_) => end(),
             Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
         }
         pg_sys::MemoryContextSwitchTo(context);

@@ -1,27 +1,152 @@
-//! Where an estimate came from.
+//! Where an estimate came from, or why there is none. The texts are the values of `sample_explain`'s `source`.
 
-#[derive(Clone, Default)]
+use std::fmt::{self, Display, Formatter};
+
+#[derive(Clone, PartialEq)]
+pub enum Source {
+    RowCount,
+    Sample,
+    /// With the index's name.
+    IndexProbe(String),
+    MorePages,
+    OtherPartitions,
+    Partitions,
+    Walks,
+    SmallerJoins,
+    JointKeys,
+    Sketches,
+    /// PostgreSQL's estimate, with nothing to check it against.
+    Stock(Declined),
+}
+
+/// Why PostgreSQL's estimate was not checked.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Declined {
+    Off,
+    NotSampled,
+    NotAllowed,
+    NotEvaluable,
+    Raised,
+    InParallelQuery,
+    OutOfBudget,
+    UniqueKey,
+    LowStakes,
+    Tablesample,
+    Lateral,
+    JoinShape,
+    NoIndex,
+    NoStart,
+    GroupingShape,
+    OneRow,
+}
+
+/// Something that is worked out once and used in many places, or why it could not be.
+pub type Shared<T> = Result<std::rc::Rc<T>, Declined>;
+
+/// What became of PostgreSQL's estimate.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Verdict {
+    Replaced,
+    /// Lowered only as far as the upper confidence limit.
+    Bounded,
+    /// Not refuted, or not by enough to plan again.
+    Kept,
+}
+
+#[derive(Clone)]
 pub struct Evidence {
-    pub source: String,
-    /// The rows or walks that passed, of so many.
-    pub counts: Option<(usize, usize)>,
+    pub source: Source,
+    pub verdict: Verdict,
+    pub counts: Option<Counts>,
+    /// Whether PostgreSQL's selectivity stands in for some of the clauses.
+    pub is_partial: bool,
+}
+
+/// The rows or walks that passed, of so many.
+#[derive(Clone, Copy)]
+pub struct Counts {
+    pub hits: usize,
+    pub examined: usize,
 }
 
 impl Evidence {
-    pub fn new(source: impl Into<String>, hits: usize, examined: usize) -> Evidence {
-        Evidence { source: source.into(), counts: Some((hits, examined)) }
+    pub fn counted(source: Source, hits: usize, examined: usize) -> Evidence {
+        Evidence { counts: Some(Counts { hits, examined }), ..source.into() }
     }
 
-    /// PostgreSQL's own estimate was kept.
-    pub fn stock(reason: impl std::fmt::Display) -> Evidence {
-        Evidence { source: format!("PostgreSQL: {reason}"), counts: None }
+    pub fn with_verdict(self, verdict: Verdict) -> Evidence {
+        Evidence { verdict, ..self }
     }
 }
 
-/// Why a sample was not used.
-pub type Declined = std::borrow::Cow<'static, str>;
+impl From<Source> for Evidence {
+    fn from(source: Source) -> Evidence {
+        Evidence { source, verdict: Verdict::Replaced, counts: None, is_partial: false }
+    }
+}
 
-pub const NOT_SAMPLED: &str = "the table has no live sample";
-pub const NOT_ALLOWED: &str = "the user may not read all of the rows and columns";
-pub const NOT_EVALUABLE: &str = "a clause cannot be evaluated while planning";
-pub const OUT_OF_BUDGET: &str = "the planning budget is used up";
+impl From<Declined> for Evidence {
+    fn from(reason: Declined) -> Evidence {
+        Source::Stock(reason).into()
+    }
+}
+
+/// Holds PostgreSQL's estimate against ours, and gives the rows to plan with.
+pub fn judge(prior: f64, found: &livesample_core::cardinality::Cardinality) -> (f64, Verdict) {
+    match found.revise(prior) {
+        None if found.is_exact() => (prior, Verdict::Replaced),
+        None => (prior, Verdict::Kept),
+        Some(rows) if rows > found.rows => (rows, Verdict::Bounded),
+        Some(rows) => (rows, Verdict::Replaced),
+    }
+}
+
+impl Display for Evidence {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        match &self.source {
+            Source::Stock(reason) => return write!(out, "PostgreSQL: {reason}"),
+            Source::RowCount => return out.write_str("sample: the live row count"),
+            Source::Sample => out.write_str("sample"),
+            Source::IndexProbe(index) => write!(out, "index probe: {index}"),
+            Source::MorePages => out.write_str("sample and more rows"),
+            Source::OtherPartitions => out.write_str("sample of other partitions"),
+            Source::Partitions => out.write_str("sample: the sum of its partitions"),
+            Source::Walks => out.write_str("walks"),
+            Source::SmallerJoins => out.write_str("walks of smaller joins"),
+            Source::JointKeys => out.write_str("sample: the keys' distinct values"),
+            Source::Sketches => out.write_str("sketches"),
+        }?;
+        match self.verdict {
+            Verdict::Replaced => {}
+            Verdict::Bounded => out.write_str(": an upper bound")?,
+            Verdict::Kept => out.write_str(", with PostgreSQL's statistics")?,
+        }
+        if self.is_partial {
+            out.write_str(", and PostgreSQL's estimate for a clause that cannot be evaluated while planning")?;
+        }
+        Ok(())
+    }
+}
+
+impl Display for Declined {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        out.write_str(match self {
+            Declined::Off => "livesample.planner is off",
+            Declined::NotSampled => "the table has no live sample",
+            Declined::NotAllowed => "the user may not read all of the rows and columns",
+            Declined::NotEvaluable => "a clause cannot be evaluated while planning",
+            Declined::Raised => "a clause raised an error on a sampled row",
+            Declined::InParallelQuery => "it is planned inside a parallel query",
+            Declined::OutOfBudget => "the planning budget is used up",
+            Declined::UniqueKey => "a unique index allows one row at most",
+            Declined::LowStakes => "the plan is cheap whatever the sample would show",
+            Declined::Tablesample => "it uses TABLESAMPLE",
+            Declined::Lateral => "it depends on a LATERAL item",
+            Declined::JoinShape => "walks cannot lead into a join",
+            Declined::NoIndex => "no index leads to the inner side",
+            Declined::NoStart => "no sampled row passes the filters to start from",
+            Declined::GroupingShape => "it has grouping sets, or groups other rows than the tables'",
+            Declined::OneRow => "there is one row at most",
+        })
+    }
+}

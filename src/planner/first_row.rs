@@ -1,58 +1,113 @@
-//! How long a scan takes to its first row.
+//! How long a path takes to its first rows.
 //!
 //! The planner takes the rows that pass a filter to be spread evenly, so under a LIMIT it expects a scan in the wanted order
 //! to end early. A new tenant's rows are all at the end. With a stock estimate of one row that never came up, so a right
-//! estimate could make the query slower; the sample shows where the rows are.
+//! estimate could make the query slower. The sample shows where a table's rows are; where it cannot, more rows are no reason
+//! to expect them sooner.
 
-use super::level::Level;
-use super::scan::{Scan, Selection, count};
-use crate::pg::planner::{OrderedScan, ScanOrder};
+use super::level::QueryLevel;
+use super::scan::{Passing, Scan};
+use crate::pg::planner::{Node, Path, Rel, Root, ScanOrder};
+use crate::pg::relation::Attno;
 use crate::pg::{Snapshot, Value};
 use livesample_core::Tid;
+use livesample_core::cardinality::{late_start, unproven_start};
+use livesample_core::tuning::planner::MIN_EXAMINED_ROWS;
 use std::cmp::Ordering;
 
-/// If the rows were spread evenly, the first of n would lie beyond this many nths of the scan once in 150 times.
-const SURPRISING: f64 = 5.0;
+fn unparameterized(rel: Rel) -> impl Iterator<Item = Path> {
+    rel.paths().chain(rel.partial_paths()).filter(|path| !path.is_parameterized())
+}
 
-pub fn delay_scans(level: &Level, scan: &Scan) {
-    for path in scan.rel.ordered_scans() {
-        if let Some(share) = share_before_first(level, scan, &path) {
-            path.delay(share);
-        }
+/// Whether a scan among these steps is seen to find its first row far later than the planner expects.
+pub fn starts_late<'p>(level: &QueryLevel<'p>, steps: &[Path<'p>]) -> bool {
+    steps
+        .iter()
+        .any(|&step| !step.is_parameterized() && share_before_first(level, step).is_some_and(|share| share > 0.0))
+}
+
+/// Charges each of a table's scans for what it is seen to read before its first row.
+pub fn delay_scans<'p>(level: &QueryLevel<'p>, rel: Rel<'p>) {
+    if level.root.first_rows().is_some() {
+        unparameterized(rel).for_each(|path| path.delay(share_before_first(level, path).unwrap_or(0.0)));
     }
+}
+
+/// For a level's whole FROM clause, which PostgreSQL expected to have `prior` rows. A scan that has been made again and
+/// whose first row the sample shows has been charged already.
+pub fn temper_hopes<'p>(level: &QueryLevel<'p>, rel: Rel<'p>, prior: f64, is_replanned: bool) {
+    temper(level.root, rel, prior, |path| !is_replanned || share_before_first(level, path).is_none());
+}
+
+/// The same without a sample.
+pub fn temper_all<'p>(root: Root<'p>, rel: Rel<'p>, prior: f64) {
+    temper(root, rel, prior, |_| true);
+}
+
+fn temper<'p>(root: Root<'p>, rel: Rel<'p>, prior: f64, is_unproven: impl Fn(Path<'p>) -> bool) {
+    let Some(wanted) = root.first_rows().filter(|_| rel.rows() > prior) else { return };
+    let share = unproven_start(wanted, prior, rel.rows());
+    // A partitioned relation's paths are thrown away, and its partitions' appended anew.
+    for part in rel.with_partitions() {
+        unparameterized(part).filter(|&path| is_hopeful(path) && is_unproven(path)).for_each(|path| path.delay(share));
+        part.choose_cheapest();
+    }
+}
+
+/// Whether it may go through rows that it does not return.
+fn is_hopeful(path: Path) -> bool {
+    path.steps().into_iter().any(|step| match step.node() {
+        Node::IndexScan(scan) => scan.residual().next().is_some(),
+        Node::Append(_) | Node::Streaming(_) | Node::Storing(_) | Node::BitmapScan(_) => false,
+        Node::SeqScan | Node::Other => step.rel().filter().next().is_some(),
+        Node::Join(_) => true,
+    })
+}
+
+/// `None` unless it is a scan whose order and rows the sample shows.
+fn share_before_first<'p>(level: &QueryLevel<'p>, path: Path<'p>) -> Option<f64> {
+    let (order, served) = match path.node() {
+        Node::SeqScan => (ScanOrder::Heap, Vec::new()),
+        Node::IndexScan(scan) => (scan.order()?, scan.clauses().map(|it| it.clause()).collect()),
+        _ => return None,
+    };
+    level.with_scan(path.rel(), |scan| {
+        let served = scan.positions(served);
+        if served.len() == scan.clauses.len() {
+            return (!scan.has_rest()).then_some(0.0);
+        }
+        // Where hidden rows lie is not the user's to know.
+        if scan.has_policy {
+            return None;
+        }
+        let visited = scan.passing(level, served).ok().filter(|it| it.hits as f64 >= MIN_EXAMINED_ROWS)?;
+        measure(level, scan, &order, &visited)
+    })?
+}
+
+fn measure<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>, order: &ScanOrder, visited: &Passing) -> Option<f64> {
+    let column = if let ScanOrder::Column { column, .. } = order { Some(*column) } else { None };
+    scan.check_columns(level, column.as_slice()).ok()?;
+    let finding = scan.finding(level).ok()?;
+    let found = finding.fetched.len() + finding.sampled.as_ref().map_or(0, |passing| passing.hits);
+    let count_before = || {
+        let fetch = |&tid: &Tid| Some((tid, scan.member.fetch(tid, &Snapshot::newest())?));
+        let rows: Vec<_> = finding.fetched.iter().filter_map(fetch).collect();
+        let fetched = rows.iter().map(|(tid, row)| (*tid, column.map_or(Value::NULL, |column| row.own_value(column))));
+        let sampled = finding.sampled.iter().flat_map(|passing| places(passing, column));
+        let first = sampled.chain(fetched).min_by(|left, right| compare(order, left, right))?;
+        Some(places(visited, column).filter(|place| compare(order, place, &first).is_lt()).count())
+    };
+    let before = level.sandbox(count_before).ok()??;
+    Some(late_start(before as f64, visited.hits as f64, found as f64))
 }
 
 /// A row's place in a scan.
 type Place<'a> = (Tid, Value<'a>);
 
-fn share_before_first(level: &Level, scan: &Scan, path: &OrderedScan) -> Option<f64> {
-    let served = scan.positions(path.index_clauses());
-    (served.len() < scan.clauses.len()).then_some(())?;
-    let (whole, visited) = (scan.estimate(level).ok()?, scan.estimate_of(level, served).ok()?);
-    let probed = whole.probe.as_ref().map_or(&[][..], |probe| &probe.tids);
-    let (passing, total) = ((count(&whole.passing) + probed.len()) as f64, count(&visited.passing) as f64);
-    // Where most rows pass, or the sample has few of those visited, there is nothing to learn.
-    (passing > SURPRISING && total > 2.0 * SURPRISING).then_some(())?;
-    let before = level.attempt(|| {
-        let order = path.order()?;
-        let column = if let ScanOrder::Column { column, .. } = order { Some(column) } else { None };
-        level.root.may_read(scan.rel, column).then_some(())?;
-        let rows: Vec<_> =
-            probed.iter().filter_map(|&tid| Some((tid, scan.member.fetch(tid, &Snapshot::newest())?))).collect();
-        let found = rows.iter().map(|(tid, row)| (*tid, column.map_or(Value::NULL, |column| row.value(column))));
-        let first =
-            places(scan, &whole.passing, column).chain(found).min_by(|left, right| compare(&order, left, right))?;
-        Some(places(scan, &visited.passing, column).filter(|place| compare(&order, place, &first).is_lt()).count())
-    });
-    let share = before.ok()?? as f64 / total;
-    (share * passing > SURPRISING).then(|| share - 1.0 / passing)
-}
-
-fn places<'a>(scan: &'a Scan, rows: &'a Selection, column: Option<i16>) -> impl Iterator<Item = Place<'a>> {
-    scan.columns.parts.iter().zip(rows).flat_map(move |(part, rows)| {
-        rows.iter().filter_map(move |row| {
-            Some((part.tids[row]?, column.map_or(Some(Value::NULL), |column| part.value(row, column))?))
-        })
+fn places(passing: &Passing, column: Option<Attno>) -> impl Iterator<Item = Place<'_>> {
+    passing.rows().filter_map(move |(part, row)| {
+        Some((part.tids[row]?, column.map_or(Some(Value::NULL), |column| part.value(row, column))?))
     })
 }
 

@@ -1,28 +1,30 @@
-//! Estimating GROUP BY and DISTINCT.
+//! The number of groups of GROUP BY and DISTINCT.
 //!
 //! The server has no hook for this, and chooses between hashing and sorting before any is called. But it asks for the
 //! grouped columns' statistics while it counts, so those are made to claim whatever leads it to our figure.
 
-use super::evidence::{Declined, Evidence, NOT_EVALUABLE};
-use super::level::Level;
-use super::subject::Key;
+use super::base_rel::BaseRel;
+use super::evidence::{Declined, Evidence, Source};
+use super::level::QueryLevel;
+use super::scan::rank;
 use crate::pg::expr::{Expr, Var};
 use crate::pg::planner::{Grouping, Rel};
-use livesample_core::distinct::Profile;
+use crate::pg::program::Program;
+use crate::pg::value::Type;
+use crate::pg::{Snapshot, Value};
+use crate::read::Part;
+use crate::read::filter::Table;
+use livesample_core::distinct::{Profile, distinct_for_groups};
+use livesample_core::tuning::planner::{GROUP_COVERAGE, GROUP_WALKS, MIN_GROUPED_ROWS};
+use rustc_hash::FxHasher;
 use std::cell::{Cell, RefCell};
-use std::hash::Hasher;
-use std::rc::Rc;
+use std::hash::{Hash, Hasher};
 
-/// The walks whose groups are counted where the grouping is of a join, and the share of its rows that their groups must
-/// account for to be believed.
-const WALKS: usize = 256;
-const COVERAGE: f64 = 0.9;
-/// The key of a grouping's evidence. No relation has this number.
-pub const EVIDENCE_KEY: u32 = 0;
+use std::rc::Rc;
 
 struct Counted {
     groups: f64,
-    /// The distinct values that each grouped column is to claim.
+    /// The n_distinct that each grouped column is to claim.
     claims: Vec<(Var, f64)>,
     evidence: Evidence,
 }
@@ -34,147 +36,221 @@ pub struct Groups {
     counted: RefCell<Option<(Grouping, Outcome)>>,
     finished: Cell<Option<Grouping>>,
     /// The server is being asked for its own figure.
-    counting: Cell<bool>,
+    is_counting: Cell<bool>,
 }
 
-impl Level {
+impl<'p> QueryLevel<'p> {
     /// What a column is to claim, if the server is counting groups by it.
     pub fn claimed_distinct(&self, var: Var) -> Option<f64> {
-        let grouping = self
-            .root
-            .grouping_begun()
-            .filter(|&begun| self.groups.finished.get() != Some(begun) && !self.groups.counting.get())?;
+        let grouping = self.root.grouping_begun().filter(|&begun| self.root.has_grouping(begun))?;
+        if self.groups.finished.get() == Some(grouping) || self.groups.is_counting.get() || !self.is_reviewed.get() {
+            return None;
+        }
         self.counted(grouping).ok()?.claims.iter().find(|(grouped, _)| *grouped == var).map(|(_, distinct)| *distinct)
     }
 
     /// Corrects what the claims could not reach, such as groups of booleans.
-    pub fn grouping_paths_made(&self, grouping: Grouping, input: Rel, output: Rel) {
-        match self.counted(grouping) {
-            Ok(counted) => {
-                let rows = input.path_rows().unwrap_or(input.rows());
-                let believed = self.root.count_groups(&self.root.grouped_by(grouping).unwrap_or_default(), rows);
-                output.scale_groups(counted.groups.min(rows).max(1.0) / believed);
-                self.explain(|| vec![EVIDENCE_KEY], || counted.evidence.clone());
-            }
-            Err(reason) => self.explain(|| vec![EVIDENCE_KEY], || Evidence::stock(reason)),
-        }
+    pub fn grouping_planned(&self, grouping: Grouping, input: Rel<'p>, output: Rel<'p>) -> Evidence {
+        let evidence = self.counted(grouping).map_or_else(Evidence::from, |counted| {
+            let rows = input.cheapest_path().map_or(input.rows(), |path| path.rows());
+            let believed = self.root.count_groups(&self.root.grouped_by(grouping).unwrap_or_default(), rows);
+            output.scale_groups(counted.groups.min(rows).max(1.0) / believed);
+            counted.evidence.clone()
+        });
         self.groups.finished.set(Some(grouping));
+        evidence
     }
 
     fn counted(&self, grouping: Grouping) -> Outcome {
         if let Some((_, counted)) = self.groups.counted.borrow().as_ref().filter(|(known, _)| *known == grouping) {
             return counted.clone();
         }
-        self.groups.counting.set(true);
+        self.groups.is_counting.set(true);
         let counted = self.count_groups(grouping).map(Rc::new);
-        self.groups.counting.set(false);
+        self.groups.is_counting.set(false);
         *self.groups.counted.borrow_mut() = Some((grouping, counted.clone()));
         counted
     }
 
     fn count_groups(&self, grouping: Grouping) -> Result<Counted, Declined> {
-        let grouped =
-            self.root.grouped_by(grouping).ok_or("it has grouping sets, or groups other rows than the tables'")?;
-        let grouped: Vec<Expr> = grouped.into_iter().filter(|expr| !expr.vars().is_empty()).collect();
-        let mut relations: Vec<u32> = grouped.iter().flat_map(|expr| expr.vars()).map(|var| var.relation).collect();
-        relations.sort_unstable();
-        relations.dedup();
-        let rels: Vec<Rel> =
-            relations.iter().map(|&number| self.root.rel(number)).collect::<Option<_>>().ok_or(NOT_EVALUABLE)?;
-        if rels.iter().all(|rel| rel.rows() <= 1.0) {
-            return Err("there is one row at most".into());
+        let mut grouped = self.root.grouped_by(grouping).ok_or(Declined::GroupingShape)?;
+        grouped.retain(|expr| !expr.vars().is_empty());
+        // Asking the server for its figure would call them once more than it does by itself.
+        if grouped.iter().any(|expr| expr.calls_user_function() && self.evaluable(*expr).is_err()) {
+            return Err(Declined::NotEvaluable);
         }
-        let (mut counts, mut evidence) = (Vec::new(), Evidence::default());
+        let mut numbers: Vec<u32> = grouped.iter().flat_map(|expr| expr.vars()).map(|var| var.relation).collect();
+        numbers.sort_unstable();
+        numbers.dedup();
+        let rels: Vec<Rel> =
+            numbers.iter().map(|&number| self.root.rel(number)).collect::<Option<_>>().ok_or(Declined::NotEvaluable)?;
+        if rels.iter().all(|rel| rel.rows() <= 1.0) {
+            return Err(Declined::OneRow);
+        }
+        let mut counts = Vec::new();
+        let mut evidence = Err(Declined::NotEvaluable);
         for &rel in &rels {
             let exprs = on_relation(&grouped, rel.number());
-            let prior = self.root.count_groups(&exprs, rel.rows());
-            // One column of all rows is what its statistics are about, and those have heard ANALYZE too.
-            let by_statistics = matches!(exprs[..], [only] if only.as_var().is_some()) && rel.filter().next().is_none();
-            let profiled = self.subject(rel).and_then(|subject| {
-                self.attempt(|| Ok(subject.profile(self, &self.evaluable(exprs.clone())?, true)))?
-            });
-            counts.push(match profiled {
-                Ok((profile, population)) => {
-                    evidence = Evidence::new("sample", profile.distinct, profile.rows);
-                    let told = profile.rows > 0 && !by_statistics;
-                    if told && profile.coverage() > 0.05 {
-                        profile.estimate(population)
-                    } else if told {
-                        profile.reconcile(prior, population)
-                    } else {
-                        prior
-                    }
-                }
-                Err(reason) if rels.len() == 1 => return Err(reason),
-                Err(_) => prior,
-            });
+            let found = self.count_in(rel, &exprs);
+            counts.push(
+                found.as_ref().map_or_else(|_| self.root.count_groups(&exprs, rel.rows()), |(groups, _)| *groups),
+            );
+            evidence = evidence.or(found.map(|(_, evidence)| evidence));
         }
-        if evidence.counts.is_none() {
-            return Err(NOT_EVALUABLE.into());
-        }
+        let mut evidence = evidence?;
         let mut groups: f64 = counts.iter().product();
-        if let Some((by_walks, profile)) =
-            self.count_by_walks(&grouped).filter(|(by_walks, _)| *by_walks < groups / 1.5)
-        {
+        if let Some((by_walks, profile)) = self.count_by_walks(&grouped).filter(|(found, _)| *found < groups / 1.5) {
             let shrink = (by_walks / groups).powf(1.0 / counts.len() as f64);
             counts.iter_mut().for_each(|count| *count *= shrink);
-            (groups, evidence) = (by_walks, Evidence::new("walks", profile.distinct, profile.rows));
+            groups = by_walks;
+            evidence = Evidence::counted(Source::Walks, profile.distinct, profile.rows);
         }
-        let claims = rels
-            .iter()
-            .zip(counts)
-            .flat_map(|(&rel, count)| claims(rel, &on_relation(&grouped, rel.number()), count))
-            .collect();
-        Ok(Counted { groups, claims, evidence })
+        let claims =
+            rels.iter().zip(counts).flat_map(|(&rel, count)| claims(rel, &on_relation(&grouped, rel.number()), count));
+        Ok(Counted { groups, claims: claims.collect(), evidence })
+    }
+
+    /// The groups among the rows of one FROM item that pass its filter.
+    fn count_in(&self, rel: Rel<'p>, exprs: &[Expr<'p>]) -> Result<(f64, Evidence), Declined> {
+        let base = self.base_rel(rel)?;
+        let evaluable: Vec<Expr> = exprs.iter().map(|&expr| self.evaluable_in_join(expr)).collect::<Result<_, _>>()?;
+        let (profile, population) = profile(self, &base, &evaluable, Among::Passing)?;
+        let prior = || self.root.count_groups(exprs, rel.rows());
+        // One column of all rows is what its statistics are about, and those have heard ANALYZE and the sketches too.
+        let is_column = matches!(exprs, [only] if only.as_var().is_some()) && rel.filter().next().is_none();
+        let groups = if profile.rows == 0 {
+            prior()
+        } else if is_column && profile.coverage() < 1.0 {
+            self.with_statistics(prior)
+        } else {
+            profile.weigh_against(prior(), population)
+        };
+        Ok((groups, Evidence::counted(Source::Sample, profile.distinct, profile.rows)))
     }
 
     /// A join can leave few of a table's groups, and tie one table's columns to another's.
-    fn count_by_walks(&self, grouped: &[Expr]) -> Option<(f64, Profile)> {
-        let relations = self.root.width();
-        let walks = self.joins.largest(relations).filter(|_| relations > 1 && self.budget.reads_left() > 0)?;
-        let rows = self.run(&walks, WALKS).ok()?.rows;
-        let profile = self.attempt(|| {
-            let mut keys: Vec<Key> = self.evaluable(grouped.iter().copied()).ok()?.into_iter().map(Key::new).collect();
-            let mut hashes = Vec::new();
-            walks.for_each(|walk| {
-                let mut hasher = rustc_hash::FxHasher::default();
-                keys.iter_mut().for_each(|key| key.hash_walk(walk, &mut hasher));
-                hashes.push(hasher.finish());
-            });
-            Some(Profile::of_hashes(hashes))
+    fn count_by_walks(&self, grouped: &[Expr<'p>]) -> Option<(f64, Profile)> {
+        self.root.base_rels().nth(1)?;
+        let size = if self.budget.left() > 0.0 { GROUP_WALKS } else { 0 };
+        let sample = self.sample_of_all(size).ok()?;
+        let exprs: Vec<Expr> =
+            grouped.iter().map(|&expr| self.evaluable_in_join(expr)).collect::<Result<_, _>>().ok()?;
+        let hashes = self.sandbox(|| {
+            let mut keys: Vec<Key> = exprs.into_iter().map(Key::new).collect();
+            let hash = |walk: &crate::walk::Walk| {
+                let mut hasher = FxHasher::default();
+                for Key { program, kind, .. } in &mut keys {
+                    hash_value(*kind, program.run(|var| walk.value(var)), &mut hasher);
+                }
+                hasher.finish()
+            };
+            sample.walks().map(hash).collect::<Vec<_>>()
         });
-        // Walks that set out from the same few rows repeat their groups, whatever the join has.
-        let profile = profile
-            .ok()?
-            .filter(|profile| profile.rows >= WALKS / 8 && profile.coverage() >= COVERAGE && walks.are_independent())?;
-        Some((profile.estimate(rows), profile))
+        let hashes = hashes.ok()?;
+        if sample.is_whole() {
+            let profile = Profile::of_hashes(hashes);
+            return Some((profile.distinct as f64, profile));
+        }
+        // Walks that descend from the same row repeat their groups, whatever the join has.
+        let mut sightings: Vec<(usize, u64)> = sample.choices().zip(hashes).collect();
+        sightings.sort_unstable();
+        sightings.dedup();
+        let profile = Profile::of_hashes(sightings.into_iter().map(|(_, hash)| hash));
+        (sample.independent() >= GROUP_WALKS / 8 && profile.coverage() >= GROUP_COVERAGE)
+            .then(|| (profile.estimate(sample.cardinality().rows), profile))
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Among {
+    All,
+    /// The rows that pass the filter.
+    Passing,
+}
+
+/// How often the values of some expressions repeat among a FROM item's sampled rows, and the rows that those stand for.
+pub fn profile<'p>(
+    level: &QueryLevel<'p>,
+    base: &BaseRel<'p>,
+    exprs: &[Expr<'p>],
+    among: Among,
+) -> Result<(Profile, f64), Declined> {
+    base.check_whole()?;
+    let mut strata = Vec::new();
+    let [mut population, mut work] = [0.0; 2];
+    let mut rate = 1.0f64;
+    for scan in &base.scans {
+        let clauses = if among == Among::All { Vec::new() } else { (0..scan.clauses.len()).collect() };
+        let passing = scan.passing(level, clauses)?;
+        let own_rate = (passing.examined as f64 / scan.population(passing.sample.sampled).max(1.0)).min(1.0);
+        let local: Vec<Expr> = exprs.iter().map(|&expr| scan.member.localize(expr)).collect();
+        let per_row = |&expr: &Expr<'p>| {
+            if expr.as_var().is_some() { 0.5 } else { 1.0 + scan.work_per_row(level, &passing.sample, expr) }
+        };
+        work += passing.cardinality.rows * local.iter().map(per_row).sum::<f64>();
+        population += passing.cardinality.rows * if among == Among::All { 1.0 } else { scan.rest_selectivity };
+        rate = if own_rate > 0.0 { rate.min(own_rate) } else { rate };
+        strata.push((scan, passing, local, own_rate));
+    }
+    // All tables are thinned to one rate: that of the sparsest sample, or what is affordable.
+    rate = rate.min((level.budget.left() / work.max(1.0)).max(MIN_GROUPED_ROWS / population.max(1.0)));
+    level.budget.spend(rate * work);
+    let hashes = level.sandbox(|| {
+        let mut hashes = Vec::new();
+        for (scan, passing, local, own_rate) in strata {
+            let table = Table { relation: &scan.member.relation, snapshot: &Snapshot::newest() };
+            let mut keys: Vec<Key> = local.into_iter().map(Key::new).collect();
+            let is_kept =
+                |part: &Part, row: usize| part.tids[row].is_some_and(|tid| rank::second(tid) < rate / own_rate);
+            for (part, row) in passing.rows().filter(|&(part, row)| rate >= own_rate || is_kept(part, row)) {
+                let mut hasher = FxHasher::default();
+                keys.iter_mut().for_each(|key| key.hash_row(part, row, table, &mut hasher));
+                hashes.push(hasher.finish());
+            }
+        }
+        hashes
+    })?;
+    Ok((Profile::of_hashes(hashes), population * base.scale()))
+}
+
+/// An expression whose values are told apart by their bytes.
+struct Key<'p> {
+    program: Program<'p>,
+    kind: Type,
+    column: Option<i16>,
+}
+
+impl<'p> Key<'p> {
+    fn new(expr: Expr<'p>) -> Self {
+        Key { program: Program::new(expr), kind: expr.kind(), column: expr.as_var().map(|var| var.column) }
+    }
+
+    fn hash_row(&mut self, part: &Part, row: usize, table: Table, hasher: &mut impl Hasher) {
+        let kind = self.kind;
+        match self.column.and_then(|column| part.value(row, column)) {
+            Some(value) => hash_value(kind, value, hasher),
+            None => _ = part.evaluate(row, &mut self.program, table, |value| hash_value(kind, value, hasher)),
+        }
+    }
+}
+
+fn hash_value(kind: Type, value: Value, hasher: &mut impl Hasher) {
+    kind.with_image(value, |image| image.hash(hasher));
 }
 
 /// The grouped expressions on this relation alone, and its columns in those on several.
-fn on_relation(grouped: &[Expr], relation: u32) -> Vec<Expr> {
-    let own = |expr: &Expr| match expr.vars().iter().all(|var| var.relation == relation) {
-        true => vec![*expr],
-        false => expr
-            .columns()
-            .into_iter()
-            .filter(|column| column.as_var().is_some_and(|var| var.relation == relation))
-            .collect(),
-    };
+fn on_relation<'p>(grouped: &[Expr<'p>], relation: u32) -> Vec<Expr<'p>> {
+    let is_own = |expr: &Expr| expr.vars().iter().all(|var| var.relation == relation);
+    let own =
+        |expr: &Expr<'p>| if is_own(expr) { vec![*expr] } else { expr.columns().into_iter().filter(is_own).collect() };
     grouped.iter().flat_map(own).collect()
 }
 
-/// The server counts 2 for each boolean, and multiplies the other columns' distinct values to some D. Of T rows that r pass
-/// the filter, it then expects D (1 - (1 - r/T)^(T/D)) groups. So one column claims the D that gives ours, and the rest 1.
+/// The server counts 2 for each boolean, and multiplies the other columns' n_distinct. So one column claims what leads it
+/// to these groups, and the rest 1.
 fn claims(rel: Rel, exprs: &[Expr], groups: f64) -> Vec<(Var, f64)> {
     let (booleans, others): (Vec<Expr>, Vec<Expr>) = exprs.iter().partition(|expr| expr.kind().is_boolean());
-    let (wanted, tuples) = (groups / 2f64.powi(booleans.len() as i32), rel.tuples().max(1.0));
-    let expected = |distinct: f64| distinct * (1.0 - (1.0 - (rel.rows() / tuples).min(1.0)).powf(tuples / distinct));
-    let (mut low, mut high) = (1.0, tuples);
-    for _ in 0..24 {
-        let middle = f64::sqrt(low * high);
-        (low, high) = if expected(middle) < wanted { (middle, high) } else { (low, middle) };
-    }
+    let distinct = distinct_for_groups(groups / 2f64.powi(booleans.len() as i32), rel.rows(), rel.tuples());
     let vars = others.iter().flat_map(|expr| expr.vars());
-    vars.enumerate().map(|(at, var)| (var, if at == 0 { high } else { 1.0 })).collect()
+    vars.enumerate().map(|(at, var)| (var, if at == 0 { distinct } else { 1.0 })).collect()
 }

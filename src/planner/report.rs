@@ -1,12 +1,11 @@
 //! Where a query's estimates came from, for `sample_explain`. The query is planned twice, without the samples and with.
 
-use super::evidence::{Evidence, NOT_SAMPLED};
-use super::groups::EVIDENCE_KEY;
-use super::{Level, Session};
+use super::evidence::{Declined, Evidence};
 use crate::pg::Local;
 use crate::pg::planner::explain::Query;
-use crate::pg::planner::{Grouping, Rel, Root};
+use crate::pg::planner::{Grouping, NewJoin, Rel, Root, RootId};
 use crate::settings;
+use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::Rc;
 
@@ -17,11 +16,17 @@ pub enum Kind {
     Grouping(Grouping),
 }
 
-/// Names the same step in both runs: the query level by its turn, the kind, and the numbers of the relations.
-type Key = (usize, Kind, Vec<u32>);
+/// Names the same step in both runs.
+#[derive(PartialEq)]
+struct Step {
+    /// The query level, by its turn.
+    level: usize,
+    kind: Kind,
+    numbers: Vec<u32>,
+}
 
 pub struct Line {
-    key: Key,
+    step: Step,
     pub relations: String,
     pub stock_rows: Option<f64>,
     pub rows: f64,
@@ -30,98 +35,114 @@ pub struct Line {
 
 impl Line {
     pub fn kind(&self) -> Kind {
-        self.key.1
+        self.step.kind
     }
 }
 
 #[derive(Default)]
 pub struct Report {
     /// Whether the samples are to be left alone.
-    pub stock: bool,
-    /// The levels in the order in which they finished their joins.
-    roots: RefCell<Vec<Root>>,
+    pub is_stock: bool,
+    /// In the order in which they finished their joins.
+    levels: RefCell<Vec<RootId>>,
     /// All joins that were tried, as the other run may choose any.
-    joins: RefCell<rustc_hash::FxHashMap<(Root, Vec<u32>), f64>>,
+    joins: RefCell<FxHashMap<(RootId, Vec<u32>), f64>>,
+    evidence: RefCell<FxHashMap<(RootId, Vec<u32>), Evidence>>,
+    /// The reason for a level's joins and groups that have no evidence of their own.
+    reasons: RefCell<FxHashMap<RootId, Declined>>,
     lines: RefCell<Vec<Line>>,
 }
 
-/// The session for the next run of the planner.
-static REQUEST: Local<Option<Rc<Session>>> = Local::new(None);
+/// The report for the next run of the planner.
+static REQUEST: Local<Option<Rc<Report>>> = Local::new(None);
 
 #[inline]
-pub fn take_request() -> Option<Rc<Session>> {
+pub fn take_request() -> Option<Rc<Report>> {
     REQUEST.with(Option::take)
 }
 
-fn plan(query: &Query, stock: bool) -> Option<Report> {
-    let session = Rc::new(Session::reporting(Report { stock, ..Report::default() }));
-    REQUEST.with(|request| *request = Some(session.clone()));
+fn plan(query: &Query, is_stock: bool) -> Rc<Report> {
+    /// Another extension's planner may never call ours, or may fail first.
+    struct Withdraw;
+    impl Drop for Withdraw {
+        fn drop(&mut self) {
+            take_request();
+        }
+    }
+    let report = Rc::new(Report { is_stock, ..Report::default() });
+    REQUEST.with(|request| *request = Some(report.clone()));
+    let _withdraw = Withdraw;
     query.plan();
-    Rc::into_inner(session)?.report
+    report
 }
 
 pub fn explain(query: &Query) -> Vec<Line> {
-    let Some((stock, live)) = plan(query, true).zip(plan(query, !settings::PLANNER.get())) else { return Vec::new() };
-    let (stock_lines, roots, joins) = (stock.lines.into_inner(), stock.roots.into_inner(), stock.joins.into_inner());
-    let mut lines = live.lines.into_inner();
+    let stock = plan(query, true);
+    let mut lines = plan(query, !settings::PLANNER.get()).lines.take();
     for line in &mut lines {
-        let (level, kind, numbers) = &line.key;
-        let join = || joins.get(&(*roots.get(*level)?, numbers.clone())).copied().filter(|_| *kind == Kind::Join);
-        line.stock_rows =
-            join().or_else(|| stock_lines.iter().find(|stock| stock.key == line.key).map(|stock| stock.rows));
+        line.stock_rows = stock.rows_of(&line.step);
     }
     lines
 }
 
 impl Report {
-    pub fn note_join(&self, root: Root, join: Rel) {
-        self.joins.borrow_mut().insert((root, root.numbers(join)), join.rows());
+    fn rows_of(&self, step: &Step) -> Option<f64> {
+        if step.kind == Kind::Join {
+            let level = *self.levels.borrow().get(step.level)?;
+            return self.joins.borrow().get(&(level, step.numbers.clone())).copied();
+        }
+        self.lines.borrow().iter().find(|line| line.step == *step).map(|line| line.rows)
     }
 
-    /// The first stage above a level's joins has those as its input.
-    pub fn note_upper(&self, root: Root, level: Option<&Level>, grouping: Option<Grouping>, input: Rel, output: Rel) {
-        let known = self.roots.borrow().iter().position(|&known| known == root);
-        let turn = known.unwrap_or(self.roots.borrow().len());
-        let add = |kind: Kind, numbers: Vec<u32>, rows: f64, otherwise: &str| {
-            let names: Vec<String> =
-                numbers.iter().filter_map(|&number| root.rel(number)).map(|rel| root.alias(rel)).collect();
-            let key = if matches!(kind, Kind::Grouping(_)) { &[EVIDENCE_KEY][..] } else { &numbers };
-            let otherwise = if self.stock { "livesample.planner is off" } else { otherwise };
-            let evidence = level.and_then(|level| level.evidence(key)).unwrap_or_else(|| match kind {
-                Kind::Scan
-                    if !self.stock
-                        && root.rel(numbers[0]).is_some_and(|rel| {
-                            level.is_some_and(|level| level.leaves_of(rel).is_ok()) && root.has_members(rel)
-                        }) =>
-                {
-                    Evidence { source: "sample: the sum of its partitions".into(), counts: None }
-                }
-                _ => Evidence::stock(otherwise),
-            });
-            self.lines.borrow_mut().push(Line {
-                key: (turn, kind, numbers),
-                relations: names.join(", "),
-                stock_rows: None,
-                rows,
-                evidence,
-            });
+    pub fn explain(&self, root: Root, numbers: Vec<u32>, evidence: Evidence) {
+        self.evidence.borrow_mut().insert((root.id(), numbers), evidence);
+    }
+
+    pub fn explain_rest(&self, root: Root, reason: Declined) {
+        self.reasons.borrow_mut().insert(root.id(), reason);
+    }
+
+    pub fn note_join(&self, root: Root, join: &NewJoin) {
+        self.joins.borrow_mut().insert((root.id(), join.numbers()), join.rows());
+    }
+
+    /// The first stage above a level's joins has those as its input. That of a set operation has none.
+    pub fn note_stage(
+        &self,
+        root: Root,
+        grouping: Option<(Grouping, Option<Evidence>)>,
+        input: Option<Rel>,
+        output: Rel,
+    ) {
+        let known = self.levels.borrow().iter().position(|&known| known == root.id());
+        let level = known.unwrap_or(self.levels.borrow().len());
+        let add = |kind: Kind, numbers: Vec<u32>, rows: f64, evidence: Option<Evidence>| {
+            let names: Vec<String> = numbers.iter().filter_map(|&it| root.rel(it)).map(|rel| root.alias(rel)).collect();
+            let reason = match self.reasons.borrow().get(&root.id()) {
+                _ if self.is_stock => Declined::Off,
+                Some(&reason) if kind != Kind::Scan => reason,
+                _ => Declined::NotSampled,
+            };
+            let evidence = evidence.unwrap_or(reason.into());
+            let step = Step { level, kind, numbers };
+            self.lines.borrow_mut().push(Line { step, relations: names.join(", "), stock_rows: None, rows, evidence });
+        };
+        let add_rel = |kind: Kind, rel: Rel| {
+            let numbers = root.numbers(rel);
+            let evidence = self.evidence.borrow().get(&(root.id(), numbers.clone())).cloned();
+            add(kind, numbers, rel.rows(), evidence);
         };
         if known.is_none() {
-            self.roots.borrow_mut().push(root);
-            for rel in root
-                .rels()
-                .filter(|rel| (rel.is_base() || rel.is_member()) && !rel.is_empty() && root.reads_table(*rel))
-            {
-                add(Kind::Scan, vec![rel.number()], rel.rows(), NOT_SAMPLED);
-            }
-            input
-                .joins_chosen()
-                .into_iter()
-                .for_each(|join| add(Kind::Join, root.numbers(join), join.rows(), NOT_SAMPLED));
+            self.levels.borrow_mut().push(root.id());
+            let scans = root.rels().filter(|&rel| (rel.is_base() || rel.is_member()) && root.is_table(rel));
+            scans.filter(|rel| !rel.is_empty()).for_each(|rel| add_rel(Kind::Scan, rel));
+            let steps = input.and_then(Rel::cheapest_path).map_or(Vec::new(), |path| path.steps());
+            let joins = steps.into_iter().filter(|step| matches!(step.node(), crate::pg::planner::Node::Join(_)));
+            joins.for_each(|join| add_rel(Kind::Join, join.rel()));
         }
-        if let Some(grouping) = grouping.filter(|&grouping| root.has_grouping(grouping)) {
-            let numbers = root.rels().filter(|rel| rel.is_base()).map(Rel::number).collect();
-            add(Kind::Grouping(grouping), numbers, output.path_rows().unwrap_or(0.0), NOT_SAMPLED);
+        if let Some((grouping, evidence)) = grouping {
+            let numbers = root.base_rels().map(Rel::number).collect();
+            add(Kind::Grouping(grouping), numbers, output.path_rows().unwrap_or(0.0), evidence);
         }
     }
 }

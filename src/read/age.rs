@@ -6,6 +6,7 @@ use crate::pg::Local;
 use crate::pg::server::{self, SECOND, Timestamp};
 use crate::shared::Handle;
 use livesample_core::writes::WriteCounts;
+use std::hash::{Hash, Hasher};
 
 /// For so long a small change may be let pass, so that a busy table is not gone through again for every plan.
 pub const GRACE: Timestamp = SECOND;
@@ -34,6 +35,33 @@ pub fn note_commit(handle: &Handle, counts: &WriteCounts) {
     }
     if pause >= GRACE / 8 {
         entry.written_at.set(now);
+    }
+}
+
+/// Under a steady load, what was learned from a sample is shared for so long.
+const STEADY_PERIOD: Timestamp = 4 * SECOND;
+
+impl Live {
+    /// Feeds `hasher` what stays the same for as long as anything learned from this sample holds. That is until a sampled
+    /// row changes, or under a steady load of small transactions for a few seconds.
+    pub fn hash_epoch(&self, hasher: &mut impl Hasher) {
+        let entry = self.handle.entry;
+        let now = server::now();
+        let since = entry.steady_since.get();
+        (self.identity(), entry.drawn_at.get(), since).hash(hasher);
+        if now - entry.written_at.get() < GRACE && now - since >= GRACE / 8 {
+            // Each table's periods start at another time, so that not all is learned anew at once.
+            ((now - since) / STEADY_PERIOD).hash(hasher);
+        } else {
+            self.handle.sample.rows_version().hash(hasher);
+        }
+        capture::with_writes(self.handle.key.relation.into(), |writes| {
+            let counts = writes.counts();
+            let bulks = (counts.inserted + counts.updated + counts.deleted) / BULK.min(self.rows / SMALL).max(2);
+            if bulks > 0 || writes.is_replaced() {
+                (std::process::id(), capture::revision(), bulks).hash(hasher);
+            }
+        });
     }
 }
 

@@ -56,36 +56,35 @@ impl Part {
     }
 }
 
-pub enum Filter {
-    And(Vec<Filter>),
-    Or(Vec<Filter>),
-    Leaf(Box<Leaf>),
+pub enum Filter<'e> {
+    And(Vec<Self>),
+    Or(Vec<Self>),
+    Leaf(Box<Leaf<'e>>),
 }
 
-pub struct Leaf {
-    expr: Expr,
-    shortcut: Option<Shortcut>,
-    program: Option<Program>,
+pub struct Leaf<'e> {
+    expr: Expr<'e>,
+    shortcut: Option<Shortcut<'e>>,
+    program: Option<Program<'e>>,
 }
 
-enum Shortcut {
+enum Shortcut<'e> {
     IsNull { column: Attno, negated: bool },
-    Compare(Attno, Comparison, Interval),
+    Compare(Attno, Comparison<'e>, Interval),
 }
 
-impl Filter {
-    /// The expression is on this relation's columns alone, and is fit for a [`Program`].
-    pub fn new(relation: &Relation, expr: Expr) -> Filter {
+impl<'e> Filter<'e> {
+    /// The expression is on one table's columns alone, and is fit for a [`Program`].
+    pub fn new(expr: Expr<'e>) -> Self {
         entry::check_stack_depth();
-        let each = |operands: Vec<Expr>| operands.into_iter().map(|operand| Filter::new(relation, operand)).collect();
+        let each = |operands: Vec<Expr<'e>>| operands.into_iter().map(Filter::new).collect();
         let shortcut = match expr.shape() {
             Shape::And(operands) => return Filter::And(each(operands)),
             Shape::Or(operands) => return Filter::Or(each(operands)),
             Shape::IsNull { column, negated } => Some(Shortcut::IsNull { column, negated }),
-            Shape::Compare(column, comparison) => relation
-                .attribute(column)
-                .and_then(|attribute| comparison.interval(&attribute.kind))
-                .map(|interval| Shortcut::Compare(column, comparison, interval)),
+            Shape::Compare(column, kind, comparison) => {
+                comparison.interval(&kind).map(|interval| Shortcut::Compare(column, comparison, interval))
+            }
             Shape::Other => None,
         };
         Filter::Leaf(Box::new(Leaf { expr, shortcut, program: None }))
@@ -121,7 +120,7 @@ impl Filter {
     }
 }
 
-impl Shortcut {
+impl Shortcut<'_> {
     /// `None` if the column is not fit for it.
     fn apply(&mut self, part: &Part, rows: &mut Bitmap) -> Option<()> {
         /// The calls that two binary searches take.
@@ -133,7 +132,10 @@ impl Shortcut {
             }
             Shortcut::Compare(column, comparison, interval) => {
                 let column = part.column(*column).filter(|column| column.sorted && !column.incomplete)?;
-                ((comparison.constants.len().saturating_sub(1)) * SEARCH_COST <= column.end() as usize).then_some(())?;
+                // The program would compare each row with half of the constants.
+                if comparison.constants.len() > 1 && rows.count() < 2 * SEARCH_COST {
+                    return None;
+                }
                 (
                     column,
                     comparison.constants.iter().flat_map(|&constant| code_ranges(column, interval, constant)).collect(),
@@ -155,11 +157,16 @@ impl Shortcut {
 fn code_ranges(column: &PackedColumn, interval: &mut Interval, constant: Value) -> Vec<Range<u32>> {
     let holds = interval.holds;
     let mut first_not = |start: u32, ordering: Ordering| {
-        let (mut low, mut high) = (start, column.end());
+        let mut low = start;
+        let mut high = column.end();
         while low < high {
             let middle = low + (high - low) / 2;
             let before = interval.compare(Value::from_packed(column.value(middle)), constant) <= ordering;
-            (low, high) = if before { (middle + 1, high) } else { (low, middle) };
+            if before {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
         }
         low
     };
@@ -174,7 +181,7 @@ fn code_ranges(column: &PackedColumn, interval: &mut Interval, constant: Value) 
         .collect()
 }
 
-impl Leaf {
+impl Leaf<'_> {
     fn run(&mut self, part: &Part, rows: &mut Bitmap, table: Table) {
         let program = self.program.get_or_insert_with(|| Program::new(self.expr));
         let (only, is_constant) = match program.inputs[..] {

@@ -118,6 +118,11 @@ impl Live {
         self.handle.id << 40 ^ self.handle.sample.remote_name(Remote::Rows)
     }
 
+    /// The rows that the sample has when it is full.
+    pub fn capacity(&self) -> u64 {
+        self.handle.entry.size.get().max(1)
+    }
+
     /// Whether `rows` is known to have been counted, not estimated.
     pub fn is_exact(&self) -> bool {
         self.handle.sample.summary().is_some_and(|summary| summary.exact)

@@ -14,9 +14,10 @@ use crate::pg::Local;
 use crate::pg::shmem::{self, LwLock, Region};
 use crate::settings;
 pub use directory::{Handle, Key};
-use livesample_core::ReadWriteLock;
 use livesample_core::arena::Arena;
-use std::hash::{BuildHasher, Hash, RandomState};
+use livesample_core::memo::Memo;
+use livesample_core::{ReadWriteLock, Word};
+use std::hash::{BuildHasher, Hash, Hasher, RandomState};
 
 /// Each process's own references into the shared memory.
 pub struct Shared {
@@ -24,6 +25,7 @@ pub struct Shared {
     pub commits: commits::Commits,
     pub prepared: prepared::Prepared,
     pub signals: signals::Signals,
+    pub memo: Memo<'static>,
     pub arena: Arena<'static, LwLock>,
     secret: RandomState,
 }
@@ -32,6 +34,11 @@ impl Shared {
     /// A hash that is the same in all processes, and that no user can find a collision of.
     pub fn fingerprint(&self, value: impl Hash) -> u64 {
         self.secret.hash_one(value)
+    }
+
+    /// For a fingerprint of many values.
+    pub fn hasher(&self) -> impl Hasher + use<> {
+        self.secret.build_hasher()
     }
 }
 
@@ -63,8 +70,14 @@ fn bytes() -> usize {
     let fixed = directory::Directory::bytes()
         + commits::Commits::bytes()
         + prepared::Prepared::bytes()
-        + signals::Signals::bytes();
+        + signals::Signals::bytes()
+        + memo_words() * size_of::<Word>();
     settings::max_memory().max(fixed + LEAST_ARENA)
+}
+
+/// A thousandth of the memory: by default, room for 16,384 things that the planner has learned.
+fn memo_words() -> usize {
+    settings::max_memory() / 1024 / size_of::<Word>()
 }
 
 fn create(mut region: Region) {
@@ -73,6 +86,7 @@ fn create(mut region: Region) {
         commits: commits::Commits::new(&mut region),
         prepared: prepared::Prepared::new(&mut region),
         signals: signals::Signals::new(&mut region),
+        memo: Memo(region.array(memo_words(), Word::default)),
         secret: RandomState::new(),
         arena: {
             let lock = region.one(LwLock::new());

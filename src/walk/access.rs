@@ -14,24 +14,24 @@ use rand::seq::IndexedRandom;
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
 
-pub struct Access {
+pub struct Access<'e> {
     pub member: Rc<Member>,
-    method: Method,
+    method: Method<'e>,
 }
 
-enum Method {
+enum Method<'e> {
     Index {
         index: Rc<Index>,
-        lookup: Box<Lookup>,
-        operands: Vec<Option<(Program, Type)>>,
+        lookup: Box<Lookup<'e>>,
+        operands: Vec<Option<(Program<'e>, Type)>>,
         matches: Matches,
         /// What the matches are of.
         key: Option<Key>,
     },
     /// Each row in the buckets stands for `weight` rows. `own` computes its keys, and `keys` those of a walk.
     Hashed {
-        own: Vec<(Program, Hasher)>,
-        keys: Vec<(Program, Hasher)>,
+        own: Vec<(Program<'e>, Hasher)>,
+        keys: Vec<(Program<'e>, Hasher)>,
         buckets: FxHashMap<u64, Vec<Tid>>,
         weight: f64,
         bucket: Option<u64>,
@@ -54,34 +54,35 @@ impl Key {
 }
 
 /// The rows that the last [`Access::seek`] found.
-pub struct Candidates<'a>(&'a Access);
+pub struct Candidates<'a>(&'a Access<'a>);
 
 impl Member {
     fn owns(&self, expr: Expr) -> bool {
         let vars = expr.vars();
-        !vars.is_empty() && vars.iter().all(|var| var.relation == self.number)
+        !vars.is_empty() && vars.iter().all(|&var| self.column(var).is_some())
     }
 
     fn is_free_of(&self, expr: Expr) -> bool {
-        expr.vars().iter().all(|var| var.relation != self.number)
+        expr.vars().iter().all(|&var| self.column(var).is_none())
     }
 }
 
-impl Access {
+impl<'e> Access<'e> {
     /// A way through each index that these clauses narrow down, the narrowest first.
-    pub fn by_index(member: &Rc<Member>, clauses: &[Expr]) -> Vec<Access> {
-        let local = |expr: Expr| member.owns(expr).then(|| member.localize(expr));
+    pub fn by_index(member: &Rc<Member>, clauses: &[Expr<'e>]) -> Vec<Self> {
+        let local = |expr: Expr<'e>| member.owns(expr).then(|| member.localize(expr));
         let covered = |index: &&Rc<Index>| {
             !index.is_partial() || index.covers(&clauses.iter().copied().filter_map(local).collect::<Vec<_>>())
         };
-        let lookup =
-            |index: &Rc<Index>| (index.clone(), index.lookup(clauses, &local, &|expr| member.is_free_of(expr)));
-        let mut lookups: Vec<_> = member.indexes().iter().filter(covered).map(lookup).collect();
+        let lookup = |index: &Rc<Index>| {
+            (index.clone(), index.lookup(&member.relation, clauses, &local, &|expr| member.is_free_of(expr)))
+        };
+        let mut lookups: Vec<_> = member.indexes.iter().filter(covered).map(lookup).collect();
         lookups.retain(|(index, lookup)| lookup.narrowness() > 0 || index.is_partial());
         lookups.sort_by_key(|(_, lookup)| std::cmp::Reverse(lookup.narrowness()));
-        let access = |(index, lookup): (Rc<Index>, Lookup)| {
-            let program = |operand: &Operand| {
-                if let Operand::Expr(expr) = operand { Some((Program::new(*expr), expr.kind())) } else { None }
+        let access = |(index, lookup): (Rc<Index>, Lookup<'e>)| {
+            let program = |operand: &Operand<'e>| {
+                if let Operand::Scalar(expr) = operand { Some((Program::new(*expr), expr.kind())) } else { None }
             };
             let operands = lookup.operands().map(program).collect();
             Access {
@@ -101,12 +102,13 @@ impl Access {
     /// A way among sampled rows, each of which stands for `weight` rows, by those clauses that are equalities.
     pub fn by_hash<'p>(
         member: &Rc<Member>,
-        clauses: &[Expr],
+        clauses: &[Expr<'e>],
         rows: impl Iterator<Item = (&'p Part, &'p Bitmap)>,
         weight: f64,
         snapshot: &Snapshot,
-    ) -> Access {
-        let (mut access, table) = (Access::hashed(member, clauses), Table { relation: &member.relation, snapshot });
+    ) -> Self {
+        let mut access = Access::hashed(member, clauses);
+        let table = Table { relation: &member.relation, snapshot };
         if let Method::Hashed { own, buckets, .. } = &mut access.method {
             for (part, row) in rows.flat_map(|(part, rows)| rows.iter().map(move |row| (part, row))) {
                 let hash =
@@ -123,8 +125,9 @@ impl Access {
     }
 
     /// The same with no rows yet.
-    pub fn hashed(member: &Rc<Member>, clauses: &[Expr]) -> Access {
-        let (mut own, mut keys) = (Vec::new(), Vec::new());
+    pub fn hashed(member: &Rc<Member>, clauses: &[Expr<'e>]) -> Self {
+        let mut own = Vec::new();
+        let mut keys = Vec::new();
         for mut sides in clauses.iter().filter_map(|clause| clause.as_hashable()) {
             sides.sort_by_key(|(expr, _)| !member.owns(*expr));
             let [(inner, inner_hasher), (outer, outer_hasher)] = sides;
@@ -155,7 +158,7 @@ impl Access {
     }
 
     /// The way through an index that seems to have the fewest entries for the member's own clauses, and about how many.
-    pub fn narrowest(member: &Rc<Member>, clauses: &[Expr], rng: &mut Random) -> Option<(Access, f64)> {
+    pub fn narrowest(member: &Rc<Member>, clauses: &[Expr<'e>], rng: &mut Random) -> Option<(Self, f64)> {
         let counted = Access::by_index(member, clauses).into_iter().map(|mut access| {
             access.seek(None, rng);
             let entries = access.candidates().count();
@@ -167,7 +170,8 @@ impl Access {
     /// Every row that may match the constants, each once.
     pub fn list(mut self, rng: &mut Random) -> Vec<Tid> {
         if let Method::Index { matches, key, .. } = &mut self.method {
-            (*matches, *key) = (Matches::exhaustive(), None);
+            *matches = Matches::exhaustive();
+            *key = None;
         }
         self.seek(None, rng);
         self.candidates().listed().unwrap_or_default().to_vec()
@@ -185,9 +189,27 @@ impl Access {
         }
     }
 
+    /// How many of its key's columns it equates with a value of the walk.
+    pub fn equalities(&self) -> usize {
+        match &self.method {
+            Method::Index { lookup, operands, .. } => operands[..lookup.equalities()]
+                .iter()
+                .flatten()
+                .filter(|(program, _)| !program.inputs.is_empty())
+                .count(),
+            Method::Hashed { keys, .. } => keys.len(),
+        }
+    }
+
     /// Whether it goes through an index that may have several rows for a walk.
     pub fn fans_out(&self) -> bool {
         matches!(&self.method, Method::Index { index, lookup, .. } if !index.finds_one(lookup))
+    }
+
+    /// The most rows that one key of the hashed rows stands for.
+    pub fn largest_bucket(&self) -> f64 {
+        let Method::Hashed { buckets, weight, .. } = &self.method else { return 0.0 };
+        buckets.values().map(Vec::len).max().unwrap_or(1) as f64 * weight
     }
 
     /// The rows that each row it can find stands for: 1 if it can find them all.
@@ -201,7 +223,8 @@ impl Access {
         let input = |var: Var| walk.map_or(Value::NULL, |walk| walk.value(var));
         match &mut self.method {
             Method::Index { index, lookup, operands, matches, key } => {
-                let (mut values, mut sought) = (Vec::new(), Key::default());
+                let mut values = Vec::new();
+                let mut sought = Key::default();
                 for operand in operands {
                     values.push(operand.as_mut().map_or(Value::NULL, |(program, kind)| {
                         let value = program.run(input);
@@ -266,6 +289,17 @@ impl<'a> Candidates<'a> {
             Method::Index { matches, .. } => matches.pick(rng),
             Method::Hashed { .. } => self.listed()?.choose(rng).copied(),
         }
+    }
+
+    /// All if there are `few` at most, else `most` at random; and how many candidates each stands for.
+    pub fn some(&self, few: usize, most: usize, rng: &mut Random) -> (Vec<Tid>, f64) {
+        let tids: Vec<Tid> = match self.listed() {
+            Some(all) if all.len() <= few => all.to_vec(),
+            Some(all) => all.choose_multiple(rng, most).copied().collect(),
+            None => (0..most).filter_map(|_| self.pick(rng)).collect(),
+        };
+        let weight = self.count() / tids.len().max(1) as f64;
+        (tids, weight)
     }
 
     /// `None` if the snapshot does not see it.

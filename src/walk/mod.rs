@@ -4,56 +4,73 @@
 //! weights are an unbiased estimate of the join's size, and the walks that survive are a weighted sample of its rows.
 
 mod access;
-mod branch;
+mod join_sample;
 mod step;
 
 use crate::pg::expr::{Expr, Var};
 use crate::pg::heap::{Heap, RowCopy};
 use crate::pg::index::Index;
+use crate::pg::program::Program;
 use crate::pg::relation::Attno;
 use crate::pg::{Relation, Snapshot, Value};
 use crate::read;
 pub use access::Access;
-pub use branch::NEARBY_WORK;
-use livesample_core::Tid;
+pub use join_sample::{Extension, JoinSample, Target};
 use livesample_core::packed::Packed;
-use std::cell::OnceCell;
+use livesample_core::{Random, Tid};
+use rand::Rng;
 use std::rc::Rc;
-pub use step::{Join, Step};
+pub use step::{NEARBY_WORK, Step};
+
+/// Of more members than this, a step looks in so many at random.
+const MAX_MEMBERS: usize = 8;
+
+/// The members to look in, and how many each stands for.
+fn some_members(members: usize, rng: &mut Random) -> (impl Iterator<Item = usize> + use<>, f64) {
+    let chosen = members.min(MAX_MEMBERS);
+    let first = if members > chosen { rng.random_range(0..members) } else { 0 };
+    ((0..chosen).map(move |turn| (first + turn * members / chosen) % members), members as f64 / chosen as f64)
+}
 
 /// A table that holds rows of one of a query's relations: that itself, or a partition or child of it.
 pub struct Member {
     pub relation: Relation,
     /// The number of the query's relation.
     pub number: u32,
+    /// The number that the planner has given to the member itself.
+    pub own_number: u32,
     /// This table's number for each column of that relation, if they differ.
-    columns: Option<Vec<Attno>>,
-    indexes: OnceCell<Vec<Rc<Index>>>,
+    pub columns: Option<Vec<Attno>>,
+    pub indexes: Vec<Rc<Index>>,
     /// For a shard, the only rows that can be had.
     pub fetched: Option<Rc<Packed>>,
 }
 
 impl Member {
+    /// With all of the table's B-trees.
     pub fn new(relation: Relation, number: u32, columns: Option<Vec<Attno>>) -> Member {
-        Member { relation, number, columns, indexes: OnceCell::new(), fetched: None }
+        let indexes = relation.btrees().into_iter().map(Rc::new).collect();
+        Member { relation, number, own_number: number, columns, indexes, fetched: None }
     }
 
     pub fn with_fetched(self, fetched: Option<Rc<Packed>>) -> Member {
         Member { fetched, ..self }
     }
 
-    pub fn column(&self, column: Attno) -> Attno {
-        self.columns.as_ref().zip(usize::try_from(column - 1).ok()).map_or(column, |(columns, at)| columns[at])
+    /// The table's own number for a column, unless that is another relation's.
+    pub fn column(&self, var: Var) -> Option<Attno> {
+        if var.relation != self.number {
+            return (var.relation == self.own_number).then_some(var.column);
+        }
+        match (&self.columns, usize::try_from(var.column - 1)) {
+            (Some(columns), Ok(at)) => Some(columns[at]),
+            _ => Some(var.column),
+        }
     }
 
-    /// An expression on the query's relation alone, as one on this table as relation 1.
-    pub fn localize(&self, expr: Expr) -> Expr {
-        expr.map_vars(|var| Var { relation: 1, column: self.column(var.column) })
-    }
-
-    /// They stay open as long as the member does, so the first call must be in the subtransaction that opened that.
-    pub fn indexes(&self) -> &[Rc<Index>] {
-        self.indexes.get_or_init(|| self.relation.btrees().into_iter().map(Rc::new).collect())
+    /// An expression on this table alone, as one on relation 1 with the table's own columns.
+    pub fn localize<'e>(&self, expr: Expr<'e>) -> Expr<'e> {
+        expr.map_vars(|var| Var { relation: 1, column: self.column(var).unwrap_or(var.column) })
     }
 
     /// This very version of a row.
@@ -79,12 +96,13 @@ pub struct Row {
 }
 
 impl Row {
-    pub fn value(&self, column: Attno) -> Value<'_> {
-        self.own_value(self.member.column(column))
+    /// `None` if the column is another relation's.
+    pub fn value(&self, var: Var) -> Option<Value<'_>> {
+        Some(self.own_value(self.member.column(var)?))
     }
 
     /// By the member's own number for the column.
-    fn own_value(&self, column: Attno) -> Value<'_> {
+    pub fn own_value(&self, column: Attno) -> Value<'_> {
         self.copy.value(&self.member.relation, column)
     }
 
@@ -123,6 +141,11 @@ impl Walk {
     }
 
     pub fn value(&self, var: Var) -> Value<'_> {
-        self.row(var.relation).map_or(Value::NULL, |row| row.value(var.column))
+        self.rows().find_map(|row| row.value(var)).unwrap_or(Value::NULL)
+    }
+
+    /// Whether a condition holds for this walk and a row of the next relation.
+    fn matches(&self, row: &Row, on: &mut Program) -> bool {
+        on.run(|var| row.value(var).unwrap_or_else(|| self.value(var))).is_true()
     }
 }

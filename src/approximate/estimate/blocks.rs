@@ -55,7 +55,7 @@ impl Blocks {
             if count <= most { (0..count).collect() } else { rand::seq::index::sample(rng, count, most).into_vec() }
         };
         Heap::new(&member.relation).for_some_visible(block, snapshot, choose, |row| {
-            if filter.run(|var| row.value(member.column(var.column))).is_true() {
+            if filter.run(|var| row.value(member.column(var).unwrap_or(var.column))).is_true() {
                 rows.push(member.row(row.copy()));
             }
         });

@@ -21,8 +21,8 @@ const WITNESS_WORK: f64 = 8000.0;
 /// A round drops routes once it takes this share of the work that the best would need. A hasty choice costs far more.
 const SHARE_OF_NEED: f64 = 1.0 / 32.0;
 
-struct Entrant {
-    route: Route,
+struct Entrant<'s> {
+    route: Route<'s>,
     tally: Tally,
     /// The work before its first trial.
     built: f64,
@@ -31,8 +31,8 @@ struct Entrant {
     is_checked: bool,
 }
 
-impl Entrant {
-    fn new(route: Route) -> Entrant {
+impl<'s> Entrant<'s> {
+    fn new(route: Route<'s>) -> Self {
         Entrant { built: route.work(), route, tally: Tally::for_comparing(), score: f64::INFINITY, is_checked: false }
     }
 
@@ -73,7 +73,7 @@ impl Entrant {
 }
 
 /// First those that start from the largest table. A ripple join is only tried from there, as it then hashes the least.
-fn routes(context: &mut Context, tables: &[Rc<Blocks>]) -> Vec<Route> {
+fn routes<'s>(context: &mut Context<'s>, tables: &[Rc<Blocks>]) -> Vec<Route<'s>> {
     let mut order: Vec<usize> = (0..tables.len()).collect();
     order.sort_by_key(|&at| std::cmp::Reverse(tables[at].count()));
     let mut routes = Vec::new();
@@ -89,7 +89,7 @@ fn routes(context: &mut Context, tables: &[Rc<Blocks>]) -> Vec<Route> {
 }
 
 /// The trials are not used again, as the winner's are likely to have been lucky.
-pub fn best(context: &mut Context, tables: &[Rc<Blocks>]) -> Route {
+pub fn best<'s>(context: &mut Context<'s>, tables: &[Rc<Blocks>]) -> Route<'s> {
     let mut entrants: Vec<Entrant> = routes(context, tables).into_iter().map(Entrant::new).collect();
     let effort = (0.05 / context.goal.max_error).clamp(0.5, 5.0);
     let is_join = tables.len() > 1 && entrants.len() > 1;

@@ -40,7 +40,7 @@ pub type Group = (OwnedValue, Vec<Estimate>);
 
 /// What all trials share.
 struct Context<'s> {
-    select: &'s Select,
+    select: &'s Select<'s>,
     goal: Goal,
     measures: Measures<'s>,
     snapshot: Snapshot,
@@ -114,7 +114,7 @@ fn from_live_sample(context: &mut Context, tables: &[Rc<Blocks>]) -> Option<Vec<
 }
 
 /// Makes a trial of each of a sample's rows.
-fn from_rows(context: &mut Context, tables: &[Rc<Blocks>], start: start::Start, rows: usize) -> Vec<Group> {
+fn from_rows<'s>(context: &mut Context<'s>, tables: &[Rc<Blocks>], start: start::Start<'s>, rows: usize) -> Vec<Group> {
     let (mut route, mut tally) = (Route::new(context, tables, 0, start), Tally::for_answer());
     (0..rows).for_each(|_| _ = route.trial(context, &mut tally));
     tally.answer(context, &route)

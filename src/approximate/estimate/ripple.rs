@@ -19,9 +19,9 @@ use std::rc::Rc;
 pub const FIRST_PAGES: u64 = 16;
 const BYTES_PER_ROW: usize = 80;
 
-pub struct Ripple {
+pub struct Ripple<'s> {
     table: Rc<Blocks>,
-    filter: Program,
+    filter: Program<'s>,
     /// How many pages have been read, and where a shuffle of them all has put others than their own.
     read: u64,
     shuffled: FxHashMap<u64, u64>,
@@ -29,9 +29,9 @@ pub struct Ripple {
     pub work: f64,
 }
 
-impl Ripple {
+impl<'s> Ripple<'s> {
     /// `filter` is the table's own.
-    pub fn new(table: &Rc<Blocks>, filter: &[Expr]) -> Ripple {
+    pub fn new(table: &Rc<Blocks>, filter: &[Expr<'s>]) -> Self {
         let filter = Program::new(Expr::and(filter));
         Ripple { table: table.clone(), filter, read: 0, shuffled: FxHashMap::default(), rows: 0, work: 0.0 }
     }

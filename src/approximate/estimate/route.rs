@@ -15,10 +15,10 @@ use std::rc::Rc;
 /// A trial that has branched into so many walks takes each of them on singly.
 const WIDEST: usize = 128;
 
-pub struct Route {
-    start: Start,
-    filter: Program,
-    legs: Vec<(Step, Option<Ripple>)>,
+pub struct Route<'s> {
+    start: Start<'s>,
+    filter: Program<'s>,
+    legs: Vec<(Step<'s>, Option<Ripple<'s>>)>,
     start_work: f64,
     /// The sum of the weights that walks have started with, and how many have.
     started: (f64, f64),
@@ -27,7 +27,7 @@ pub struct Route {
 }
 
 /// The clauses that can be checked once `table` follows the visited ones, and not before.
-pub fn clauses_for(clauses: &[Expr], table: u32, visited: &[u32]) -> Vec<Expr> {
+pub fn clauses_for<'s>(clauses: &[Expr<'s>], table: u32, visited: &[u32]) -> Vec<Expr<'s>> {
     let is_due = |clause: &Expr| {
         let tables: Vec<u32> = clause.vars().iter().map(|var| var.relation).collect();
         (visited.is_empty() || tables.contains(&table)) && tables.iter().all(|it| *it == table || visited.contains(it))
@@ -36,16 +36,16 @@ pub fn clauses_for(clauses: &[Expr], table: u32, visited: &[u32]) -> Vec<Expr> {
 }
 
 /// A way into each member by what the walk has found so far.
-fn by_index(table: &Blocks, clauses: &[Expr]) -> Option<Vec<Access>> {
+fn by_index<'s>(table: &Blocks, clauses: &[Expr<'s>]) -> Option<Vec<Access<'s>>> {
     let keyed = |member: &Rc<Member>| Access::by_index(member, clauses).into_iter().find(Access::is_keyed);
     table.members.iter().map(keyed).collect()
 }
 
-impl Route {
+impl<'s> Route<'s> {
     /// From `tables[first]` on, the next is always one that is joined to those before: one that is small or has an index
     /// for that if possible. Among those, one with a single match comes first, as a walk that has branched would look it
     /// up in each branch; and then one whose filter may end the walk early.
-    pub fn new(context: &mut Context, tables: &[Rc<Blocks>], first: usize, start: Start) -> Route {
+    pub fn new(context: &mut Context<'s>, tables: &[Rc<Blocks>], first: usize, start: Start<'s>) -> Self {
         let all = &context.select.clauses;
         let (mut rest, mut legs) = (tables.to_vec(), Vec::new());
         let mut visited = vec![rest.remove(first).number];
@@ -73,7 +73,7 @@ impl Route {
         Route { start, filter, legs, start_work: 0.0, started: (0.0, 0.0), grown_at: 0.0 }
     }
 
-    fn ripples(&self) -> impl Iterator<Item = &Ripple> {
+    fn ripples(&self) -> impl Iterator<Item = &Ripple<'s>> {
         self.legs.iter().filter_map(|(_, ripple)| ripple.as_ref().filter(|ripple| ripple.is_partial()))
     }
 

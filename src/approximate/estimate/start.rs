@@ -1,6 +1,7 @@
 //! The random rows that a trial starts from. Weighted, they are an unbiased sample of their table.
 
 use super::blocks::{Blocks, PAGE_WORK};
+use crate::pg::Value;
 use crate::pg::expr::Expr;
 use crate::pg::program::Program;
 use crate::pg::{Snapshot, transaction};
@@ -17,18 +18,18 @@ use std::rc::Rc;
 const TRIED_ROWS: usize = 64;
 const ROWS: usize = 16;
 
-pub enum Start {
+pub enum Start<'s> {
     /// The rows of the live sample that are yet to be used, and the table's number of rows.
     Live(Vec<Row>, f64),
     /// Some rows of a random page. Weighting them by how full it is spares Olken's rejections.
     Heap(Rc<Blocks>),
     /// Some entries of a random member's index, with the odds of each member.
-    Index(Vec<(Access, f64)>, WeightedIndex<f64>),
+    Index(Vec<(Access<'s>, f64)>, WeightedIndex<f64>),
 }
 
-impl Start {
+impl<'s> Start<'s> {
     /// With its number of rows. `None` unless the sample and its row count are of just what the snapshot sees.
-    pub fn live(table: &Blocks, snapshot: &Snapshot) -> Option<(Start, usize)> {
+    pub fn live(table: &Blocks, snapshot: &Snapshot) -> Option<(Self, usize)> {
         (!transaction::keeps_its_snapshot()).then_some(())?;
         let sampled = |member: &Rc<crate::walk::Member>| {
             Live::of(&member.relation).filter(Live::is_exact)?.sampled(&member.relation)
@@ -47,7 +48,7 @@ impl Start {
     }
 
     /// `None` unless the table's own clauses narrow down an index of every member.
-    pub fn index(table: &Blocks, clauses: &[Expr], rng: &mut Random) -> Option<Start> {
+    pub fn index(table: &Blocks, clauses: &[Expr<'s>], rng: &mut Random) -> Option<Self> {
         let narrowest = table.members.iter().map(|member| Access::narrowest(member, clauses, rng));
         let mut accesses = narrowest.collect::<Option<Vec<_>>>()?;
         // The counts are estimates, so even a member that seems to have no entry must get its turns.
@@ -60,7 +61,7 @@ impl Start {
 
     /// A trial's first walks, which have passed the filter, and the work done.
     pub fn draw(&mut self, filter: &mut Program, snapshot: &Snapshot, rng: &mut Random) -> (Vec<Walk>, f64) {
-        let mut passes = |row: &Row| filter.run(|var| row.value(var.column)).is_true();
+        let mut passes = |row: &Row| filter.run(|var| row.value(var).unwrap_or(Value::NULL)).is_true();
         let (mut rows, weight, work): (Vec<Row>, _, _) = match self {
             Start::Live(rows, population) => (rows.pop().into_iter().filter(passes).collect(), *population, 1.0),
             Start::Heap(table) => {

@@ -12,10 +12,10 @@ use std::cmp::Ordering;
 
 /// What is computed from each row.
 pub struct Measures<'s> {
-    keys: Vec<Program>,
+    keys: Vec<Program<'s>>,
     orders: Vec<(Type, &'s Order)>,
-    label: (Type, Program),
-    inputs: Vec<(Statistic, Program)>,
+    label: (Type, Program<'s>),
+    inputs: Vec<(Statistic, Program<'s>)>,
 }
 
 impl<'s> Measures<'s> {

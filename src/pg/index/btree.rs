@@ -35,6 +35,10 @@ mod nbtree {
         level: u32,
         pub fast_root: u32,
         pub fast_level: u32,
+        deleted_pages: u32,
+        heap_tuples: f64,
+        /// Whether equal keys may share a posting list.
+        pub all_equal_image: bool,
     }
 
     #[repr(C)]
@@ -48,7 +52,8 @@ mod nbtree {
     #[repr(C)]
     pub struct ScanInsert {
         pub heap_key_space: bool,
-        pub flags: [bool; 4],
+        pub all_equal_image: bool,
+        pub flags: [bool; 3],
         pub tid: pg_sys::ItemPointer,
         pub size: i32,
         pub keys: [std::mem::MaybeUninit<pg_sys::ScanKeyData>; pg_sys::INDEX_MAX_KEYS as usize],
@@ -65,6 +70,7 @@ pub(super) struct Root {
     level: u32,
     /// Whether equal keys are in TID order, as in any index built since PostgreSQL 12.
     heap_key_space: bool,
+    all_equal_image: bool,
 }
 
 /// Entries of an index, each standing for some number of them. An entry may be for a dead row.
@@ -133,7 +139,8 @@ impl Edge {
         let keys = [const { std::mem::MaybeUninit::uninit() }; _];
         let key = nbtree::ScanInsert {
             heap_key_space: root.heap_key_space,
-            flags: [false; 4],
+            all_equal_image: root.all_equal_image,
+            flags: [false; 3],
             tid: std::ptr::null_mut(),
             size: 0,
             keys,
@@ -177,7 +184,7 @@ const MOST_LISTED: usize = 32;
 
 impl Index {
     /// Adds the entries of a stretch to `matches`. `values` has one for each of the lookup's operands, of which only those
-    /// for an [`Operand::Expr`] matter.
+    /// for an [`Operand::Scalar`] matter.
     pub fn find(&self, lookup: &Lookup, values: &[Value], matches: &mut Matches, rng: &mut Random) {
         let list = lookup.operands().enumerate().find_map(|(at, operand)| match operand {
             Operand::AnyOf(list) => Some((at, list)),
@@ -204,9 +211,9 @@ impl Index {
         let (mut edges, mut values) = ([Edge::new(root, false), Edge::new(root, true)], values.iter().copied());
         for (equal, value) in lookup.equal.iter().zip(&mut values) {
             let value = if is_null_test(&equal.operand) { Value::NULL } else { value };
-            edges.iter_mut().for_each(|edge| edge.push(&self.columns[equal.column], Some(equal), value));
+            edges.iter_mut().for_each(|edge| edge.push(&self.column(equal.column), Some(equal), value));
         }
-        if let Some(column) = lookup.lower.as_ref().or(lookup.upper.as_ref()).map(|bound| &self.columns[bound.column]) {
+        if let Some(column) = lookup.lower.as_ref().or(lookup.upper.as_ref()).map(|bound| self.column(bound.column)) {
             let mut bounds = [&lookup.lower, &lookup.upper]
                 .map(|bound| bound.as_ref().and_then(|bound| Some((bound, values.next()?))));
             if column.is_descending() {
@@ -216,7 +223,7 @@ impl Index {
                 // An open end still stops short of the NULLs.
                 if bound.is_some() || edge.after != column.has_nulls_first() {
                     edge.push(
-                        column,
+                        &column,
                         bound.map(|(condition, _)| condition),
                         bound.map_or(Value::NULL, |(_, value)| value),
                     );
@@ -236,7 +243,12 @@ impl Index {
         // SAFETY: a B-tree's first page is its metapage.
         let read = |page| unsafe {
             let meta = &*page::contents::<nbtree::Meta>(page);
-            Root { block: meta.fast_root, level: meta.fast_level, heap_key_space: meta.version >= 4 }
+            Root {
+                block: meta.fast_root,
+                level: meta.fast_level,
+                heap_key_space: meta.version >= 4,
+                all_equal_image: meta.version >= 4 && meta.all_equal_image,
+            }
         };
         // SAFETY: as above.
         unsafe { Page::read(self.relation.raw, 0, std::ptr::null_mut()) }.locked(read)

@@ -8,19 +8,18 @@ use super::{Lock, Relation, list};
 pub use btree::Matches;
 pub use lookup::{Lookup, Operand};
 use pgrx::pg_sys::{self, Oid};
+use std::cell::OnceCell;
 
-/// An open B-tree that queries may use.
+/// An open B-tree that queries may use. It keeps no expression, so it may outlive the memory context that it was opened in.
 pub struct Index {
     relation: Relation,
-    columns: Vec<Column>,
-    /// The conditions of a partial index, on relation 1.
-    predicate: Vec<Expr>,
-    root: std::cell::OnceCell<btree::Root>,
+    root: OnceCell<btree::Root>,
 }
 
+/// One of an index's key columns.
+#[derive(Clone, Copy)]
 struct Column {
-    /// What is indexed, on relation 1.
-    expr: Expr,
+    number: usize,
     family: Oid,
     input_type: Oid,
     collation: Oid,
@@ -43,31 +42,66 @@ impl Relation {
     pub fn btrees(&self) -> Vec<Index> {
         // SAFETY: the relation is open, and the server returns a copy of its list of OIDs.
         let indexes: Vec<Oid> = unsafe { list::oids(pg_sys::RelationGetIndexList(self.raw)).collect() };
-        indexes.into_iter().filter_map(|oid| Index::new(self, Relation::open(oid, Lock::Read)?)).collect()
+        indexes.into_iter().filter_map(|oid| Index::open(oid, Lock::Read)).collect()
     }
 }
 
 impl Index {
-    fn new(table: &Relation, relation: Relation) -> Option<Index> {
-        // SAFETY: the relation is an open index, whose arrays have an element for each key column.
+    /// `None` unless it is a valid B-tree.
+    pub(super) fn open(oid: Oid, lock: Lock) -> Option<Index> {
+        let relation = Relation::open(oid, lock)?;
+        // SAFETY: every relation has its pg_class row, and an index its pg_index row.
+        let is_usable = unsafe {
+            let class = &*relation.data().rd_rel;
+            class.relam == pg_sys::BTREE_AM_OID
+                && class.relkind as u8 == pg_sys::RELKIND_INDEX
+                && (*relation.data().rd_index).indisvalid
+                // One that is being rebuilt is empty for the moment.
+                && !pg_sys::ReindexIsProcessingIndex(oid)
+        };
+        is_usable.then(|| Index { relation, root: OnceCell::new() })
+    }
+
+    fn form(&self) -> &pg_sys::FormData_pg_index {
+        // SAFETY: the relation is an open index.
+        unsafe { &*self.relation.data().rd_index }
+    }
+
+    fn width(&self) -> usize {
+        self.form().indnkeyatts as usize
+    }
+
+    fn column(&self, number: usize) -> Column {
+        assert!(number < self.width(), "a key column");
+        let data = self.relation.data();
+        // SAFETY: these arrays have an element for each key column.
         unsafe {
-            let (data, form) = (relation.data(), &*relation.data().rd_index);
-            let btree =
-                (*data.rd_rel).relam == pg_sys::BTREE_AM_OID && (*data.rd_rel).relkind as u8 == pg_sys::RELKIND_INDEX;
-            // One that is being rebuilt is empty for the moment.
-            (btree && form.indisvalid && !pg_sys::ReindexIsProcessingIndex(relation.oid())).then_some(())?;
-            let mut exprs = list::pointers(pg_sys::RelationGetIndexExpressions(relation.raw)).map(Expr);
-            let column = |(at, &number): (usize, &i16)| {
-                let expr = if number == 0 { exprs.next()? } else { Expr::column(1, &table.attribute(number)?) };
-                let (family, input_type) = (*data.rd_opfamily.add(at), *data.rd_opcintype.add(at));
-                let (collation, options) = (*data.rd_indcollation.add(at), (*data.rd_indoption.add(at)).into());
-                Some(Column { expr, family, input_type, collation, options })
-            };
-            let columns =
-                form.indkey.values.as_slice(form.indnkeyatts as usize).iter().enumerate().map_while(column).collect();
-            let predicate = list::pointers(pg_sys::RelationGetIndexPredicate(relation.raw)).map(Expr).collect();
-            Some(Index { relation, columns, predicate, root: Default::default() })
+            Column {
+                number,
+                family: *data.rd_opfamily.add(number),
+                input_type: *data.rd_opcintype.add(number),
+                collation: *data.rd_indcollation.add(number),
+                options: (*data.rd_indoption.add(number)).into(),
+            }
         }
+    }
+
+    /// What is indexed, on relation 1, in the current memory context.
+    fn keys<'a>(&self, table: &Relation) -> Vec<Expr<'a>> {
+        // SAFETY: the index has a column number for each key, and an expression for each that is 0.
+        unsafe {
+            let mut exprs = list::pointers(pg_sys::RelationGetIndexExpressions(self.relation.raw)).map(Expr::new);
+            let key = |&number: &i16| match number {
+                0 => exprs.next(),
+                _ => Some(Expr::column(1, &table.attribute(number)?)),
+            };
+            self.form().indkey.values.as_slice(self.width()).iter().map_while(key).collect()
+        }
+    }
+
+    fn predicate(&self) -> *mut pg_sys::List {
+        // SAFETY: the relation is an open index.
+        unsafe { pg_sys::RelationGetIndexPredicate(self.relation.raw) }
     }
 
     pub fn name(&self) -> String {
@@ -76,20 +110,17 @@ impl Index {
 
     /// Whether it has an entry for every row that passes these clauses, which are on relation 1.
     pub fn covers(&self, clauses: &[Expr]) -> bool {
-        let as_list = |exprs: &[Expr]| list::of(exprs.iter().map(|expr| expr.0));
         // SAFETY: takes two lists of expressions.
-        self.predicate.is_empty()
-            || unsafe { pg_sys::predicate_implied_by(as_list(&self.predicate), as_list(clauses), false) }
+        unsafe { pg_sys::predicate_implied_by(self.predicate(), list::of(clauses.iter().map(|it| it.0)), false) }
     }
 
-    /// Whether the stretch is that of one key of a unique index.
+    /// Whether the range is that of one key of a unique index.
     pub fn finds_one(&self, lookup: &Lookup) -> bool {
-        // SAFETY: the relation is an open index.
-        let form = unsafe { &*self.relation.data().rd_index };
-        form.indisunique && lookup.equal.len() == form.indnkeyatts as usize
+        let is_one_value = |operand: &Operand| matches!(operand, Operand::Scalar(_));
+        self.form().indisunique && lookup.equal.len() == self.width() && lookup.operands().all(is_one_value)
     }
 
     pub fn is_partial(&self) -> bool {
-        !self.predicate.is_empty()
+        !self.predicate().is_null()
     }
 }

@@ -1,74 +1,130 @@
-//! The planner's clauses: which can be evaluated while planning, and making the planner believe a selectivity.
+//! The planner's clauses, and the selectivities that it keeps for them.
 
 use super::{Rel, Root};
 use crate::pg::expr::Expr;
-use crate::pg::list::{self, downcast};
-use crate::pg::value::is_builtin;
-use pgrx::pg_sys::{self, JoinType::JOIN_INNER, NodeTag, Oid};
-use std::ffi::c_void;
+use crate::pg::{list, version};
+use pgrx::pg_sys::{self, JoinType::JOIN_INNER};
+use std::marker::PhantomData;
 use std::ptr::null_mut;
 
-#[derive(Clone, Copy, PartialEq)]
-pub struct Clause(pub(super) *mut pg_sys::RestrictInfo);
+/// The server's `RestrictInfo`.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Clause<'p>(pub(super) *mut pg_sys::RestrictInfo, PhantomData<&'p pg_sys::RestrictInfo>);
 
-impl Clause {
+impl<'p> Clause<'p> {
+    pub(super) fn new(clause: *mut pg_sys::RestrictInfo) -> Self {
+        Clause(clause, PhantomData)
+    }
+
     /// Those of a list that depend on a row.
     ///
     /// # Safety
     /// The list is one of clauses.
-    pub(super) unsafe fn all(clauses: *mut pg_sys::List) -> impl Iterator<Item = Clause> {
+    pub(super) unsafe fn all(clauses: *mut pg_sys::List) -> impl Iterator<Item = Self> {
         // SAFETY: as the caller promises.
-        unsafe { list::pointers(clauses) }.map(Clause).filter(|clause| !clause.data().pseudoconstant)
+        unsafe { list::pointers(clauses) }.map(Clause::new).filter(|clause| !clause.data().pseudoconstant)
     }
 
-    pub(super) fn data<'a>(self) -> &'a mut pg_sys::RestrictInfo {
-        // SAFETY: it lasts for the planner's run, and no caller keeps the reference over a call into the server.
+    pub(super) fn data(self) -> &'p mut pg_sys::RestrictInfo {
+        // SAFETY: it lasts for `'p`, and no caller keeps the reference over a call into the server.
         unsafe { &mut *self.0 }
     }
 
-    pub fn expr(self) -> Expr {
-        Expr(self.data().clause.cast())
+    pub fn expr(self) -> Expr<'p> {
+        Expr::new(self.data().clause.cast())
+    }
+
+    /// Whether it equates two things, or one with any of a list.
+    pub fn is_equality(self) -> bool {
+        let expr = self.expr();
+        // SAFETY: the node is cast by its tag, and the catalog look-up is by value.
+        unsafe {
+            let any = list::downcast::<pg_sys::ScalarArrayOpExpr, _>(expr.0, pg_sys::NodeTag::T_ScalarArrayOpExpr);
+            let operator =
+                expr.as_binary().map(|call| call.operator).or(any.filter(|any| any.useOr).map(|any| any.opno));
+            !self.data().mergeopfamilies.is_null()
+                || operator.is_some_and(|it| u32::from(pg_sys::get_oprrest(it)) == pg_sys::F_EQSEL)
+        }
+    }
+
+    /// Whether an outer join tests it on its result, as opposed to deciding by it what matches.
+    pub fn is_pushed_down(self) -> bool {
+        self.data().is_pushed_down
+    }
+
+    /// What the planner has worked out for it in an inner join, if it has.
+    pub fn known_selectivity(self) -> Option<f64> {
+        Some(self.data().norm_selec).filter(|&selectivity| selectivity >= 0.0).map(|selectivity| selectivity.min(1.0))
+    }
+
+    /// Has the planner work its selectivity and its join costs out anew, unless that would call a user's function again.
+    pub fn forget_estimates(self) {
+        let data = self.data();
+        // 15 marks a redundant clause by a selectivity above 1. That of an OR has been offset against the clauses that the
+        // planner drew from it, and its arms keep their own.
+        if data.norm_selec > 1.0 || !data.orclause.is_null() || self.expr().calls_user_function() {
+            return;
+        }
+        data.norm_selec = -1.0;
+        data.outer_selec = -1.0;
+        data.left_bucketsize = -1.0;
+        data.right_bucketsize = -1.0;
+        data.scansel_cache = null_mut();
     }
 
     /// What it bounds and whether from above, if the planner would pair it with a bound from the other side.
-    fn as_bound(self) -> Option<(Expr, bool)> {
-        let (operator, _, left, right) = self.expr().as_binary()?;
+    fn as_bound(self) -> Option<(Expr<'p>, bool)> {
+        let call = self.expr().as_binary()?;
         // SAFETY: a catalog look-up by value.
-        let less = match u32::from(unsafe { pg_sys::get_oprrest(operator) }) {
+        let less = match u32::from(unsafe { pg_sys::get_oprrest(call.operator) }) {
             pg_sys::F_SCALARLTSEL | pg_sys::F_SCALARLESEL => true,
             pg_sys::F_SCALARGTSEL | pg_sys::F_SCALARGESEL => false,
             _ => return None,
         };
-        match (left.vars().is_empty(), right.vars().is_empty()) {
-            (false, true) => Some((left, less)),
-            (true, false) => Some((right, !less)),
+        match (self.data().left_relids.is_null(), self.data().right_relids.is_null()) {
+            (false, true) => Some((call.left, less)),
+            (true, false) => Some((call.right, !less)),
             _ => None,
         }
+    }
+
+    /// Splits clauses into the groups whose selectivities the planner multiplies: all bounds on one expression together,
+    /// and any other clause alone.
+    pub fn factors(clauses: &[Self]) -> Vec<Vec<Self>> {
+        let mut factors: Vec<(Option<Expr>, Vec<Self>)> = Vec::new();
+        for &clause in clauses {
+            let bounded = clause.as_bound().map(|(bounded, _)| bounded);
+            let is_same = |other: &Option<Expr>| bounded.zip(*other).is_some_and(|(one, other)| one.is_same(other));
+            match factors.iter_mut().find(|(other, _)| is_same(other)) {
+                Some((_, factor)) => factor.push(clause),
+                None => factors.push((bounded, vec![clause])),
+            }
+        }
+        factors.into_iter().map(|(_, factor)| factor).collect()
     }
 }
 
 /// Selectivities that have been put in clauses' caches, with what they replaced.
 #[derive(Default)]
-pub struct Seeded {
-    clauses: Vec<(Clause, f64)>,
-    /// Extended statistics would take precedence.
-    hidden: Vec<(Rel, *mut pg_sys::List)>,
+pub struct Seeded<'p> {
+    clauses: Vec<(Clause<'p>, f64)>,
+    hidden: Vec<(Rel<'p>, *mut pg_sys::List)>,
 }
 
-impl Seeded {
-    pub fn hide_extended_statistics(&mut self, rel: Rel) {
-        self.hidden.push((rel, std::mem::replace(&mut rel.data().statlist, null_mut())));
+impl<'p> Seeded<'p> {
+    /// Extended statistics would take precedence over the caches.
+    pub fn hide_extended_statistics(&mut self, rel: Rel<'p>) {
+        self.hidden.push((rel, std::mem::take(&mut rel.data().statlist)));
     }
 
-    /// Makes the planner arrive at `selectivity` for these clauses together. It multiplies theirs, except that of bounds on
-    /// one expression it takes the tightest from each side, and adds those up with the NULLs, less 1.
-    pub fn seed(&mut self, root: Root, clauses: &[Clause], selectivity: f64) {
-        let bounds: Vec<Option<(Expr, bool)>> = clauses.iter().map(|clause| clause.as_bound()).collect();
-        for (at, (&clause, bound)) in clauses.iter().zip(&bounds).enumerate() {
+    /// Makes the planner arrive at `selectivity` for one of the [factors](Clause::factors). Of bounds it takes the tightest
+    /// from each side, and adds those up with the NULLs, less 1.
+    pub fn seed(&mut self, root: Root<'p>, factor: &[Clause<'p>], selectivity: f64) {
+        let first = factor.first().filter(|_| factor.len() > 1).and_then(|first| first.as_bound());
+        for (at, &clause) in factor.iter().enumerate() {
             let mut value = if at == 0 { selectivity.clamp(1e-10, 1.0) } else { 1.0 };
-            if let Some((bounded, upper)) = *bound
-                && let Some((_, first_upper)) = bounds[..at].iter().flatten().find(|(other, _)| other.is_same(bounded))
-                && upper != *first_upper
+            if let Some((bounded, first_upper)) = first
+                && clause.as_bound().is_some_and(|(_, upper)| upper != first_upper)
             {
                 // SAFETY: the expression is of this level.
                 value -= unsafe {
@@ -81,95 +137,63 @@ impl Seeded {
         }
     }
 
-    pub fn restore(self) {
-        self.clauses.into_iter().rev().for_each(|(clause, before)| clause.data().norm_selec = before);
-        self.hidden.into_iter().for_each(|(rel, statistics)| rel.data().statlist = statistics);
+    /// Puts everything back as it was.
+    pub fn restore(mut self) {
+        for (clause, before) in self.clauses.drain(..).rev() {
+            clause.data().norm_selec = before;
+        }
+        self.keep();
+    }
+
+    /// Leaves the selectivities, and brings back the extended statistics, which also serve groups.
+    pub fn keep(self) {
+        for (rel, statistics) in self.hidden {
+            rel.data().statlist = statistics;
+        }
     }
 }
 
-impl Root {
-    /// The server's own estimate for these expressions on one relation, worked out anew.
-    pub fn selectivity(self, exprs: impl IntoIterator<Item = Expr>) -> f64 {
-        // SAFETY: the expressions are of this level.
-        unsafe {
-            pg_sys::clauselist_selectivity(
-                self.0,
-                list::of(exprs.into_iter().map(|expr| expr.0)),
-                0,
-                JOIN_INNER,
-                null_mut(),
-            )
-        }
+/// A cost in calls of a simple operator.
+pub(super) fn calls(cost: f64) -> f64 {
+    // SAFETY: reads a setting.
+    cost / unsafe { pg_sys::cpu_operator_cost }.max(1e-9)
+}
+
+impl<'p> Root<'p> {
+    /// The planner's selectivity for these clauses on one relation, from their caches where those are filled.
+    pub fn selectivity(self, clauses: impl IntoIterator<Item = Clause<'p>>) -> f64 {
+        let clauses = list::of(clauses.into_iter().map(|clause| clause.0));
+        // SAFETY: the clauses are of this level.
+        unsafe { pg_sys::clauselist_selectivity(self.0, clauses, 0, JOIN_INNER, null_mut()) }
     }
 
-    /// About how many simple operators' time it takes for each row.
-    pub fn cost(self, expr: Expr) -> f64 {
+    /// What it is declared to cost for each row, in calls of a simple operator.
+    pub fn calls(self, expr: Expr<'p>) -> f64 {
         let mut cost = pg_sys::QualCost::default();
         // SAFETY: the expression is of this level.
+        unsafe { pg_sys::cost_qual_eval_node(&mut cost, expr.0, self.0) };
+        calls(cost.per_tuple)
+    }
+
+    /// Has the planner estimate all clauses between its relations anew, with statistics that it has not seen before.
+    pub fn forget_join_estimates(self) {
+        self.all_join_clauses().for_each(Clause::forget_estimates);
+    }
+
+    /// Whether making paths for its joins may call a user's function.
+    pub fn joins_call_user_function(self) -> bool {
+        self.all_join_clauses().any(|clause| clause.expr().calls_user_function())
+    }
+
+    fn all_join_clauses(self) -> impl Iterator<Item = Clause<'p>> {
+        // SAFETY: these are lists of equivalence classes and of clauses.
         unsafe {
-            pg_sys::cost_qual_eval_node(&mut cost, expr.0, self.0);
-            cost.per_tuple / pg_sys::cpu_operator_cost.max(1e-9)
+            let classes = list::pointers::<pg_sys::EquivalenceClass>(self.data().eq_classes);
+            let equalities = classes.flat_map(|class| [(*class).ec_sources, version::derived_clauses(&*class)]);
+            let clauses =
+                equalities.chain(self.base_rels().map(|rel| rel.data().joininfo)).flat_map(|it| Clause::all(it));
+            let is_join = move |clause: &Clause| self.members_of(clause.data().clause_relids).nth(1).is_some();
+            clauses.filter(is_join)
         }
     }
-
-    /// The expression with what is known now put in for its parameters and stable functions, if it is safe to evaluate on
-    /// sampled rows. That may raise an error.
-    pub fn evaluable(self, expr: Expr) -> Option<Expr> {
-        let is_plain = |node: Expr| matches!(node.tag(), NodeTag::T_Var | NodeTag::T_Const | NodeTag::T_RelabelType);
-        let plain = expr
-            .as_binary()
-            .is_some_and(|(.., left, right)| !left.any(|node| !is_plain(node)) && !right.any(|node| !is_plain(node)));
-        let folded = if plain && !expr.vars().is_empty() {
-            expr
-        } else {
-            // SAFETY: the node is cast by its tag, and the expression is of this level.
-            unsafe {
-                let with_subqueries = expr.map(|node| self.constant_subquery(downcast(node.0, NodeTag::T_Param)?));
-                // Folding would call a stable function of the user's, which the query itself might never have.
-                (!with_subqueries.any(calls_unsafe_function)).then_some(())?;
-                Expr(pg_sys::estimate_expression_value(self.0, with_subqueries.0))
-            }
-        };
-        (!folded.any(|node| !is_self_contained(node) || calls_unsafe_function(node))).then_some(folded)
-    }
-}
-
-/// Whether a node of this kind needs nothing from the executor but the values of its columns.
-fn is_self_contained(node: Expr) -> bool {
-    use NodeTag::*;
-    match node.tag() {
-        T_Var => node.as_var().is_some_and(|var| var.column > 0),
-        T_List | T_Const | T_FuncExpr | T_OpExpr | T_DistinctExpr | T_NullIfExpr | T_ScalarArrayOpExpr | T_BoolExpr => {
-            true
-        }
-        T_RelabelType | T_CoerceViaIO | T_ArrayCoerceExpr | T_CaseExpr | T_CaseWhen | T_CaseTestExpr | T_ArrayExpr => {
-            true
-        }
-        T_RowExpr | T_RowCompareExpr | T_CoalesceExpr | T_MinMaxExpr | T_NullTest | T_BooleanTest | T_FieldSelect => {
-            true
-        }
-        T_SubscriptingRef | T_SQLValueFunction => true,
-        _ => false,
-    }
-}
-
-/// Whether the node itself calls a function that is volatile, returns a set, or is written in neither C nor the server.
-fn calls_unsafe_function(node: Expr) -> bool {
-    unsafe extern "C-unwind" fn is_unsafe(function: Oid, _: *mut c_void) -> bool {
-        // SAFETY: catalog look-ups by value.
-        crate::pg::entry::enter(|| unsafe {
-            let compiled = is_builtin(function) || {
-                let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as i32, function.into());
-                !row.is_null() && {
-                    let language = u32::from((*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).prolang);
-                    pg_sys::ReleaseSysCache(row);
-                    // The OIDs of the languages "internal" and "c".
-                    matches!(language, 12 | 13)
-                }
-            };
-            Ok(!compiled || pg_sys::func_volatile(function) as u8 == b'v' || pg_sys::get_func_retset(function))
-        })
-    }
-    // SAFETY: looks at one valid node.
-    unsafe { pg_sys::check_functions_in_node(node.0, Some(is_unsafe), null_mut()) }
 }

@@ -1,16 +1,33 @@
 //! The planner's own data: query levels, their relations, clauses and paths, and column statistics.
 //!
-//! The handles are plain pointers into the memory of one run of the planner, and are not to be kept beyond it.
+//! A handle with the lifetime `'p` points into the memory of one run of the planner. What the planner may free sooner, a
+//! table that join removal drops or a join of one GEQO tour, has a type of its own that cannot leave its hook.
 
 mod clause;
+mod evaluable;
 pub mod explain;
-mod foreign;
+mod grouping;
 pub mod hooks;
-mod lookup;
-mod paths;
+mod index_scan;
+mod join_graph;
+mod join_search;
+mod path;
+mod plan;
+mod privileges;
 mod rel;
+mod repath;
+mod root;
+pub mod sandbox;
 pub mod statistics;
 
 pub use clause::{Clause, Seeded};
-pub use paths::{IndexCosting, Join, OrderedScan, ScanOrder};
-pub use rel::{Grouping, Rel, Root};
+pub use evaluable::UserFunctions;
+pub use grouping::Grouping;
+pub use index_scan::{Entries, IndexScan, ScanOrder};
+pub use join_graph::JoinKind;
+pub use join_search::{JoinSearch, NewJoin};
+pub use path::{JoinPath, Node, Path};
+pub use plan::Plan;
+pub use privileges::Visibility;
+pub use rel::{NewTable, Rel};
+pub use root::{Root, RootId};

@@ -2,6 +2,7 @@
 
 use crate::pg::heap::RowCopy;
 use crate::pg::relation::Attribute;
+use crate::pg::value::Type;
 use crate::pg::{Lock, Relation, Value};
 use pgrx::pg_sys::{self, Datum, Oid};
 
@@ -52,7 +53,7 @@ impl Statistics {
         figures: &Figures,
         analyzed: Option<&Analyzed>,
     ) -> Option<Statistics> {
-        let catalog = Relation::open(pg_sys::StatisticRelationId, Lock::Read)?;
+        let catalog = Relation::open_briefly(pg_sys::StatisticRelationId, Lock::Read)?;
         let (descriptor, first_slot) = (catalog.data().rd_att, pg_sys::Anum_pg_statistic_stakind1 as usize - 1);
         let float = |number: f64| Datum::from((number as f32).to_bits() as i32);
         // SAFETY: the arrays are built with their elements' own types, and the row with a value for each of the columns.
@@ -136,15 +137,18 @@ impl Statistics {
         }
     }
 
-    /// The same, but for claiming this many distinct values.
-    pub fn with_distinct(&self, distinct: f64) -> Statistics {
-        // SAFETY: the row is valid, and only its copy is changed.
-        unsafe {
-            let mut copy = RowCopy::of(&self.0.tuple);
-            (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(&mut copy.tuple)).stadistinct =
-                distinct as f32;
-            Statistics(copy)
-        }
+    /// A row that says nothing but that there are so many distinct values.
+    pub fn claiming(distinct: f64) -> Option<Statistics> {
+        let figures = Figures {
+            null_fraction: 0.0,
+            width: 0,
+            distinct,
+            common: Vec::new(),
+            histogram: Vec::new(),
+            correlation: None,
+        };
+        let attribute = Attribute { number: 0, kind: Type::by_oid(pg_sys::INT4OID), analyzed: true };
+        Statistics::new(Oid::INVALID, &attribute, &figures, None)
     }
 
     pub fn bytes(&self) -> usize {

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, NodeTag, RTEKind};
 
 /// # Safety
 /// The query has been analyzed.
-pub unsafe fn read(query: &pg_sys::Query) -> Result<(Vec<Table>, Vec<Expr>)> {
+pub unsafe fn read(query: &pg_sys::Query) -> Result<(Vec<Table>, Vec<Expr<'_>>)> {
     // SAFETY: the nodes of a join tree are cast by their tags, and a reference is to an entry of the range table.
     unsafe {
         let entries: Vec<*mut pg_sys::RangeTblEntry> = list::pointers(query.rtable).collect();
@@ -30,7 +30,7 @@ pub unsafe fn read(query: &pg_sys::Query) -> Result<(Vec<Table>, Vec<Expr>)> {
             return Err(Error::cannot_estimate("a query without FROM"));
         }
         tables.reverse();
-        Ok((tables, conditions.into_iter().rev().filter(|node| !node.is_null()).map(Expr).collect()))
+        Ok((tables, conditions.into_iter().rev().filter(|node| !node.is_null()).map(Expr::new).collect()))
     }
 }
 
@@ -49,13 +49,13 @@ fn table(number: u32, entry: &pg_sys::RangeTblEntry) -> Result<Table> {
 ///
 /// # Safety
 /// The expression and the tables are the query's.
-pub unsafe fn resolve(query: *mut pg_sys::Query, tables: &[Table], expr: Expr) -> Expr {
+pub unsafe fn resolve<'q>(query: *mut pg_sys::Query, tables: &[Table], expr: Expr<'q>) -> Expr<'q> {
     // SAFETY: as the caller promises. Analysis has locked the tables.
     unsafe {
         let expand = |node, table: &Table| match Relation::open(table.oid, Lock::Held) {
             Some(relation) => version::expand_virtual_columns(node, relation.raw, table.number),
             None => node,
         };
-        Expr(tables.iter().fold(version::flatten_aliases(query, expr.0), expand))
+        Expr::new(tables.iter().fold(version::flatten_aliases(query, expr.0), expand))
     }
 }

@@ -14,15 +14,15 @@ use std::ffi::c_char;
 use std::ptr::null_mut;
 
 /// Its expressions are fit for a [`Program`](super::program::Program).
-pub struct Select {
+pub struct Select<'q> {
     pub tables: Vec<Table>,
     /// The conditions of its joins and of WHERE, all of which a row must meet.
-    pub clauses: Vec<Expr>,
+    pub clauses: Vec<Expr<'q>>,
     /// What it groups by. A type that cannot be sorted has no order.
-    pub keys: Vec<(Expr, Option<Order>)>,
+    pub keys: Vec<(Expr<'q>, Option<Order>)>,
     /// A `jsonb` object that names a row's group.
-    pub label: Expr,
-    pub aggregates: Vec<Aggregate>,
+    pub label: Expr<'q>,
+    pub aggregates: Vec<Aggregate<'q>>,
     /// Gives a row for each group: its label, its number of rows, and each aggregate as a `float8`.
     pub exact: Plan,
 }
@@ -35,16 +35,16 @@ pub struct Table {
     pub inherits: bool,
 }
 
-pub struct Aggregate {
+pub struct Aggregate<'q> {
     pub name: String,
     pub statistic: Statistic,
     /// A `float8`, or anything for a count. It is NULL for a row that does not take part.
-    pub input: Expr,
+    pub input: Expr<'q>,
 }
 
-impl Select {
+impl<'q> Select<'q> {
     /// Raises the server's error if the caller may not run it.
-    pub fn parse(sql: &str) -> Result<Select> {
+    pub fn parse(sql: &'q str) -> Result<Self> {
         let source = text::to_server(sql);
         // SAFETY: the parser returns a list of statements, and analysis a query whose nodes are cast by their tags.
         parse::pointing_into(source, || unsafe {
@@ -56,7 +56,7 @@ impl Select {
             targets::read(exact)?.select_in(&mut *exact);
             let exact = Plan::new(exact, source);
             exact.check_privileges();
-            let planned = |expr: Expr| from::resolve(query, &tables, expr).folded();
+            let planned = |expr: Expr<'q>| from::resolve(query, &tables, expr).folded();
             Ok(Select {
                 clauses: planned(Expr::and(&conditions)).conjuncts(),
                 label: planned(targets.label),

@@ -11,30 +11,30 @@ use livesample_core::estimate::Statistic;
 use pgrx::pg_sys::{self, NodeTag, Oid, TargetEntry};
 use std::ptr::null_mut;
 
-pub struct Targets {
-    pub keys: Vec<(Expr, Option<Order>)>,
-    pub label: Expr,
+pub struct Targets<'q> {
+    pub keys: Vec<(Expr<'q>, Option<Order>)>,
+    pub label: Expr<'q>,
     /// Each with its call.
-    pub aggregates: Vec<(Expr, Aggregate)>,
+    pub aggregates: Vec<(Expr<'q>, Aggregate<'q>)>,
     grouped: Vec<*mut TargetEntry>,
 }
 
 /// # Safety
 /// The query has been analyzed.
-pub unsafe fn read(query: *mut pg_sys::Query) -> Result<Targets> {
+pub unsafe fn read<'q>(query: *mut pg_sys::Query) -> Result<Targets<'q>> {
     // SAFETY: as the caller promises; nodes are cast by their tags.
     unsafe {
         let (mut keys, mut grouped) = (Vec::new(), Vec::new());
         for clause in list::pointers::<pg_sys::SortGroupClause>((*query).groupClause) {
             let target = pg_sys::get_sortgroupclause_tle(clause, (*query).targetList);
-            let (key, less) = (Expr((*target).expr.cast()), (*clause).sortop);
+            let (key, less) = (Expr::new((*target).expr.cast()), (*clause).sortop);
             keys.push((key, (less != Oid::INVALID).then(|| Order::by(less, key.kind().collation))));
             grouped.push(target);
         }
         let (mut aggregates, mut label, mut names) = (Vec::new(), Vec::new(), Vec::new());
         let targets = list::pointers::<TargetEntry>((*query).targetList);
         for target in targets.filter(|&target| !(*target).resjunk || grouped.contains(&target)) {
-            let expr = Expr((*target).expr.cast());
+            let expr = Expr::new((*target).expr.cast());
             let stem = name(query, &*target);
             let mut candidates = std::iter::once(stem.clone()).chain((2..).map(|number| format!("{stem}_{number}")));
             let name = candidates.find(|name| !names.contains(name)).unwrap_or_default();
@@ -55,7 +55,8 @@ pub unsafe fn read(query: *mut pg_sys::Query) -> Result<Targets> {
         let function = if label.is_empty() { pg_sys::F_JSONB_BUILD_OBJECT_ } else { pg_sys::F_JSONB_BUILD_OBJECT_ANY };
         let (function, none) = (function.into(), Oid::INVALID);
         let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
-        let label = Expr(pg_sys::makeFuncExpr(function, pg_sys::JSONBOID, list::of(label), none, none, form).cast());
+        let label =
+            Expr::new(pg_sys::makeFuncExpr(function, pg_sys::JSONBOID, list::of(label), none, none, form).cast());
         Ok(Targets { keys, label, aggregates, grouped })
     }
 }
@@ -68,7 +69,7 @@ unsafe fn name(query: *mut pg_sys::Query, target: &TargetEntry) -> String {
     // SAFETY: the target is the query's, and so is the range table entry of its column.
     unsafe {
         let column = || {
-            let var = Expr(crate::pg::version::flatten_aliases(query, target.expr.cast())).as_var()?;
+            let var = Expr::new(crate::pg::version::flatten_aliases(query, target.expr.cast())).as_var()?;
             let entry = list::pointers((*query).rtable).nth(var.relation as usize - 1)?;
             text::from_server(pg_sys::get_rte_attribute_name(entry, var.column))
         };
@@ -78,7 +79,7 @@ unsafe fn name(query: *mut pg_sys::Query, target: &TargetEntry) -> String {
 
 /// # Safety
 /// `call` is part of an analyzed query.
-unsafe fn aggregate(name: String, call: &pg_sys::Aggref) -> Result<Aggregate> {
+unsafe fn aggregate(name: String, call: &pg_sys::Aggref) -> Result<Aggregate<'_>> {
     // SAFETY: an aggregate's arguments are target entries, and its direct arguments are expressions.
     unsafe {
         let function = text::from_server(pg_sys::get_func_name(call.aggfnoid)).unwrap_or_default();
@@ -96,8 +97,8 @@ unsafe fn aggregate(name: String, call: &pg_sys::Aggref) -> Result<Aggregate> {
         }
         let input = match list::pointers::<TargetEntry>(call.args).next() {
             None => Expr::and(&[]),
-            Some(argument) if statistic == Statistic::Count => Expr((*argument).expr.cast()),
-            Some(argument) => as_float(Expr((*argument).expr.cast())),
+            Some(argument) if statistic == Statistic::Count => Expr::new((*argument).expr.cast()),
+            Some(argument) => as_float(Expr::new((*argument).expr.cast())),
         };
         Ok(Aggregate {
             name,
@@ -114,7 +115,7 @@ unsafe fn aggregate(name: String, call: &pg_sys::Aggref) -> Result<Aggregate> {
 unsafe fn fraction(call: &pg_sys::Aggref) -> Result<f64> {
     // SAFETY: this aggregate has one direct argument, and one clause that sorts.
     unsafe {
-        let given = list::pointers(call.aggdirectargs).next().map(|node| Expr(node).folded());
+        let given = list::pointers(call.aggdirectargs).next().map(|node| Expr::new(node).folded());
         let given =
             given.filter(|expr| expr.kind().oid == pg_sys::FLOAT8OID).and_then(|expr| expr.as_constant()?.as_float());
         let fraction =
@@ -130,7 +131,9 @@ unsafe fn fraction(call: &pg_sys::Aggref) -> Result<f64> {
 
 fn as_float(number: Expr) -> Expr {
     // SAFETY: every type of number has this cast, so the missing parse state is not needed for an error.
-    Expr(unsafe { pg_sys::coerce_to_specific_type(null_mut(), number.0, pg_sys::FLOAT8OID, c"aggregate".as_ptr()) })
+    Expr::new(unsafe {
+        pg_sys::coerce_to_specific_type(null_mut(), number.0, pg_sys::FLOAT8OID, c"aggregate".as_ptr())
+    })
 }
 
 /// `CASE WHEN condition THEN result END`.
@@ -151,10 +154,10 @@ unsafe fn only_if(condition: *mut pg_sys::Expr, result: Expr) -> Expr {
         defresult: unsafe { pg_sys::makeNullConst(kind.oid, kind.modifier, kind.collation) }.cast(),
         location: -1,
     };
-    Expr(memory::palloc(case).cast())
+    Expr::new(memory::palloc(case).cast())
 }
 
-impl Targets {
+impl Targets<'_> {
     /// Makes their query select the label, the number of rows and the aggregates, in the order of the keys.
     ///
     /// # Safety
@@ -171,7 +174,8 @@ impl Targets {
             location: -1,
             ..Default::default()
         };
-        let numbers = std::iter::once(Expr(memory::palloc(count).cast())).chain(self.aggregates.iter().map(|it| it.0));
+        let numbers =
+            std::iter::once(Expr::new(memory::palloc(count).cast())).chain(self.aggregates.iter().map(|it| it.0));
         let selected: Vec<Expr> = std::iter::once(self.label).chain(numbers.map(as_float)).collect();
         // SAFETY: the entries are numbered in order, and the keys keep the references that the clauses have to them.
         unsafe {

@@ -4,7 +4,7 @@ mod planner;
 mod scram;
 
 use pgrx::pg_sys::{self, Oid};
-pub use planner::{PARENT_TUPLES_ARE_FILTERED, all_rows_selectable, grouping_clauses, make_scan_paths};
+pub use planner::*;
 pub use scram::{ScramKeys, scram_keys};
 use std::ffi::{c_char, c_int, c_void};
 
@@ -33,6 +33,7 @@ macro_rules! guarded {
         }
     )*};
 }
+use guarded;
 
 guarded! {
     fn RegisterTimeout(id: c_int, handler: unsafe extern "C" fn()) -> c_int;

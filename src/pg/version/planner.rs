@@ -1,7 +1,7 @@
 //! How the planner differs between versions.
 
 use pgrx::pg_sys::{self, Bitmapset, List, PlannerInfo, RelOptInfo};
-use std::ffi::{c_char, c_void};
+use std::ffi::{c_char, c_int, c_void};
 use std::sync::LazyLock;
 
 /// Whether a relation with members has its rows after the filter for its `tuples`, and not their sum before it.
@@ -54,4 +54,58 @@ pub unsafe fn all_rows_selectable(root: *mut PlannerInfo, number: pg_sys::Index,
         LazyLock::new(|| unsafe { dlsym(std::ptr::null_mut(), c"all_rows_selectable".as_ptr()) });
     // SAFETY: as the caller promises, and the closure has nothing to drop.
     FUNCTION.is_some_and(|function| unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| function(root, number, columns)) })
+}
+
+/// The equalities that the planner has derived from a class.
+pub fn derived_clauses(class: &pg_sys::EquivalenceClass) -> *mut List {
+    cfg_select! {
+        feature = "pg18" => class.ec_derives_list,
+        _ => class.ec_derives,
+    }
+}
+
+/// The number that an outer join has in sets of relations, from 16 on.
+pub fn outer_join_number(join: &pg_sys::SpecialJoinInfo) -> Option<u32> {
+    cfg_select! {
+        feature = "pg15" => { _ = join; None }
+        _ => Some(join.ojrelid).filter(|&number| number != 0),
+    }
+}
+
+/// Whether two clauses are one condition of the query.
+pub fn are_copies(one: &pg_sys::RestrictInfo, other: &pg_sys::RestrictInfo) -> bool {
+    cfg_select! {
+        feature = "pg15" => std::ptr::eq(one, other),
+        _ => one.rinfo_serial == other.rinfo_serial,
+    }
+}
+
+/// The equalities that join `inner` to `outer`.
+///
+/// # Safety
+/// `inner` is a FROM item of the level `root`, and `all` is the union of it and `outer`.
+pub unsafe fn implied_equalities(
+    root: *mut PlannerInfo,
+    all: pg_sys::Relids,
+    outer: pg_sys::Relids,
+    inner: *mut RelOptInfo,
+) -> *mut List {
+    // SAFETY: as the caller promises.
+    unsafe {
+        cfg_select! {
+            feature = "pg15" => pg_sys::generate_join_implied_equalities(root, all, outer, inner),
+            _ => pg_sys::generate_join_implied_equalities(root, all, outer, inner, std::ptr::null_mut()),
+        }
+    }
+}
+
+super::guarded! {
+    fn geqo(root: *mut PlannerInfo, levels: c_int, inputs: *mut List) -> *mut RelOptInfo;
+    fn have_relevant_joinclause(root: *mut PlannerInfo, one: *mut RelOptInfo, other: *mut RelOptInfo) -> bool;
+}
+
+unsafe extern "C-unwind" {
+    /// Declared again, for a hook that is to pass an error on as it is.
+    #[link_name = "standard_ExecutorStart"]
+    pub fn start_executor(query: *mut pg_sys::QueryDesc, flags: c_int);
 }

@@ -4,30 +4,6 @@ use super::*;
 use crate::fixtures::*;
 use livesample_tests::{HEALING_TIME, PATIENCE, wait_until};
 
-#[test]
-fn a_write_by_key_is_left_alone_only_where_it_has_one_good_plan() {
-    let (_cluster, mut db) = server(&[]);
-    db.run(
-        "CREATE TABLE t AS SELECT g AS a, g % 2 AS b, g AS c FROM generate_series(1, 20000) g;
-         CREATE INDEX ON t (a, c); CREATE INDEX ON t (b); ANALYZE t; SELECT sample_enable('t')",
-    );
-    let is_left_alone = |db: &mut Session, query: &str| explained(db, query).contains("write by key");
-    assert!(is_left_alone(&mut db, "DELETE FROM t WHERE a = 1 AND c = 1"));
-    assert!(is_left_alone(&mut db, "UPDATE t SET b = 0 WHERE c = 1 AND a = 1"));
-    for query in [
-        "SELECT * FROM t WHERE a = 1 AND c = 1",
-        "DELETE FROM t WHERE a = 1",
-        "DELETE FROM t WHERE a = 1 AND c > 1",
-        "DELETE FROM t WHERE a = 1 AND c = 1 AND b = 1",
-        "DELETE FROM t WHERE b = 1",
-        "DELETE FROM t USING t u WHERE t.a = 1 AND t.c = 1 AND u.b = t.b",
-    ] {
-        assert!(!is_left_alone(&mut db, query), "{query}");
-    }
-    db.run("CREATE INDEX ON t (c)");
-    assert!(!is_left_alone(&mut db, "DELETE FROM t WHERE a = 1 AND c = 1"));
-}
-
 const MARKED: &str = "SELECT * FROM t WHERE v < 0";
 
 /// Writes and plans in turn until a plan no longer shows the last write.

@@ -2,6 +2,7 @@
 
 use super::values::Values;
 use crate::pg::planner::statistics::{Analyzed, Figures, Statistics};
+use crate::pg::planner::{UserFunctions, sandbox};
 use crate::pg::relation::{Attno, Attribute};
 use crate::pg::{Local, Lock, Oid, Relation, Value, memory};
 use crate::read::{self, Age, Columns, Live};
@@ -170,14 +171,8 @@ impl Subject {
     }
 }
 
-/// The mean width of a column of variable length. `guarded` is to run what reads the sample.
-pub fn width(
-    table: Oid,
-    live: &Live,
-    column: Attno,
-    is_allowed: impl FnOnce() -> bool,
-    guarded: impl FnOnce(&mut dyn FnMut() -> Option<i32>) -> Option<i32>,
-) -> Option<i32> {
+/// The mean width of a column of variable length.
+pub fn width(table: Oid, live: &Live, column: Attno, is_allowed: impl FnOnce() -> bool) -> Option<i32> {
     let relation = Relation::open(table, Lock::Held)?;
     let attribute =
         relation.attribute(column).filter(|attribute| attribute.kind.has_variable_length() && is_allowed())?;
@@ -187,11 +182,13 @@ pub fn width(
     known.map(|(_, width)| width).unwrap_or_else(|| {
         /// A mean needs few rows.
         const ROWS: f64 = 256.0;
-        let width = guarded(&mut || {
+        let width = sandbox::run(UserFunctions::Refused, || {
             let (columns, mut values) = (read::current(&relation, live)?, Values::default());
             values.add(&columns, column, ROWS / columns.sampled as f64)?;
             Some(values.width(&attribute)).filter(|&width| width > 0)
-        });
+        })
+        .ok()
+        .flatten();
         with_cached(table, size_of::<Age>(), |cached| cached.widths.insert(column, (age, width)));
         width
     })

@@ -1,6 +1,6 @@
 //! A uniform sample of a column, as its distinct values and their counts.
 
-use super::scan::rank;
+use super::super::scan::rank;
 use crate::pg::Value;
 use crate::pg::relation::{Attno, Attribute};
 use crate::read::Columns;
@@ -36,7 +36,7 @@ impl<'a> Values<'a> {
             let (column, first_row) = (part.column(column)?, self.rows.len());
             let mut counts = vec![0; column.end() as usize];
             let rows = part.live.iter().filter_map(|row| Some((column.codes[row], part.tids[row]?)));
-            for (code, tid) in rows.filter(|&(_, tid)| share >= 1.0 || rank(tid) < share) {
+            for (code, tid) in rows.filter(|&(_, tid)| share >= 1.0 || rank::first(tid) < share) {
                 counts[code as usize] += 1;
                 self.rows.extend((code >= FIRST).then_some((code as usize, tid)));
             }
@@ -88,10 +88,9 @@ impl<'a> Values<'a> {
 
     /// Between the order of the values and that of the rows in the heap.
     pub fn correlation(&self) -> Option<f64> {
-        // Thinned by another rank than the rows were chosen by, which would not be independent of it.
         let share = CORRELATED_ROWS as f64 / self.rows.len() as f64;
         let mut by_value: Vec<(usize, Tid)> =
-            self.rows.iter().copied().filter(|&(_, tid)| (rank(tid) * 1e6).fract() < share).collect();
+            self.rows.iter().copied().filter(|&(_, tid)| rank::second(tid) < share).collect();
         by_value.sort_unstable();
         let mut rows: Vec<(Tid, usize)> = by_value.into_iter().map(|(_, tid)| tid).zip(0..).collect();
         rows.sort_unstable();

@@ -1,0 +1,3 @@
+//! The constants that trade work against accuracy, each with its reason. None of them decides whether a result is right.
+
+pub mod planner;

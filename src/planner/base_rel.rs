@@ -1,0 +1,165 @@
+//! A FROM item as the tables that hold its rows: itself, its partitions, or the arms of a UNION ALL.
+
+use super::evidence::{Declined, Evidence, Source};
+use super::level::{QueryLevel, Revision};
+use super::scan::{Scan, rank};
+use crate::pg::Snapshot;
+use crate::pg::expr::Var;
+use crate::pg::planner::Rel;
+use crate::pg::relation::Attno;
+use crate::walk::JoinSample;
+use livesample_core::cardinality::Cardinality;
+use livesample_core::tuning::planner::{FETCH, MAX_PARTITIONS, SETUP};
+use rustc_hash::FxHashMap;
+use std::cell::RefCell;
+
+pub struct BaseRel<'p> {
+    pub rel: Rel<'p>,
+    /// Those of its tables that are examined.
+    pub scans: Vec<Scan<'p>>,
+    /// And those that they stand for.
+    others: Vec<Rel<'p>>,
+    /// Why one of its parts cannot be read, if one cannot.
+    gap: Option<Declined>,
+    checked: RefCell<FxHashMap<Attno, Result<(), Declined>>>,
+}
+
+impl<'p> BaseRel<'p> {
+    pub fn new(level: &QueryLevel<'p>, rel: Rel<'p>) -> Result<Self, Declined> {
+        let leaves = level.root.leaves(rel);
+        let affordable = (level.budget.left() / (4.0 * SETUP)) as usize;
+        let (examined, others) = spread(leaves, affordable.clamp(4, MAX_PARTITIONS));
+        let mut base = BaseRel { rel, scans: Vec::new(), others, gap: None, checked: RefCell::default() };
+        for leaf in examined {
+            match Scan::new(level, rel, leaf) {
+                Ok(scan) => base.scans.push(scan),
+                Err(reason) => {
+                    base.gap = Some(reason);
+                    level.revise(vec![leaf.number()], reason.into());
+                }
+            }
+        }
+        if base.scans.is_empty() { Err(base.gap.unwrap_or(Declined::NotSampled)) } else { Ok(base) }
+    }
+
+    /// Whether its scans stand for all of its rows, as joins and groups need.
+    pub fn check_whole(&self) -> Result<(), Declined> {
+        if self.rel.is_lateral() { Err(Declined::Lateral) } else { self.gap.map_or(Ok(()), Err) }
+    }
+
+    /// Its rows over those of the tables that are examined.
+    pub fn scale(&self) -> f64 {
+        let examined: f64 = self.scans.iter().map(|scan| scan.rel.tuples()).sum();
+        1.0 + self.others.iter().map(|other| other.tuples()).sum::<f64>() / examined.max(1.0)
+    }
+
+    /// Whether each of its tables has this column of the FROM item, and the user may read it.
+    pub fn check_column(&self, level: &QueryLevel<'p>, var: Var) -> Result<(), Declined> {
+        let check = |scan: &Scan| match scan.member.column(var).filter(|&column| column > 0) {
+            None => Err(Declined::NotEvaluable),
+            Some(column) => scan.check_columns(level, &[column]),
+        };
+        *self.checked.borrow_mut().entry(var.column).or_insert_with(|| self.scans.iter().try_for_each(check))
+    }
+
+    /// The rows that pass its filter.
+    pub fn cardinality(&self, level: &QueryLevel<'p>) -> Result<Cardinality, Declined> {
+        let mut sum = Cardinality::exact(0.0);
+        for scan in &self.scans {
+            sum = sum.plus(scan.finding(level)?.cardinality.scaled(scan.rest_selectivity));
+        }
+        Ok(if self.others.is_empty() { sum } else { sum.scaled(self.scale()).blurred(1.0 / MAX_PARTITIONS as f64) })
+    }
+
+    /// Up to `size` of the rows that pass its filter, for walks to start from.
+    pub fn starts(&self, level: &QueryLevel<'p>, size: usize) -> Result<JoinSample, Declined> {
+        self.check_whole()?;
+        let mut population = self.cardinality(level)?;
+        if self.scans.iter().any(|scan| scan.rest_selectivity < 1.0) {
+            population = population.blurred(f64::EPSILON.sqrt());
+        }
+        // A row that stands for more rows gets a smaller key. Below the least limit, all tables are sampled at one rate.
+        let mut rows = Vec::new();
+        let mut limit = 1.0f64;
+        for scan in &self.scans {
+            let finding = scan.finding(level)?;
+            let tids = scan.tids(&finding);
+            let weight = (finding.cardinality.rows / tids.len().max(1) as f64).max(1.0);
+            limit = limit.min(1.0 / weight);
+            rows.extend(tids.into_iter().map(|tid| (rank::second(tid) / weight, &scan.member, tid)));
+        }
+        rows.retain(|row| row.0 < limit);
+        if rows.len() > size {
+            rows.select_nth_unstable_by(size, |left, right| left.0.total_cmp(&right.0));
+            rows.truncate(size);
+        }
+        rows.sort_unstable_by(|left, right| left.0.total_cmp(&right.0));
+        level.budget.spend(rows.len() as f64 * FETCH);
+        let fetch = || rows.iter().map(|(_, member, tid)| member.fetch(*tid, &Snapshot::newest())).collect();
+        Ok(JoinSample::of_rows(level.sandbox(fetch)?, population))
+    }
+}
+
+impl<'p> QueryLevel<'p> {
+    /// Checks PostgreSQL's estimates for a FROM item and its partitions.
+    pub fn revise_scans(&self, rel: Rel<'p>) {
+        let leaves = self.root.leaves(rel);
+        let is_sampled = |leaf: &Rel| self.tables.live(self.root, *leaf).is_some();
+        if !leaves.iter().any(is_sampled) {
+            return;
+        } else if leaves.iter().all(|leaf| leaf.filter().next().is_none()) {
+            for leaf in leaves.into_iter().filter(is_sampled) {
+                self.revise(vec![leaf.number()], Revision { rows: None, evidence: Source::RowCount.into() });
+            }
+        } else if let Ok(base) = self.base_rel(rel) {
+            self.revise_leaves(&base);
+        }
+        self.sum_members(rel);
+    }
+
+    fn revise_leaves(&self, base: &BaseRel<'p>) {
+        let [mut revised, mut prior] = [0.0; 2];
+        for (at, scan) in base.scans.iter().enumerate().filter(|(_, scan)| scan.is_sampled()) {
+            let revision = scan.revise(self).unwrap_or_else(Revision::from);
+            // A range of the partition key cuts only the first and the last.
+            if at > 0 && at + 1 < base.scans.len() {
+                revised += revision.rows.unwrap_or(scan.rel.rows());
+                prior += scan.rel.rows();
+            }
+            self.revise(vec![scan.rel.number()], revision);
+        }
+        let tuples: f64 = base.scans.iter().skip(1).rev().skip(1).map(|scan| scan.rel.tuples()).sum();
+        for other in base.others.iter().filter(|_| revised != prior && tuples > 0.0) {
+            let rows = Some(other.tuples() * revised / tuples);
+            self.revise(vec![other.number()], Revision { rows, evidence: Source::OtherPartitions.into() });
+        }
+    }
+
+    /// Returns its rows.
+    fn sum_members(&self, rel: Rel<'p>) -> f64 {
+        if self.root.has_members(rel) {
+            let members = self.root.members(rel);
+            let sum: f64 = members.iter().map(|&member| self.sum_members(member)).sum();
+            let is_revised = members.iter().any(|&member| self.revised_rows(member).is_some());
+            let evidence = Evidence::from(Source::Partitions);
+            self.revise(vec![rel.number()], Revision { rows: is_revised.then_some(sum), evidence });
+        }
+        self.revised_rows(rel).map_or(rel.rows(), |rows| rows.round().max(1.0))
+    }
+}
+
+/// Splits tables into about `most` to examine, and the others. Those are the first, the last, and some at even steps through
+/// the rows between.
+fn spread(leaves: Vec<Rel>, most: usize) -> (Vec<Rel>, Vec<Rel>) {
+    if leaves.len() <= most {
+        return (leaves, Vec::new());
+    }
+    let step = leaves.iter().map(|leaf| leaf.tuples() + 1.0).sum::<f64>() / (most - 2) as f64;
+    let ends = [leaves[0], leaves[leaves.len() - 1]];
+    let mut position = 0.5;
+    leaves.into_iter().partition(|leaf| {
+        let before = f64::floor(position);
+        position += (leaf.tuples() + 1.0) / step;
+        position.floor() > before || ends.contains(leaf)
+    })
+}

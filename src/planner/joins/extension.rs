@@ -1,0 +1,154 @@
+//! Setting up one step of a walk: the clauses that apply, and the best way to the rows that meet them.
+
+use super::super::base_rel::BaseRel;
+use super::super::evidence::Declined;
+use super::super::level::QueryLevel;
+use super::super::memo;
+use super::super::scan::Scan;
+use crate::pg::Snapshot;
+use crate::pg::expr::Expr;
+use crate::pg::planner::{Clause, JoinKind};
+use crate::pg::program::Program;
+use crate::pg::relation::Attno;
+use crate::walk::{Access, Extension, JoinSample, Target};
+use livesample_core::random;
+use livesample_core::tuning::planner::{EVALUATION, FETCH, MAX_PROBED_INDEXES, MIN_FREQUENT_HITS, PAGE};
+
+/// `from` has walks to try the indexes with.
+pub fn new<'p>(
+    level: &QueryLevel<'p>,
+    from: &JoinSample,
+    to: &BaseRel<'p>,
+    kind: JoinKind,
+    clauses: &[Clause<'p>],
+) -> Result<Extension<'p>, Declined> {
+    to.check_whole()?;
+    let mut on = Vec::new();
+    let mut after = Vec::new();
+    let mut factor = to.scale() * to.scans[0].rest_selectivity;
+    for clause in clauses {
+        match level.evaluable_in_join(clause.expr()) {
+            Ok(expr) if clause.is_pushed_down() && matches!(kind, JoinKind::Left | JoinKind::Anti) => after.push(expr),
+            Ok(expr) => on.push(expr),
+            Err(Declined::NotEvaluable) if clauses.len() > 1 => {
+                factor *= clause.known_selectivity().ok_or(Declined::NotEvaluable)?;
+            }
+            Err(reason) => return Err(reason),
+        }
+    }
+    if on.is_empty() && after.is_empty() && !clauses.is_empty() || kind != JoinKind::Inner && factor != 1.0 {
+        return Err(Declined::NotEvaluable);
+    }
+    let mut targets = Vec::new();
+    let mut max_matches = 0.0;
+    for scan in &to.scans {
+        let target = target(level, from, scan, &on)?;
+        max_matches += most_matches(level, scan, &target.access, &on);
+        targets.push(target);
+    }
+    let after = if after.is_empty() { None } else { Some(level.sandbox(|| Program::qual(&after))?) };
+    let extension = Extension { kind, targets, after, factor, max_matches };
+    if kind == JoinKind::Inner || extension.finds_all() { Ok(extension) } else { Err(Declined::NoIndex) }
+}
+
+fn target<'p>(
+    level: &QueryLevel<'p>,
+    from: &JoinSample,
+    scan: &Scan<'p>,
+    on: &[Expr<'p>],
+) -> Result<Target<'p>, Declined> {
+    let all = [&scan.exprs(), on].concat();
+    let (program, indexed) = level.sandbox(|| (Program::qual(&all), best_index(level, from, scan, &all)))?;
+    let equalities = own_keys(scan, on).len();
+    // An index on part of the key leads to many rows that do not match, and the sample to few of those that do.
+    let rate = scan.live.map_or(f64::INFINITY, |live| live.rows as f64 / live.capacity() as f64);
+    let access = match indexed {
+        Some((access, candidates)) if access.equalities() >= equalities || candidates <= rate.max(2.0) => access,
+        Some((access, _)) => hashed(level, scan, on).unwrap_or(access),
+        None => hashed(level, scan, on)?,
+    };
+    Ok(Target { access, on: program })
+}
+
+/// The index that leads from the first few walks to the fewest rows, and how many that is for each.
+fn best_index<'p>(
+    level: &QueryLevel<'p>,
+    from: &JoinSample,
+    scan: &Scan<'p>,
+    clauses: &[Expr<'p>],
+) -> Option<(Access<'p>, f64)> {
+    const TRIAL_WALKS: usize = 3;
+    let rng = &mut random::seeded(0);
+    let mut best: Option<(Access, f64)> = None;
+    for mut access in
+        Access::by_index(&scan.member, clauses).into_iter().filter(Access::is_keyed).take(MAX_PROBED_INDEXES)
+    {
+        if !access.fans_out() {
+            return Some((access, 1.0));
+        }
+        let mut candidates = 0.0;
+        for walk in from.walks().take(TRIAL_WALKS) {
+            level.budget.spend(PAGE * access.seek(Some(walk), rng) as f64);
+            candidates += access.candidates().count() / from.walks().len().min(TRIAL_WALKS) as f64;
+        }
+        if best.as_ref().is_none_or(|(_, fewest)| candidates < *fewest) {
+            best = Some((access, candidates));
+        }
+    }
+    best
+}
+
+/// A way among the rows that are known to pass the table's filter.
+fn hashed<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>, on: &[Expr<'p>]) -> Result<Access<'p>, Declined> {
+    let finding = scan.finding(level)?;
+    let rows = finding.cardinality;
+    let weight = |found: usize| {
+        if rows.is_exact() && found as f64 >= rows.rows {
+            1.0
+        } else {
+            (rows.rows.max(rows.high / 3.0) / found.max(1) as f64).max(1.0 + 1e-9)
+        }
+    };
+    let snapshot = Snapshot::newest();
+    if let Some(passing) = finding.sampled.as_ref().filter(|passing| passing.hits > finding.fetched.len()) {
+        level.budget.spend(passing.hits as f64 * EVALUATION);
+        return level.sandbox(|| Access::by_hash(&scan.member, on, passing.parts(), weight(passing.hits), &snapshot));
+    }
+    level.budget.spend(finding.fetched.len() as f64 * FETCH / 2.0);
+    level.sandbox(|| {
+        let mut access = Access::hashed(&scan.member, on);
+        finding.fetched.iter().filter_map(|&tid| scan.member.fetch(tid, &snapshot)).for_each(|row| access.add(&row));
+        access.weigh(weight(finding.fetched.len()));
+        access
+    })
+}
+
+/// The table's sides of the join's equalities: a column, or `None` for an expression.
+fn own_keys(scan: &Scan, on: &[Expr]) -> Vec<Option<Attno>> {
+    let is_own = |side: &Expr| side.vars().iter().all(|&var| scan.member.column(var).is_some());
+    let own_side = |clause: &Expr| {
+        let own: Vec<Expr> = clause.as_hashable()?.into_iter().map(|(side, _)| side).filter(is_own).collect();
+        let [side] = own[..] else { return None };
+        Some(side.as_var().and_then(|var| scan.member.column(var)))
+    };
+    on.iter().filter_map(own_side).collect()
+}
+
+/// The most matches that a walk which was not taken could have had here.
+fn most_matches<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>, access: &Access, on: &[Expr<'p>]) -> f64 {
+    let rows = level.revised_rows(scan.rel).unwrap_or(scan.rel.rows());
+    if access.index().is_none() {
+        return access.largest_bucket();
+    } else if !access.fans_out() {
+        return 1.0;
+    }
+    let key: Vec<Attno> = own_keys(scan, on).into_iter().flatten().collect();
+    let Some((live, table)) = scan.live.zip(level.root.table(scan.rel)).filter(|_| !key.is_empty()) else {
+        return rows;
+    };
+    // A value that does not stand out in the sample may still have half as many rows as one that just does.
+    let unseen = MIN_FREQUENT_HITS as f64 / 2.0 * (live.rows as f64 / live.capacity() as f64).max(1.0);
+    memo::max_frequency(table, &live, &key)
+        .map_or(rows, |most| most.max(unseen) * rows / scan.rel.tuples().max(1.0))
+        .max(1.0)
+}

@@ -1,0 +1,142 @@
+//! Deciding whether PostgreSQL's plan for a query level stands.
+
+use super::evidence::{Declined, Evidence, Source};
+use super::level::QueryLevel;
+use super::memo::PlanKey;
+use super::run::PlannerRun;
+use super::stakes::Stakes;
+use super::{first_row, generic, replan, statistics};
+use crate::pg::planner::{Grouping, JoinSearch, Node, Rel, Root};
+use crate::settings;
+use livesample_core::cardinality::q_error;
+use livesample_core::tuning::planner::{
+    JOIN_PAIR, MIN_BUDGET, MIN_EXAMINED_WORK, MIN_WORK_PER_SEARCH, SHARE_OF_SEARCH, SHARE_OF_WORK, TOLERANCE,
+};
+
+/// `rel` is the level's whole FROM clause, with its paths. Returns what is to take its place.
+pub fn review<'p>(run: &PlannerRun<'p>, root: Root<'p>, rel: Rel<'p>, search: Option<&JoinSearch<'p>>) -> Rel<'p> {
+    if !run.tables.has_any_of(root) || rel.is_empty() {
+        return rel;
+    } else if root.is_behind_barrier() {
+        run.explain_all(root, Declined::NotAllowed);
+        return rel;
+    }
+    let Some(stakes) = Stakes::of(&run.tables, root, rel) else { return rel };
+    if root.has_cheaper_extremes(stakes.path) || !stakes.are_high() {
+        leave(run, &stakes, rel);
+        return rel;
+    }
+    let work = stakes.informed(&|_| None).work;
+    let is_cheap = work * SHARE_OF_WORK < MIN_BUDGET;
+    let is_grouped = root.has_grouping(Grouping::GroupBy) || root.has_grouping(Grouping::Distinct);
+    let may_recall = is_cheap && !is_grouped && run.report.is_none();
+    let key = may_recall.then(|| PlanKey::of(&run.tables, root, stakes.path, stakes.first_rows)).flatten();
+    if let Some(correction) = key.as_ref().and_then(PlanKey::recall) {
+        correct(rel, rel.rows() * correction);
+        return rel;
+    }
+
+    let level = run.begin_level(root);
+    let search_work = search.map_or(0.0, |search| search.pairs() as f64 * JOIN_PAIR);
+    level.budget.grant(search_work * SHARE_OF_SEARCH);
+    let Examined { rows, work, is_refuted } = examine(&level, &stakes, rel);
+    if generic::depends_on_value(&level, &stakes) {
+        run.depends_on_value.set(true);
+    }
+    let may_search = settings::USER_FUNCTIONS.get() || search.is_none() || !root.joins_call_user_function();
+    let is_replanned = is_refuted && work >= MIN_WORK_PER_SEARCH * search_work && may_search;
+    if level.reads_setting.get() && (is_replanned || !is_cheap || q_error(rows, rel.rows()) >= TOLERANCE) {
+        run.depends_on_setting.set(true);
+    }
+    let prior = rel.rows();
+    let cost = rel.cheapest_path().map_or(0.0, |path| path.cost());
+    let result = if is_replanned {
+        replan::replan(&level, rel, search)
+    } else {
+        if let Some(key) = key.filter(|_| !is_refuted) {
+            key.confirm(rows / prior);
+        }
+        correct(rel, rows);
+        rel
+    };
+    first_row::temper_hopes(&level, result, prior, is_replanned);
+    run.note_inflation((result.rows() / prior).max(result.cheapest_path().map_or(0.0, |path| path.cost()) / cost));
+    run.explain_level(&level, result, is_replanned);
+    result
+}
+
+fn correct(rel: Rel, rows: f64) {
+    if rows.round().max(1.0) != rel.rows() {
+        rel.correct_rows(rows);
+    }
+}
+
+/// Keeps a plan that is cheap at worst. What its indexes have told comes free, and serves the levels above.
+fn leave<'p>(run: &PlannerRun<'p>, stakes: &Stakes<'_, 'p>, rel: Rel<'p>) {
+    let counted = stakes.counted();
+    let rows = if counted.is_empty() { rel.rows() } else { stakes.informed(&|_| None).rows };
+    let is_corrected = q_error(rows, rel.rows()) >= TOLERANCE && stakes.first_rows.is_none();
+    if is_corrected {
+        let prior = rel.rows();
+        rel.correct_rows(rows);
+        first_row::temper_all(stakes.root, rel, prior);
+    }
+    let Some(report) = &run.report else { return };
+    let root = stakes.root;
+    run.explain_all(root, Declined::LowStakes);
+    for step in stakes.path.steps() {
+        if let Node::IndexScan(scan) = step.node()
+            && scan.is_unique_on(scan.equal_prefix().0)
+            && !scan.is_parameterized()
+        {
+            report.explain(root, root.numbers(scan.rel()), Declined::UniqueKey.into());
+        }
+    }
+    if let Some((scan, entries)) = counted.first().filter(|_| is_corrected) {
+        let count = entries.count as usize;
+        report.explain(root, root.numbers(rel), Evidence::counted(Source::IndexProbe(scan.name()), count, count));
+    }
+}
+
+struct Examined {
+    /// The rows of the whole FROM clause, and the work of PostgreSQL's plan, as they have been found to be.
+    rows: f64,
+    work: f64,
+    is_refuted: bool,
+}
+
+/// Checks each estimate that the plan rests on. Whenever it turns out to have more work, there is more to spend.
+fn examine<'p>(level: &QueryLevel<'p>, stakes: &Stakes<'_, 'p>, whole: Rel<'p>) -> Examined {
+    let known = |rel| level.revised_rows(rel);
+    let is_far_off = |rel: Rel<'p>| known(rel).is_some_and(|rows| q_error(rows, rel.rows()) >= TOLERANCE);
+    let steps = stakes.path.steps();
+    level.budget.grant(stakes.informed(&known).work * SHARE_OF_WORK);
+    level.note_scans(stakes, &steps);
+
+    let mut is_refuted = stakes.counted().iter().any(|(scan, entries)| {
+        entries.is_of_all_clauses && q_error(entries.count, scan.expected_entries()) >= TOLERANCE
+    });
+    for rel in level.root.base_rels() {
+        level.revise_scans(rel);
+        is_refuted |= is_far_off(rel);
+    }
+    let starts_late = stakes.first_rows.is_some() && first_row::starts_late(level, &steps);
+    let work = || if starts_late { stakes.whole_work(&known) } else { stakes.informed(&known).work };
+
+    let mut joins: Vec<Rel> = steps.iter().map(|step| step.rel()).filter(|rel| rel.is_join()).collect();
+    joins.dedup();
+    for (done, &join) in joins.iter().enumerate() {
+        level.budget.grant(work() * SHARE_OF_WORK);
+        // The join of all tables is what the levels above go by, so it gets the most.
+        let share = if join == whole { 0.7 } else { 1.0 / (joins.len() - done + 2) as f64 };
+        level.revise_join(join, level.budget.left() * share);
+        is_refuted |= is_far_off(join);
+    }
+    level.budget.grant(work() * SHARE_OF_WORK);
+    let rows = known(whole).unwrap_or_else(|| stakes.informed(&known).rows);
+    // The costs of index scans, hashes and sorts go by the statistics, even where the cardinalities are right.
+    let is_outgrown = |rel| statistics::are_outgrown(&level.tables, level.root, rel);
+    let lacks_statistics = work() >= MIN_EXAMINED_WORK && level.root.base_rels().any(is_outgrown);
+    level.serves_statistics.set(lacks_statistics);
+    Examined { rows, work: work(), is_refuted: is_refuted || starts_late || lacks_statistics }
+}

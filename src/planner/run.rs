@@ -1,0 +1,200 @@
+//! One run of the planner: what the hooks call, and what all its query levels share.
+
+use super::evidence::{Declined, Source, Verdict};
+use super::level::QueryLevel;
+use super::report::{self, Report};
+use super::tables::Tables;
+use super::{replan, review, statistics};
+use crate::pg::Oid;
+use crate::pg::expr::Var;
+use crate::pg::planner::hooks::{Listener, Run, Served};
+use crate::pg::planner::statistics::Statistics;
+use crate::pg::planner::{Grouping, IndexScan, JoinSearch, NewJoin, NewTable, Plan, Rel, Root, RootId};
+use crate::pg::relation::Attno;
+use crate::{settings, shared};
+use livesample_core::tuning::planner::{MAX_MINIMUM_BUDGETS, MAX_PARTITION_COLUMNS, MIN_BUDGET};
+use rustc_hash::FxHashMap;
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+type Column = (RootId, Var);
+
+pub struct Planner;
+
+impl Listener for Planner {
+    type Run<'p> = PlannerRun<'p>;
+
+    #[inline]
+    fn begin<'p>() -> Option<PlannerRun<'p>> {
+        let report = report::take_request();
+        let is_on = report.as_ref().map_or(settings::PLANNER.get(), |report| !report.is_stock);
+        (is_on || report.is_some()).then(|| PlannerRun {
+            is_on,
+            is_engaged: report.is_some().into(),
+            report,
+            ..PlannerRun::default()
+        })
+    }
+}
+
+#[derive(Default)]
+pub struct PlannerRun<'p> {
+    is_on: bool,
+    is_engaged: Cell<bool>,
+    pub tables: Tables,
+    /// Those that have been examined.
+    levels: RefCell<Vec<Rc<QueryLevel<'p>>>>,
+    statistics: RefCell<FxHashMap<Column, Option<Rc<Statistics>>>>,
+    /// How many times more the plan may cost than PostgreSQL's did, less 1.
+    inflation: Cell<f64>,
+    /// Whether the plan is right only for some values of the parameters, or for the present value of a setting.
+    pub depends_on_value: Cell<bool>,
+    pub depends_on_setting: Cell<bool>,
+    /// Only for `sample_explain`.
+    pub report: Option<Rc<Report>>,
+}
+
+impl<'p> PlannerRun<'p> {
+    fn level(&self, root: Root<'p>) -> Option<Rc<QueryLevel<'p>>> {
+        self.levels.borrow().iter().rev().find(|level| level.root == root).cloned()
+    }
+
+    pub fn begin_level(&self, root: Root<'p>) -> Rc<QueryLevel<'p>> {
+        let level = Rc::new(QueryLevel::new(root, self.tables.of_level(root)));
+        let mut levels = self.levels.borrow_mut();
+        if levels.len() < MAX_MINIMUM_BUDGETS {
+            level.budget.grant(MIN_BUDGET);
+        }
+        levels.push(level.clone());
+        level
+    }
+
+    pub fn note_inflation(&self, factor: f64) {
+        self.inflation.set((self.inflation.get() + 1.0) * factor.max(1.0) - 1.0);
+    }
+
+    /// Gives one reason for all of a level's sampled tables and their joins.
+    pub fn explain_all(&self, root: Root<'p>, reason: Declined) {
+        let Some(report) = &self.report else { return };
+        report.explain_rest(root, reason);
+        for rel in
+            root.rels().filter(|&rel| root.leaves(rel).iter().any(|&leaf| self.tables.live(root, leaf).is_some()))
+        {
+            let is_counted = reason == Declined::LowStakes && rel.filter().next().is_none();
+            report.explain(root, vec![rel.number()], if is_counted { Source::RowCount.into() } else { reason.into() });
+        }
+    }
+
+    /// Unless it was planned again, only the `whole` of a level's FROM clause has our cardinality.
+    pub fn explain_level(&self, level: &QueryLevel<'p>, whole: Rel<'p>, is_replanned: bool) {
+        let Some(report) = &self.report else { return };
+        let all = level.root.numbers(whole);
+        for (numbers, revision) in level.revisions() {
+            let is_applied = is_replanned || numbers == all || revision.rows.is_none();
+            let verdict = if is_applied { revision.evidence.verdict } else { Verdict::Kept };
+            report.explain(level.root, numbers, revision.evidence.with_verdict(verdict));
+        }
+    }
+
+    fn current_statistics(&self, root: Root<'p>, rel: Rel<'p>, column: Attno) -> Option<Rc<Statistics>> {
+        let key = (root.id(), Var { relation: rel.number(), column });
+        let known = self.statistics.borrow().get(&key).cloned();
+        // A partition is one of many, and its parent's statistics serve the joins.
+        if known.is_some() || rel.is_member() && self.statistics.borrow().len() >= MAX_PARTITION_COLUMNS {
+            return known.flatten();
+        }
+        let statistics = statistics::of(&self.tables, root, rel, column);
+        self.statistics.borrow_mut().insert(key, statistics.clone());
+        statistics
+    }
+}
+
+impl<'p> Run<'p> for PlannerRun<'p> {
+    #[inline]
+    fn may_want(&self, table: Oid) -> bool {
+        self.is_on && shared::get().directory.may_have(shared::Key::of(table))
+    }
+
+    fn table_found(&self, table: &NewTable) {
+        self.tables.add(table);
+        self.is_engaged.set(self.is_engaged.get() || !self.tables.is_empty());
+    }
+
+    fn is_engaged(&self) -> bool {
+        self.is_engaged.get()
+    }
+
+    fn relations_planned(&self, root: Root<'p>, rel: Rel<'p>, search: Option<&JoinSearch<'p>>) -> Rel<'p> {
+        let result = review::review(self, root, rel, search);
+        self.level(root).inspect(|level| level.is_reviewed.set(true));
+        result
+    }
+
+    fn wants_joins(&self) -> bool {
+        self.report.is_some() || self.levels.borrow().last().is_some_and(|level| level.is_searching.get())
+    }
+
+    fn join_planned(&self, root: Root<'p>, join: &NewJoin) {
+        if let Some(level) = self.level(root).filter(|level| level.is_searching.get()) {
+            level.size_join(join);
+        }
+        if let Some(report) = &self.report {
+            report.note_join(root, join);
+        }
+    }
+
+    fn cost_index(&self, root: Root<'p>, scan: IndexScan<'p>, estimate: &dyn Fn()) {
+        match self.level(root) {
+            Some(level) => replan::cost_index(&level, scan, estimate),
+            None => estimate(),
+        }
+    }
+
+    fn stage_planned(&self, root: Root<'p>, grouping: Option<Grouping>, input: Option<Rel<'p>>, output: Rel<'p>) {
+        let grouping = grouping.filter(|&grouping| root.has_grouping(grouping));
+        let mut evidence = None;
+        if let (Some(grouping), Some(input), Some(level)) = (grouping, input, grouping.and_then(|_| self.level(root))) {
+            let before = output.path_rows();
+            evidence = Some(level.grouping_planned(grouping, input, output));
+            self.note_inflation(output.path_rows().zip(before).map_or(1.0, |(after, before)| after / before));
+        }
+        if let Some(report) = &self.report {
+            report.note_stage(root, grouping.map(|grouping| (grouping, evidence)), input, output);
+        }
+    }
+
+    fn statistics(&self, root: Root<'p>, rel: Rel<'p>, column: Attno) -> Option<Served> {
+        let level = self.level(root);
+        if let Some(distinct) =
+            level.as_ref().and_then(|it| it.claimed_distinct(Var { relation: rel.number(), column }))
+        {
+            return Some(Served { statistics: Rc::new(Statistics::claiming(distinct)?), overrules_index: true });
+        }
+        // A clause with a user's function is never estimated twice, so it gets current statistics the first time.
+        let is_once =
+            |clause: crate::pg::planner::Clause| !clause.expr().is_folded() && clause.expr().calls_user_function();
+        let is_served = level.map_or_else(|| self.is_on && rel.filter().any(is_once), |it| it.serves_statistics.get());
+        if !is_served || rel.filter().any(|clause| clause.expr().shows_column_to_user()) {
+            return None;
+        }
+        Some(Served { statistics: self.current_statistics(root, rel, column)?, overrules_index: false })
+    }
+
+    fn width(&self, table: Oid, column: Attno) -> Option<i32> {
+        let level = self.levels.borrow().last().cloned()?;
+        let rel = level.measuring.get().filter(|&rel| level.root.table(rel) == Some(table))?;
+        statistics::width(&self.tables, level.root, rel, column)
+    }
+
+    fn finish(&self, plan: &mut Plan) {
+        if self.inflation.get() > 0.0 {
+            plan.limit_jit(self.inflation.get() + 1.0);
+        }
+        if self.depends_on_value.get() {
+            plan.discourage_as_generic();
+        }
+        if self.depends_on_setting.get() {
+            plan.forbid_reuse();
+        }
+    }
+}

@@ -1,0 +1,245 @@
+//! The cardinality of one table's filter: from its sample, and where that has few hits from an index or more pages.
+
+mod probe;
+pub mod rank;
+mod sample;
+mod selectivities;
+
+use super::evidence::{self, Declined, Evidence, Shared, Source};
+use super::level::{QueryLevel, Revision};
+use crate::pg::expr::Expr;
+use crate::pg::planner::{Clause, Rel, Visibility};
+use crate::pg::relation::Attno;
+use crate::pg::{Lock, Relation};
+use crate::read::{self, Columns, Live};
+use crate::walk::Member;
+use livesample_core::Tid;
+use livesample_core::cardinality::Cardinality;
+use livesample_core::tuning::planner::{FEW_HITS, MAX_CHECKED_ENTRIES, SEARCH};
+pub use sample::Passing;
+use std::cell::{OnceCell, RefCell};
+use std::rc::Rc;
+
+pub struct Scan<'p> {
+    pub rel: Rel<'p>,
+    pub member: Rc<Member>,
+    /// `None` for a table that is not sampled, which only joins look into.
+    pub live: Option<Live>,
+    /// The conditions of row-level security. No other clause sees a row that fails them.
+    pub policy: Vec<Expr<'p>>,
+    pub has_policy: bool,
+    /// The clauses that can be evaluated, each with its form for that.
+    pub clauses: Vec<(Clause<'p>, Expr<'p>)>,
+    /// The others, why the last is among them, and PostgreSQL's selectivity for them all.
+    rest: Option<Declined>,
+    pub rest_selectivity: f64,
+    /// PostgreSQL's own selectivities for the clauses that can be evaluated, by [factor](Clause::factors).
+    stock: OnceCell<Vec<(Vec<Clause<'p>>, f64)>>,
+    sample: OnceCell<Shared<Columns>>,
+    /// By the positions of the clauses.
+    passing: RefCell<Vec<(Vec<usize>, Shared<Passing>)>>,
+    finding: OnceCell<Shared<Finding>>,
+}
+
+/// What is known of the rows that pass all the clauses that can be evaluated.
+pub struct Finding {
+    pub cardinality: Cardinality,
+    pub evidence: Evidence,
+    /// Those among the sampled rows, if the sample was read.
+    pub sampled: Option<Rc<Passing>>,
+    /// Those found through an index or in more pages.
+    pub fetched: Vec<Tid>,
+}
+
+impl<'p> Scan<'p> {
+    /// `rel` is `base`, or one of its members.
+    pub fn new(level: &QueryLevel<'p>, base: Rel<'p>, rel: Rel<'p>) -> Result<Self, Declined> {
+        let root = level.root;
+        let table =
+            root.table(rel).ok_or(if root.is_table(rel) { Declined::Tablesample } else { Declined::NotSampled })?;
+        let live = level.tables.live(root, rel);
+        let relation = Relation::open(table, Lock::Held).ok_or(Declined::NotSampled)?;
+        let has_policy = root.visibility(rel) != Visibility::All;
+        if live.is_none() && (has_policy || !relation.is_heap() || !relation.is_readable() || relation.is_system()) {
+            return Err(Declined::NotSampled);
+        }
+        let member = Member {
+            fetched: live.and_then(|live| live.fetched(&relation)),
+            relation,
+            number: base.number(),
+            own_number: rel.number(),
+            columns: root.columns_of(rel, base),
+            // An index counts hidden rows too.
+            indexes: if has_policy { Vec::new() } else { rel.btrees().into_iter().map(Rc::new).collect() },
+        };
+        let mut scan = Scan {
+            rel,
+            member: Rc::new(member),
+            live,
+            policy: Vec::new(),
+            has_policy,
+            clauses: Vec::new(),
+            rest: None,
+            rest_selectivity: 1.0,
+            stock: OnceCell::new(),
+            sample: OnceCell::new(),
+            passing: RefCell::default(),
+            finding: OnceCell::new(),
+        };
+        scan.split_filter(level)?;
+        Ok(scan)
+    }
+
+    fn split_filter(&mut self, level: &QueryLevel<'p>) -> Result<(), Declined> {
+        let policy = level.root.policy(self.rel);
+        for &condition in &policy {
+            self.policy.push(self.evaluable(level, condition).or(Err(Declined::NotAllowed))?);
+        }
+        let mut rest = Vec::new();
+        let mut used = Vec::new();
+        for clause in self.rel.filter() {
+            match self.evaluable(level, clause.expr()) {
+                Ok(expr) => self.clauses.push((clause, expr)),
+                Err(reason) => {
+                    self.rest = Some(reason);
+                    rest.push(clause);
+                }
+            }
+            // A policy may use columns that the user cannot.
+            if !policy.iter().any(|condition| condition.is_same(clause.expr())) {
+                used.extend(clause.expr().vars().into_iter().filter_map(|var| self.member.column(var)));
+            }
+        }
+        if !level.root.may_select(self.rel, used) {
+            return Err(Declined::NotAllowed);
+        }
+        if !rest.is_empty() {
+            // For a value that is not known PostgreSQL goes by the column's statistics alone, so those had better be current.
+            rest.iter().filter(|clause| clause.expr().has_parameter()).for_each(|clause| clause.forget_estimates());
+            self.rest_selectivity = level.with_statistics(|| level.root.selectivity(rest));
+        }
+        Ok(())
+    }
+
+    fn evaluable(&self, level: &QueryLevel<'p>, expr: Expr<'p>) -> Result<Expr<'p>, Declined> {
+        let is_sampled = |var: &crate::pg::expr::Var| {
+            var.relation == self.rel.number()
+                && self.member.relation.attribute(var.column).is_some_and(|it| it.analyzed)
+        };
+        // PostgreSQL estimates a long list well, value by value, and has taken long enough over it.
+        if expr.list_length().is_some_and(|length| length as f64 * SEARCH > level.budget.left() / 2.0) {
+            return Err(Declined::OutOfBudget);
+        } else if !expr.vars().iter().all(is_sampled) {
+            return Err(Declined::NotEvaluable);
+        }
+        level.evaluable(expr)
+    }
+
+    pub fn check_columns(&self, level: &QueryLevel, columns: &[Attno]) -> Result<(), Declined> {
+        if level.root.may_select(self.rel, columns.iter().copied()) { Ok(()) } else { Err(Declined::NotAllowed) }
+    }
+
+    pub fn is_sampled(&self) -> bool {
+        self.live.is_some()
+    }
+
+    pub fn has_rest(&self) -> bool {
+        self.rest.is_some()
+    }
+
+    /// The policy and then the clauses that can be evaluated.
+    pub fn exprs(&self) -> Vec<Expr<'p>> {
+        self.policy.iter().copied().chain(self.clauses.iter().map(|(_, expr)| *expr)).collect()
+    }
+
+    /// The positions of those of these clauses that can be evaluated.
+    pub fn positions(&self, clauses: impl IntoIterator<Item = Clause<'p>>) -> Vec<usize> {
+        clauses.into_iter().filter_map(|clause| self.clauses.iter().position(|(known, _)| *known == clause)).collect()
+    }
+
+    pub fn sample(&self, level: &QueryLevel) -> Result<Rc<Columns>, Declined> {
+        let read = || match (&self.member.fetched, &self.live) {
+            (Some(rows), _) => Ok(Rc::new(Columns::of_all(rows))),
+            (None, Some(live)) => {
+                level.sandbox(|| read::recent(&self.member.relation, live))?.ok_or(Declined::NotSampled)
+            }
+            (None, None) => Err(Declined::NotSampled),
+        };
+        self.sample.get_or_init(read).clone()
+    }
+
+    /// The rows that a sample of `sampled` is one of.
+    pub fn population(&self, sampled: usize) -> f64 {
+        let rows = self.live.map_or(self.rel.tuples(), |live| live.rows as f64);
+        if !self.has_policy || rows <= sampled as f64 {
+            return rows;
+        }
+        // The count takes in hidden rows. Rounded to steps of 19%, it shows no more of them than the table's size does.
+        let sampled = sampled.max(1) as f64;
+        sampled * (((rows / sampled).log2() * 4.0).round().max(1.0) / 4.0).exp2()
+    }
+
+    pub fn finding(&self, level: &QueryLevel<'p>) -> Result<Rc<Finding>, Declined> {
+        self.finding.get_or_init(|| self.find(level).map(Rc::new)).clone()
+    }
+
+    fn find(&self, level: &QueryLevel<'p>) -> Result<Finding, Declined> {
+        // Where few rows are expected, an index is likely to settle it, and is quicker to ask than a sample is to read.
+        let is_probed_first = self.rel.rows() <= MAX_CHECKED_ENTRIES as f64 || !self.is_sampled();
+        if is_probed_first && let Some(exact) = probe::by_index(level, self, probe::Extent::Exact) {
+            return Ok(exact);
+        } else if !self.is_sampled() {
+            let probed = probe::by_index(level, self, probe::Extent::Any);
+            return probed.or_else(|| probe::by_pages(level, self, None)).ok_or(Declined::NotSampled);
+        }
+        let passing = self.passing(level, (0..self.clauses.len()).collect());
+        let sampled = passing.map(|passing| Finding {
+            cardinality: passing.cardinality,
+            evidence: Evidence::counted(Source::Sample, passing.hits, passing.examined),
+            sampled: Some(passing),
+            fetched: Vec::new(),
+        });
+        let passing = sampled.as_ref().ok().and_then(|finding| finding.sampled.clone());
+        if passing.as_ref().is_some_and(|it| it.hits >= FEW_HITS || it.cardinality.is_exact()) {
+            return sampled;
+        }
+        // The index may know less than the sample, where most of what it selects fails the rest of the filter.
+        let width = |cardinality: &Cardinality| cardinality.high - cardinality.low;
+        let is_better =
+            |it: &Finding| passing.as_ref().is_none_or(|old| width(&it.cardinality) < width(&old.cardinality));
+        let closer = probe::by_index(level, self, probe::Extent::Any).filter(is_better);
+        let closer = closer.or_else(|| probe::by_pages(level, self, Some(passing.as_ref()?)));
+        closer.map(|finding| Finding { sampled: passing, ..finding }).map_or(sampled, Ok)
+    }
+
+    /// The larger of a finding's two uniform samples of the rows that pass.
+    pub fn tids(&self, finding: &Finding) -> Vec<Tid> {
+        match &finding.sampled {
+            Some(passing) if passing.hits > finding.fetched.len() => {
+                passing.rows().filter_map(|(part, row)| part.tids[row]).collect()
+            }
+            _ => finding.fetched.clone(),
+        }
+    }
+
+    /// Holds PostgreSQL's estimate against the evidence.
+    pub fn revise(&self, level: &QueryLevel<'p>) -> Result<Revision, Declined> {
+        let stock = self.rel.rows();
+        if self.clauses.is_empty() && self.policy.is_empty() {
+            let Some(reason) = self.rest else { return Ok(Revision { rows: None, evidence: Source::RowCount.into() }) };
+            let rows = self.rel.tuples() * self.rest_selectivity;
+            return Ok(Revision {
+                rows: Some(rows).filter(|rows| rows.round().max(1.0) != stock),
+                evidence: reason.into(),
+            });
+        }
+        let finding = self.finding(level)?;
+        let evaluable = self.clauses.iter().map(|(clause, _)| *clause);
+        let prior = if self.has_rest() { self.rel.tuples() * level.root.selectivity(evaluable) } else { stock };
+        let (rows, verdict) = evidence::judge(prior, &finding.cardinality);
+        Ok(Revision {
+            rows: Some(rows * self.rest_selectivity).filter(|rows| rows.round().max(1.0) != stock),
+            evidence: Evidence { verdict, is_partial: self.has_rest(), ..finding.evidence.clone() },
+        })
+    }
+}

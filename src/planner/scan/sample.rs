@@ -1,0 +1,202 @@
+//! Evaluating clauses on a sample: the cheap ones on all of it, and the dear ones on as many rows as are affordable.
+
+use super::super::evidence::Declined;
+use super::super::level::QueryLevel;
+use super::{Scan, rank};
+use crate::pg::expr::{Expr, Shape};
+use crate::pg::{Snapshot, entry};
+use crate::read::filter::{Filter, Table};
+use crate::read::{Columns, Part};
+use livesample_core::bitmap::Bitmap;
+use livesample_core::cardinality::Cardinality;
+use livesample_core::packed::PackedColumn;
+use livesample_core::tuning::planner::*;
+use std::hint::black_box;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::LazyLock;
+use std::time::Instant;
+
+/// The sampled rows that pass some clauses.
+pub struct Passing {
+    pub sample: Rc<Columns>,
+    /// For each of the sample's parts.
+    pub selection: Vec<Bitmap>,
+    pub hits: usize,
+    /// A random share of the sample, if a clause was too slow for all of it.
+    pub examined: usize,
+    pub cardinality: Cardinality,
+}
+
+impl Passing {
+    pub fn rows(&self) -> impl Iterator<Item = (&Part, usize)> {
+        self.parts().flat_map(|(part, rows)| rows.iter().map(move |row| (part, row)))
+    }
+
+    pub fn parts(&self) -> impl Iterator<Item = (&Part, &Bitmap)> {
+        self.sample.parts.iter().zip(&self.selection)
+    }
+}
+
+fn count(selection: &[Bitmap]) -> usize {
+    selection.iter().map(Bitmap::count).sum()
+}
+
+/// Those of the rows whose rank is in a range.
+fn ranked(sample: &Columns, selection: &[Bitmap], ranks: Range<f64>) -> Vec<Bitmap> {
+    let mut chosen = selection.to_vec();
+    for (part, rows) in sample.parts.iter().zip(&mut chosen) {
+        rows.retain(|row| part.tids[row].is_some_and(|tid| ranks.contains(&rank::first(tid))));
+    }
+    chosen
+}
+
+impl<'p> Scan<'p> {
+    /// For the policy and the clauses at these positions.
+    pub fn passing(&self, level: &QueryLevel<'p>, mut clauses: Vec<usize>) -> Result<Rc<Passing>, Declined> {
+        clauses.sort_unstable();
+        clauses.dedup();
+        if let Some((_, known)) = self.passing.borrow().iter().find(|(known, _)| *known == clauses) {
+            return known.clone();
+        }
+        let passing = self.evaluate(level, &clauses).map(Rc::new);
+        self.passing.borrow_mut().push((clauses, passing.clone()));
+        passing
+    }
+
+    fn evaluate(&self, level: &QueryLevel<'p>, clauses: &[usize]) -> Result<Passing, Declined> {
+        let sample = self.sample(level)?;
+        let with_work = |expr: Expr<'p>| (self.work_per_row(level, &sample, expr), expr);
+        let mut exprs: Vec<(f64, Expr)> = clauses.iter().map(|&at| with_work(self.clauses[at].1)).collect();
+        exprs.sort_by(|left, right| left.0.total_cmp(&right.0));
+        exprs.splice(0..0, self.policy.iter().map(|&condition| with_work(condition)));
+        let cheap = exprs.iter().take_while(|(work, _)| work * sample.sampled as f64 <= SETUP).count();
+        let dear_work: f64 = exprs[cheap..].iter().map(|(work, _)| work).sum();
+
+        let mut selection: Vec<Bitmap> = sample.parts.iter().map(|part| part.live.clone()).collect();
+        let mut share = 1.0;
+        if !exprs.is_empty() {
+            let filter = |exprs: &[(f64, Expr<'p>)]| Filter::And(exprs.iter().map(|it| Filter::new(it.1)).collect());
+            share = level.sandbox(|| {
+                level.budget.spend(exprs[..cheap].iter().map(|(work, _)| work * sample.sampled as f64).sum());
+                self.apply(&mut filter(&exprs[..cheap]), &sample, &mut selection);
+                if cheap == exprs.len() {
+                    return 1.0;
+                }
+                self.apply_dear(level, &mut filter(&exprs[cheap..]), dear_work, &sample, &mut selection)
+            })?;
+        }
+        let hits = count(&selection);
+        let examined = ((sample.sampled as f64 * share).round() as usize).max(hits);
+        if share < 1.0 && (examined as f64) < MIN_EXAMINED_ROWS {
+            return Err(Declined::OutOfBudget);
+        }
+        let cardinality = Cardinality::of_sample(hits as f64, examined as f64, self.population(sample.sampled));
+        Ok(Passing { sample, selection, hits, examined, cardinality })
+    }
+
+    fn apply(&self, filter: &mut Filter, sample: &Columns, selection: &mut [Bitmap]) {
+        let table = Table { relation: &self.member.relation, snapshot: &Snapshot::newest() };
+        for (part, rows) in sample.parts.iter().zip(selection) {
+            filter.apply(part, rows, table);
+        }
+    }
+
+    /// Goes through the selected rows in random order, in batches that double, until there are enough hits or it would cost
+    /// too much. Keeps the hits, and returns the share of the rows that it got to.
+    fn apply_dear(
+        &self,
+        level: &QueryLevel<'p>,
+        filter: &mut Filter,
+        declared: f64,
+        sample: &Columns,
+        selection: &mut Vec<Bitmap>,
+    ) -> f64 {
+        /// The first two batches are this small, so that a clause that is far slower than declared does little harm.
+        const PILOT_ROWS: f64 = 4.0;
+        let rows = count(selection) as f64;
+        let tested = level.tested_rows(self.rel) * SHARE_OF_WORK / sample.sampled as f64;
+        let allowance = level.budget.left() / 2.0;
+        let affordable = |work: f64| (allowance / (work * rows)).max(tested).min(1.0);
+        let mut work = declared;
+        let mut least_time = f64::INFINITY;
+        let mut hits: Vec<Bitmap> = selection.iter().map(|rows| Bitmap::empty(rows.len())).collect();
+        let mut done = 0.0;
+        if affordable(work) * (sample.sampled as f64) < MIN_EXAMINED_ROWS && affordable(work) < 1.0 {
+            *selection = hits;
+            return done;
+        }
+        for batch in 0.. {
+            let next = match batch {
+                0 | 1 => done + PILOT_ROWS / rows,
+                // A sample that is the whole table can give the exact count.
+                _ if self.population(sample.sampled) <= sample.sampled as f64 => 1.0,
+                _ if count(&hits) >= ENOUGH_HITS => break,
+                _ => (4.0 * done).max(ENOUGH_HITS as f64 / rows),
+            };
+            let next = next.min(affordable(work));
+            if next <= done {
+                break;
+            }
+            let mut chosen = ranked(sample, selection, done..next);
+            let size = count(&chosen) as f64;
+            let began = Instant::now();
+            self.apply(filter, sample, &mut chosen);
+            if batch < 2 && size > 0.0 {
+                least_time = least_time.min(began.elapsed().as_secs_f64() / *UNIT_SECONDS / size);
+            }
+            // The first call may have compiled a pattern or loaded a dictionary, so only the quicker batch counts.
+            if batch == 1 && least_time.is_finite() && least_time > MISDECLARED * (declared + SETUP / PILOT_ROWS) {
+                work = least_time.log2().round().exp2();
+            }
+            hits.iter_mut().zip(&chosen).for_each(|(hits, more)| hits.add(more));
+            done = next;
+        }
+        level.budget.spend((done * rows * work).min(allowance));
+        *selection = hits;
+        done
+    }
+
+    /// What an expression on this table's columns should take for each of the sample's rows.
+    pub fn work_per_row(&self, level: &QueryLevel<'p>, sample: &Columns, expr: Expr<'p>) -> f64 {
+        entry::check_stack_depth();
+        let rows = sample.sampled.max(1) as f64;
+        // Hidden rows' values must not decide how many rows are examined.
+        let largest = sample.parts.iter().max_by_key(|part| part.live.len()).filter(|_| !self.has_policy);
+        let column = |number| largest.and_then(|part| part.column(number));
+        match expr.shape() {
+            Shape::And(operands) | Shape::Or(operands) => {
+                return operands.into_iter().map(|operand| self.work_per_row(level, sample, operand)).sum();
+            }
+            Shape::IsNull { .. } => return SEARCH / rows,
+            Shape::Compare(number, kind, comparison)
+                if column(number).is_none_or(|it| it.sorted && !it.incomplete)
+                    && comparison.interval(&kind).is_some() =>
+            {
+                return SEARCH * comparison.constants.len() as f64 / rows;
+            }
+            _ => {}
+        }
+        let columns: Vec<&PackedColumn> = expr.vars().iter().filter_map(|var| column(var.column)).collect();
+        let bytes: f64 = columns.iter().map(|column| column.mean_bytes()).sum();
+        let calls = level.root.calls(expr).max(if expr.calls_extension() { EXTENSION_CALLS } else { 0.0 });
+        let work = EVALUATION + CALL * calls * (bytes / BYTES_PER_CALL).max(1.0);
+        match columns[..] {
+            _ if columns.iter().any(|column| column.incomplete) => work + FETCH,
+            // It is run once for each distinct value.
+            [only] => work * (f64::from(only.end()) / rows).clamp(0.02, 1.0),
+            _ => work,
+        }
+    }
+}
+
+/// How long a unit of work takes on this machine: about 200 cycles of the processor.
+static UNIT_SECONDS: LazyLock<f64> = LazyLock::new(|| {
+    const UNITS: u32 = 16;
+    let time = |_| {
+        let began = Instant::now();
+        black_box((0..24 * UNITS).fold(1u64, |word, _| black_box(word.wrapping_mul(0x9e37_79b9_7f4a_7c15))));
+        began.elapsed().as_secs_f64() / f64::from(UNITS)
+    };
+    (0..3).map(time).fold(f64::INFINITY, f64::min).max(1e-8)
+});
