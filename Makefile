@@ -34,7 +34,7 @@ export PGRX_PG_CONFIG_PATH := $(shell command -v $(PG_CONFIG))
 
 # Make, not cargo, decides whether this copy is current, so that `sudo make install` needs no Rust toolchain.
 LIBRARY := $(CARGO_TARGET_DIR)/pg$(MAJOR)-$(PROFILE)/pg_livesample.so
-SOURCES := Cargo.toml Cargo.lock core/Cargo.toml $(wildcard build.rs) $(shell find src core/src)
+SOURCES := Cargo.toml Cargo.lock core/Cargo.toml pg/Cargo.toml $(shell find src core/src pg/src)
 
 SERVER_TESTS = skips=$$(scripts/skipped-tests) && \
 	cargo test --package livesample-tests --test server --test upgrade -- --test-threads $(TEST_THREADS) $$skips
@@ -125,7 +125,7 @@ lint:
 	@sha256sum --check --quiet sql/released.sha256 || { echo 'A released script never changes. Add to the newest one.'; false; }
 	cargo fmt --all --check
 	cargo clippy $(FOR_SERVER) -- -D warnings
-	cargo clippy --workspace --exclude pg_livesample --all-targets -- -D warnings
+	cargo clippy --workspace --exclude pg_livesample --exclude livesample-pg --all-targets -- -D warnings
 	cargo clippy --package livesample-core --features shuttle --test shuttle -- -D warnings
 
 DENY ?= advisories bans licenses sources

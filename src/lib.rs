@@ -1,38 +1,45 @@
 //! Live, uniform samples of tables for the PostgreSQL planner. `docs/architecture.md` is the map.
 //!
-//! Rows flow one way: [`capture`] feeds the samples in [`shared`] memory, [`maintain`] keeps them full and compressed on
-//! behalf of the [`worker`], and [`read`] serves them to the [`planner`] and the SQL [`functions`]. [`registration`] says which tables take
-//! part, [`shards`] brings in the samples of other servers, and [`pg`] is the only way to the server.
-#![deny(unsafe_code)]
+//! Rows flow one way: [`capture`] feeds the samples in [`shared`] memory, [`maintain`] keeps them full and compressed, and
+//! [`read`] serves them to the [`planner`]. The server calls in through [`hooks`], [`worker`] and [`functions`] alone, and
+//! the `pg` crate is the only way back to it. The only unsafe code here is what the macros that export symbols expand to.
+#![forbid(unsafe_code)]
 
 mod approximate;
 mod capture;
 mod error;
 mod functions;
+mod hooks;
+mod lifecycle;
 mod maintain;
-#[allow(unsafe_code)]
-mod pg;
 mod planner;
 mod read;
 mod registration;
+mod release;
+mod rows;
 mod settings;
 mod shards;
 mod shared;
 mod walk;
 mod worker;
 
+use livesample_pg as pg;
+
+pgrx::pg_module_magic!();
+
+// `cargo pgrx install` writes the install script from what it finds in the library.
+pgrx::extension_sql_file!("../sql/pg_livesample--0.1.0.sql", name = "install");
+pgrx::extension_sql_file!("../sql/pg_livesample--0.1.0--0.2.0.sql", name = "to_0_2_0", requires = ["install"]);
+
+pg::export_init!(init);
+
 /// Runs once in each process that loads the library, or once in the postmaster if that preloads it.
-fn init() {
+fn init() -> error::Result<()> {
+    release::check()?;
     settings::define();
     if pg::server::is_preloading() {
-        shared::install();
-        capture::install();
-        registration::install();
-        planner::install();
-        pg::catalog::on_invalidation(|table| {
-            read::forget(table);
-            planner::forget(table);
-        });
+        hooks::install();
         worker::install();
     }
+    Ok(())
 }

@@ -3,11 +3,10 @@
 //! All that can fail, or needs the catalogs or the heap, is done before the commit. Afterwards there are only locks.
 
 use super::tables::{self, Table};
-use crate::error::Result;
-use crate::maintain::Compressed;
 use crate::pg::transaction::{self, Counted, Event, Xid};
 use crate::pg::{Local, Lock, Oid, Relation, server};
-use crate::registration::{self, Registration};
+use crate::registration::Registration;
+use crate::rows::Compressed;
 use crate::shared::{self, Handle};
 use livesample_core::Random;
 use livesample_core::prepared::Work;
@@ -36,35 +35,29 @@ impl Plan {
 
 static PLAN: Local<Plan> = Local::new(Plan::NONE);
 
-pub fn on_event(event: Event) -> Result<()> {
-    match event {
-        Event::PreCommit | Event::PrePrepare => {
-            registration::before_commit()?;
-            if let Some(xid) = transaction::xid() {
-                before_commit(xid, matches!(event, Event::PrePrepare));
-            }
-        }
-        Event::Commit | Event::Abort | Event::Prepare => {
-            let plan = PLAN.with(|plan| std::mem::replace(plan, Plan::NONE));
-            match event {
-                Event::Commit => confirm(plan),
-                Event::Abort if plan.staged => cancel(),
-                _ => {}
-            }
-            tables::end_transaction();
-            registration::after_transaction(event);
-            shared::get().commits.end();
-        }
-        Event::Release(depth) | Event::Rollback(depth) => {
-            let committed = matches!(event, Event::Release(_));
-            tables::end_subtransaction(depth, committed);
-            registration::after_subtransaction(depth, committed);
-        }
-    }
-    Ok(())
+/// What the transaction's DDL means for its commit.
+pub struct Ddl {
+    /// Whether the server is about to empty the table, for ON COMMIT DELETE ROWS.
+    pub empties_on_commit: fn(Oid) -> bool,
+    /// The tables whose entries a worker must compare with the catalogs, if the transaction is prepared and commits.
+    pub in_doubt: fn() -> Vec<Oid>,
 }
 
-fn before_commit(xid: Xid, prepare: bool) {
+/// Confirms the staged writes if the transaction has committed, and cancels them if it has aborted.
+#[inline]
+pub fn after_transaction(event: Event) {
+    let plan = PLAN.with(|plan| std::mem::replace(plan, Plan::NONE));
+    match event {
+        Event::Commit => confirm(plan),
+        Event::Abort if plan.staged => cancel(),
+        _ => {}
+    }
+    tables::end_transaction();
+}
+
+/// Stages the writes, and for a transaction that is being prepared parks them.
+pub fn before_commit(xid: Xid, event: Event, ddl: &Ddl) {
+    let prepare = matches!(event, Event::PrePrepare);
     let spoiled = find_spoiled();
     let mut has_written = false;
     let mut behind = Vec::new();
@@ -74,7 +67,7 @@ fn before_commit(xid: Xid, prepare: bool) {
             shared::get().commits.begin(xid);
         }
         has_written = true;
-        if registration::empties_on_commit(table.relation) {
+        if (ddl.empties_on_commit)(table.relation) {
             table.writes.replace(1, &Contents::empty(table.writes.capacity()), rng);
             if let Some(columns) = table.sketches.columns().map(|columns| columns.to_vec()) {
                 table.sketches.replace(1, Sketches { columns, counted: None });
@@ -97,7 +90,7 @@ fn before_commit(xid: Xid, prepare: bool) {
         .filter_map(|oid| Relation::open(oid, Lock::Held))
         .for_each(|relation| super::catch_up(&relation));
     if prepare {
-        return park(xid, spoiled);
+        return park(xid, spoiled.into_iter().chain((ddl.in_doubt)()));
     }
     let replacements = replaced.into_iter().filter_map(prepare_replacement).collect();
     PLAN.with(|plan| *plan = Plan { staged: true, replacements, spoiled });
@@ -159,7 +152,7 @@ fn confirm(plan: Plan) {
         table.refresh_handle();
         let Some(handle) = &table.handle else { return };
         table.sketches.publish(handle.sample.sketches());
-        crate::read::note_commit(handle, table.writes.counts());
+        super::activity::note_commit(handle, table.writes.counts());
         if let Some(replacement) = plan.replacements.iter().find(|replacement| replacement.relation == table.relation) {
             replace(handle, replacement, rng);
         } else if !table.writes.is_replaced() {
@@ -181,7 +174,7 @@ fn replace(handle: &Handle, Replacement { filenode, contents, compressed, .. }: 
     entry.size.set(contents.capacity as u64);
     entry.planned_rows.set(contents.rows);
     handle.sample.replace(contents, rng);
-    crate::maintain::note_draw(handle, *filenode);
+    handle.note_draw(*filenode);
     if let Some(compressed) = compressed {
         compressed.store_for_replacement(handle);
     }
@@ -196,7 +189,7 @@ fn cancel() {
 }
 
 /// From here on the transaction's end, even if PREPARE fails, is left to whoever finds that it has come.
-fn park(xid: Xid, spoiled: Vec<Oid>) {
+fn park(xid: Xid, discarded: impl Iterator<Item = Oid>) {
     let mut work = Vec::new();
     tables::for_each(|table, rng| {
         stage(table, xid, rng);
@@ -209,7 +202,6 @@ fn park(xid: Xid, spoiled: Vec<Oid>) {
             work.push(Work::Discard { relation });
         }
     });
-    let discarded = spoiled.into_iter().chain(registration::in_doubt());
     work.extend(discarded.map(|relation| Work::Discard { relation: relation.into() }));
     if !work.is_empty() {
         shared::get().prepared.park(xid, &work);

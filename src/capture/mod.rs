@@ -1,31 +1,21 @@
 //! From row triggers to shared memory. For each row this only touches the backend's own memory and probes the TID filter;
 //! the sample changes when the transaction [commits](commit).
 
-mod commit;
+mod activity;
+pub mod commit;
 mod sketches;
 mod tables;
 
+use crate::pg::capture::Old;
 use crate::pg::transaction;
 use crate::pg::{Oid, Relation};
-use crate::shared;
+use crate::{rows, shared};
+pub use activity::{bulk_writes, note_statement};
 use livesample_core::sample::Contents;
 use livesample_core::{Random, Tid, Writes};
 pub use sketches::{replace_sketches, sketch_of};
 use tables::{Table, with_table};
-pub use tables::{note_sizes, revision, with_writes};
-
-pub fn install() {
-    transaction::install(commit::on_event);
-    crate::pg::capture::install();
-}
-
-/// The version of a row that an update or delete ended.
-#[derive(Clone, Copy)]
-pub struct Old {
-    pub tid: Tid,
-    /// Whether this transaction wrote it.
-    pub own: bool,
-}
+pub use tables::{end_subtransaction, note_sizes, revision, with_writes};
 
 #[inline]
 pub fn inserted(relation: Oid, new: Tid) {
@@ -91,7 +81,7 @@ pub fn catch_up(relation: &Relation) {
         return;
     }
     let epoch = handle.sample.epoch();
-    let (changes, _) = crate::maintain::settle_rows(relation, &handle);
+    let changes = rows::settle(relation, &handle).own_changes;
     with_table(relation.oid(), |table, _| {
         table.handle = Some(handle);
         table.writes.adopt(changes);

@@ -2,7 +2,7 @@
 //!
 //! Privileges are checked before the lock is asked for, so that no one can hold up a table that is not theirs.
 
-use crate::error::{Error, Result};
+use crate::error::{self, Result};
 use crate::pg::call::Call;
 use crate::pg::relation::Attno;
 use crate::pg::{Lock, Oid, Relation, acl, catalog};
@@ -11,33 +11,33 @@ use crate::shared;
 
 fn open(oid: Oid, lock: Lock, check: impl Fn(&str) -> Result<()>) -> Result<Relation> {
     shared::require()?;
-    check(&catalog::relation_name(oid).ok_or_else(|| Error::no_such_relation(oid))?)?;
-    let relation = Relation::open(oid, lock).ok_or_else(|| Error::no_such_relation(oid))?;
+    check(&catalog::relation_name(oid).ok_or_else(|| error::no_such_relation(oid))?)?;
+    let relation = Relation::open(oid, lock).ok_or_else(|| error::no_such_relation(oid))?;
     // Again, as the wait for the lock may have been a wait for someone who changed them.
     check(&relation.name())?;
     Ok(relation)
 }
 
 pub fn as_owner(oid: Oid, lock: Lock) -> Result<Relation> {
-    open(oid, lock, |name| if acl::owns(oid) { Ok(()) } else { Err(Error::not_owner(name)) })
+    open(oid, lock, |name| if acl::owns(oid) { Ok(()) } else { Err(error::not_owner(name)) })
 }
 
 /// For reading these columns: 0 is all of them, and with none any one will do.
 pub fn as_reader(oid: Oid, columns: &[Attno]) -> Result<Relation> {
-    open(oid, Lock::Read, |name| check_read(oid, name, columns))
+    open(oid, Lock::AccessShare, |name| check_read(oid, name, columns))
 }
 
 /// The table whose row type the first argument has, if the caller may read all of it.
 pub fn table_of_row_type(call: &Call) -> Result<Relation> {
     shared::require()?;
-    as_reader(catalog::relation_of_type(call.argument_type(0)).ok_or_else(Error::not_a_row_type)?, &[0])
+    as_reader(catalog::relation_of_type(call.argument_type(0)).ok_or_else(error::not_a_row_type)?, &[0])
 }
 
 pub fn check_read(oid: Oid, name: &str, columns: &[Attno]) -> Result<()> {
     if !acl::may_use_schema_of(oid) || !acl::may_select_columns(oid, columns) {
-        Err(Error::may_not_select(name))
+        Err(error::may_not_select(name))
     } else if acl::hides_rows(oid) {
-        Err(Error::hidden_rows(name))
+        Err(error::hidden_rows(name))
     } else {
         Ok(())
     }
@@ -45,5 +45,5 @@ pub fn check_read(oid: Oid, name: &str, columns: &[Attno]) -> Result<()> {
 
 pub fn registration(relation: &Relation) -> Result<Registration> {
     registration::check_supported_or_shard(relation)?;
-    Registration::of(relation).ok_or_else(|| Error::not_sampled(relation))
+    Registration::of(relation).ok_or_else(|| error::not_sampled(relation))
 }

@@ -1,7 +1,7 @@
 //! The functions that draw rows of their own, and so need no sample.
 
 use crate::approximate::{self, Goal};
-use crate::error::{Error, Result};
+use crate::error::{self, Error, Result};
 use crate::pg::call::{Call, Interval, Returned};
 use crate::pg::parse::Predicate;
 use crate::pg::select::Select;
@@ -10,16 +10,16 @@ use crate::planner;
 use livesample_core::estimate::Confidence;
 
 pub fn draw(call: &mut Call) -> Result<()> {
-    let table = catalog::relation_of_type(call.argument_type(0)).ok_or_else(Error::not_a_row_type)?;
+    let table = catalog::relation_of_type(call.argument_type(0)).ok_or_else(error::not_a_row_type)?;
     let size = call.count(1, "n")?;
     let predicate = Predicate::parse(&call.argument(2).unwrap_or_else(|| "true".to_string()))?;
-    let name = catalog::relation_name(table).ok_or_else(|| Error::no_such_relation(table))?;
+    let name = catalog::relation_name(table).ok_or_else(|| error::no_such_relation(table))?;
     if catalog::is_composite_type(table) {
-        return Err(Error::not_a_row_type());
+        return Err(error::not_a_row_type());
     } else if !acl::may_select_columns(table, &[0]) {
-        return Err(Error::may_not_select(&name));
+        return Err(error::may_not_select(&name));
     }
-    let root = Relation::open(table, Lock::Read).ok_or_else(|| Error::no_such_relation(table))?;
+    let root = Relation::open(table, Lock::AccessShare).ok_or_else(|| error::no_such_relation(table))?;
     let mut result = call.rows_of_table(&name)?;
     approximate::draw(&root, size, &predicate, |row| result.push(row.iter().copied()));
     Ok(())

@@ -1,13 +1,14 @@
 //! Distinct counts: from sketches where there are any, and else from the sample.
 
 use super::access;
-use crate::error::{Code, Error, Result};
+use crate::error::{self, Code, Error, Result};
+use crate::lifecycle::{self, IfFull};
 use crate::pg::call::Call;
 use crate::pg::hash::Fingerprinter;
 use crate::pg::relation::Attno;
 use crate::pg::{Lock, Relation, Snapshot, memory, transaction};
 use crate::read::family;
-use crate::registration::{self, IfFull};
+use crate::registration;
 use crate::{maintain, shards, shared};
 use livesample_core::distinct::Profile;
 use std::hash::BuildHasher;
@@ -16,7 +17,7 @@ use std::hash::BuildHasher;
 fn columns(call: &Call, relation: &Relation) -> Result<Vec<Attno>> {
     let find = |name: Option<String>| {
         let name = name.ok_or_else(|| Error::null_argument("a column"))?;
-        relation.column_named(&name).ok_or_else(|| Error::no_such_column(relation, &name))
+        relation.column_named(&name).ok_or_else(|| error::no_such_column(relation, &name))
     };
     let names: Vec<Option<String>> = call.argument(1).ok_or_else(|| Error::null_argument("columns"))?;
     let mut columns = names.into_iter().map(find).collect::<Result<Vec<_>>>()?;
@@ -29,19 +30,19 @@ pub fn sketch(call: &mut Call) -> Result<()> {
     let table = call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?;
     transaction::require_writable(c"sample_sketch()");
     // A weak lock first, so that a mistake holds up no writer.
-    let root = access::as_owner(table, Lock::Read)?;
+    let root = access::as_owner(table, Lock::AccessShare)?;
     let columns = columns(call, &root)?;
-    if shards::is_shard(&root) {
+    if registration::is_shard(&root) {
         let message = format!("foreign table \"{}\" has the sketches that its server keeps", root.name());
         return Err(Error::new(Code::ERRCODE_WRONG_OBJECT_TYPE, message, "Run sample_sketch() on that server."));
     } else if !columns.is_empty() {
         access::registration(&root)?;
     }
-    let root = access::as_owner(table, Lock::NoWrites)?;
-    let members = root.family(Lock::NoWrites).into_iter().filter_map(|oid| Relation::open(oid, Lock::Held));
+    let root = access::as_owner(table, Lock::ShareRowExclusive)?;
+    let members = root.family(Lock::ShareRowExclusive).into_iter().filter_map(|oid| Relation::open(oid, Lock::Held));
     members
         .filter(|member| registration::check_supported(member).is_ok())
-        .try_for_each(|member| registration::sketch(&member, &root, &columns, IfFull::Fail))
+        .try_for_each(|member| lifecycle::sketch(&member, &root, &columns, IfFull::Fail))
 }
 
 pub fn distinct(call: &mut Call) -> Result<Option<f64>> {

@@ -2,13 +2,14 @@
 
 use super::access;
 use crate::capture;
-use crate::error::{Code, Error, Result};
+use crate::error::{self, Code, Error, Result};
+use crate::lifecycle::{self, IfFull};
 use crate::maintain::{self, Reason};
 use crate::pg::call::Call;
 use crate::pg::relation::Kind;
 use crate::pg::{Lock, Oid, Relation, acl, catalog, transaction};
 use crate::read::family;
-use crate::registration::{self, IfFull, Registration};
+use crate::registration::{self, Registration, markers};
 use crate::shards::refresh;
 use crate::shared::{self, Handle, Key};
 use livesample_core::sample::MAX_CAPACITY;
@@ -17,14 +18,14 @@ use rustc_hash::FxHashSet;
 pub fn enable(call: &mut Call) -> Result<()> {
     let table = call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?;
     let checked = |size: i32| {
-        usize::try_from(size).ok().filter(|size| (1..=MAX_CAPACITY).contains(size)).ok_or_else(|| Error::bad_size(size))
+        usize::try_from(size).ok().filter(|size| (1..=MAX_CAPACITY).contains(size)).ok_or_else(|| error::bad_size(size))
     };
     let size = call.argument(1).map(checked).transpose()?;
     // A weak lock first: what cannot be sampled, such as a catalog, is never locked against writers.
-    registration::check_supported_or_shard(&access::as_owner(table, Lock::Read)?)?;
+    registration::check_supported_or_shard(&access::as_owner(table, Lock::AccessShare)?)?;
     transaction::require_writable(c"sample_enable()");
-    let root = access::as_owner(table, Lock::NoWrites)?;
-    registration::enable(&root, size, IfFull::Fail)?;
+    let root = access::as_owner(table, Lock::ShareRowExclusive)?;
+    lifecycle::enable(&root, size, IfFull::Fail)?;
     let foreign = root.family(Lock::Held).into_iter().filter(|&member| catalog::kind(member) == Kind::Foreign);
     refresh::now(&foreign.filter_map(|member| Relation::open(member, Lock::Held)).collect::<Vec<_>>(), false)
 }
@@ -43,8 +44,10 @@ pub fn enable_all(call: &mut Call) -> Result<i32> {
     tables.sort_unstable();
     let mut enabled = 0;
     for table in tables.into_iter().map(Oid::from) {
-        if Relation::open(table, Lock::Read).is_some_and(|relation| registration::check_supported(&relation).is_ok()) {
-            registration::enable(&access::as_owner(table, Lock::NoWrites)?, None, IfFull::Warn)?;
+        if Relation::open(table, Lock::AccessShare)
+            .is_some_and(|relation| registration::check_supported(&relation).is_ok())
+        {
+            lifecycle::enable(&access::as_owner(table, Lock::ShareRowExclusive)?, None, IfFull::Warn)?;
             enabled += 1;
         }
     }
@@ -55,23 +58,23 @@ pub fn disable(call: &mut Call) -> Result<()> {
     let table = call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?;
     transaction::require_writable(c"sample_disable()");
     // Two callers that both held a shared lock would deadlock on their way to the exclusive one.
-    let relation = access::as_owner(table, Lock::Maintenance)?;
-    if relation.family(Lock::Read).into_iter().any(|member| !catalog::markers(Some(member)).is_empty()) {
-        registration::disable(&access::as_owner(table, Lock::Exclusive)?);
+    let relation = access::as_owner(table, Lock::ShareUpdateExclusive)?;
+    if relation.family(Lock::AccessShare).into_iter().any(|member| !markers::on(member).is_empty()) {
+        lifecycle::disable(&access::as_owner(table, Lock::AccessExclusive)?);
     }
     Ok(())
 }
 
 /// Goes through the sampled members of the table that is the call's first argument, and fetches its shards anew.
 fn for_each_member(call: &Call, mut act: impl FnMut(&Relation, &Handle, usize) -> Result<()>) -> Result<()> {
-    let root = access::as_owner(call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?, Lock::Read)?;
+    let root = access::as_owner(call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?, Lock::AccessShare)?;
     access::registration(&root)?;
     let members = family::members(&root)?;
     refresh::now(&members, true)?;
     for member in members.into_iter().filter(|member| member.kind().has_rows()) {
         if let Some(Registration { size, complete: true, .. }) = Registration::of(&member) {
             let entry = shared::get().directory.ensure(Key::of(member.oid()), size, member.is_temporary());
-            act(&member, &entry.ok_or_else(|| Error::out_of_memory(&member))?.0, size)?;
+            act(&member, &entry.ok_or_else(|| error::out_of_memory(&member))?.0, size)?;
         }
     }
     Ok(())
@@ -80,7 +83,7 @@ fn for_each_member(call: &Call, mut act: impl FnMut(&Relation, &Handle, usize) -
 pub fn rebuild(call: &mut Call) -> Result<()> {
     for_each_member(call, |member, handle, size| {
         if capture::has_replaced(member.oid()) {
-            return registration::draw(member, size, IfFull::Fail);
+            return lifecycle::draw(member, size, IfFull::Fail);
         }
         redraw(member, handle)?;
         maintain::recompress(member, handle);
@@ -96,7 +99,7 @@ pub fn recompress(call: &mut Call) -> Result<()> {
         } else if !handle.is_live_for(member) {
             redraw(member, handle)?;
         }
-        if maintain::recompress(member, handle) { Ok(()) } else { Err(Error::out_of_memory(member)) }
+        if maintain::recompress(member, handle) { Ok(()) } else { Err(error::out_of_memory(member)) }
     })
 }
 
@@ -109,7 +112,7 @@ fn redraw(member: &Relation, handle: &Handle) -> Result<()> {
     if (0..ATTEMPTS).any(|_| maintain::redraw(handle, Reason::Rebuild)) {
         Ok(())
     } else if handle.sample.is_starved() || arena.free_bytes() < handle.entry.size.get() as usize * BYTES_PER_ROW {
-        Err(Error::out_of_memory(member))
+        Err(error::out_of_memory(member))
     } else {
         let message = format!("could not draw a new sample of \"{}\", as others kept doing the same", member.name());
         Err(Error::new(Code::ERRCODE_OBJECT_IN_USE, message, "Try again."))
@@ -118,14 +121,14 @@ fn redraw(member: &Relation, handle: &Handle) -> Result<()> {
 
 /// The body of all our triggers. Only the one for TRUNCATE ever runs.
 pub fn trigger(call: &mut Call) -> Result<()> {
-    let table = call.truncated().ok_or_else(Error::internal_function)?;
+    let table = call.truncated().ok_or_else(error::internal_function)?;
     if shared::attached().is_some()
         && let Some(relation) =
             Relation::open(table, Lock::Held).filter(|relation| registration::check_supported(relation).is_ok())
         && let Some(Registration { size, complete: true, .. }) = Registration::of(&relation)
     {
         // Another trigger may have added rows already.
-        registration::draw(&relation, size, IfFull::Warn)?;
+        lifecycle::draw(&relation, size, IfFull::Warn)?;
     }
     Ok(())
 }

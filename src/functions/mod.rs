@@ -10,9 +10,7 @@ mod shard;
 mod status;
 mod weighted;
 
-use crate::pg::call::sql_functions;
-
-sql_functions! {
+crate::pg::export_sql_functions! {
     sample_enable => manage::enable;
     sample_enable_all => manage::enable_all;
     sample_disable => manage::disable;

@@ -43,7 +43,7 @@ pub fn count(call: &mut Call) -> Result<Option<i64>> {
     let root = access::as_reader(table, &[])?;
     let size = access::registration(&root)?.size;
     let members = family::members(&root)?;
-    let shards = Reader::open(&members, Needed::Columns(&root, &[]))?;
+    let shards = Reader::open(&members, Needed::Columns(&root, &[]), read::fetched)?;
     let count = |(at, member): (usize, &Relation)| {
         if let Some(census) = shards.census(at) {
             return census.rows;

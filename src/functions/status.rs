@@ -2,12 +2,13 @@
 
 use super::query::mean_drift;
 use crate::error::Result;
+use crate::lifecycle;
 use crate::pg::call::{Call, Interval, Returned, Time};
 use crate::pg::relation::Kind;
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{Lock, Oid, Relation, acl, catalog};
 use crate::read::{Live, Sampled};
-use crate::registration::{self, Registration};
+use crate::registration::Registration;
 use crate::shards::Route;
 use crate::shards::copy::{self, Permitted};
 use crate::shared::{self, Handle};
@@ -36,7 +37,7 @@ struct Status {
 
 pub fn status(call: &mut Call) -> Result<()> {
     shared::require()?;
-    registration::place_temporary_tables();
+    lifecycle::ddl::place_temporary_tables();
     let mut result = call.rows();
     let registered: Vec<(Oid, Registration)> = Registration::all();
     let by_oid: FxHashMap<Oid, &Registration> =
@@ -120,7 +121,7 @@ impl Status {
             }
             Some(_) => {}
         }
-        let relation = Relation::visit(oid, Lock::Read).open();
+        let relation = Relation::visit(oid, Lock::AccessShare).open();
         if let Some(relation) = &relation {
             if relation.kind().has_rows() && !relation.is_heap() {
                 return without_sample("its table access method is not heap");

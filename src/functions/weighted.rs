@@ -1,7 +1,7 @@
 //! `sample_weighted_rows`, and the steps of the aggregate `sample_weighted`.
 
 use super::access;
-use crate::error::{Code, Error, Result};
+use crate::error::{self, Code, Error, Result};
 use crate::pg::aggregate::{Kept, Serialized, State};
 use crate::pg::array::Array;
 use crate::pg::call::Call;
@@ -16,7 +16,7 @@ use livesample_core::weighted::{LogKey, WeightedReservoir};
 /// The arguments `weight` and `k`, from this position on.
 pub fn column_and_size(call: &Call, position: usize, relation: &Relation) -> Result<(Attno, usize)> {
     let name: String = call.argument(position).ok_or_else(|| Error::null_argument("weight"))?;
-    let column = relation.column_named(&name).ok_or_else(|| Error::no_such_column(relation, &name))?;
+    let column = relation.column_named(&name).ok_or_else(|| error::no_such_column(relation, &name))?;
     Ok((column, call.count(position + 1, "k")?))
 }
 
@@ -57,7 +57,7 @@ pub fn add(call: &mut Call) -> Result<Group> {
     let (group, size) = (call.argument(0), call.count(3, "k")?);
     let Some(weight) = call.argument::<f64>(2).filter(|&weight| weight != 0.0) else { return Ok(group) };
     if !(weight > 0.0 && weight.is_finite()) {
-        return Err(Error::bad_weight(weight));
+        return Err(error::bad_weight(weight));
     }
     let mut group =
         group.unwrap_or_else(|| call.in_group_memory(|| Weighted::start(Type::by_oid(call.argument_type(1)), size)));

@@ -1,59 +1,18 @@
-//! The compressed copy of a sample: building it, and measuring how far the sample has drifted from it.
+//! Measuring how far a sample has drifted from its compressed copy, and building that again.
 
-use crate::pg::{Relation, Snapshot, server, snapshot};
-use crate::read::pack::{self, pack};
+use crate::pg::{Relation, Snapshot, server};
+use crate::rows::{Compressed, pack};
 use crate::settings;
 use crate::shared::Handle;
 use livesample_core::odd_sketch::OddSketch;
 use livesample_core::packed::Packed;
-use livesample_core::sample::{Annotation, Contents, SampledRow};
-use rustc_hash::FxHashMap;
-
-/// A compressed copy that is not in shared memory yet.
-pub struct Compressed {
-    bytes: Vec<u8>,
-    rows: Vec<Annotation>,
-}
-
-impl Compressed {
-    fn of(relation: &Relation, capacity: usize, rows: Vec<SampledRow>, snapshot: &Snapshot) -> Option<Compressed> {
-        let (packed, rows) = pack(relation, capacity, rows, snapshot);
-        let annotate = |(number, (row, &hash))| Annotation { row, hash, compressed_as: Some(number) };
-        let rows = (0..).zip(rows.into_iter().zip(&packed.hashes)).map(annotate).collect();
-        Some(Compressed { bytes: packed.into_bytes().ok()?, rows })
-    }
-
-    /// For the sample that this transaction is about to put in place.
-    pub fn of_replacement(relation: &Relation, contents: &Contents) -> Option<Compressed> {
-        let rows = contents.tids.iter().map(|&tid| SampledRow::private(tid, 0)).collect();
-        snapshot::with_active(|| Compressed::of(relation, contents.capacity, rows, &Snapshot::newest()))
-    }
-
-    /// Writers are still locked out, so a row's TID is enough to find its slot.
-    pub fn store_for_replacement(&self, handle: &Handle) {
-        let slots: FxHashMap<_, _> =
-            handle.sample.view().unwrap_or_default().rows.into_iter().map(|row| (row.tid, row)).collect();
-        let in_slot = |note: &Annotation| Some(Annotation { row: *slots.get(&note.row.tid)?, ..*note });
-        store(handle, &self.bytes, &self.rows.iter().filter_map(in_slot).collect::<Vec<_>>());
-    }
-}
-
-fn store(handle: &Handle, bytes: &[u8], rows: &[Annotation]) -> bool {
-    /// How long to wait for memory to come free.
-    const RETRY: server::Timestamp = 30 * server::SECOND;
-    let (entry, stored) = (handle.entry, handle.sample.store_compressed(bytes, rows));
-    entry.compressed_at.set(if stored { server::now() } else { 0 });
-    entry.compress_after.set(if stored { 0 } else { server::now() + RETRY });
-    entry.drift.set(if stored { 0.0 } else { 1.0 });
-    entry.measured_version.set(handle.sample.version());
-    stored
-}
+use livesample_core::sample::{Annotation, SampledRow};
 
 /// False if there is no sample, or no memory for the copy.
 pub fn recompress(relation: &Relation, handle: &Handle) -> bool {
     let Some(view) = handle.sample.view() else { return false };
     let compressed = Compressed::of(relation, handle.entry.size.get() as usize, view.rows, &Snapshot::committed());
-    let stored = compressed.is_some_and(|compressed| store(handle, &compressed.bytes, &compressed.rows));
+    let stored = compressed.is_some_and(|compressed| compressed.store(handle));
     handle.entry.recompressions.add(stored.into());
     if handle.sample.view().is_some_and(|now| now.rows.iter().any(|row| !row.compressed)) {
         // Rows have changed meanwhile.

@@ -10,13 +10,13 @@ mod verify;
 
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{Lock, Relation, transaction};
-use crate::settings;
 use crate::shared::{self, Handle};
-pub use compress::{Compressed, drift, recompress};
+use crate::{rows, settings};
+pub use compress::{drift, recompress};
 pub use draw::{draw_exclusively, draw_privately};
 use livesample_core::sample::Summary;
 pub use plans::{after_write, invalidate_if_outdated};
-pub use redraw::{Reason, note_draw, redraw, settle_rows};
+pub use redraw::{Reason, redraw};
 pub use sketches::{count_sketches, sketch_exclusively, sketches_due};
 pub use verify::{has_changed_on_standby, verify};
 
@@ -63,7 +63,7 @@ pub fn needs_tending(handle: &Handle) -> bool {
 
 /// Does all that is due but counting, which can take long.
 pub fn tend(handle: &Handle) {
-    let visit = || Relation::visit(handle.key.relation.into(), Lock::Read).open();
+    let visit = || Relation::visit(handle.key.relation.into(), Lock::AccessShare).open();
     let Some(relation) = visit() else { return };
     handle.entry.poked.set(0);
     if handle.sample.is_live() && !handle.is_live_for(&relation) {
@@ -75,7 +75,7 @@ pub fn tend(handle: &Handle) {
         redraw(handle, reason);
     }
     if let Some(relation) = visit().filter(|relation| handle.is_live_for(relation)) {
-        settle_rows(&relation, handle);
+        rows::settle(&relation, handle);
         compress::keep_current(&relation, handle);
         invalidate_if_outdated(&relation, handle);
     }

@@ -27,7 +27,6 @@ fn is_outgrown(planned: u64, rows: u64) -> bool {
 pub fn after_write(rows: u64) {
     const STATEMENTS: u64 = 16;
     static UNSEEN: Local<u64> = Local::new(0);
-    crate::read::note_statement(rows);
     let unseen = UNSEEN.get() + rows + FEW_ROWS as u64 / STATEMENTS;
     UNSEEN.set(if unseen < FEW_ROWS as u64 { unseen } else { 0 });
     if UNSEEN.get() == 0 {

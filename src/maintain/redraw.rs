@@ -3,10 +3,10 @@
 use crate::pg::heap::{self, Heap, Ring};
 use crate::pg::relation::Visit;
 use crate::pg::{Lock, Relation, Snapshot, background, server};
+use crate::rows;
 use crate::shared::{self, Handle};
 use livesample_core::olken;
 use livesample_core::sample::{Cut, Fate};
-use livesample_core::writes::RowChange;
 use livesample_core::{Random, Tid};
 use rand::SeedableRng;
 use std::time::Duration;
@@ -67,7 +67,7 @@ pub fn redraw(handle: &Handle, reason: Reason) -> bool {
 
 fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
     let (entry, rng) = (handle.entry, &mut Random::from_os_rng());
-    let relation = Relation::visit(handle.key.relation.into(), Lock::Read).open()?;
+    let relation = Relation::visit(handle.key.relation.into(), Lock::AccessShare).open()?;
     crate::registration::check_supported(&relation).ok().filter(|()| relation.is_readable())?;
     let size = entry.size.get() as usize;
     // Do not read a large table for a sample that there is no room for.
@@ -103,7 +103,7 @@ fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
     claim.installed = handle.sample.install(cut, tids, counted.unwrap_or(drawn.rows), exact, rng);
     claim.installed.then_some(())?;
     entry.wants_redraw.add(-(requests as i64));
-    note_draw(handle, pages.filenode);
+    handle.note_draw(pages.filenode);
     if standby {
         entry.standby_look.set(super::verify::look(&relation, &snapshot));
     }
@@ -113,7 +113,7 @@ fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
     for round in 1..=SETTLING_ROUNDS {
         shared::get().commits.drain();
         shared::get().prepared.drain(handle.key, deadline);
-        if !settle_rows(&relation, handle).1 && round >= 2 {
+        if !rows::settle(&relation, handle).any_moved && round >= 2 {
             break;
         }
     }
@@ -125,16 +125,6 @@ const MAX_WAIT_FOR_PREPARED: server::Timestamp = server::SECOND / 2;
 
 /// Each round ends with the hottest rows in their writers' hands, so more than the two that are needed are rare. What is left is verified later.
 const SETTLING_ROUNDS: usize = 10;
-
-/// Records that the sample has just been drawn, from this file.
-pub fn note_draw(handle: &Handle, filenode: u32) {
-    let entry = handle.entry;
-    entry.filenode.set(filenode.into());
-    entry.drawn_at.set(server::now());
-    entry.compressed_at.set(0);
-    entry.compress_after.set(0);
-    entry.standby_look.set(0);
-}
 
 /// Nothing is known of a transaction that was prepared before the server started, except that it will spoil the sample.
 fn await_recovered_writers(relation: &Relation) {
@@ -165,21 +155,6 @@ pub(super) fn cut<C>(begin: impl Fn(&mut dyn FnMut() -> Option<Snapshot>) -> Opt
     None
 }
 
-/// Brings the unsettled rows up to date. Returns this transaction's own changes to them, and whether any had moved.
-pub fn settle_rows(relation: &Relation, handle: &Handle) -> (Vec<RowChange>, bool) {
-    let (mut changes, mut moved, mut rows) = (Vec::new(), false, handle.sample.unsettled());
-    if !rows.is_empty() && handle.is_live_for(relation) {
-        let heap = Heap::new(relation);
-        rows.sort_unstable_by_key(|row| row.tid);
-        for row in rows {
-            let (fate, own) = heap.fate(row.tid);
-            moved |= handle.sample.report(&row, fate) && matches!(fate, Fate::Moved(_));
-            changes.extend(own);
-        }
-    }
-    (changes, moved)
-}
-
 /// A table's pages under a lock that is given up every so often, so that a migration waits for moments, not for a scan.
 pub(super) struct Yielding<'a> {
     handle: &'a Handle,
@@ -207,8 +182,10 @@ impl<'a> Yielding<'a> {
     fn relock(&mut self) -> Option<()> {
         self.relation = None;
         for _ in 0..Self::ATTEMPTS {
-            (!crate::worker::must_leave()).then_some(())?;
-            match Relation::visit(self.handle.key.relation.into(), Lock::Read) {
+            if shared::signals::must_leave() {
+                return None;
+            }
+            match Relation::visit(self.handle.key.relation.into(), Lock::AccessShare) {
                 Visit::Open(relation) => {
                     self.relation = Some(relation).filter(|relation| relation.filenode() == self.filenode);
                     return Some(());

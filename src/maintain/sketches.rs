@@ -49,7 +49,10 @@ pub(super) fn follow_catalog(relation: &Relation, handle: &Handle) {
         return;
     }
     // The lock shows that no open transaction is changing them.
-    match Relation::visit(relation.oid(), Lock::Maintenance).open().map(|locked| (sketched_columns(&locked), locked)) {
+    match Relation::visit(relation.oid(), Lock::ShareUpdateExclusive)
+        .open()
+        .map(|locked| (sketched_columns(&locked), locked))
+    {
         Some((columns, _locked)) if columns != stored.columns() => stored.replace(Sketches { columns, counted: None }),
         Some(_) => {}
         None => handle.entry.poked.set(1),
@@ -72,7 +75,7 @@ pub fn count_sketches(handle: &Handle) {
 }
 
 fn try_count(handle: &Handle) -> Option<()> {
-    let relation = Relation::visit(handle.key.relation.into(), Lock::Read).open()?;
+    let relation = Relation::visit(handle.key.relation.into(), Lock::AccessShare).open()?;
     handle.is_live_for(&relation).then_some(())?;
     let stored = handle.sample.sketches();
     let (count, snapshot) = redraw::cut(|snapshot| stored.begin_count(snapshot))?;

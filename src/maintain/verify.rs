@@ -10,7 +10,7 @@ use std::hash::{Hash, Hasher};
 
 /// Looks sampled rows up until the deadline, going on where the last call stopped.
 pub fn verify(relation: &Relation, handle: &Handle, deadline: Timestamp) {
-    super::settle_rows(relation, handle);
+    crate::rows::settle(relation, handle);
     let (entry, heap) = (handle.entry, Heap::new(relation).through(Ring::default()));
     let rows = handle.sample.view().unwrap_or_default().rows;
     let unsettled: rustc_hash::FxHashSet<_> = handle.sample.unsettled().into_iter().map(|row| row.tid).collect();

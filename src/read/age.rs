@@ -2,41 +2,14 @@
 
 use super::Live;
 use crate::capture;
-use crate::pg::Local;
 use crate::pg::server::{self, SECOND, Timestamp};
-use crate::shared::Handle;
-use livesample_core::writes::WriteCounts;
+pub use livesample_core::tuning::staleness::GRACE;
+use livesample_core::tuning::staleness::{BULK, SMALL};
 use std::hash::{Hash, Hasher};
 
-/// For so long a small change may be let pass, so that a busy table is not gone through again for every plan.
-pub const GRACE: Timestamp = SECOND;
-/// A change is small up to one in so many rows, of the table and of a sample of the usual size.
-const SMALL: u64 = 16;
-/// But not this backend's own statement on so many rows, beside which going through the samples again costs little.
-const BULK: u64 = 256;
 /// While small transactions keep a table changing, its statistics are kept for so long, and up to this share of growth.
 const STEADY_GRACE: Timestamp = 10 * SECOND;
 const STEADY_GROWTH: u64 = 4;
-
-static BULK_WRITES: Local<u64> = Local::new(0);
-
-#[inline]
-pub fn note_statement(rows_written: u64) {
-    BULK_WRITES.set(BULK_WRITES.get() + u64::from(rows_written >= BULK));
-}
-
-/// Writes to shared memory only now and then, as all writers of the table come by here.
-#[inline]
-pub fn note_commit(handle: &Handle, counts: &WriteCounts) {
-    let (entry, now, written) = (handle.entry, server::now(), counts.inserted + counts.updated + counts.deleted);
-    let pause = now - entry.written_at.get();
-    if pause >= GRACE || written >= BULK.min(entry.planned_rows.get() / SMALL).max(2) {
-        entry.steady_since.set(now);
-    }
-    if pause >= GRACE / 8 {
-        entry.written_at.set(now);
-    }
-}
 
 /// Under a steady load, what was learned from a sample is shared for so long.
 const STEADY_PERIOD: Timestamp = 4 * SECOND;
@@ -85,7 +58,7 @@ pub struct Age {
 
 impl Age {
     pub fn of<'a>(lives: impl IntoIterator<Item = &'a Live>) -> Age {
-        let (revision, bulk_writes) = (capture::revision(), BULK_WRITES.get());
+        let (revision, bulk_writes) = (capture::revision(), capture::bulk_writes());
         let mut age = Age { revision, bulk_writes, at: server::now(), ..Age::default() };
         for live in lives {
             age.samples = age.samples.rotate_left(5) ^ live.identity();

@@ -1,11 +1,11 @@
 //! A backend's copies of the samples that it has read lately, so that it only reads again what has changed.
 
 use super::age::{Age, GRACE};
-use super::pack::pack;
 use super::{Columns, Live, Part, Sampled};
 use crate::capture;
 use crate::pg::server::Timestamp;
 use crate::pg::{Local, Oid, Relation, Snapshot};
+use crate::rows::pack::pack;
 use crate::shared::Handle;
 use livesample_core::Tid;
 use livesample_core::bitmap::Bitmap;

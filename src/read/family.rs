@@ -1,7 +1,7 @@
 //! One sample of a table together with its partitions or children.
 
 use super::{Live, Sampled};
-use crate::error::{Error, Result};
+use crate::error::{self, Result};
 use crate::pg::heap::Heap;
 use crate::pg::relation::{Attno, Kind};
 use crate::pg::{Lock, Relation, Snapshot, catalog, transaction};
@@ -17,7 +17,7 @@ const MAX_DRAWS: usize = 3;
 
 /// The members that hold the table's rows.
 pub fn members(root: &Relation) -> Result<Vec<Relation>> {
-    let family = root.family(Lock::Read).into_iter().filter(|&oid| !catalog::is_others_temporary(oid));
+    let family = root.family(Lock::AccessShare).into_iter().filter(|&oid| !catalog::is_others_temporary(oid));
     let members: Vec<Relation> = family
         .filter_map(|oid| Relation::open(oid, Lock::Held))
         .filter(|member| member.kind() != Kind::Partitioned)
@@ -25,7 +25,7 @@ pub fn members(root: &Relation) -> Result<Vec<Relation>> {
     for member in &members {
         registration::check_supported_or_shard(member)?;
         if !member.is_readable() {
-            return Err(Error::cannot_sample(
+            return Err(error::cannot_sample(
                 member,
                 "It is unlogged, and this server is a standby.",
                 "Ask the primary.",
@@ -39,7 +39,7 @@ pub fn members(root: &Relation) -> Result<Vec<Relation>> {
 ///
 /// Asked twice about the same samples, it gives the same rows.
 pub fn sample(members: &[Relation], needed: Needed, size: usize, snapshot: &Snapshot) -> Result<Vec<Sampled>> {
-    let mut shards = Reader::open(members, needed)?;
+    let mut shards = Reader::open(members, needed, super::fetched)?;
     let lives: Vec<Option<Live>> = members.iter().map(Live::of).collect();
     let seed = lives.iter().flatten().fold(0u64, |seed, live| seed.rotate_left(7) ^ live.seed());
     let rng = &mut random::seeded(seed);

@@ -4,18 +4,18 @@ mod age;
 mod cache;
 pub mod family;
 pub mod filter;
-pub mod pack;
 
-use crate::pg::heap::{Heap, RowCopy};
+use crate::pg::heap::RowCopy;
 use crate::pg::relation::Kind;
-use crate::pg::{Oid, Relation, Snapshot, Value, acl};
+use crate::pg::{Oid, Relation, Snapshot, acl};
+pub use crate::rows::{fetch, place};
 use crate::shards::copy::Permitted;
 use crate::shared::{self, Handle};
 use crate::{capture, maintain};
-pub use age::{Age, note_commit, note_statement};
+pub use age::Age;
 pub use cache::{columns_of, current, fetched, forget, recent};
 use livesample_core::bitmap::Bitmap;
-use livesample_core::packed::{FIRST, Packed};
+use livesample_core::packed::Packed;
 use livesample_core::sample::{Remote, SampledRow, View};
 use livesample_core::{Tid, random};
 use std::rc::Rc;
@@ -46,21 +46,6 @@ pub struct Sampled {
     source: Option<(Handle, u64)>,
     /// For a shard, the values of the rows, each at its [`place`].
     pub fetched: Option<Rc<Packed>>,
-}
-
-/// What stands in for the TID of the row with this number among those fetched from a shard.
-pub fn place(number: usize) -> Tid {
-    Tid::new(number as u32, 1).expect("1 is an offset")
-}
-
-/// One of the rows fetched from a shard, or with none of those a row of the heap that the snapshot sees.
-pub fn fetch(relation: &Relation, fetched: Option<&Packed>, tid: Tid, snapshot: &Snapshot) -> Option<RowCopy> {
-    let Some(packed) = fetched else { return Heap::new(relation).fetch(tid, snapshot).map(|row| row.copy()) };
-    let number = Some(tid.block() as usize).filter(|&number| number < packed.hashes.len())?;
-    Some(RowCopy::form(relation, tid, |column| {
-        let column = packed.column(column as usize).filter(|column| column.codes[number] >= FIRST);
-        column.map_or(Value::NULL, |column| Value::from_packed(column.value(column.codes[number])))
-    }))
 }
 
 impl Sampled {

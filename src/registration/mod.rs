@@ -4,40 +4,30 @@
 //! pg_upgrade. A table of the extension's would be published with all others, and break logical replication. A
 //! materialized view can have no triggers, so its record is a statistics object that is never computed.
 
-mod ddl;
-mod markers;
-mod sketches;
+pub mod markers;
+pub mod statistics;
 
-use crate::error::{Error, Result};
-use crate::pg::relation::Kind;
-use crate::pg::{Lock, Relation, catalog, entry};
-use crate::shared::{self, Key};
-use crate::{capture, maintain, shards};
-pub use ddl::{
-    after_subtransaction, after_transaction, before_commit, empties_on_commit, in_doubt, install,
-    place_temporary_tables,
-};
+use crate::error::{self, Result};
+use crate::pg::Relation;
+use crate::pg::foreign::Foreign;
+use crate::pg::relation::{Attno, Kind};
 pub use markers::{Registration, restore_privileges};
-pub use sketches::{sketch, sketched_columns};
 
-/// What to do when `livesample.max_memory` has no room for a sample.
-#[derive(Clone, Copy, PartialEq)]
-pub enum IfFull {
-    Fail,
-    /// Leave the table registered, for the worker to draw once there is room.
-    Warn,
+/// Whether it is a foreign table of postgres_fdw.
+pub fn is_shard(relation: &Relation) -> bool {
+    Foreign::of(relation).is_some()
 }
 
 /// Refuses a relation that cannot be sampled, here or on its shard.
 pub fn check_supported_or_shard(relation: &Relation) -> Result<()> {
-    if shards::is_shard(relation) { Ok(()) } else { check_supported(relation) }
+    if is_shard(relation) { Ok(()) } else { check_supported(relation) }
 }
 
 /// Refuses a relation that cannot be sampled on this server.
 pub fn check_supported(relation: &Relation) -> Result<()> {
-    let refuse = |detail, hint| Err(Error::cannot_sample(relation, detail, hint));
+    let refuse = |detail, hint| Err(error::cannot_sample(relation, detail, hint));
     match relation.kind() {
-        Kind::Other | Kind::Foreign => Err(Error::not_a_table(relation)),
+        Kind::Other | Kind::Foreign => Err(error::not_a_table(relation)),
         _ if relation.is_system() => refuse("It is a system catalog.", "Sample your own tables."),
         _ if relation.is_temporary() && !relation.is_readable() => {
             refuse("It is a temporary table of another session.", "Use the session that created it.")
@@ -50,60 +40,10 @@ pub fn check_supported(relation: &Relation) -> Result<()> {
     }
 }
 
-/// Samples a table, and those of its partitions and children that can be. With no size, each keeps the one it has.
-pub fn enable(root: &Relation, size: Option<usize>, if_full: IfFull) -> Result<()> {
-    let default = Registration::of(root).map_or_else(crate::settings::default_size, |current| current.size);
-    for member in root.family(Lock::NoWrites).into_iter().filter_map(|oid| Relation::open(oid, Lock::Held)) {
-        if check_supported_or_shard(&member).is_ok() {
-            let current = Registration::of(&member);
-            let inherited = member.oid() != root.oid() && current.as_ref().is_none_or(|current| current.inherited);
-            let size = size.or(current.map(|current| current.size)).unwrap_or(default);
-            register(&member, size, inherited, if_full)?;
-        }
-    }
-    Ok(())
-}
-
-pub fn disable(root: &Relation) {
-    for member in root.family(Lock::Exclusive).into_iter().filter(|&oid| !catalog::is_others_temporary(oid)) {
-        markers::remove(member);
-    }
-}
-
-fn register(relation: &Relation, size: usize, inherited: bool, if_full: IfFull) -> Result<()> {
-    let current = Registration::of(relation);
-    let sound = current.as_ref().is_some_and(|current| current.size == size && current.is_capturing());
-    ddl::as_our_own(|| markers::write(relation, size, inherited))?;
-    if shards::is_shard(relation) {
-        enter_shard(relation, size);
-        return Ok(());
-    }
-    let live = shared::directory::find(relation.oid()).is_some_and(|handle| handle.is_live_for(relation));
-    if sound && (live || capture::has_replaced(relation.oid())) { Ok(()) } else { draw(relation, size, if_full) }
-}
-
-/// Gives a shard the entry that has the worker poll it.
-fn enter_shard(relation: &Relation, size: usize) {
-    ddl::note_entry(relation, shared::get().directory.ensure_shard(Key::of(relation.oid()), size));
-}
-
-/// Draws a sample that becomes the table's when this transaction commits. It holds a lock that keeps writers out.
-pub fn draw(relation: &Relation, size: usize, if_full: IfFull) -> Result<()> {
-    if !relation.kind().has_rows() {
-        return Ok(());
-    }
-    // A prepared transaction that has just committed is in this draw, and must not be counted again after it.
-    shared::get().prepared.resolve_ended();
-    let entry = shared::get().directory.ensure(Key::of(relation.oid()), size, relation.is_temporary());
-    ddl::note_entry(relation, entry);
-    let contents = maintain::draw_exclusively(relation, size);
-    capture::replace(relation, &contents);
-    capture::replace_sketches(relation.oid(), maintain::sketch_exclusively(relation, false));
-    if !entry.is_some_and(|(handle, _)| handle.sample.reserve(contents.tids.len())) {
-        match if_full {
-            IfFull::Fail => return Err(Error::out_of_memory(relation)),
-            IfFull::Warn => entry::warn(&Error::out_of_memory(relation)),
-        }
-    }
-    Ok(())
+/// In ascending order.
+pub fn sketched_columns(relation: &Relation) -> Vec<Attno> {
+    let mut columns: Vec<Attno> = markers::on(relation.oid()).iter().filter_map(|marker| marker.sketches).collect();
+    columns.sort_unstable();
+    columns.dedup();
+    columns
 }

@@ -3,7 +3,7 @@
 use super::decode::{self, Decoded};
 use super::messages::{Fetched, RemoteSketch, RemoteTypes};
 use super::route::{RemoteColumn, Route};
-use crate::error::{Error, Result};
+use crate::error::{self, Result};
 use crate::pg::hash::Fingerprinter;
 use crate::pg::relation::Attno;
 use crate::pg::text_form::{self, BaseType};
@@ -99,7 +99,7 @@ pub(super) fn store(relation: &Relation, handle: &Handle, route: &Route, fetched
     // A domain's constraints are the code of whoever made it.
     let decode = || acl::restricted_to(relation.owner(), || decode::lenient(&columns, &rows, stamp));
     let Decoded { packed, unreadable } =
-        timeout::until(now + settings::shard_timeout(), decode).ok_or_else(|| Error::slow_input(relation))?;
+        timeout::until(now + settings::shard_timeout(), decode).ok_or_else(|| error::slow_input(relation))?;
     let mut exported = Exported { stamp, columns: Vec::new() };
     for column in &columns {
         let sketch = sketches.iter().find(|it| it.column == column.name && is_mergeable(it, column, &types));
@@ -123,5 +123,5 @@ pub(super) fn store(relation: &Relation, handle: &Handle, route: &Route, fetched
     };
     let fetches = before.fetches + 1;
     store_report(handle, &ShardState { route: route.key, census, held: stored.then_some(held), error: None, fetches });
-    if stored { Ok(()) } else { Err(Error::out_of_memory(relation)) }
+    if stored { Ok(()) } else { Err(error::out_of_memory(relation)) }
 }

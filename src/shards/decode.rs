@@ -5,7 +5,7 @@ use crate::pg::libpq::Row;
 use crate::pg::relation::Attribute;
 use crate::pg::value::{Image, Input};
 use crate::pg::{memory, text_form, transaction};
-use crate::read::pack;
+use crate::rows::pack;
 use livesample_core::distributed::{UnreadableColumn, tolerates_unreadable};
 use livesample_core::packed::{self, ColumnBuilder, Packed, PackedValue};
 use rustc_hash::{FxHashMap, FxHashSet};

@@ -14,12 +14,5 @@ pub mod refresh;
 mod route;
 pub mod weighted;
 
-use crate::pg::Relation;
-use crate::pg::foreign::Foreign;
 pub use reader::{Counts, Needed, Reader};
 pub use route::{Route, asks_for_estimates};
-
-/// Whether it is a foreign table of postgres_fdw.
-pub fn is_shard(relation: &Relation) -> bool {
-    Foreign::of(relation).is_some()
-}

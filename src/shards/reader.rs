@@ -9,7 +9,8 @@ use crate::error::{Code, Error, Result};
 use crate::pg::relation::Attno;
 use crate::pg::server::Timestamp;
 use crate::pg::{Relation, acl, entry};
-use crate::read;
+use crate::registration::is_shard;
+use crate::shared::Handle;
 use livesample_core::distributed::Census;
 use livesample_core::packed::Packed;
 use std::collections::BTreeMap;
@@ -50,6 +51,9 @@ impl Shard {
     }
 }
 
+/// Gives the rows that shared memory holds of a shard, if they came by what the stamp names.
+pub type LoadCopy = fn(&Relation, &Handle, u64) -> Option<Rc<Packed>>;
+
 /// The shards among some members, by their positions.
 pub struct Reader {
     shards: BTreeMap<usize, Shard>,
@@ -65,9 +69,9 @@ pub enum Counts {
 }
 
 impl Reader {
-    pub fn open(members: &[Relation], needed: Needed) -> Result<Reader> {
+    pub fn open(members: &[Relation], needed: Needed, load: LoadCopy) -> Result<Reader> {
         let mut reader = Reader { shards: BTreeMap::new(), pool: Pool::new(Purpose::Samples) };
-        for (at, member) in members.iter().enumerate().filter(|(_, member)| super::is_shard(member)) {
+        for (at, member) in members.iter().enumerate().filter(|(_, member)| is_shard(member)) {
             let route = Route::of(member, acl::user())?;
             let mut shard = Shard { columns: needed.of(member, &route), route, census: Census::default(), rows: None };
             if let Some(Permitted { handle, report, stamp }) = Permitted::by(member, &shard.route) {
@@ -77,7 +81,7 @@ impl Reader {
                 };
                 if shard.columns.iter().all(is_copied) {
                     shard.census = report.census;
-                    shard.rows = read::fetched(member, &handle, stamp);
+                    shard.rows = load(member, &handle, stamp);
                 }
             }
             // Rows that come from the shard go with the shard's own count.

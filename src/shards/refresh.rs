@@ -4,10 +4,10 @@ use super::fault::Fault;
 use super::messages::{self, Fetched};
 use super::pool::{Pool, Purpose};
 use super::{Needed, Reader, Route, copy};
-use crate::error::{Code, Error, Result};
+use crate::error::{self, Code, Error, Result};
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{Oid, Relation, catalog, entry};
-use crate::registration::Registration;
+use crate::registration::{Registration, is_shard};
 use crate::settings;
 use crate::shared::{self, Handle};
 use livesample_core::distributed::{Census, Quota, ShardState};
@@ -125,14 +125,14 @@ impl Refresher {
 pub fn now(members: &[Relation], all: bool) -> Result<()> {
     let mut refresher = Refresher::default();
     let mut shards = FxHashMap::default();
-    for member in members.iter().filter(|member| super::is_shard(member)) {
-        let size = Registration::of(member).ok_or_else(|| Error::not_sampled(member))?.size;
+    for member in members.iter().filter(|member| is_shard(member)) {
+        let size = Registration::of(member).ok_or_else(|| error::not_sampled(member))?.size;
         let entry = shared::get().directory.ensure_shard(shared::Key::of(member.oid()), size);
-        let handle = entry.ok_or_else(|| Error::out_of_memory(member))?.0;
+        let handle = entry.ok_or_else(|| error::out_of_memory(member))?.0;
         let route = Route::of_copy(member)?;
         if route.login.needs_session() {
             // There can be no copy, but the SQL functions will work if the caller gets through.
-            Reader::open(std::slice::from_ref(member), Needed::All)?;
+            Reader::open(std::slice::from_ref(member), Needed::All, |_, _, _| None)?;
             entry::warn(&Error { code: Code::ERRCODE_WARNING, ..Fault::NeedsSession.explain(&route) });
             continue;
         }

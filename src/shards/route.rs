@@ -1,6 +1,6 @@
 //! The way to a shard's table for one user, as postgres_fdw would take it.
 
-use crate::error::{Code, Error, Result};
+use crate::error::{self, Code, Error, Result};
 use crate::pg::foreign::{self, Foreign, Options, ScramKeys};
 use crate::pg::relation::Attribute;
 use crate::pg::{Oid, Relation, acl, catalog, text, text_form};
@@ -63,7 +63,7 @@ pub struct Route {
 
 impl Route {
     pub fn of(relation: &Relation, user: Oid) -> Result<Route> {
-        let foreign = Foreign::of(relation).ok_or_else(|| Error::not_a_table(relation))?;
+        let foreign = Foreign::of(relation).ok_or_else(|| error::not_a_table(relation))?;
         let server = foreign.server_name();
         let mapping = foreign.mapping_options(user).ok_or_else(|| {
             let role = acl::role_name(user);

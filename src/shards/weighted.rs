@@ -4,7 +4,7 @@ use super::fault::Fault;
 use super::pool::{Pool, Purpose, Reply};
 use super::route::RemoteColumn;
 use super::{Route, decode, messages};
-use crate::error::{Error, Result};
+use crate::error::{self, Result};
 use crate::pg::expr::Expr;
 use crate::pg::heap::{Heap, Ring, RowCopy};
 use crate::pg::parse::Predicate;
@@ -13,7 +13,7 @@ use crate::pg::relation::Attno;
 use crate::pg::server::{self, Timestamp};
 use crate::pg::text_form::BaseType;
 use crate::pg::{Relation, Snapshot, Value, acl, foreign};
-use crate::read;
+use crate::registration::is_shard;
 use livesample_core::distributed::selection;
 use livesample_core::weighted::{LogKey, WeightedReservoir};
 use livesample_core::{Random, Tid, random};
@@ -31,7 +31,7 @@ pub struct Candidate {
 /// The weight column as a `float8`.
 fn weight_expression(root: &Relation, weight: Attno) -> Result<Expr<'_>> {
     let number = root.attribute(weight).and_then(|column| Expr::column(1, &column).to_float());
-    Ok(number.ok_or_else(|| Error::not_a_weight(&root.column_name(weight)))?.planned(root))
+    Ok(number.ok_or_else(|| error::not_a_weight(&root.column_name(weight)))?.planned(root))
 }
 
 /// A row without weight is never drawn.
@@ -39,7 +39,7 @@ fn offer<T>(reservoir: &mut WeightedReservoir<T>, weight: Option<f64>, item: imp
     match weight {
         None | Some(0.0) => {}
         Some(weight) if weight > 0.0 && weight.is_finite() => _ = reservoir.offer(weight, item),
-        Some(weight) => return Err(Error::bad_weight(weight)),
+        Some(weight) => return Err(error::bad_weight(weight)),
     }
     Ok(())
 }
@@ -79,7 +79,7 @@ type Drawn = Vec<(usize, RowCopy)>;
 /// `k` rows in the order of successive draws without replacement.
 pub fn draw(root: &Relation, members: &[Relation], weight: Attno, k: usize) -> Result<Drawn> {
     // Only postgres_fdw's own connection sees this transaction's writes, and is not held up by its locks.
-    let written = members.iter().any(|member| super::is_shard(member) && foreign::may_have_written(member));
+    let written = members.iter().any(|member| is_shard(member) && foreign::may_have_written(member));
     if !written && let Some(drawn) = by_selection(root, members, weight, k)? {
         return Ok(drawn);
     }
@@ -100,7 +100,8 @@ fn by_query(root: &Relation, members: &[Relation], weight: Attno, k: usize) -> R
             |columns: &[Attno], column| columns.iter().position(|&it| it == column).map_or(Value::NULL, |at| row[at]);
         if outcome.is_ok() {
             let weight = number.run(|var| value(&selected, var.column)).as_float();
-            let copy = || Cell::new(Some(RowCopy::form(&members[0], read::place(0), |column| value(&carried, column))));
+            let copy =
+                || Cell::new(Some(RowCopy::form(&members[0], crate::rows::place(0), |column| value(&carried, column))));
             outcome = offer(&mut reservoir, weight, copy);
         }
     });
@@ -136,12 +137,12 @@ fn by_selection(root: &Relation, members: &[Relation], weight: Attno, k: usize) 
     let mut rng = random::seeded(server::session_seed());
     let own = candidates(root, members, weight, k, random::seeded(rng.random()))?;
     let mut shards = Vec::new();
-    for (at, member) in members.iter().enumerate().filter(|(_, member)| super::is_shard(member)) {
+    for (at, member) in members.iter().enumerate().filter(|(_, member)| is_shard(member)) {
         let route = Route::of(member, acl::user())?;
         let ticket = rng.random();
         let number = member.columns_of(root)[weight as usize - 1];
         let column = route.columns.iter().find(|column| column.attribute.number == number).cloned();
-        let column = column.ok_or_else(|| Error::not_a_weight(&root.column_name(weight)))?;
+        let column = column.ok_or_else(|| error::not_a_weight(&root.column_name(weight)))?;
         pool.send(&route.login, shards.len(), messages::milestones(&route, ticket, &column.name, k));
         shards.push(Shard { member: at, route, weight: column, ticket });
     }
@@ -184,10 +185,10 @@ fn by_selection(root: &Relation, members: &[Relation], weight: Attno, k: usize) 
         let rank = taken[at];
         taken[at] += 1;
         let (member, tid) = match shards.get(at) {
-            Some(shard) => (shard.member, read::place(rank)),
+            Some(shard) => (shard.member, crate::rows::place(rank)),
             None => (own[rank].member, own[rank].tid),
         };
-        Some((member, read::fetch(&members[member], rows.get(at), tid, &snapshot)?))
+        Some((member, crate::rows::fetch(&members[member], rows.get(at), tid, &snapshot)?))
     };
     Ok(Some(winners.into_iter().filter_map(row).collect()))
 }

@@ -139,6 +139,15 @@ impl Handle {
         if self.is_shard() { Some(self.entry.shard_rows.get()) } else { self.sample.rows() }
     }
 
+    /// Records that the sample has just been drawn, from this file.
+    pub fn note_draw(&self, filenode: u32) {
+        self.entry.filenode.set(filenode.into());
+        self.entry.drawn_at.set(server::now());
+        self.entry.compressed_at.set(0);
+        self.entry.compress_after.set(0);
+        self.entry.standby_look.set(0);
+    }
+
     /// Whether there is a sample, and it is of the rows that `relation` has now.
     pub fn is_live_for(&self, relation: &Relation) -> bool {
         self.sample.is_live() && self.entry.filenode.get() == u64::from(relation.filenode())

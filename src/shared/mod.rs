@@ -9,7 +9,7 @@ pub mod prepared;
 pub mod signals;
 mod state_file;
 
-use crate::error::{Error, Result};
+use crate::error::{self, Result};
 use crate::pg::Local;
 use crate::pg::shmem::{self, LwLock, Region};
 use crate::settings;
@@ -51,7 +51,7 @@ pub fn attached() -> Option<&'static Shared> {
 }
 
 pub fn require() -> Result<()> {
-    attached().map(drop).ok_or_else(Error::not_preloaded)
+    attached().map(drop).ok_or_else(error::not_preloaded)
 }
 
 /// For hooks, which only exist when the library was preloaded, and for what follows [`require`].

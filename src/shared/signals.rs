@@ -1,7 +1,7 @@
 //! What backends and workers have to tell the launcher.
 
-use crate::pg::server;
 use crate::pg::shmem::Region;
+use crate::pg::{Local, background, server};
 use livesample_core::Word;
 
 /// How many workers may run at once. The last lane is for counting, which can take long and must not hold up the rest.
@@ -59,4 +59,21 @@ impl Signals {
     pub fn set_outcome(&self, lane: usize, outcome: Outcome) {
         self.outcomes[lane].set(outcome as u64);
     }
+}
+
+static IS_WORKER: Local<bool> = Local::new(false);
+
+/// Connects this background worker to a database. False, and not connected, if someone needs that to themselves.
+pub fn enter_database(database: u32) -> bool {
+    if super::get().signals.is_reserved(database) {
+        return false;
+    }
+    IS_WORKER.set(true);
+    background::connect(Some(database.into()));
+    true
+}
+
+/// Whether this is a worker, and someone needs its database to themselves.
+pub fn must_leave() -> bool {
+    IS_WORKER.get() && super::get().signals.is_reserved(server::database().into())
 }

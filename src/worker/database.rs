@@ -1,13 +1,13 @@
 //! One visit of a worker to one database. Each table gets a transaction of its own, so an error costs no other its turn.
 
-use super::{IS_WORKER, Job, Order, must_leave};
+use super::{Job, Order};
 use crate::error::Error;
 use crate::maintain::{self, Reason};
 use crate::pg::relation::{Kind, Visit};
 use crate::pg::server::{self, SECOND, Timestamp};
 use crate::pg::{Lock, Oid, Relation, background, catalog, entry, transaction};
-use crate::registration::{self, Registration};
-use crate::shared::signals::Outcome;
+use crate::registration::{self, Registration, markers};
+use crate::shared::signals::{Outcome, enter_database, must_leave};
 use crate::shared::{self, Handle, Key};
 use rustc_hash::FxHashSet;
 
@@ -18,11 +18,9 @@ const STANDBY_LOOKING: Timestamp = SECOND / 5;
 
 pub fn main(order: u64) {
     let (Order { database, job, lane }, shared) = (Order::decode(order), shared::get());
-    if shared.signals.is_reserved(database) {
+    if !enter_database(database) {
         return;
     }
-    IS_WORKER.set(true);
-    background::connect(Some(database.into()));
     let served = || shared.directory.in_database(database).into_iter().filter(Handle::is_served);
     let mut outcome = Outcome::Incomplete;
     if job == Job::Check {
@@ -82,7 +80,7 @@ fn survey() -> Outcome {
     {
         // The lock shows that no open transaction is enabling it. A standby has none of those, nor such locks.
         let oid = Oid::from(key.relation);
-        match Relation::visit(oid, if server::is_standby() { Lock::Read } else { Lock::Maintenance }) {
+        match Relation::visit(oid, if server::is_standby() { Lock::AccessShare } else { Lock::ShareUpdateExclusive }) {
             Visit::Open(relation) if Registration::of(&relation).is_some_and(|registration| registration.complete) => {}
             Visit::Busy => {}
             _ => directory.remove(key),
@@ -101,7 +99,7 @@ enum Adoption {
 /// Sets up the entry of a table that has none, or whose triggers were changed behind our back.
 fn adopt(oid: Oid) -> Adoption {
     let directory = &shared::get().directory;
-    let relation = match Relation::visit(oid, Lock::Read) {
+    let relation = match Relation::visit(oid, Lock::AccessShare) {
         Visit::Open(relation) => relation,
         Visit::Busy => return Adoption::Later,
         Visit::Gone => return Adoption::Never,
@@ -109,7 +107,7 @@ fn adopt(oid: Oid) -> Adoption {
     let Some(registration) = Registration::of(&relation).filter(|registration| registration.complete) else {
         return Adoption::Never;
     };
-    if crate::shards::is_shard(&relation) {
+    if registration::is_shard(&relation) {
         return directory.ensure_shard(Key::of(oid), registration.size).map_or(Adoption::Later, |_| Adoption::Done);
     } else if !relation.is_readable() || registration::check_supported(&relation).is_err() {
         return Adoption::Never;
@@ -121,9 +119,9 @@ fn adopt(oid: Oid) -> Adoption {
     }
     if !registration.enabled
         && !server::is_standby()
-        && let Some(locked) = Relation::visit(oid, Lock::NoWrites).open()
+        && let Some(locked) = Relation::visit(oid, Lock::ShareRowExclusive).open()
     {
-        locked.keep_lock().repair_markers();
+        markers::repair(&locked.keep_lock());
         handle.sample.discard();
     }
     Adoption::Done
@@ -138,7 +136,7 @@ fn check(mut handles: Vec<Handle>) {
             break;
         }
         step("verifying a sample", || {
-            let Some(relation) = Relation::visit(handle.key.relation.into(), Lock::Read).open() else { return };
+            let Some(relation) = Relation::visit(handle.key.relation.into(), Lock::AccessShare).open() else { return };
             if !handle.is_live_for(&relation) {
                 handle.entry.poked.set(1);
             } else if !standby {

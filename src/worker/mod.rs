@@ -5,9 +5,7 @@ mod database;
 mod launcher;
 mod poller;
 
-use crate::pg::background::{self, worker_function};
-use crate::pg::{Local, server};
-use crate::shared;
+use crate::pg::{background, export_worker};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Job {
@@ -38,11 +36,9 @@ impl Order {
     }
 }
 
-static IS_WORKER: Local<bool> = Local::new(false);
-
-worker_function!(livesample_launcher_main => launcher::main);
-worker_function!(livesample_worker_main => database::main);
-worker_function!(livesample_poller_main => poller::main);
+export_worker!(livesample_launcher_main => launcher::main);
+export_worker!(livesample_worker_main => database::main);
+export_worker!(livesample_poller_main => poller::main);
 
 pub fn install() {
     background::register("pg_livesample launcher", "livesample_launcher_main");
@@ -54,9 +50,4 @@ fn start(order: Order) -> Option<background::Worker> {
 
 fn start_poller(database: u32) -> Option<background::Worker> {
     background::Worker::start("pg_livesample poller", "livesample_poller_main", database.into())
-}
-
-/// Whether this is a worker, and someone needs its database to themselves.
-pub fn must_leave() -> bool {
-    IS_WORKER.get() && shared::get().signals.is_reserved(server::database().into())
 }

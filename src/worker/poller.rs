@@ -1,11 +1,11 @@
 //! The worker that polls one database's shards. It stays until there are none, or the database is needed alone.
 
-use super::{IS_WORKER, must_leave};
 use crate::error::{Error, Result};
 use crate::pg::server::{self, SECOND, Timestamp};
 use crate::pg::{Lock, Relation, background, entry, transaction};
 use crate::registration::Registration;
 use crate::shards::refresh::{self, Answer, Refresh, Refresher};
+use crate::shared::signals::{enter_database, must_leave};
 use crate::shared::{self, Handle};
 use crate::{maintain, settings};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -26,11 +26,9 @@ struct Poller {
 pub fn main(database: u64) {
     let database = database as u32;
     let shared = shared::get();
-    if shared.signals.is_reserved(database) {
+    if !enter_database(database) {
         return;
     }
-    IS_WORKER.set(true);
-    background::connect(Some(database.into()));
     let mut poller = Poller::default();
     loop {
         background::reload_settings();
@@ -50,7 +48,7 @@ pub fn main(database: u64) {
 /// Runs `body` in a transaction of its own, unless the table is locked, or is not yet or no longer sampled.
 fn visit(handle: &Handle, body: impl FnOnce(&Relation) -> Result<()>) -> Result<(), String> {
     transaction::run(|| {
-        let relation = Relation::visit(handle.key.relation.into(), Lock::Read).open();
+        let relation = Relation::visit(handle.key.relation.into(), Lock::AccessShare).open();
         relation.filter(|relation| Registration::of(relation).is_some()).map_or(Ok(()), |relation| body(&relation))
     })
 }

@@ -1,3 +1,4 @@
 //! The constants that trade work against accuracy, each with its reason. None of them decides whether a result is right.
 
 pub mod planner;
+pub mod staleness;

@@ -10,7 +10,7 @@ mod sharded;
 mod start;
 mod tally;
 
-use crate::error::{Code, Error, Result};
+use crate::error::{self, Code, Error, Result};
 use crate::pg::select::Select;
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{Lock, OwnedValue, Relation, Snapshot, acl, entry, timeout};
@@ -76,7 +76,7 @@ pub fn estimate(select: &Select, goal: Goal) -> Result<Vec<Group>> {
         return sharded::estimate(&mut new_context(exact_work));
     }
     let open = |table: &crate::pg::select::Table| {
-        let root = Relation::open(table.oid, Lock::Held).ok_or_else(|| Error::no_such_relation(table.oid))?;
+        let root = Relation::open(table.oid, Lock::Held).ok_or_else(|| error::no_such_relation(table.oid))?;
         Ok(Rc::new(Blocks::new(table.number, super::members(&root, table.number, table.inherits)?)))
     };
     let tables = select.tables.iter().map(open).collect::<Result<Vec<_>>>()?;

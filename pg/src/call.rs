@@ -1,0 +1,230 @@
+//! Functions that SQL calls: their arguments and results.
+
+use super::server::Timestamp;
+use super::{Value, text, version};
+use crate::error::{Code, Error};
+use pgrx::pg_sys::{self, Datum, Oid};
+
+/// The server's description of a call. Only the server can make one.
+#[repr(transparent)]
+pub struct Info(pub(super) pg_sys::FunctionCallInfo);
+
+pub fn dispatch<R: Returned>(info: Info, function: impl FnOnce(&mut Call) -> crate::error::Result<R>) -> Datum {
+    super::entry::enter(|| {
+        let result = function(&mut Call(info.0))?.into_value();
+        // SAFETY: the description lasts for the call.
+        unsafe { (*info.0).isnull = result.null };
+        Ok(result.datum)
+    })
+}
+
+pub struct Call(pub(super) pg_sys::FunctionCallInfo);
+
+impl Call {
+    /// The argument at this position. `None` for NULL, and if the SQL in use is of an older release that lacks it.
+    #[inline]
+    pub fn argument<T: Argument>(&self, position: usize) -> Option<T> {
+        let value = self.value(position);
+        if value.null {
+            return None;
+        }
+        assert!(T::TYPES.contains(&self.declared_types()[position]), "argument {position} is declared otherwise");
+        // SAFETY: the function is declared to take this type there, and the server has seen to that.
+        Some(unsafe { T::from_datum(value.datum) })
+    }
+
+    /// The argument at this position, of whatever type.
+    #[inline]
+    pub fn value(&self, position: usize) -> Value<'_> {
+        // SAFETY: the position is checked, and an argument lasts for the call.
+        unsafe {
+            let argument = (*self.0).args.as_slice((*self.0).nargs as usize).get(position);
+            argument.map_or(Value::NULL, |argument| Value::new(argument.value, argument.isnull))
+        }
+    }
+
+    #[inline]
+    fn declared_types(&self) -> &[Oid] {
+        // SAFETY: `fn_extra` is ours, and keeps the function's `fn_nargs` types in memory that lasts as long as it does.
+        unsafe {
+            let function = &mut *(*self.0).flinfo;
+            if function.fn_extra.is_null() {
+                let outer = pg_sys::MemoryContextSwitchTo(function.fn_mcxt);
+                pg_sys::get_func_signature(function.fn_oid, (&raw mut function.fn_extra).cast(), &mut 0);
+                pg_sys::MemoryContextSwitchTo(outer);
+            }
+            std::slice::from_raw_parts(function.fn_extra.cast(), function.fn_nargs as usize)
+        }
+    }
+
+    /// An `int` argument that says how many of something are wanted.
+    #[inline]
+    pub fn count(&self, position: usize, name: &str) -> crate::error::Result<usize> {
+        let count: i32 = self.argument(position).ok_or_else(|| Error::null_argument(name))?;
+        usize::try_from(count).map_err(|_| Error::out_of_range(name, count, "Give 0 or more."))
+    }
+
+    pub fn argument_type(&self, position: usize) -> Oid {
+        // SAFETY: the description lasts for the call.
+        unsafe { pg_sys::get_fn_expr_argtype((*self.0).flinfo, position as i32) }
+    }
+
+    /// Makes the call return a set of rows. The function itself then returns `()`.
+    pub fn rows(&mut self) -> Rows {
+        // SAFETY: the server checks that a set may be returned here, and sets up its store.
+        unsafe {
+            pg_sys::InitMaterializedSRF(self.0, 0);
+            let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            Rows { store: result.setResult, descriptor: result.setDesc }
+        }
+    }
+
+    /// The same for a table's rows. The server settled on their columns before the function could lock the table.
+    pub fn rows_of_table(&mut self, table: &str) -> crate::error::Result<Rows> {
+        let rows = self.rows();
+        // SAFETY: `rows` has checked for a set's description. Both descriptors last for the call.
+        let is_changed = unsafe {
+            let types = |descriptor| version::attributes(descriptor).iter().map(|column| column.atttypid);
+            let expected = (*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>()).expectedDesc;
+            !expected.is_null() && !types(expected).eq(types(rows.descriptor))
+        };
+        if is_changed { Err(columns_changed(table)) } else { Ok(rows) }
+    }
+
+    /// The table, if this is the call of a TRUNCATE trigger.
+    pub fn truncated(&self) -> Option<Oid> {
+        // SAFETY: the context is cast by its tag, and a trigger's relation is open.
+        unsafe {
+            let trigger: &pg_sys::TriggerData =
+                super::list::downcast((*self.0).context, pg_sys::NodeTag::T_TriggerData)?;
+            let truncate = trigger.tg_event & pg_sys::TRIGGER_EVENT_OPMASK == pg_sys::TRIGGER_EVENT_TRUNCATE;
+            truncate.then(|| (*trigger.tg_relation).rd_id)
+        }
+    }
+}
+
+pub struct Rows {
+    store: *mut pg_sys::Tuplestorestate,
+    descriptor: pg_sys::TupleDesc,
+}
+
+impl Rows {
+    /// Adds a row. The SQL in use may be of an older release, which declares only the first of the values.
+    pub fn push<'a>(&mut self, values: impl IntoIterator<Item = Value<'a>>) {
+        // SAFETY: there is a value for each column, and the store copies them.
+        unsafe {
+            let values =
+                values.into_iter().chain(std::iter::repeat(Value::NULL)).take((*self.descriptor).natts as usize);
+            let (mut datums, mut nulls): (Vec<Datum>, Vec<bool>) =
+                values.map(|value| (value.datum, value.null)).unzip();
+            pg_sys::tuplestore_putvalues(self.store, self.descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
+        }
+    }
+}
+
+pub trait Argument {
+    /// The SQL types that `Self` stands for.
+    const TYPES: &[Oid];
+
+    /// # Safety
+    /// The datum is of one of those types.
+    unsafe fn from_datum(datum: Datum) -> Self;
+}
+
+impl Argument for Oid {
+    const TYPES: &[Oid] = &[pg_sys::REGCLASSOID, pg_sys::REGNAMESPACEOID];
+
+    unsafe fn from_datum(datum: Datum) -> Self {
+        Oid::from(datum.value() as u32)
+    }
+}
+
+impl Argument for i32 {
+    const TYPES: &[Oid] = &[pg_sys::INT4OID];
+
+    unsafe fn from_datum(datum: Datum) -> Self {
+        datum.value() as i32
+    }
+}
+
+impl Argument for i64 {
+    const TYPES: &[Oid] = &[pg_sys::INT8OID];
+
+    unsafe fn from_datum(datum: Datum) -> Self {
+        datum.value() as i64
+    }
+}
+
+impl Argument for f64 {
+    const TYPES: &[Oid] = &[pg_sys::FLOAT8OID];
+
+    unsafe fn from_datum(datum: Datum) -> Self {
+        f64::from_bits(datum.value() as u64)
+    }
+}
+
+impl Argument for String {
+    const TYPES: &[Oid] = &[pg_sys::TEXTOID];
+
+    unsafe fn from_datum(datum: Datum) -> Self {
+        // SAFETY: the datum is a text.
+        unsafe { text::from_server(pg_sys::text_to_cstring(datum.cast_mut_ptr())) }.unwrap_or_default()
+    }
+}
+
+/// An `interval` in microseconds, with months of 30 days.
+pub struct Interval(pub Timestamp);
+
+impl Argument for Interval {
+    const TYPES: &[Oid] = &[pg_sys::INTERVALOID];
+
+    unsafe fn from_datum(datum: Datum) -> Self {
+        // SAFETY: the datum is an interval.
+        let pg_sys::Interval { time, day, month } = unsafe { *datum.cast_mut_ptr() };
+        let days = i64::from(month) * 30 + i64::from(day);
+        Interval(days.saturating_mul(86_400 * super::server::SECOND).saturating_add(time))
+    }
+}
+
+/// A `timestamptz`.
+pub struct Time(pub Timestamp);
+
+pub trait Returned {
+    /// The value, in the current memory context.
+    fn into_value(self) -> Value<'static>;
+}
+
+macro_rules! returned {
+    ($($type:ty => |$value:pat_param| $datum:expr;)*) => {$(
+        impl Returned for $type {
+            fn into_value(self) -> Value<'static> {
+                let $value = self;
+                // SAFETY: the datum is a word, or was just allocated in the current memory context.
+                unsafe { Value::new(Datum::from($datum), false) }
+            }
+        }
+    )*};
+}
+
+returned! {
+    () => |()| 0usize;
+    bool => |value| value;
+    i32 => |value| value;
+    i64 => |value| value;
+    f64 => |value| value.to_bits();
+    Oid => |value| value;
+    Time => |Time(value)| value;
+    Interval => |Interval(time)| super::memory::palloc(pg_sys::Interval { time, day: 0, month: 0 });
+    &str => |value| pg_sys::cstring_to_text(text::to_server(value));
+}
+
+impl<T: Returned> Returned for Option<T> {
+    fn into_value(self) -> Value<'static> {
+        self.map_or(Value::NULL, T::into_value)
+    }
+}
+
+fn columns_changed(table: &str) -> Error {
+    let message = format!("the columns of \"{table}\" were changed while this query was starting");
+    Error::new(Code::ERRCODE_T_R_SERIALIZATION_FAILURE, message, "Run it again, or lock the table first.")
+}

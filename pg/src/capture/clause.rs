@@ -1,0 +1,91 @@
+//! The functions that the row triggers' WHEN clauses call.
+//!
+//! A WHEN clause runs right after the row is written, in write order, and since these return false nothing is queued.
+
+use super::{Observer, Old};
+use crate::call::Info;
+use crate::entry::enter;
+use crate::error::Error;
+use crate::heap::to_tid;
+use crate::{list, transaction};
+use livesample_core::Tid;
+use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
+
+/// Takes the new row's `tableoid` and `ctid`.
+#[inline]
+pub fn inserted<O: Observer>(info: Info) -> Datum {
+    row_event(info, O::misuse, |[table, new]| tid(new).map(|new| O::inserted(oid(table), new)))
+}
+
+/// Takes the old row's `tableoid`, `ctid` and `xmin`, and the new row's `ctid`.
+#[inline]
+pub fn updated<O: Observer>(info: Info) -> Datum {
+    row_event(info, O::misuse, |[table, old_tid, writer, new]| {
+        O::updated(oid(table), old(old_tid, writer)?, tid(new)?);
+        Some(())
+    })
+}
+
+/// Takes the old row's `tableoid`, `ctid` and `xmin`.
+#[inline]
+pub fn deleted<O: Observer>(info: Info) -> Datum {
+    row_event(info, O::misuse, |[table, old_tid, writer]| old(old_tid, writer).map(|old| O::deleted(oid(table), old)))
+}
+
+#[inline]
+fn row_event<const N: usize>(
+    info: Info,
+    misuse: fn() -> Error,
+    record: impl FnOnce([Datum; N]) -> Option<()>,
+) -> Datum {
+    enter(|| {
+        // SAFETY: the description lasts for the call. Its `fn_extra` is ours, and remembers that the check was passed.
+        unsafe {
+            let function = &mut *(*info.0).flinfo;
+            if function.fn_extra.is_null() {
+                if !is_when_clause(function.fn_expr, N) {
+                    return Err(misuse());
+                }
+                function.fn_extra = std::ptr::dangling_mut();
+            }
+            let arguments = (*info.0).args.as_slice(N);
+            record(std::array::from_fn(|at| arguments[at].value));
+        }
+        Ok(false.into())
+    })
+}
+
+/// Every writer may execute these functions, so anyone could call them with made-up TIDs. But only in a trigger's WHEN
+/// clause are system columns read straight from the executor's inner and outer rows.
+///
+/// # Safety
+/// `call` is null or an expression.
+#[cold]
+unsafe fn is_when_clause(call: *mut pg_sys::Node, count: usize) -> bool {
+    let system_column = |argument: *mut pg_sys::Node| {
+        // SAFETY: the node is cast by its tag.
+        let column = unsafe { list::downcast::<pg_sys::Var, _>(argument, NodeTag::T_Var) };
+        column.is_some_and(|var| var.varattno < 0 && matches!(var.varno, pg_sys::INNER_VAR | pg_sys::OUTER_VAR))
+    };
+    // SAFETY: as above.
+    let arguments = unsafe {
+        list::downcast::<pg_sys::FuncExpr, _>(call, NodeTag::T_FuncExpr).map(|call| list::pointers(call.args))
+    };
+    arguments.is_some_and(|mut arguments| arguments.len() == count && arguments.all(system_column))
+}
+
+#[inline]
+fn oid(datum: Datum) -> Oid {
+    Oid::from(datum.value() as u32)
+}
+
+#[inline]
+fn tid(datum: Datum) -> Option<Tid> {
+    // SAFETY: the argument is a row's ctid.
+    to_tid(unsafe { &*datum.cast_mut_ptr() })
+}
+
+#[inline]
+fn old(old: Datum, writer: Datum) -> Option<Old> {
+    Some(Old { tid: tid(old)?, own: transaction::is_own(writer.value() as u32) })
+}

@@ -1,0 +1,136 @@
+//! The ways by which a written row reaches an [`Observer`], from the most general to the quickest.
+//!
+//! 1. The [`clause`] of a row trigger always works. The server parses it anew for each statement.
+//! 2. A [`compiled`] clause takes its place for the tables that a statement is known to write when it starts.
+//! 3. A [`tap`] on the plan of a plain INSERT, UPDATE or DELETE spares the trigger altogether.
+//!
+//! Exactly one of them reports each row.
+
+pub mod clause;
+mod compiled;
+mod tap;
+
+use super::entry::enter;
+use super::{Local, catalog, list};
+use crate::error::Error;
+use livesample_core::Tid;
+use pgrx::pg_sys::{self, CmdType, NodeTag, Oid};
+use std::ffi::c_int;
+
+/// The version of a row that an update or delete ended.
+#[derive(Clone, Copy)]
+pub struct Old {
+    pub tid: Tid,
+    /// Whether this transaction wrote it.
+    pub own: bool,
+}
+
+/// Whoever is told of the rows that are written to the tables that have its triggers.
+pub trait Observer {
+    /// Its triggers have names that begin so, and execute the function of this name.
+    const TRIGGER_PREFIX: &str;
+    const TRIGGER_FUNCTION: &str;
+
+    fn inserted(table: Oid, new: Tid);
+    fn updated(table: Oid, old: Old, new: Tid);
+    fn deleted(table: Oid, old: Old);
+    /// Whether any version of the table's rows may be this transaction's own.
+    fn has_written_versions(table: Oid) -> bool;
+    /// A statement has written so many rows, in a transaction that someone is [interested](super::transaction::take_interest) in.
+    fn statement_ended(rows: u64);
+    /// The error for calling a [`clause`]'s function from anywhere else.
+    fn misuse() -> Error;
+}
+
+static NEXT_START: Local<pg_sys::ExecutorStart_hook_type> = Local::new(None);
+static NEXT_END: Local<pg_sys::ExecutorEnd_hook_type> = Local::new(None);
+
+pub fn install<O: Observer>() {
+    // SAFETY: hooks are set while the library is preloaded, by the only thread.
+    unsafe {
+        NEXT_START.set((&raw mut pg_sys::ExecutorStart_hook).replace(Some(on_start::<O>)));
+        NEXT_END.set((&raw mut pg_sys::ExecutorEnd_hook).replace(Some(on_end::<O>)));
+    }
+}
+
+unsafe extern "C-unwind" fn on_end<O: Observer>(query: *mut pg_sys::QueryDesc) {
+    unsafe extern "C-unwind" {
+        // Declared again, as below.
+        fn standard_ExecutorEnd(query: *mut pg_sys::QueryDesc);
+    }
+    // SAFETY: called as the server would have. The query has its state until then.
+    unsafe {
+        let state = &*(*query).estate;
+        let written = (!state.es_opened_result_relations.is_null()).then_some(state.es_processed);
+        NEXT_END.get().unwrap_or(standard_ExecutorEnd)(query);
+        if let Some(rows) = written.filter(|_| super::transaction::is_interested()) {
+            enter(|| {
+                O::statement_ended(rows);
+                Ok(())
+            });
+        }
+    }
+}
+
+/// Has nothing to drop, so that the statement's errors pass through it untouched.
+unsafe extern "C-unwind" fn on_start<O: Observer>(query: *mut pg_sys::QueryDesc, flags: c_int) {
+    unsafe extern "C-unwind" {
+        // Declared again, because pgrx's would turn the statement's errors into panics.
+        fn standard_ExecutorStart(query: *mut pg_sys::QueryDesc, flags: c_int);
+    }
+    // SAFETY: called as the server would have. Afterwards the query has its state, with the tables that it writes.
+    unsafe {
+        NEXT_START.get().unwrap_or(standard_ExecutorStart)(query, flags);
+        let targets = list::pointers::<pg_sys::ResultRelInfo>((*(*query).estate).es_opened_result_relations);
+        if targets.clone().any(|target| !(*target).ri_TrigDesc.is_null()) {
+            enter(|| {
+                let statement = list::downcast((*query).planstate, NodeTag::T_ModifyTableState);
+                if !statement.is_some_and(|statement| tap::install::<O>(statement)) {
+                    targets.for_each(|target| compiled::install::<O>(target));
+                }
+                Ok(())
+            });
+        }
+    }
+}
+
+/// The statement's own copy of a table's triggers.
+///
+/// # Safety
+/// `target` belongs to a running statement, which outlives `'a`.
+#[inline]
+unsafe fn triggers<'a>(target: *mut pg_sys::ResultRelInfo) -> &'a [pg_sys::Trigger] {
+    // SAFETY: as the caller promises.
+    unsafe {
+        (*target)
+            .ri_TrigDesc
+            .as_ref()
+            .map_or(&[], |all| std::slice::from_raw_parts(all.triggers, all.numtriggers as usize))
+    }
+}
+
+/// Whether it is the observer's trigger, as that made it. One that was renamed or switched off is left to the server.
+fn is_ours<O: Observer>(trigger: &pg_sys::Trigger) -> bool {
+    static FUNCTION: Local<Oid> = Local::new(Oid::INVALID);
+    // SAFETY: the name ends in a NUL, at which the comparison stops.
+    let named =
+        O::TRIGGER_PREFIX.bytes().enumerate().all(|(at, byte)| unsafe { *trigger.tgname.add(at) } as u8 == byte);
+    if !named || trigger.tgenabled as u8 != pg_sys::TRIGGER_FIRES_ALWAYS {
+        return false;
+    }
+    if trigger.tgfoid != FUNCTION.get() && catalog::is_named(trigger.tgfoid, O::TRIGGER_FUNCTION) {
+        FUNCTION.set(trigger.tgfoid);
+    }
+    trigger.tgfoid == FUNCTION.get()
+}
+
+/// The one kind of write that a trigger fires after, for each row.
+#[inline]
+fn fires_after(trigger: &pg_sys::Trigger) -> Option<CmdType::Type> {
+    match trigger.tgtype as u32 ^ pg_sys::TRIGGER_TYPE_ROW {
+        pg_sys::TRIGGER_TYPE_INSERT => Some(CmdType::CMD_INSERT),
+        pg_sys::TRIGGER_TYPE_UPDATE => Some(CmdType::CMD_UPDATE),
+        pg_sys::TRIGGER_TYPE_DELETE => Some(CmdType::CMD_DELETE),
+        _ => None,
+    }
+}

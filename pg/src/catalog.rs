@@ -1,0 +1,341 @@
+//! Reading the system catalogs. Nothing here locks the tables that it tells about.
+
+use super::relation::{Attno, Kind, Lock};
+use super::version::{depend, statistic_ext};
+use super::{list, text};
+use pgrx::pg_sys::{self, NodeTag, Oid};
+use std::ffi::c_int;
+use std::ptr::null_mut;
+
+/// An index of a catalog, its first column, and the OID to look for there.
+#[derive(Clone, Copy)]
+struct Key {
+    index: Oid,
+    column: Attno,
+    value: Oid,
+}
+
+impl Key {
+    fn new((index, column): (u32, u32), value: Oid) -> Key {
+        Key { index: index.into(), column: column as Attno, value }
+    }
+}
+
+/// A catalog's rows, by an index on its first column where a key is given.
+///
+/// # Safety
+/// `T` is the fixed part of the catalog's rows, and `key` names an index whose first column is that OID column.
+unsafe fn scan<T, R>(
+    catalog: Oid,
+    key: Option<Key>,
+    mut read: impl FnMut(&T, &dyn Fn(u32) -> Option<pg_sys::Datum>) -> Option<R>,
+) -> Vec<R> {
+    let (mut found, mut scan_key) = (Vec::new(), pg_sys::ScanKeyData::default());
+    // SAFETY: as the caller promises; a tuple is only used before the next is fetched.
+    unsafe {
+        let relation = pg_sys::table_open(catalog, Lock::AccessShare as c_int);
+        if let Some(Key { column, value, .. }) = key {
+            let (equal, function) = (pg_sys::BTEqualStrategyNumber as u16, pg_sys::F_OIDEQ.into());
+            pg_sys::ScanKeyInit(&mut scan_key, column, equal, function, value.into());
+        }
+        let index = key.map_or(Oid::INVALID, |key| key.index);
+        let scan =
+            pg_sys::systable_beginscan(relation, index, key.is_some(), null_mut(), key.is_some().into(), &mut scan_key);
+        while let Some(tuple) = std::ptr::NonNull::new(pg_sys::systable_getnext(scan)) {
+            let column = |number: u32| {
+                let mut null = false;
+                let datum = pg_sys::heap_getattr(tuple.as_ptr(), number as i32, (*relation).rd_att, &mut null);
+                (!null).then_some(datum)
+            };
+            found.extend(read(&*pg_sys::heap_tuple_get_struct::<T>(tuple.as_ptr()), &column));
+        }
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(relation, Lock::AccessShare as c_int);
+    }
+    found
+}
+
+pub(super) const EXTENSION: &str = "pg_livesample";
+
+/// Where the extension is in this database.
+#[derive(Clone, Copy)]
+pub struct Extension {
+    pub oid: Oid,
+    pub schema: Oid,
+}
+
+pub fn extension() -> Option<Extension> {
+    // SAFETY: the row type is this catalog's, and a name ends in a NUL.
+    unsafe {
+        let read = |row: &pg_sys::FormData_pg_extension, _: &dyn Fn(u32) -> _| {
+            let ours = text::from_server(row.extname.data.as_ptr())? == EXTENSION;
+            ours.then_some(Extension { oid: row.oid, schema: row.extnamespace })
+        };
+        scan(pg_sys::ExtensionRelationId, None, read).pop()
+    }
+}
+
+impl Extension {
+    /// Its functions of these names.
+    pub fn functions(self, names: &[&str]) -> Vec<Oid> {
+        let key = Key::new(depend::BY_REFERENCE, pg_sys::ExtensionRelationId);
+        let read = |row: &depend::Row, _: &dyn Fn(u32) -> _| {
+            let is_member = row.referenced.objectId == self.oid && row.dependent.classId == pg_sys::ProcedureRelationId;
+            let function = row.dependent.objectId;
+            (is_member && names.iter().any(|name| is_named(function, name))).then_some(function)
+        };
+        // SAFETY: the struct is the start of this catalog's rows, and the index begins with the referenced class.
+        unsafe { scan(depend::CATALOG, Some(key), read) }
+    }
+}
+
+/// Whether it is a function of that name, and not a built-in one.
+pub fn is_named(function: Oid, name: &str) -> bool {
+    // SAFETY: catalog look-ups by value.
+    unsafe {
+        !super::value::is_builtin(function)
+            && text::from_server(pg_sys::get_func_name(function)).is_some_and(|found| found == name)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Fires {
+    Insert,
+    Update,
+    Delete,
+    /// For each statement, whichever kind that is.
+    Statement,
+}
+
+/// A trigger or a statistics object.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Object {
+    Trigger(Oid),
+    Statistics(Oid),
+}
+
+impl Object {
+    pub(super) fn address(self) -> pg_sys::ObjectAddress {
+        let address = |class, object| pg_sys::ObjectAddress { classId: class, objectId: object, objectSubId: 0 };
+        match self {
+            Object::Trigger(oid) => address(pg_sys::TriggerRelationId, oid),
+            Object::Statistics(oid) => address(statistic_ext::CATALOG, oid),
+        }
+    }
+}
+
+/// Which triggers or statistics objects to read.
+#[derive(Clone, Copy)]
+pub enum Scope {
+    Database,
+    Relation(Oid),
+    Object(Object),
+}
+
+pub struct Trigger {
+    pub oid: Oid,
+    pub relation: Oid,
+    pub name: String,
+    pub arguments: Vec<String>,
+    pub fires: Fires,
+    /// Whether it fires whatever the session's replication role.
+    pub always: bool,
+}
+
+/// A statistics object whose first expression is the call of a function.
+pub struct Statistics {
+    pub oid: Oid,
+    pub relation: Oid,
+    pub name: String,
+    pub schema: Oid,
+    pub owner: Oid,
+    pub function: Oid,
+    pub argument: Argument,
+}
+
+/// The first argument of that call.
+#[derive(Clone, Copy)]
+pub enum Argument {
+    Integer(i32),
+    Column(Attno),
+}
+
+/// The triggers that execute a function of this name.
+pub fn triggers(scope: Scope, function: &str) -> Vec<Trigger> {
+    let key = match scope {
+        Scope::Database => None,
+        Scope::Relation(oid) => Some(Key::new((pg_sys::TriggerRelidNameIndexId, pg_sys::Anum_pg_trigger_tgrelid), oid)),
+        Scope::Object(Object::Trigger(oid)) => {
+            Some(Key::new((pg_sys::TriggerOidIndexId, pg_sys::Anum_pg_trigger_oid), oid))
+        }
+        Scope::Object(Object::Statistics(_)) => return Vec::new(),
+    };
+    // SAFETY: the row type is this catalog's, and tgargs is a bytea of strings that each end in a NUL.
+    unsafe {
+        scan(pg_sys::TriggerRelationId, key, |row: &pg_sys::FormData_pg_trigger, column| {
+            if !is_named(row.tgfoid, function) {
+                return None;
+            }
+            let arguments = pg_sys::pg_detoast_datum(column(pg_sys::Anum_pg_trigger_tgargs)?.cast_mut_ptr());
+            let arguments = pgrx::varlena_to_byte_slice(arguments).split(|&byte| byte == 0);
+            let is = |flag: u32| row.tgtype as u32 & flag != 0;
+            let fires = if !is(pg_sys::TRIGGER_TYPE_ROW) {
+                Fires::Statement
+            } else if is(pg_sys::TRIGGER_TYPE_INSERT) {
+                Fires::Insert
+            } else if is(pg_sys::TRIGGER_TYPE_UPDATE) {
+                Fires::Update
+            } else {
+                Fires::Delete
+            };
+            Some(Trigger {
+                oid: row.oid,
+                relation: row.tgrelid,
+                name: text::from_server(row.tgname.data.as_ptr())?,
+                arguments: arguments.take(row.tgnargs as usize).map(text::from_bytes).collect(),
+                fires,
+                always: row.tgenabled as u8 == pg_sys::TRIGGER_FIRES_ALWAYS,
+            })
+        })
+    }
+}
+
+pub fn statistics(scope: Scope) -> Vec<Statistics> {
+    let key = match scope {
+        Scope::Database => None,
+        Scope::Relation(oid) => Some(Key::new(statistic_ext::BY_RELATION, oid)),
+        Scope::Object(Object::Statistics(oid)) => Some(Key::new(statistic_ext::BY_OID, oid)),
+        Scope::Object(Object::Trigger(_)) => return Vec::new(),
+    };
+    // SAFETY: the row type is this catalog's, and stxexprs is the text of a list of expressions.
+    unsafe {
+        scan(statistic_ext::CATALOG, key, |row: &statistic_ext::Start, column| {
+            let source = pg_sys::text_to_cstring(column(statistic_ext::EXPRESSIONS)?.cast_mut_ptr());
+            let first = list::pointers::<pg_sys::Node>(pg_sys::stringToNode(source).cast()).next()?;
+            let call: &pg_sys::FuncExpr = list::downcast(first, NodeTag::T_FuncExpr)?;
+            let argument = list::pointers::<pg_sys::Node>(call.args).next()?;
+            let argument = match list::downcast::<pg_sys::Const, _>(argument, NodeTag::T_Const) {
+                Some(constant) => Argument::Integer(constant.constvalue.value() as i32),
+                None => {
+                    let var = list::downcast::<pg_sys::Var, _>(argument, NodeTag::T_Var);
+                    Argument::Column(var.filter(|var| var.varattno > 0)?.varattno)
+                }
+            };
+            Some(Statistics {
+                oid: row.oid,
+                relation: row.relation,
+                name: text::from_server(row.name.data.as_ptr())?,
+                schema: row.schema,
+                owner: row.owner,
+                function: call.funcid,
+                argument,
+            })
+        })
+    }
+}
+
+pub fn has_statistics_named(schema: Oid, name: &str) -> bool {
+    // SAFETY: a look-up by a list of two names.
+    unsafe {
+        let names = [&schema_name(schema), name].map(|name| pg_sys::makeString(text::to_server(name)));
+        pg_sys::get_statistics_object_oid(list::of(names), true) != Oid::INVALID
+    }
+}
+
+/// From pg_inherits.h, which pgrx does not bind.
+pub(super) const INHERITS: Oid = Oid::from_u32(2611);
+
+/// Every child and its parent, or those of one child.
+pub fn inheritance(child: Option<Oid>) -> Vec<(Oid, Oid)> {
+    #[repr(C)]
+    struct Inherits {
+        child: Oid,
+        parent: Oid,
+    }
+    const BY_CHILD: (u32, u32) = (2680, 1);
+    // SAFETY: the struct is the start of this catalog's rows, and the index is on its first column.
+    unsafe {
+        scan(INHERITS, child.map(|child| Key::new(BY_CHILD, child)), |row: &Inherits, _| Some((row.child, row.parent)))
+    }
+}
+
+/// The tables of a schema, but for those that belong to an extension.
+pub fn tables_in(schema: Oid) -> Vec<Oid> {
+    // SAFETY: the row type is this catalog's.
+    unsafe {
+        scan(pg_sys::RelationRelationId, None, |row: &pg_sys::FormData_pg_class, _| {
+            let wanted = row.relnamespace == schema && matches!(Kind::of(row.relkind), Kind::Table | Kind::Partitioned);
+            (wanted && pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, row.oid) == Oid::INVALID)
+                .then_some(row.oid)
+        })
+    }
+}
+
+/// Every database, and whether it can be connected to.
+pub fn databases() -> Vec<(Oid, bool)> {
+    // SAFETY: the row type is this catalog's.
+    unsafe {
+        scan(pg_sys::DatabaseRelationId, None, |row: &pg_sys::FormData_pg_database, _| {
+            Some((row.oid, row.datallowconn && row.datconnlimit != pg_sys::DATCONNLIMIT_INVALID_DB))
+        })
+    }
+}
+
+pub fn schema_name(schema: Oid) -> String {
+    // SAFETY: a catalog look-up by value.
+    unsafe { text::from_server(pg_sys::get_namespace_name(schema)) }.unwrap_or_default()
+}
+
+pub fn kind(relation: Oid) -> Kind {
+    // SAFETY: a catalog look-up by value.
+    Kind::of(unsafe { pg_sys::get_rel_relkind(relation) })
+}
+
+/// Whether it was made by CREATE TYPE, and so has no rows.
+pub fn is_composite_type(relation: Oid) -> bool {
+    // SAFETY: a catalog look-up by value.
+    unsafe { pg_sys::get_rel_relkind(relation) as u8 == pg_sys::RELKIND_COMPOSITE_TYPE }
+}
+
+pub fn relation_name(relation: Oid) -> Option<String> {
+    // SAFETY: a catalog look-up by value.
+    unsafe { text::from_server(pg_sys::get_rel_name(relation)) }
+}
+
+/// Whether it is a temporary table of another session.
+pub fn is_others_temporary(relation: Oid) -> bool {
+    // SAFETY: catalog look-ups by value.
+    unsafe { pg_sys::isOtherTempNamespace(pg_sys::get_rel_namespace(relation)) }
+}
+
+/// The relation whose row type this is.
+pub fn relation_of_type(row_type: Oid) -> Option<Oid> {
+    // SAFETY: a catalog look-up by value.
+    Some(unsafe { pg_sys::get_typ_typrelid(row_type) }).filter(|&relation| relation != Oid::INVALID)
+}
+
+/// Has this backend alone plan its cached queries on the relation again.
+pub fn invalidate_own_plans(relation: Oid) {
+    let rc = pg_sys::SharedInvalRelcacheMsg {
+        id: pg_sys::SHAREDINVALRELCACHE_ID as i8,
+        dbId: super::server::database(),
+        relId: relation,
+    };
+    // SAFETY: the message is complete. Between statements the server handles such messages at any time.
+    unsafe { pg_sys::LocalExecuteInvalidationMessage(&mut pg_sys::SharedInvalidationMessage { rc }) }
+}
+
+static FORGET: super::Local<fn(Option<Oid>)> = super::Local::new(|_| {});
+
+/// Has `forget` called with each relation whose definition may have changed, or with `None` for all.
+pub fn on_invalidation(forget: fn(Option<Oid>)) {
+    unsafe extern "C-unwind" fn callback(_: pg_sys::Datum, relation: Oid) {
+        super::entry::enter(|| {
+            FORGET.get()((relation != Oid::INVALID).then_some(relation));
+            Ok(())
+        })
+    }
+    FORGET.set(forget);
+    // SAFETY: the callback is a function of this library, which is never unloaded.
+    unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(callback), 0.into()) }
+}

@@ -1,0 +1,50 @@
+//! Safe wrappers for the server's C interface. All `unsafe` and all `pg_sys` of the extension are here.
+//!
+//! The wrappers are safe for the way a backend uses them: on its one thread, inside a transaction unless they say
+//! otherwise, and with nodes and values used no longer than the memory context that they were made in.
+
+pub mod acl;
+pub mod aggregate;
+pub mod array;
+pub mod background;
+pub mod call;
+pub mod capture;
+pub mod catalog;
+pub mod ddl;
+pub mod entry;
+pub mod error;
+pub mod expr;
+pub mod foreign;
+mod function;
+pub mod guc;
+pub mod hash;
+pub mod heap;
+pub mod index;
+pub mod libpq;
+pub mod library;
+mod list;
+pub mod memory;
+mod page;
+pub mod parse;
+pub mod planner;
+pub mod program;
+pub mod projection;
+pub mod query;
+pub mod relation;
+pub mod select;
+pub mod server;
+pub mod shmem;
+pub mod snapshot;
+pub mod text;
+pub mod text_form;
+pub mod timeout;
+pub mod transaction;
+pub mod utility;
+pub mod value;
+mod version;
+
+pub use memory::Local;
+pub use pgrx::pg_sys::Oid;
+pub use relation::{Lock, Relation};
+pub use snapshot::Snapshot;
+pub use value::{OwnedValue, Value};

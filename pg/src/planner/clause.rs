@@ -1,0 +1,199 @@
+//! The planner's clauses, and the selectivities that it keeps for them.
+
+use super::{Rel, Root};
+use crate::expr::Expr;
+use crate::{list, version};
+use pgrx::pg_sys::{self, JoinType::JOIN_INNER};
+use std::marker::PhantomData;
+use std::ptr::null_mut;
+
+/// The server's `RestrictInfo`.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Clause<'p>(pub(super) *mut pg_sys::RestrictInfo, PhantomData<&'p pg_sys::RestrictInfo>);
+
+impl<'p> Clause<'p> {
+    pub(super) fn new(clause: *mut pg_sys::RestrictInfo) -> Self {
+        Clause(clause, PhantomData)
+    }
+
+    /// Those of a list that depend on a row.
+    ///
+    /// # Safety
+    /// The list is one of clauses.
+    pub(super) unsafe fn all(clauses: *mut pg_sys::List) -> impl Iterator<Item = Self> {
+        // SAFETY: as the caller promises.
+        unsafe { list::pointers(clauses) }.map(Clause::new).filter(|clause| !clause.data().pseudoconstant)
+    }
+
+    pub(super) fn data(self) -> &'p mut pg_sys::RestrictInfo {
+        // SAFETY: it lasts for `'p`, and no caller keeps the reference over a call into the server.
+        unsafe { &mut *self.0 }
+    }
+
+    pub fn expr(self) -> Expr<'p> {
+        Expr::new(self.data().clause.cast())
+    }
+
+    /// Whether it equates two things, or one with any of a list.
+    pub fn is_equality(self) -> bool {
+        let expr = self.expr();
+        // SAFETY: the node is cast by its tag, and the catalog look-up is by value.
+        unsafe {
+            let any = list::downcast::<pg_sys::ScalarArrayOpExpr, _>(expr.0, pg_sys::NodeTag::T_ScalarArrayOpExpr);
+            let operator =
+                expr.as_binary().map(|call| call.operator).or(any.filter(|any| any.useOr).map(|any| any.opno));
+            !self.data().mergeopfamilies.is_null()
+                || operator.is_some_and(|it| u32::from(pg_sys::get_oprrest(it)) == pg_sys::F_EQSEL)
+        }
+    }
+
+    /// Whether an outer join tests it on its result, as opposed to deciding by it what matches.
+    pub fn is_pushed_down(self) -> bool {
+        self.data().is_pushed_down
+    }
+
+    /// What the planner has worked out for it in an inner join, if it has.
+    pub fn known_selectivity(self) -> Option<f64> {
+        Some(self.data().norm_selec).filter(|&selectivity| selectivity >= 0.0).map(|selectivity| selectivity.min(1.0))
+    }
+
+    /// Has the planner work its selectivity and its join costs out anew, unless that would call a user's function again.
+    pub fn forget_estimates(self) {
+        let data = self.data();
+        // 15 marks a redundant clause by a selectivity above 1. That of an OR has been offset against the clauses that the
+        // planner drew from it, and its arms keep their own.
+        if data.norm_selec > 1.0 || !data.orclause.is_null() || self.expr().calls_user_function() {
+            return;
+        }
+        data.norm_selec = -1.0;
+        data.outer_selec = -1.0;
+        data.left_bucketsize = -1.0;
+        data.right_bucketsize = -1.0;
+        data.scansel_cache = null_mut();
+    }
+
+    /// What it bounds and whether from above, if the planner would pair it with a bound from the other side.
+    fn as_bound(self) -> Option<(Expr<'p>, bool)> {
+        let call = self.expr().as_binary()?;
+        // SAFETY: a catalog look-up by value.
+        let less = match u32::from(unsafe { pg_sys::get_oprrest(call.operator) }) {
+            pg_sys::F_SCALARLTSEL | pg_sys::F_SCALARLESEL => true,
+            pg_sys::F_SCALARGTSEL | pg_sys::F_SCALARGESEL => false,
+            _ => return None,
+        };
+        match (self.data().left_relids.is_null(), self.data().right_relids.is_null()) {
+            (false, true) => Some((call.left, less)),
+            (true, false) => Some((call.right, !less)),
+            _ => None,
+        }
+    }
+
+    /// Splits clauses into the groups whose selectivities the planner multiplies: all bounds on one expression together,
+    /// and any other clause alone.
+    pub fn factors(clauses: &[Self]) -> Vec<Vec<Self>> {
+        let mut factors: Vec<(Option<Expr>, Vec<Self>)> = Vec::new();
+        for &clause in clauses {
+            let bounded = clause.as_bound().map(|(bounded, _)| bounded);
+            let is_same = |other: &Option<Expr>| bounded.zip(*other).is_some_and(|(one, other)| one.is_same(other));
+            match factors.iter_mut().find(|(other, _)| is_same(other)) {
+                Some((_, factor)) => factor.push(clause),
+                None => factors.push((bounded, vec![clause])),
+            }
+        }
+        factors.into_iter().map(|(_, factor)| factor).collect()
+    }
+}
+
+/// Selectivities that have been put in clauses' caches, with what they replaced.
+#[derive(Default)]
+pub struct Seeded<'p> {
+    clauses: Vec<(Clause<'p>, f64)>,
+    hidden: Vec<(Rel<'p>, *mut pg_sys::List)>,
+}
+
+impl<'p> Seeded<'p> {
+    /// Extended statistics would take precedence over the caches.
+    pub fn hide_extended_statistics(&mut self, rel: Rel<'p>) {
+        self.hidden.push((rel, std::mem::take(&mut rel.data().statlist)));
+    }
+
+    /// Makes the planner arrive at `selectivity` for one of the [factors](Clause::factors). Of bounds it takes the tightest
+    /// from each side, and adds those up with the NULLs, less 1.
+    pub fn seed(&mut self, root: Root<'p>, factor: &[Clause<'p>], selectivity: f64) {
+        let first = factor.first().filter(|_| factor.len() > 1).and_then(|first| first.as_bound());
+        for (at, &clause) in factor.iter().enumerate() {
+            let mut value = if at == 0 { selectivity.clamp(1e-10, 1.0) } else { 1.0 };
+            if let Some((bounded, first_upper)) = first
+                && clause.as_bound().is_some_and(|(_, upper)| upper != first_upper)
+            {
+                // SAFETY: the expression is of this level.
+                value -= unsafe {
+                    pg_sys::nulltestsel(root.0, pg_sys::NullTestType::IS_NULL, bounded.0, 0, JOIN_INNER, null_mut())
+                };
+            }
+            // The planner takes exactly a third for its own guess, and disregards it.
+            let value = if value == 1.0 / 3.0 { value.next_up() } else { value };
+            self.clauses.push((clause, std::mem::replace(&mut clause.data().norm_selec, value)));
+        }
+    }
+
+    /// Puts everything back as it was.
+    pub fn restore(mut self) {
+        for (clause, before) in self.clauses.drain(..).rev() {
+            clause.data().norm_selec = before;
+        }
+        self.keep();
+    }
+
+    /// Leaves the selectivities, and brings back the extended statistics, which also serve groups.
+    pub fn keep(self) {
+        for (rel, statistics) in self.hidden {
+            rel.data().statlist = statistics;
+        }
+    }
+}
+
+/// A cost in calls of a simple operator.
+pub(super) fn calls(cost: f64) -> f64 {
+    // SAFETY: reads a setting.
+    cost / unsafe { pg_sys::cpu_operator_cost }.max(1e-9)
+}
+
+impl<'p> Root<'p> {
+    /// The planner's selectivity for these clauses on one relation, from their caches where those are filled.
+    pub fn selectivity(self, clauses: impl IntoIterator<Item = Clause<'p>>) -> f64 {
+        let clauses = list::of(clauses.into_iter().map(|clause| clause.0));
+        // SAFETY: the clauses are of this level.
+        unsafe { pg_sys::clauselist_selectivity(self.0, clauses, 0, JOIN_INNER, null_mut()) }
+    }
+
+    /// What it is declared to cost for each row, in calls of a simple operator.
+    pub fn calls(self, expr: Expr<'p>) -> f64 {
+        let mut cost = pg_sys::QualCost::default();
+        // SAFETY: the expression is of this level.
+        unsafe { pg_sys::cost_qual_eval_node(&mut cost, expr.0, self.0) };
+        calls(cost.per_tuple)
+    }
+
+    /// Has the planner estimate all clauses between its relations anew, with statistics that it has not seen before.
+    pub fn forget_join_estimates(self) {
+        self.all_join_clauses().for_each(Clause::forget_estimates);
+    }
+
+    /// Whether making paths for its joins may call a user's function.
+    pub fn joins_call_user_function(self) -> bool {
+        self.all_join_clauses().any(|clause| clause.expr().calls_user_function())
+    }
+
+    fn all_join_clauses(self) -> impl Iterator<Item = Clause<'p>> {
+        // SAFETY: these are lists of equivalence classes and of clauses.
+        unsafe {
+            let classes = list::pointers::<pg_sys::EquivalenceClass>(self.data().eq_classes);
+            let equalities = classes.flat_map(|class| [(*class).ec_sources, version::derived_clauses(&*class)]);
+            let clauses =
+                equalities.chain(self.base_rels().map(|rel| rel.data().joininfo)).flat_map(|it| Clause::all(it));
+            let is_join = move |clause: &Clause| self.members_of(clause.data().clause_relids).nth(1).is_some();
+            clauses.filter(is_join)
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! A query level: the server's `PlannerInfo`.
+
+use super::{Path, Rel};
+use crate::expr::Expr;
+use crate::list::{self, downcast};
+use crate::relation::Attno;
+use crate::text;
+use pgrx::pg_sys::{self, NodeTag, Oid, UpperRelationKind};
+use std::marker::PhantomData;
+
+/// One SELECT, or other statement, that is planned by itself.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Root<'p>(pub(super) *mut pg_sys::PlannerInfo, PhantomData<&'p pg_sys::PlannerInfo>);
+
+/// Tells the levels of one run apart, and gives no way into them.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct RootId(usize);
+
+impl<'p> Root<'p> {
+    pub(super) fn new(root: *mut pg_sys::PlannerInfo) -> Self {
+        Root(root, PhantomData)
+    }
+
+    pub fn id(self) -> RootId {
+        RootId(self.0.addr())
+    }
+
+    pub(super) fn data(self) -> &'p mut pg_sys::PlannerInfo {
+        // SAFETY: it lasts for the planner's run, and no caller keeps the reference over a call into the server.
+        unsafe { &mut *self.0 }
+    }
+
+    pub(super) fn query(self) -> &'p pg_sys::Query {
+        // SAFETY: every level has its query.
+        unsafe { &*self.data().parse }
+    }
+
+    /// Itself and the levels that it is nested in.
+    pub(super) fn ancestry(self) -> impl Iterator<Item = Self> {
+        std::iter::successors(Some(self), |root| {
+            Some(Root::new(root.data().parent_root)).filter(|parent| !parent.0.is_null())
+        })
+    }
+
+    pub fn is_outermost(self) -> bool {
+        self.data().parent_root.is_null()
+    }
+
+    /// Whether it is planned without the values of the statement's parameters.
+    pub fn is_generic(self) -> bool {
+        // SAFETY: every level has the run's state.
+        unsafe { (*self.data().glob).boundParams.is_null() }
+    }
+
+    pub fn rel(self, number: u32) -> Option<Rel<'p>> {
+        if number >= self.data().simple_rel_array_size as u32 {
+            return None;
+        }
+        // SAFETY: the array has that many elements, of which some are null.
+        Rel::of(unsafe { *self.data().simple_rel_array.add(number as usize) })
+    }
+
+    /// Its FROM items and their partitions, parents before their children.
+    pub fn rels(self) -> impl DoubleEndedIterator<Item = Rel<'p>> {
+        (1..self.data().simple_rel_array_size as u32).filter_map(move |number| self.rel(number))
+    }
+
+    /// Its FROM items.
+    pub fn base_rels(self) -> impl Iterator<Item = Rel<'p>> {
+        self.members_of(self.data().all_baserels).filter_map(move |number| self.rel(number))
+    }
+
+    /// The numbers of the relations in a set. From 16 on it has those of outer joins too, which are left out.
+    pub(super) fn members_of(self, set: pg_sys::Relids) -> impl Iterator<Item = u32> {
+        // SAFETY: goes through a valid set.
+        let next = move |&after: &u32| u32::try_from(unsafe { pg_sys::bms_next_member(set, after as i32) }).ok();
+        std::iter::successors(next(&0), next).filter(move |&number| self.rel(number).is_some())
+    }
+
+    /// The numbers of the relations that `rel` is or joins.
+    pub fn numbers(self, rel: Rel) -> Vec<u32> {
+        self.members_of(rel.data().relids).collect()
+    }
+
+    pub(super) fn entry(self, number: u32) -> &'p mut pg_sys::RangeTblEntry {
+        assert!(number > 0 && number < self.data().simple_rel_array_size as u32, "a relation of this level");
+        // SAFETY: the array has an entry for each of these numbers.
+        unsafe { &mut **self.data().simple_rte_array.add(number as usize) }
+    }
+
+    /// The name that the query uses for it.
+    pub fn alias(self, rel: Rel) -> String {
+        let entry = self.entry(rel.number());
+        // SAFETY: every entry has a name. A partition's is its parent's, so its own is looked up.
+        unsafe {
+            let is_partition = rel.is_member() && entry.rtekind == pg_sys::RTEKind::RTE_RELATION;
+            let name = if is_partition { pg_sys::get_rel_name(entry.relid) } else { (*entry.eref).aliasname };
+            text::from_server(name).unwrap_or_default()
+        }
+    }
+
+    pub fn is_table(self, rel: Rel) -> bool {
+        self.entry(rel.number()).rtekind == pg_sys::RTEKind::RTE_RELATION
+    }
+
+    /// The table, if it is one that is read whole, without TABLESAMPLE.
+    pub fn table(self, rel: Rel) -> Option<Oid> {
+        let entry = self.entry(rel.number());
+        (self.is_table(rel) && entry.tablesample.is_null()).then_some(entry.relid)
+    }
+
+    /// Whether it stands for its partitions or children, or the arms of a UNION ALL.
+    pub fn has_members(self, rel: Rel) -> bool {
+        self.entry(rel.number()).inh
+    }
+
+    fn membership(self, number: u32) -> Option<&'p pg_sys::AppendRelInfo> {
+        let array = self.data().append_rel_array;
+        if array.is_null() {
+            return None;
+        }
+        // SAFETY: the array is as long as that of the relations.
+        unsafe { (*array.add(number as usize)).as_ref() }
+    }
+
+    /// The numbers of a relation, its parent, and so on up to the FROM item.
+    pub(super) fn lineage(self, number: u32) -> impl Iterator<Item = u32> {
+        std::iter::successors(Some(number), move |&number| Some(self.membership(number)?.parent_relid))
+    }
+
+    /// The FROM item that it is, or is a member of.
+    pub fn base_of(self, rel: Rel<'p>) -> Rel<'p> {
+        self.lineage(rel.number()).last().and_then(|number| self.rel(number)).unwrap_or(rel)
+    }
+
+    /// Its own members that have not been pruned.
+    pub fn members(self, rel: Rel) -> Vec<Rel<'p>> {
+        // SAFETY: this is a list of memberships.
+        let all = unsafe { list::pointers::<pg_sys::AppendRelInfo>(self.data().append_rel_list).map(|it| &*it) };
+        let own = all.filter(|membership| membership.parent_relid == rel.number());
+        own.filter_map(|membership| self.rel(membership.child_relid)).filter(|member| !member.is_empty()).collect()
+    }
+
+    /// The relations that hold its rows: itself, or its members at any depth.
+    pub fn leaves(self, rel: Rel<'p>) -> Vec<Rel<'p>> {
+        if !self.has_members(rel) {
+            return vec![rel];
+        }
+        self.members(rel).into_iter().flat_map(|member| self.leaves(member)).collect()
+    }
+
+    /// For each column of `parent` by position, the same column of its member at any depth. 0 stands for a dropped column,
+    /// and for one that an arm of a UNION ALL computes. `None` if the two are the same relation.
+    pub fn columns_of(self, member: Rel, parent: Rel) -> Option<Vec<Attno>> {
+        let steps = self.lineage(member.number()).take_while(|&number| number != parent.number());
+        let translations = steps.filter_map(|number| self.membership(number)).map(|membership| {
+            let own = |var: *mut pg_sys::Node| match var.is_null() {
+                true => None,
+                false => Expr::new(var).as_var().filter(|var| var.relation == membership.child_relid),
+            };
+            // SAFETY: the list holds expressions, and null for dropped columns.
+            let translated = unsafe { list::pointers(membership.translated_vars) };
+            translated.map(|var| own(var).map_or(0, |var| var.column.max(0))).collect::<Vec<Attno>>()
+        });
+        translations.reduce(|below, above| {
+            above.into_iter().map(|column| usize::try_from(column - 1).map_or(0, |at| below[at])).collect()
+        })
+    }
+
+    /// How many of the rows of its FROM clause will be fetched, if only the first are, as under LIMIT or EXISTS.
+    pub fn first_rows(self) -> Option<f64> {
+        let data = self.data();
+        let query = self.query();
+        let reads_all = query.hasAggs || data.hasHavingQual || !query.groupingSets.is_null();
+        if data.limit_tuples > 0.0 {
+            Some(data.limit_tuples)
+        } else if data.tuple_fraction >= 1.0 && (!reads_all || !query.groupClause.is_null()) {
+            Some(data.tuple_fraction)
+        } else {
+            None
+        }
+    }
+
+    /// Whether an index has been found to answer its `min` and `max` for less than this path costs.
+    pub fn has_cheaper_extremes(self, path: Path) -> bool {
+        // SAFETY: this is a list of relations. Before the FROM clause is planned, only such an answer is in it.
+        let mut grouped =
+            unsafe { list::pointers(self.data().upper_rels[UpperRelationKind::UPPERREL_GROUP_AGG as usize]) };
+        grouped.any(|rel| Rel::of(rel).is_some_and(|rel| rel.paths().any(|other| other.cost() < path.cost())))
+    }
+
+    /// The value of a sub-select without FROM, such as `(SELECT now())`, which the planner has made a parameter of.
+    pub(super) fn constant_subquery(self, parameter: &pg_sys::Param) -> Option<Expr<'p>> {
+        if parameter.paramkind != pg_sys::ParamKind::PARAM_EXEC {
+            return None;
+        }
+        // SAFETY: nodes are cast by their tags. A subplan's number is its place in the run's list of plans, from 1.
+        unsafe {
+            let sets_it = |&plan: &*mut pg_sys::SubPlan| {
+                (*plan).subLinkType == pg_sys::SubLinkType::EXPR_SUBLINK
+                    && pg_sys::list_member_int((*plan).setParam, parameter.paramid)
+            };
+            let subplan = self.ancestry().flat_map(|root| list::pointers(root.data().init_plans)).find(sets_it)?;
+            let plan =
+                list::pointers::<pg_sys::Node>((*self.data().glob).subplans).nth((*subplan).plan_id as usize - 1)?;
+            let result: &pg_sys::Result = downcast(plan, NodeTag::T_Result)?;
+            let bare = result.plan.lefttree.is_null() && result.plan.qual.is_null() && result.resconstantqual.is_null();
+            let target = list::pointers::<pg_sys::TargetEntry>(result.plan.targetlist).next()?;
+            bare.then(|| Expr::new((*target).expr.cast()))
+        }
+    }
+}

@@ -1,0 +1,345 @@
+//! Hearing of DDL: the objects that a statement creates, alters and drops, and the statement's start and end.
+
+use super::catalog::Object;
+use super::entry::enter;
+use super::relation::Kind;
+use super::version::statistic_ext;
+use super::{Local, Lock, Relation, acl, catalog, list, text};
+use crate::error::Result;
+use pgrx::pg_sys::{self, NodeTag, ObjectAccessType, Oid};
+use std::ffi::{c_char, c_int, c_void};
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Change {
+    Created(Oid),
+    /// A relation was altered or rewritten.
+    Altered(Oid),
+    Dropped(Oid),
+    /// A relation gained or lost a parent.
+    Moved(Oid),
+    /// A materialized view has other rows.
+    Refreshed(Oid),
+    /// A temporary table was made with ON COMMIT DELETE ROWS.
+    Emptying(Oid),
+    /// A trigger or statistics object was created or altered. It cannot be read until the command is over.
+    Object {
+        object: Object,
+        created: bool,
+    },
+    /// One is about to be dropped, and can still be read.
+    DroppingObject(Object),
+    /// The database is locked for dropping, and has yet to be checked for connections.
+    DroppingDatabase(Oid),
+    /// Privileges on functions may have been revoked.
+    Revoked,
+}
+
+/// What a statement needs before it runs.
+#[derive(Clone, Copy)]
+pub enum Need {
+    Nothing,
+    /// It fails if anyone is connected to this database.
+    DatabaseAlone(Oid),
+    /// It may drop the extension.
+    ExtensionDroppable,
+}
+
+#[derive(Clone, Copy)]
+pub struct Listener {
+    pub changed: fn(Change),
+    /// A statement begins. The result goes to `finished`.
+    pub starting: fn(Need) -> usize,
+    pub finished: fn(usize) -> Result<()>,
+    /// COMMIT PREPARED or ROLLBACK PREPARED has run.
+    pub prepared_finished: fn(),
+    /// COPY FROM has written so many rows.
+    pub loaded: fn(u64),
+    /// CREATE TRIGGER is taken as CREATE OR REPLACE if it names this function.
+    pub replaceable_trigger: &'static str,
+    /// The table is locked exclusively, and is about to be turned into a view, which fails if it has triggers.
+    pub becoming_view: fn(&Relation),
+}
+
+static LISTENER: Local<Option<Listener>> = Local::new(None);
+static NEXT_ACCESS: Local<pg_sys::object_access_hook_type> = Local::new(None);
+static NEXT_UTILITY: Local<pg_sys::ProcessUtility_hook_type> = Local::new(None);
+
+pub fn install(listener: Listener) {
+    LISTENER.set(Some(listener));
+    // SAFETY: hooks are set while the library is preloaded, by the only thread.
+    unsafe {
+        NEXT_ACCESS.set((&raw mut pg_sys::object_access_hook).replace(Some(on_access)));
+        NEXT_UTILITY.set((&raw mut pg_sys::ProcessUtility_hook).replace(Some(on_utility)));
+    }
+}
+
+unsafe extern "C-unwind" fn on_access(
+    access: ObjectAccessType::Type,
+    class: Oid,
+    object: Oid,
+    part: c_int,
+    arg: *mut c_void,
+) {
+    use ObjectAccessType::{OAT_DROP, OAT_POST_ALTER, OAT_POST_CREATE};
+    if let Some(next) = NEXT_ACCESS.get() {
+        // SAFETY: called as the server would have.
+        unsafe { next(access, class, object, part, arg) }
+    }
+    if !matches!(access, OAT_POST_CREATE | OAT_POST_ALTER | OAT_DROP) {
+        return;
+    }
+    enter(|| {
+        let change = match (class, access) {
+            (pg_sys::RelationRelationId, OAT_POST_CREATE) if part == 0 => {
+                // SAFETY: this is the argument for this kind of access.
+                let internal = unsafe { (*arg.cast::<pg_sys::ObjectAccessPostCreate>()).is_internal };
+                (!internal).then_some(Change::Created(object))
+            }
+            (pg_sys::RelationRelationId, OAT_DROP) if part == 0 => Some(Change::Dropped(object)),
+            (pg_sys::RelationRelationId, _) => Some(Change::Altered(object)),
+            (catalog::INHERITS, _) => Some(Change::Moved(object)),
+            (pg_sys::TriggerRelationId, _) => Some(change_to(Object::Trigger(object), access)),
+            (statistic_ext::CATALOG, _) => Some(change_to(Object::Statistics(object), access)),
+            (pg_sys::DatabaseRelationId, OAT_DROP) => Some(Change::DroppingDatabase(object)),
+            _ => None,
+        };
+        Ok(change.zip(LISTENER.get()).map(|(change, listener)| (listener.changed)(change)))
+    });
+}
+
+fn change_to(object: Object, access: ObjectAccessType::Type) -> Change {
+    match access {
+        ObjectAccessType::OAT_DROP => Change::DroppingObject(object),
+        _ => Change::Object { object, created: access == ObjectAccessType::OAT_POST_CREATE },
+    }
+}
+
+/// Has nothing to drop, so that the statement's errors pass through it untouched.
+unsafe extern "C-unwind" fn on_utility(
+    mut plan: *mut pg_sys::PlannedStmt,
+    source: *const c_char,
+    read_only: bool,
+    context: pg_sys::ProcessUtilityContext::Type,
+    parameters: pg_sys::ParamListInfo,
+    environment: *mut pg_sys::QueryEnvironment,
+    destination: *mut pg_sys::DestReceiver,
+    completion: *mut pg_sys::QueryCompletion,
+) {
+    unsafe extern "C-unwind" {
+        // Declared again, because pgrx's would turn the statement's errors into panics.
+        fn standard_ProcessUtility(
+            plan: *mut pg_sys::PlannedStmt,
+            source: *const c_char,
+            read_only: bool,
+            context: pg_sys::ProcessUtilityContext::Type,
+            parameters: pg_sys::ParamListInfo,
+            environment: *mut pg_sys::QueryEnvironment,
+            destination: *mut pg_sys::DestReceiver,
+            completion: *mut pg_sys::QueryCompletion,
+        );
+    }
+    let next = NEXT_UTILITY.get().unwrap_or(standard_ProcessUtility);
+    let run = |plan| {
+        // SAFETY: called as the server would have.
+        unsafe { next(plan, source, read_only, context, parameters, environment, destination, completion) }
+    };
+    let Some(listener) = LISTENER.get() else { return run(plan) };
+    // SAFETY: the server passes a utility statement. What is needed of it is read first, as a ROLLBACK may free it.
+    unsafe {
+        let statement = (*plan).utilityStmt;
+        if let Some(control) = list::downcast::<pg_sys::TransactionStmt, _>(statement, NodeTag::T_TransactionStmt) {
+            use pg_sys::TransactionStmtKind::{TRANS_STMT_COMMIT_PREPARED, TRANS_STMT_ROLLBACK_PREPARED};
+            let finishes_prepared = matches!(control.kind, TRANS_STMT_COMMIT_PREPARED | TRANS_STMT_ROLLBACK_PREPARED);
+            run(plan);
+            if finishes_prepared {
+                enter(|| {
+                    (listener.prepared_finished)();
+                    Ok(())
+                });
+            }
+        } else if context == pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND
+            // As frequent as a query, and any DDL that it leads to comes by here itself.
+            || (*statement).type_ == NodeTag::T_ExecuteStmt
+        {
+            run(plan);
+        } else {
+            let (mark, target) = enter(|| {
+                plan = replacing_trigger(plan, listener.replaceable_trigger);
+                let mark = (listener.starting)(need(statement));
+                if revokes(statement) {
+                    (listener.changed)(Change::Revoked);
+                }
+                becoming_view(statement).iter().for_each(listener.becoming_view);
+                Ok((mark, target(statement)))
+            });
+            let loads =
+                list::downcast::<pg_sys::CopyStmt, _>(statement, NodeTag::T_CopyStmt).is_some_and(|copy| copy.is_from);
+            run(plan);
+            enter(|| {
+                if loads {
+                    (listener.loaded)(completion.as_ref().map_or(0, |done| done.nprocessed));
+                }
+                if let Some((name, change)) = target {
+                    let oid = pg_sys::RangeVarGetRelidExtended(
+                        name,
+                        0,
+                        pg_sys::RVROption::RVR_MISSING_OK,
+                        None,
+                        std::ptr::null_mut(),
+                    );
+                    (listener.changed)(change(oid));
+                }
+                (listener.finished)(mark)
+            });
+        }
+    }
+}
+
+/// The plan, with OR REPLACE if it creates a trigger that executes the function of this name.
+///
+/// # Safety
+/// `plan` is that of a utility statement.
+unsafe fn replacing_trigger(plan: *mut pg_sys::PlannedStmt, replaceable: &str) -> *mut pg_sys::PlannedStmt {
+    // SAFETY: the statement is only changed in a copy; a function's name is a list of strings.
+    unsafe {
+        let trigger = |plan: *mut pg_sys::PlannedStmt| {
+            list::downcast::<pg_sys::CreateTrigStmt, _>((*plan).utilityStmt, NodeTag::T_CreateTrigStmt)
+        };
+        let function = trigger(plan).and_then(|trigger| list::pointers::<pg_sys::String>(trigger.funcname).last());
+        if function.and_then(|name| text::from_server((*name).sval)).as_deref() != Some(replaceable) {
+            return plan;
+        }
+        let copy = pg_sys::copyObjectImpl(plan.cast()).cast();
+        trigger(copy).into_iter().for_each(|trigger| trigger.replace = true);
+        copy
+    }
+}
+
+/// The table that a rule ON SELECT is to turn into a view. PostgreSQL 15 does that, and old dumps rely on it, but only
+/// for a table without triggers.
+///
+/// # Safety
+/// `statement` is a utility statement.
+unsafe fn becoming_view(statement: *mut pg_sys::Node) -> Option<Relation> {
+    // SAFETY: the node is cast by its tag. The look-up and the lock are those that the statement begins with.
+    let oid = unsafe {
+        let rule = list::downcast::<pg_sys::RuleStmt, _>(statement, NodeTag::T_RuleStmt)?;
+        if rule.event != pg_sys::CmdType::CMD_SELECT || pg_sys::XactReadOnly {
+            return None;
+        }
+        pg_sys::RangeVarGetRelidExtended(rule.relation, Lock::AccessExclusive as c_int, 0, None, std::ptr::null_mut())
+    };
+    Relation::open(oid, Lock::Held).filter(|relation| relation.kind() == Kind::Table && acl::owns(oid))
+}
+
+/// A relation by name, and what has happened to it.
+type Target = (*mut pg_sys::RangeVar, fn(Oid) -> Change);
+
+/// For a statement whose effect no object access tells of.
+///
+/// # Safety
+/// `statement` is a utility statement.
+unsafe fn target(statement: *mut pg_sys::Node) -> Option<Target> {
+    // SAFETY: each node is cast by its tag.
+    unsafe {
+        let emptying = |name, action| {
+            (action == pg_sys::OnCommitAction::ONCOMMIT_DELETE_ROWS)
+                .then_some((name, Change::Emptying as fn(Oid) -> Change))
+        };
+        match (*statement).type_ {
+            NodeTag::T_RefreshMatViewStmt => {
+                Some(((*statement.cast::<pg_sys::RefreshMatViewStmt>()).relation, Change::Refreshed))
+            }
+            NodeTag::T_CreateStmt => {
+                let create = &*statement.cast::<pg_sys::CreateStmt>();
+                emptying(create.relation, create.oncommit).filter(|_| !create.if_not_exists || is_new(create.relation))
+            }
+            NodeTag::T_CreateTableAsStmt => {
+                let create = &*statement.cast::<pg_sys::CreateTableAsStmt>();
+                let name = (*create.into).rel;
+                emptying(name, (*create.into).onCommit).filter(|_| !create.if_not_exists || is_new(name))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Whether there is no temporary table of this name yet.
+///
+/// # Safety
+/// `name` is part of a statement.
+unsafe fn is_new(name: *mut pg_sys::RangeVar) -> bool {
+    // SAFETY: the caller passes a statement's name.
+    unsafe {
+        let oid = pg_sys::RelnameGetRelid((*name).relname);
+        oid == Oid::INVALID || !pg_sys::isTempNamespace(pg_sys::get_rel_namespace(oid))
+    }
+}
+
+/// The database that a statement needs to have to itself.
+///
+/// # Safety
+/// `statement` is a utility statement.
+unsafe fn needs_alone(statement: *mut pg_sys::Node) -> Option<Oid> {
+    // SAFETY: each node is cast by its tag, and a database's options are a list of definitions.
+    unsafe {
+        let name = match (*statement).type_ {
+            NodeTag::T_DropdbStmt => (*statement.cast::<pg_sys::DropdbStmt>()).dbname.cast_const(),
+            NodeTag::T_AlterDatabaseStmt => {
+                let alter = &*statement.cast::<pg_sys::AlterDatabaseStmt>();
+                option(alter.options, "tablespace").map(|_| alter.dbname)?
+            }
+            NodeTag::T_RenameStmt => {
+                let rename = &*statement.cast::<pg_sys::RenameStmt>();
+                (rename.renameType == pg_sys::ObjectType::OBJECT_DATABASE).then_some(rename.subname)?
+            }
+            NodeTag::T_CreatedbStmt => option((*statement.cast::<pg_sys::CreatedbStmt>()).options, "template")
+                .map_or(c"template1".as_ptr(), |option| pg_sys::defGetString(option)),
+            _ => return None,
+        };
+        Some(pg_sys::get_database_oid(name, true)).filter(|&database| database != Oid::INVALID)
+    }
+}
+
+/// # Safety
+/// `options` is a list of definitions.
+unsafe fn option(options: *mut pg_sys::List, name: &str) -> Option<*mut pg_sys::DefElem> {
+    // SAFETY: as the caller promises.
+    unsafe {
+        list::pointers::<pg_sys::DefElem>(options)
+            .find(|&option| text::from_server((*option).defname).as_deref() == Some(name) && !(*option).arg.is_null())
+    }
+}
+
+/// # Safety
+/// `statement` is a utility statement.
+unsafe fn need(statement: *mut pg_sys::Node) -> Need {
+    // SAFETY: the node is cast by its tag, and extensions are named by strings.
+    unsafe {
+        let is_ours =
+            |name: *mut pg_sys::String| text::from_server((*name).sval).as_deref() == Some(catalog::EXTENSION);
+        let drops_extension =
+            list::downcast::<pg_sys::DropStmt, _>(statement, NodeTag::T_DropStmt).is_some_and(|drop| {
+                drop.removeType == pg_sys::ObjectType::OBJECT_EXTENSION && list::pointers(drop.objects).any(is_ours)
+            });
+        if drops_extension && !pg_sys::XactReadOnly {
+            Need::ExtensionDroppable
+        } else {
+            needs_alone(statement).map_or(Need::Nothing, Need::DatabaseAlone)
+        }
+    }
+}
+
+/// Whether the statement can take away a privilege on a function. No object access tells of that.
+///
+/// # Safety
+/// `statement` is a utility statement.
+unsafe fn revokes(statement: *mut pg_sys::Node) -> bool {
+    use pg_sys::ObjectType::{OBJECT_FUNCTION, OBJECT_ROUTINE};
+    // SAFETY: the node is cast by its tag.
+    unsafe {
+        (*statement).type_ == NodeTag::T_DropOwnedStmt
+            || list::downcast::<pg_sys::GrantStmt, _>(statement, NodeTag::T_GrantStmt)
+                .is_some_and(|grant| !grant.is_grant && matches!(grant.objtype, OBJECT_FUNCTION | OBJECT_ROUTINE))
+    }
+}

@@ -1,0 +1,77 @@
+//! Beginning and ending the sampling of a table, at its owner's request or because of [`ddl`].
+
+pub mod ddl;
+mod sketches;
+
+use crate::error::{self, Result};
+use crate::pg::{Lock, Relation, catalog, entry};
+use crate::registration::{Registration, check_supported_or_shard, is_shard, markers};
+use crate::shared::{self, Key};
+use crate::{capture, maintain};
+pub use sketches::sketch;
+
+/// What to do when `livesample.max_memory` has no room for a sample.
+#[derive(Clone, Copy, PartialEq)]
+pub enum IfFull {
+    Fail,
+    /// Leave the table registered, for the worker to draw once there is room.
+    Warn,
+}
+
+/// Samples a table, and those of its partitions and children that can be. With no size, each keeps the one it has.
+pub fn enable(root: &Relation, size: Option<usize>, if_full: IfFull) -> Result<()> {
+    let default = Registration::of(root).map_or_else(crate::settings::default_size, |current| current.size);
+    for member in root.family(Lock::ShareRowExclusive).into_iter().filter_map(|oid| Relation::open(oid, Lock::Held)) {
+        if check_supported_or_shard(&member).is_ok() {
+            let current = Registration::of(&member);
+            let inherited = member.oid() != root.oid() && current.as_ref().is_none_or(|current| current.inherited);
+            let size = size.or(current.map(|current| current.size)).unwrap_or(default);
+            register(&member, size, inherited, if_full)?;
+        }
+    }
+    Ok(())
+}
+
+pub fn disable(root: &Relation) {
+    for member in root.family(Lock::AccessExclusive).into_iter().filter(|&oid| !catalog::is_others_temporary(oid)) {
+        markers::remove(member);
+    }
+}
+
+fn register(relation: &Relation, size: usize, inherited: bool, if_full: IfFull) -> Result<()> {
+    let current = Registration::of(relation);
+    let sound = current.as_ref().is_some_and(|current| current.size == size && current.is_capturing());
+    ddl::as_our_own(|| markers::write(relation, size, inherited))?;
+    if is_shard(relation) {
+        enter_shard(relation, size);
+        return Ok(());
+    }
+    let live = shared::directory::find(relation.oid()).is_some_and(|handle| handle.is_live_for(relation));
+    if sound && (live || capture::has_replaced(relation.oid())) { Ok(()) } else { draw(relation, size, if_full) }
+}
+
+/// Gives a shard the entry that has the worker poll it.
+fn enter_shard(relation: &Relation, size: usize) {
+    ddl::note_entry(relation, shared::get().directory.ensure_shard(Key::of(relation.oid()), size));
+}
+
+/// Draws a sample that becomes the table's when this transaction commits. It holds a lock that keeps writers out.
+pub fn draw(relation: &Relation, size: usize, if_full: IfFull) -> Result<()> {
+    if !relation.kind().has_rows() {
+        return Ok(());
+    }
+    // A prepared transaction that has just committed is in this draw, and must not be counted again after it.
+    shared::get().prepared.resolve_ended();
+    let entry = shared::get().directory.ensure(Key::of(relation.oid()), size, relation.is_temporary());
+    ddl::note_entry(relation, entry);
+    let contents = maintain::draw_exclusively(relation, size);
+    capture::replace(relation, &contents);
+    capture::replace_sketches(relation.oid(), maintain::sketch_exclusively(relation, false));
+    if !entry.is_some_and(|(handle, _)| handle.sample.reserve(contents.tids.len())) {
+        match if_full {
+            IfFull::Fail => return Err(error::out_of_memory(relation)),
+            IfFull::Warn => entry::warn(&error::out_of_memory(relation)),
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,45 @@
+//! Which columns are sketched.
+//!
+//! The record of each is a statistics object that is never computed. It follows the column through renames, changes of
+//! type and dumps, and goes with it, whereas a trigger that named the column would forbid dropping or retyping it.
+
+use super::{IfFull, ddl};
+use crate::error::{self, Error, Result};
+use crate::pg::relation::Attno;
+use crate::pg::{Relation, catalog, entry, text};
+use crate::registration::markers::{self, Marker, SKETCH_FUNCTION};
+use crate::registration::{Registration, is_shard, sketched_columns, statistics};
+use crate::{capture, maintain, shared};
+
+/// Has a member of `parent`'s family sketch these of its columns and no others. It is locked against writers.
+pub fn sketch(member: &Relation, parent: &Relation, columns: &[Attno], if_full: IfFull) -> Result<()> {
+    let own = member.columns_of(parent);
+    let mut wanted: Vec<Attno> = columns.iter().map(|&column| own[column as usize - 1]).collect();
+    wanted.sort_unstable();
+    wanted.dedup();
+    let current = sketched_columns(member);
+    if wanted == current || Registration::of(member).is_none() || is_shard(member) {
+        return Ok(());
+    }
+    if shared::directory::find(member.oid()).is_some_and(|handle| !handle.sample.sketches().has_room(wanted.len())) {
+        match if_full {
+            IfFull::Fail => return Err(error::out_of_memory(member)),
+            IfFull::Warn => entry::warn(&error::out_of_memory(member)),
+        }
+    }
+    let extension = catalog::extension().ok_or_else(|| Error::internal("is not installed in this database"))?;
+    let schema = text::quote(&catalog::schema_name(extension.schema));
+    ddl::as_our_own(|| {
+        let unwanted = |marker: &Marker| marker.sketches.is_some_and(|column| !wanted.contains(&column));
+        markers::on(member.oid()).into_iter().filter(unwanted).for_each(Marker::remove);
+        for &column in wanted.iter().filter(|column| !current.contains(column)) {
+            let name = text::quote(&member.column_name(column));
+            statistics::create(member, &format!("{schema}.{SKETCH_FUNCTION}({name})"));
+        }
+        markers::repair(member);
+    });
+    if member.kind().has_rows() {
+        capture::replace_sketches(member.oid(), maintain::sketch_exclusively(member, true));
+    }
+    Ok(())
+}
