@@ -14,6 +14,11 @@ pub fn fastest(runs: usize, mut work: impl FnMut()) -> f64 {
     (0..runs).map(|_| seconds(&mut work)).fold(f64::INFINITY, f64::min)
 }
 
+pub fn geometric_mean(ratios: &[f64]) -> f64 {
+    let mean_logarithm = ratios.iter().map(|ratio| ratio.ln()).sum::<f64>() / ratios.len() as f64;
+    mean_logarithm.exp()
+}
+
 /// The median of some figures, and their range.
 #[derive(Clone, Copy)]
 pub struct Spread {

@@ -7,13 +7,16 @@ mod counted;
 mod figures;
 mod page;
 mod plot;
+mod processor_time;
 mod sections;
 mod servers;
 mod simulated_fleet;
+mod stats_ceb;
 mod tpch;
 
 use page::Page;
 use std::process::ExitCode;
+use std::time::Instant;
 
 fn main() -> ExitCode {
     let mut names: Vec<String> = std::env::args().skip(1).collect();
@@ -27,8 +30,9 @@ fn main() -> ExitCode {
     for (name, measure) in sections::ALL {
         if names.is_empty() || names.iter().any(|wanted| wanted == name) {
             println!("## {name}\n");
+            let start = Instant::now();
             let markdown = measure(&page);
-            println!("{markdown}");
+            println!("{markdown}\nThat took {:.0} s.\n", start.elapsed().as_secs_f64());
             if !markdown.is_empty() {
                 page.fill(name, &markdown);
             }

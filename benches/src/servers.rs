@@ -27,6 +27,13 @@ pub fn add_extension(cluster: &mut Cluster) {
     wait_live(&mut db);
 }
 
+/// One server with the extension, on which `livesample.planner` makes the two sides.
+pub fn sampled(setup: &str) -> Cluster {
+    let mut cluster = stock(setup);
+    add_extension(&mut cluster);
+    cluster
+}
+
 /// The stock server, then the other.
 pub fn pair(setup: &str) -> [Cluster; 2] {
     let mut pair = [stock(setup), stock(setup)];
@@ -35,28 +42,28 @@ pub fn pair(setup: &str) -> [Cluster; 2] {
     pair
 }
 
+pub fn has_extension(db: &mut Session) -> bool {
+    db.value("SELECT to_regclass('sample_status') IS NOT NULL")
+}
+
 /// Waits until every sample is kept, if there is the extension. A sample that is not would flatter it.
 pub fn wait_live(db: &mut Session) {
-    if db.value("SELECT to_regclass('sample_status') IS NOT NULL") {
+    if has_extension(db) {
         db.wait_until(PATIENCE, "SELECT bool_and(state = 'live' AND row_count_exact) IS NOT FALSE FROM sample_status");
     }
 }
 
-/// Runs `measure` on each server in turn, `pairs` times. Which goes first alternates.
-pub fn paired<T>(servers: &[Cluster; 2], pairs: usize, mut measure: impl FnMut(&Cluster) -> T) -> Vec<[T; 2]> {
-    let pair = |number: usize| {
-        let mut results = [0, 1].map(|turn| measure(&servers[(number + turn) % 2]));
-        results.rotate_left(number % 2);
-        results
-    };
-    (0..pairs).map(pair).collect()
+/// Measures side 0 and side 1. Which goes first alternates with the `round`, so that neither always finds warm caches.
+pub fn in_turns<T>(round: usize, mut measure: impl FnMut(usize) -> T) -> [T; 2] {
+    if round.is_multiple_of(2) {
+        [measure(0), measure(1)]
+    } else {
+        let second_side = measure(1);
+        [measure(0), second_side]
+    }
 }
 
-/// The processor time that a statement takes in its backend, which other programs disturb less than they do the clock.
-pub fn backend_seconds(db: &mut Session, sql: &str) -> f64 {
-    let path = format!("/proc/{}/schedstat", db.value::<i32>("SELECT pg_backend_pid()"));
-    let used = || std::fs::read_to_string(&path).ok()?.split(' ').next()?.parse::<f64>().ok();
-    let before = used();
-    db.run(sql);
-    before.zip(used()).map(|(before, after)| (after - before) / 1e9).expect("Linux's scheduler statistics")
+/// Runs `measure` on each server in turn, `pairs` times.
+pub fn paired<T>(servers: &[Cluster; 2], pairs: usize, mut measure: impl FnMut(&Cluster) -> T) -> Vec<[T; 2]> {
+    (0..pairs).map(|round| in_turns(round, |side| measure(&servers[side]))).collect()
 }

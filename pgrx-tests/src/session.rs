@@ -21,10 +21,15 @@ pub struct Session {
 impl Session {
     /// Connects as the superuser, through the socket in a cluster's directory.
     pub fn try_open(directory: &Path, database: &str) -> Result<Self, Error> {
+        Self::try_open_with(directory, database, "")
+    }
+
+    /// The same with `options` as in `PGOPTIONS`, so that no statement has to run to apply them.
+    pub fn try_open_with(directory: &Path, database: &str, options: &str) -> Result<Self, Error> {
         let notices = Arc::<Mutex<Vec<DbError>>>::default();
         let sink = Arc::clone(&notices);
         let mut config = Config::new();
-        config.host_path(directory).user("postgres").dbname(database);
+        config.host_path(directory).user("postgres").dbname(database).options(options);
         config.notice_callback(move |notice| sink.lock().expect("no panic under the lock").push(notice));
         Ok(Self { client: config.connect(NoTls)?, notices })
     }

@@ -2,7 +2,7 @@
 
 use crate::figures::{Spread, table, verdict, whole};
 use crate::page::Page;
-use crate::servers::backend_seconds;
+use crate::processor_time::Backend;
 use livesample_tests::Cluster;
 
 pub fn measure(page: &Page) -> String {
@@ -26,9 +26,10 @@ pub fn measure(page: &Page) -> String {
         ("the same of 10%, without one", draw("id % 10 = 0"), None),
         ("`sample_weighted`", (weighted, "SELECT sample_weighted(id, w, 1000) FROM t".into()), Some(2.0)),
     ];
+    let mut backend = Backend::open(&cluster, "on");
     let row = |(name, (sorting, ours), target): (&str, (String, String), Option<f64>)| {
         let [sorting, ours] =
-            [sorting, ours].map(|sql| (0..3).map(|_| backend_seconds(&mut db, &sql) * 1e3).collect::<Spread>().median);
+            [sorting, ours].map(|sql| (0..3).map(|_| backend.seconds(&sql) * 1e3).collect::<Spread>().median);
         let target = target.map_or(String::new(), |target| verdict(target, sorting / ours >= target));
         format!("{name} | {} | {ours:.1} | {:.1} | {target}", whole(sorting), sorting / ours)
     };

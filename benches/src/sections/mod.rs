@@ -1,5 +1,6 @@
 //! A module for each generated section of the page.
 
+mod allowance;
 mod bulk;
 mod core_paths;
 mod designs;
@@ -8,11 +9,14 @@ mod filters;
 mod instructions;
 mod odd_sketch;
 mod olken;
+mod oltp;
 mod online;
 mod plans;
 mod scale;
 mod shards;
+mod short_queries;
 mod sketches;
+mod stats_joins;
 mod throughput;
 
 use crate::page::Page;
@@ -23,12 +27,17 @@ type Section = (&'static str, fn(&Page) -> String);
 pub const ALL: &[Section] = &[
     ("instructions", instructions::measure),
     ("throughput", throughput::measure),
+    ("oltp", oltp::measure),
+    ("short-queries", short_queries::as_text),
+    ("dynamic-sql", short_queries::in_loops),
     ("bulk", bulk::measure),
     ("scale", scale::measure),
     ("filters", filters::measure),
     ("planning", plans::untouched),
     ("tpch", plans::tpch),
     ("stats-ceb", plans::stats),
+    ("stats-joins", stats_joins::measure),
+    ("allowance", allowance::measure),
     ("olken", olken::measure),
     ("core-paths", core_paths::measure),
     ("designs", designs::measure),

@@ -2,7 +2,8 @@
 
 use crate::figures::{Spread, table, verdict, whole};
 use crate::page::Page;
-use crate::servers::{self, backend_seconds};
+use crate::processor_time::Backend;
+use crate::servers;
 use crate::tpch;
 
 const REVENUE: &str = "SELECT sum(l_extendedprice * (1 - l_discount)) FROM customer
@@ -42,13 +43,14 @@ fn tpch_at(page: &Page, scale: f64) -> String {
     let mut db = cluster.connect();
     // So that the first of the runs below is no slower than the others.
     db.run("CREATE EXTENSION pg_prewarm; SELECT pg_prewarm(oid) FROM pg_class WHERE relnamespace = 'public'::regnamespace AND relkind IN ('r', 'i')");
+    let mut backend = Backend::open(&cluster, "on");
     let row = |(name, rest): (&str, &str)| {
         let query = format!("{REVENUE} {rest}");
-        let exact = (0..2).map(|_| backend_seconds(&mut db, &query)).fold(f64::INFINITY, f64::min) * 1e3;
+        let exact = (0..2).map(|_| backend.seconds(&query)).fold(f64::INFINITY, f64::min) * 1e3;
         let [five, one] = [(0.05, runs), (0.01, 3)].map(|(error, runs)| {
             let estimate =
                 format!("SELECT 1 / converged::int FROM sample_estimate($${query}$$, {error}, time_limit => '1 h')");
-            (0..runs).map(|_| backend_seconds(&mut db, &estimate) * 1e3).collect::<Spread>().median
+            (0..runs).map(|_| backend.seconds(&estimate) * 1e3).collect::<Spread>().median
         });
         let faster = verdict(format!("{:.1}", exact / five), exact / five >= 10.0);
         format!("{name} | {} | {} | {faster} | {} | {:.1}", whole(exact), whole(five), whole(one), exact / one)

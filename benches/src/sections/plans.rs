@@ -1,12 +1,12 @@
 //! Estimates, planning time and run time, with `livesample.planner` off and on.
 
 use crate::counted::Counted;
-use crate::figures::{table, verdict, whole};
+use crate::figures::{geometric_mean, table, verdict, whole};
 use crate::page::Page;
+use crate::stats_ceb::{Query, StatsCeb};
 use crate::{servers, tpch};
-use livesample_tests::{Cluster, Session, output_of};
+use livesample_tests::Session;
 use serde_json::Value;
-use std::path::Path;
 
 /// No query may be slower than this many times, unless it takes less than so many milliseconds.
 const SLOWEST: f64 = 1.5;
@@ -100,7 +100,7 @@ fn percentile(mut figures: Vec<f64>, percent: usize) -> f64 {
 /// A workload's rows of the table, and a sentence on its slower queries.
 fn summarize(workload: &str, results: &[(String, [Run; 2])]) -> (Vec<String>, String) {
     let ratio = |[off, on]: &[Run; 2]| on.total() / off.total();
-    let mean = (results.iter().map(|(_, runs)| ratio(runs).ln()).sum::<f64>() / results.len() as f64).exp();
+    let mean = geometric_mean(&results.iter().map(|(_, runs)| ratio(runs)).collect::<Vec<_>>());
     let row = |side: usize| {
         let runs = || results.iter().map(|(_, runs)| &runs[side]);
         let errors: Vec<f64> = runs().flat_map(|run| run.errors.clone()).collect();
@@ -146,36 +146,14 @@ pub fn tpch(page: &Page) -> String {
     report(vec![fresh, workload(db, "changed since")])
 }
 
-/// Needs `STATS` to name a folder with `load.sql`, and `filters.tsv` and `joins.tsv` whose last column is a query.
 pub fn stats(page: &Page) -> String {
-    let Some(folder) = std::env::var_os("STATS").filter(|folder| !folder.is_empty()) else { return String::new() };
-    let mut cluster = servers::stock("SELECT");
-    load(&cluster, Path::new(&folder));
-    servers::add_extension(&mut cluster);
-    let db = &mut cluster.connect();
+    let Some(stats) = StatsCeb::load() else { return String::new() };
+    let db = &mut stats.cluster.connect();
     let workload = |name: &str| {
-        let lines = std::fs::read_to_string(Path::new(&folder).join(format!("{name}.tsv"))).expect("the workload");
-        let queries =
-            lines.lines().zip(1..).skip(1).filter_map(|(line, number)| Some((number, line.rsplit('\t').next()?)));
-        let run = |(number, query)| (format!("line {number}"), compare(db, query, page.effort(1, 3), false));
-        summarize(name, &queries.map(run).collect::<Vec<_>>())
+        let run = |query: Query| (format!("line {}", query.line), compare(db, &query.sql, page.effort(1, 3), false));
+        summarize(name, &stats.queries(name).into_iter().map(run).collect::<Vec<_>>())
     };
     report(["filters", "joins"].map(workload).into())
-}
-
-/// Through a copy, as the server's user may be unable to read the folder.
-fn load(cluster: &Cluster, folder: &Path) {
-    for file in std::fs::read_dir(folder).expect("the folder that STATS names").flatten() {
-        if let Ok(contents) = std::fs::read(file.path()) {
-            cluster.write_file(&file.file_name().to_string_lossy(), contents);
-        }
-    }
-    output_of(cluster.program("psql").current_dir(cluster.directory()).args([
-        "-v",
-        "ON_ERROR_STOP=1",
-        "-f",
-        "load.sql",
-    ]));
 }
 
 /// The queries that must not notice the extension, planned and not run.

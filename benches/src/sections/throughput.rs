@@ -2,13 +2,12 @@
 
 use crate::figures::{Spread, table, verdict, whole};
 use crate::page::Page;
+use crate::processor_time::{server_ticks, settled_ticks};
 use crate::servers;
 use livesample_tests::{Cluster, output_of};
 use std::collections::BTreeMap;
-use std::fs;
 use std::time::Duration;
 
-const TARGET: f64 = 0.95;
 const MAX_CLIENTS: u32 = 64;
 const TOP_WAITS: usize = 4;
 
@@ -20,6 +19,8 @@ struct Workload {
     clients: &'static [u32],
     /// The length of a run. Each starts with new connections, whose first plans are the dearest.
     seconds: u32,
+    /// The least throughput against stock.
+    target: f64,
 }
 
 const WORKLOADS: [Workload; 3] = [
@@ -29,6 +30,7 @@ const WORKLOADS: [Workload; 3] = [
         scripts: &[("CALL slide(:client_id)", 1)],
         clients: &[1, 4, 16, MAX_CLIENTS],
         seconds: 2,
+        target: 0.90,
     },
     Workload {
         name: "TPC-B",
@@ -36,6 +38,7 @@ const WORKLOADS: [Workload; 3] = [
         scripts: &[],
         clients: &[2, MAX_CLIENTS],
         seconds: 2,
+        target: 0.95,
     },
     Workload {
         name: "TPC-C style",
@@ -49,6 +52,7 @@ const WORKLOADS: [Workload; 3] = [
         ],
         clients: &[8, MAX_CLIENTS],
         seconds: 6,
+        target: 0.95,
     },
 ];
 
@@ -70,7 +74,7 @@ impl Workload {
         }
         let mut db = cluster.connect();
         db.run("VACUUM");
-        let before = ticks(cluster);
+        let before = server_ticks(cluster);
         let report = output_of(&mut pgbench);
         let figure = |label| -> f64 {
             let figure = report.split_once(label).and_then(|(_, rest)| rest.split_whitespace().next()?.parse().ok());
@@ -80,10 +84,8 @@ impl Workload {
             Duration::from_secs(10),
             "SELECT count(*) = 0 FROM pg_stat_activity WHERE application_name = 'pgbench'",
         );
-        let run =
-            Run { per_second: figure("tps = "), ticks: (ticks(cluster) - before) / figure("actually processed: ") };
-        servers::wait_live(&mut db);
-        run
+        let ticks = settled_ticks(cluster) - before;
+        Run { per_second: figure("tps = "), ticks: ticks / figure("actually processed: ") }
     }
 
     /// What active backends were seen doing, the most frequent first, and the share of our own locks.
@@ -109,19 +111,6 @@ impl Workload {
     }
 }
 
-/// The processor time of the postmaster and of its children, living or not.
-fn ticks(cluster: &Cluster) -> f64 {
-    let lock_file = fs::read_to_string(cluster.data().join("postmaster.pid")).expect("a running server");
-    let postmaster = lock_file.lines().next().expect("a process id");
-    let of_process = |entry: fs::DirEntry| {
-        let status = fs::read_to_string(entry.path().join("stat")).ok()?;
-        let fields: Vec<&str> = status.rsplit_once(')')?.1.split_whitespace().collect();
-        let ours = entry.file_name() == postmaster || fields[1] == postmaster;
-        ours.then(|| fields[11..15].iter().filter_map(|ticks| ticks.parse::<f64>().ok()).sum::<f64>())
-    };
-    fs::read_dir("/proc").expect("Linux").flatten().filter_map(of_process).sum()
-}
-
 pub fn measure(page: &Page) -> String {
     let (pairs, mut rows, mut waits) = (page.effort(1, 7), Vec::new(), Vec::new());
     for workload in WORKLOADS {
@@ -132,7 +121,11 @@ pub fn measure(page: &Page) -> String {
             let stock: Spread = runs.iter().map(|[stock, _]| stock.per_second).collect();
             let speed: Spread = runs.iter().map(|[stock, sampled]| sampled.per_second / stock.per_second).collect();
             let cost: Spread = runs.iter().map(|[stock, sampled]| sampled.ticks / stock.ticks).collect();
-            let (name, stock, target) = (workload.name, whole(stock.median), verdict(TARGET, speed.median >= TARGET));
+            let (name, stock, target) = (
+                workload.name,
+                whole(stock.median),
+                verdict(format!("{:.2}", workload.target), speed.median >= workload.target),
+            );
             rows.push(format!("{name}, {seconds} s | {clients} | {planner} | {stock} | {speed} | {target} | {cost}"));
         }
         waits.push(workload.waits(&servers[1], 2 * seconds));

@@ -1,4 +1,7 @@
 //! Birler's Skip Source: threads take turns at the skips of one sequential reservoir sample. It knows no deletes.
+//!
+//! The free list is a Treiber stack. With crossbeam-queue's `ArrayQueue` in its place, one-row transactions take about
+//! twice the processor time, and more where threads outnumber cores.
 
 use super::{Sampler, Writer};
 use livesample_core::Tid;

@@ -1,0 +1,33 @@
+//! The processor time of STATS-CEB's joins, planning included, with `livesample.planner` on against off.
+
+use crate::figures::{Spread, geometric_mean, table, verdict, whole};
+use crate::page::Page;
+use crate::processor_time::Backend;
+use crate::servers;
+use crate::stats_ceb::StatsCeb;
+
+pub fn measure(page: &Page) -> String {
+    let Some(stats) = StatsCeb::load() else { return String::new() };
+    // Otherwise the first side to read a table would pay for loading it into shared buffers.
+    stats.cluster.connect().run("VACUUM (DISABLE_PAGE_SKIPPING)");
+    let mut backends = Backend::pair(&stats.cluster);
+    let runs = page.effort(1, 2);
+    let mut totals = [0.0; 2];
+    let mut ratios = Vec::new();
+    for query in stats.queries("joins").iter().step_by(page.effort(8, 1)) {
+        let sql = format!("SELECT count(*) FROM ({}) joined", query.sql.trim_end_matches(';'));
+        // The runs are summed. The fastest alone would hide what the first one's planning costs.
+        let mut times = [0.0; 2];
+        for run in 0..runs {
+            servers::in_turns(ratios.len() + run, |side| times[side] += backends[side].seconds(&sql));
+        }
+        totals[0] += times[0];
+        totals[1] += times[1];
+        ratios.push(times[1] / times[0]);
+    }
+    let [off, on] = totals.map(|seconds| whole(1e3 * seconds / runs as f64));
+    let spread: Spread = ratios.iter().copied().collect();
+    let mean = geometric_mean(&ratios);
+    let row = format!("{} | {off} | {on} | {spread} | {mean:.3} | {}", ratios.len(), verdict(1, mean < 1.0));
+    table("joins | planner off, ms | on, ms | on / off: median and range | geometric mean | under", [row])
+}
