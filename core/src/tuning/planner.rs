@@ -62,7 +62,7 @@ pub const MIN_BUDGET: f64 = 3_000.0;
 /// So many levels of one query get that minimum.
 pub const MAX_MINIMUM_BUDGETS: usize = 8;
 /// More would not make any estimate noticeably better.
-pub const MAX_BUDGET: f64 = 400_000.0;
+pub const MAX_BUDGET: f64 = 180_000.0;
 /// The joins are searched again only if PostgreSQL's plan takes this many times as long as the search.
 pub const MIN_WORK_PER_SEARCH: f64 = 5.0;
 
