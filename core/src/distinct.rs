@@ -46,11 +46,20 @@ impl Profile {
         self.with_pairs(self.twice as f64, population)
     }
 
+    /// The fewest distinct values that the sample makes plausible.
+    pub fn at_least(&self, population: f64) -> f64 {
+        self.with_pairs(self.twice as f64 + self.noise(), population)
+    }
+
+    /// How far chance may have moved the number of values seen twice, which is about a Poisson count.
+    fn noise(&self) -> f64 {
+        2.5 * (self.twice as f64 + 1.0).sqrt()
+    }
+
     /// `prior`, another's estimate, where the sample cannot tell that it is wrong; else the sample's own.
     pub fn reconcile(&self, prior: f64, population: f64) -> f64 {
-        let (twice, noise) = (self.twice as f64, 2.5 * (self.twice as f64 + 1.0).sqrt());
-        let plausible =
-            self.with_pairs(twice + noise, population)..=self.with_pairs((twice - noise).max(0.0), population);
+        let most = self.with_pairs((self.twice as f64 - self.noise()).max(0.0), population);
+        let plausible = self.at_least(population)..=most;
         if plausible.contains(&prior) { prior } else { self.estimate(population) }
     }
 

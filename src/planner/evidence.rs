@@ -13,6 +13,7 @@ pub enum Source {
     Partitions,
     Walks,
     SmallerJoins,
+    LargerJoin,
     JointKeys,
     Sketches,
     /// PostgreSQL's estimate, with nothing to check it against.
@@ -113,6 +114,7 @@ impl Display for Evidence {
             Source::Partitions => out.write_str("sample: the sum of its partitions"),
             Source::Walks => out.write_str("walks"),
             Source::SmallerJoins => out.write_str("walks of smaller joins"),
+            Source::LargerJoin => out.write_str("walks of a larger join"),
             Source::JointKeys => out.write_str("sample: the keys' distinct values"),
             Source::Sketches => out.write_str("sketches"),
         }?;

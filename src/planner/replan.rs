@@ -27,10 +27,12 @@ pub fn replan<'p>(level: &QueryLevel<'p>, whole: Rel<'p>, search: Option<&JoinSe
     hooks::stop_watching_indexes();
     seeded.keep();
     let Some(search) = search else { return whole };
-    level.joins.expect(search.pairs());
+    // Some is kept for checking the plan that comes out.
+    level.joins.expect(search.pairs(), level.budget.left() / 4.0);
     level.is_searching.set(true);
     let result = search.repeat();
     level.is_searching.set(false);
+    level.joins.expect(0, 0.0);
     result.unwrap_or(whole)
 }
 

@@ -6,11 +6,12 @@ use super::memo::PlanKey;
 use super::run::PlannerRun;
 use super::stakes::Stakes;
 use super::{first_row, generic, replan, statistics};
-use crate::pg::planner::{Grouping, JoinSearch, Node, Rel, Root};
+use crate::pg::planner::{Grouping, JoinSearch, Node, Path, Rel, Root};
 use crate::settings;
 use livesample_core::cardinality::q_error;
 use livesample_core::tuning::planner::{
-    JOIN_PAIR, MIN_BUDGET, MIN_EXAMINED_WORK, MIN_WORK_PER_SEARCH, SHARE_OF_SEARCH, SHARE_OF_WORK, TOLERANCE,
+    JOIN_PAIR, MAX_ADDED_WORK, MIN_BUDGET, MIN_EXAMINED_WORK, MIN_WORK_PER_SEARCH, SHARE_OF_SEARCH, SHARE_OF_WORK,
+    TOLERANCE,
 };
 
 /// `rel` is the level's whole FROM clause, with its paths. Returns what is to take its place.
@@ -39,7 +40,7 @@ pub fn review<'p>(run: &PlannerRun<'p>, root: Root<'p>, rel: Rel<'p>, search: Op
     let level = run.begin_level(root);
     let search_work = search.map_or(0.0, |search| search.pairs() as f64 * JOIN_PAIR);
     level.budget.grant(search_work * SHARE_OF_SEARCH);
-    let Examined { rows, work, is_refuted } = examine(&level, &stakes, rel);
+    let Examined { rows, work, is_refuted, starts_late } = examine(&level, &stakes, rel);
     if generic::depends_on_value(&level, &stakes) {
         run.depends_on_value.set(true);
     }
@@ -50,18 +51,20 @@ pub fn review<'p>(run: &PlannerRun<'p>, root: Root<'p>, rel: Rel<'p>, search: Op
     }
     let prior = rel.rows();
     let cost = rel.cheapest_path().map_or(0.0, |path| path.cost());
-    let result = if is_replanned {
-        replan::replan(&level, rel, search)
-    } else {
+    let new = is_replanned.then(|| replan::replan(&level, rel, search));
+    new.inspect(|&new| first_row::temper_hopes(&level, new, prior, true));
+    let new = new.filter(|&new| new == rel || is_no_worse(&level, &stakes, new, starts_late));
+    let result = new.unwrap_or_else(|| {
         if let Some(key) = key.filter(|_| !is_refuted) {
             key.confirm(rows / prior);
         }
-        correct(rel, rows);
+        search.filter(|_| is_replanned).inspect(|search| search.restore());
+        correct(rel, level.revised_rows(rel).unwrap_or(rows));
+        first_row::temper_hopes(&level, rel, prior, false);
         rel
-    };
-    first_row::temper_hopes(&level, result, prior, is_replanned);
+    });
     run.note_inflation((result.rows() / prior).max(result.cheapest_path().map_or(0.0, |path| path.cost()) / cost));
-    run.explain_level(&level, result, is_replanned);
+    run.explain_level(&level, result, new.is_some());
     result
 }
 
@@ -103,6 +106,7 @@ struct Examined {
     rows: f64,
     work: f64,
     is_refuted: bool,
+    starts_late: bool,
 }
 
 /// Checks each estimate that the plan rests on. Whenever it turns out to have more work, there is more to spend.
@@ -123,14 +127,18 @@ fn examine<'p>(level: &QueryLevel<'p>, stakes: &Stakes<'_, 'p>, whole: Rel<'p>) 
     let starts_late = stakes.first_rows.is_some() && first_row::starts_late(level, &steps);
     let work = || if starts_late { stakes.whole_work(&known) } else { stakes.informed(&known).work };
 
-    let mut joins: Vec<Rel> = steps.iter().map(|step| step.rel()).filter(|rel| rel.is_join()).collect();
-    joins.dedup();
-    for (done, &join) in joins.iter().enumerate() {
-        level.budget.grant(work() * SHARE_OF_WORK);
-        // The join of all tables is what the levels above go by, so it gets the most.
-        let share = if join == whole { 0.7 } else { 1.0 / (joins.len() - done + 2) as f64 };
-        level.revise_join(join, level.budget.left() * share);
-        is_refuted |= is_far_off(join);
+    // The join of all tables comes first, as its walks also tell of the others. Where it is far off, those are left to the
+    // new search.
+    if whole.is_join() {
+        for _ in 0..2 {
+            level.budget.grant(work() * SHARE_OF_WORK);
+            level.revise_join(whole, level.budget.left() * 0.6);
+        }
+        is_refuted |= is_far_off(whole);
+        let share = if is_refuted { 0.1 } else { 0.6 };
+        for join in check_joins(level, &steps, whole, share) {
+            is_refuted |= is_far_off(join);
+        }
     }
     level.budget.grant(work() * SHARE_OF_WORK);
     let rows = known(whole).unwrap_or_else(|| stakes.informed(&known).rows);
@@ -138,5 +146,27 @@ fn examine<'p>(level: &QueryLevel<'p>, stakes: &Stakes<'_, 'p>, whole: Rel<'p>) 
     let is_outgrown = |rel| statistics::are_outgrown(&level.tables, level.root, rel);
     let lacks_statistics = work() >= MIN_EXAMINED_WORK && level.root.base_rels().any(is_outgrown);
     level.serves_statistics.set(lacks_statistics);
-    Examined { rows, work: work(), is_refuted: is_refuted || starts_late || lacks_statistics }
+    Examined { rows, work: work(), is_refuted: is_refuted || starts_late || lacks_statistics, starts_late }
+}
+
+/// Revises the joins below `whole` among these steps with a share of what is left, and returns them.
+fn check_joins<'p>(level: &QueryLevel<'p>, steps: &[Path<'p>], whole: Rel<'p>, share: f64) -> Vec<Rel<'p>> {
+    let mut joins: Vec<Rel> =
+        steps.iter().map(|step| step.rel()).filter(|&rel| rel.is_join() && rel != whole).collect();
+    joins.dedup();
+    let allowance = level.budget.left() * share;
+    level.joins.expect(0, level.budget.left() - allowance);
+    joins.iter().for_each(|&join| level.revise_join(join, allowance / joins.len() as f64));
+    level.joins.expect(0, 0.0);
+    joins
+}
+
+/// Whether a new plan has no more work than PostgreSQL's, by all that is now known of both. The search favours whichever
+/// joins are still underestimated, and the cost model may trade a scan for far more look-ups than it saves.
+fn is_no_worse<'p>(level: &QueryLevel<'p>, stock: &Stakes<'_, 'p>, new: Rel<'p>, starts_late: bool) -> bool {
+    let Some(ours) = Stakes::of(&level.tables, level.root, new) else { return false };
+    check_joins(level, &ours.path.steps(), new, 1.0);
+    let known = |rel| level.revised_rows(rel);
+    let stock_work = if starts_late { stock.whole_work(&known) } else { stock.informed(&known).work };
+    ours.informed(&known).work <= MAX_ADDED_WORK * stock_work
 }

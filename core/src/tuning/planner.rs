@@ -63,6 +63,8 @@ pub const MIN_BUDGET: f64 = 3_000.0;
 pub const MAX_MINIMUM_BUDGETS: usize = 8;
 /// More would not make any estimate noticeably better.
 pub const MAX_BUDGET: f64 = 180_000.0;
+/// The new plan may seem to have this many times the work of PostgreSQL's. Beyond that, PostgreSQL's is kept after all.
+pub const MAX_ADDED_WORK: f64 = 1.25;
 /// The joins are searched again only if PostgreSQL's plan takes this many times as long as the search.
 pub const MIN_WORK_PER_SEARCH: f64 = 5.0;
 
@@ -97,6 +99,8 @@ pub const WALK_GROWTH: usize = 4;
 pub const MAX_WALKS: usize = 2048;
 /// The relative standard error at which a join's estimate is good enough.
 pub const GOOD_ERROR: f64 = 0.12;
+/// A step to many matches is guessed to multiply the walks' variance by this, as keys are seldom used evenly.
+pub const FAN_OUT_VARIANCE: f64 = 8.0;
 /// The tables of a join that walks are tried from.
 pub const MAX_STARTS: usize = 3;
 /// The candidates that are read before it is given up whether a row has any match.

@@ -267,7 +267,8 @@ unsafe extern "C-unwind" fn on_search(root: *mut PlannerInfo, _: c_int, inputs: 
         if !is_whole(root, result) {
             return result.0;
         }
-        let search = JoinSearch(frame.problems.borrow_mut().extract_if(.., |problem| problem.root == root).collect());
+        let search =
+            JoinSearch::new(root, frame.problems.borrow_mut().extract_if(.., |problem| problem.root == root).collect());
         frame.run.relations_planned(root, result, Some(&search)).0
     })
 }

@@ -16,24 +16,38 @@ pub(super) struct Problem<'p> {
 }
 
 /// The finished search for all joins of a level. Its last problem takes in the results of the others.
-pub struct JoinSearch<'p>(pub(super) Vec<Problem<'p>>);
+pub struct JoinSearch<'p> {
+    root: Root<'p>,
+    problems: Vec<Problem<'p>>,
+    /// The joins that it made.
+    joins: *mut List,
+}
 
 impl<'p> JoinSearch<'p> {
+    pub(super) fn new(root: Root<'p>, problems: Vec<Problem<'p>>) -> Self {
+        JoinSearch { root, problems, joins: root.data().join_rel_list }
+    }
+
+    /// Goes back to this search's joins after it has been repeated. Their paths still lead to the FROM items' old ones, which were dropped but not freed.
+    pub fn restore(&self) {
+        self.root.data().join_rel_list = self.joins;
+        self.root.data().join_rel_hash = null_mut();
+    }
     /// How many pairs of relations it made paths for, which is what its time goes by.
     pub fn pairs(&self) -> usize {
-        self.0.iter().map(|problem| problem.pairs).sum()
+        self.problems.iter().map(|problem| problem.pairs).sum()
     }
 
     /// Searches again from the FROM items' present paths, and returns the join of them all. The joins made so far are
     /// forgotten, as GEQO forgets those of a tour.
     pub fn repeat(&self) -> Option<Rel<'p>> {
-        let root = self.0.last()?.root;
+        let root = self.root;
         root.data().join_rel_list = null_mut();
         root.data().join_rel_hash = null_mut();
         let mut results: Vec<Rel> = Vec::new();
-        for problem in &self.0 {
+        for problem in &self.problems {
             let renewed = |input| {
-                let earlier = self.0.iter().zip(&results).find(|(earlier, _)| earlier.result.0 == input);
+                let earlier = self.problems.iter().zip(&results).find(|(earlier, _)| earlier.result.0 == input);
                 earlier.map_or(input, |(_, result)| result.0)
             };
             // SAFETY: this is a list of relations of the level, all with paths.

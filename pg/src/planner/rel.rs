@@ -1,6 +1,7 @@
 //! A relation of a query level: the server's `RelOptInfo`.
 
 use super::{Clause, Path, Root};
+use crate::expr::Var;
 use crate::index::Index;
 use crate::relation::Attno;
 use crate::{Lock, acl, list};
@@ -88,6 +89,19 @@ impl<'p> Rel<'p> {
     pub fn btrees(self) -> Vec<Index> {
         let real = self.indexes().filter(|index| !index.hypothetical && index.relam == pg_sys::BTREE_AM_OID);
         real.filter_map(|index| Index::open(index.indexoid, Lock::Held)).collect()
+    }
+
+    pub fn has_unique_index(self) -> bool {
+        self.indexes().any(|index| index.unique)
+    }
+
+    /// Whether a unique index has all its columns among these.
+    pub fn has_unique_key(self, columns: &[Var]) -> bool {
+        self.indexes().filter(|index| index.unique).any(|index| {
+            // SAFETY: an index has a number for each of its key columns.
+            let keys = unsafe { std::slice::from_raw_parts(index.indexkeys, index.nkeycolumns as usize) };
+            keys.iter().all(|&key| columns.contains(&Var { relation: self.number(), column: key as Attno }))
+        })
     }
 
     /// Whether some index starts with this column.

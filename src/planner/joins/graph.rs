@@ -2,7 +2,9 @@
 
 use super::super::evidence::Declined;
 use super::super::level::QueryLevel;
+use crate::pg::expr::Var;
 use crate::pg::planner::{JoinKind, Rel};
+use livesample_core::tuning::planner::{FAN_OUT_VARIANCE, FIRST_WALKS, WALK_GROWTH};
 
 /// A set of FROM items, with a bit for each by its position.
 pub type Relids = u64;
@@ -21,8 +23,11 @@ pub struct JoinGraph<'p> {
     pub rels: Vec<Rel<'p>>,
     neighbours: Vec<Relids>,
     specials: Vec<Special>,
-    /// The share of each one's rows that pass its filter.
-    selectivities: Vec<f64>,
+    /// For each one, those neighbours whose rows have one match in it at most.
+    unique_for: Vec<Relids>,
+    /// Each one's rows before and after its filter.
+    tuples: Vec<f64>,
+    rows: Vec<f64>,
 }
 
 /// One step of a walk.
@@ -40,13 +45,23 @@ impl<'p> JoinGraph<'p> {
         if rels.len() > Relids::BITS as usize {
             return None;
         }
-        let selectivity = |&rel: &Rel<'p>| level.revised_rows(rel).unwrap_or(rel.rows()) / tuples(level, rel).max(1.0);
-        let selectivities = rels.iter().map(selectivity).collect();
-        let mut graph = JoinGraph { neighbours: vec![0; rels.len()], rels, specials: Vec::new(), selectivities };
+        let mut graph = JoinGraph {
+            neighbours: vec![0; rels.len()],
+            unique_for: vec![0; rels.len()],
+            tuples: rels.iter().map(|&rel| tuples(level, rel).max(1.0)).collect(),
+            rows: rels.iter().map(|&rel| level.revised_rows(rel).unwrap_or(rel.rows()).max(0.5)).collect(),
+            specials: Vec::new(),
+            rels,
+        };
         for one in 0..graph.rels.len() {
             for other in (0..one).filter(|&other| root.are_related(graph.rels[one], graph.rels[other])) {
-                graph.neighbours[one] |= 1 << other;
-                graph.neighbours[other] |= 1 << one;
+                let clauses = root.join_clauses(&[graph.rels[one].number()], graph.rels[other]);
+                let keys = clauses.iter().filter(|clause| clause.is_equality()).flat_map(|clause| clause.expr().vars());
+                let keys: Vec<Var> = keys.collect();
+                for (from, to) in [(one, other), (other, one)] {
+                    graph.neighbours[to] |= 1 << from;
+                    graph.unique_for[to] |= Relids::from(graph.rels[to].has_unique_key(&keys)) << from;
+                }
             }
         }
         for join in root.special_joins() {
@@ -62,6 +77,10 @@ impl<'p> JoinGraph<'p> {
     pub fn set(&self, numbers: &[u32]) -> Relids {
         let members = self.rels.iter().enumerate().filter(|(_, rel)| numbers.contains(&rel.number()));
         members.fold(0, |set, (at, _)| set | 1 << at)
+    }
+
+    pub fn all(&self) -> Relids {
+        Relids::MAX >> (Relids::BITS as usize - self.rels.len())
     }
 
     pub fn numbers(&self, set: Relids) -> Vec<u32> {
@@ -90,10 +109,13 @@ impl<'p> JoinGraph<'p> {
         Ok(positions(specials.fold(set, |starts, join| starts & !join.right)).collect())
     }
 
-    /// The order in which to visit the rest of a set. Filters come early, so that later steps have fewer walks to take.
-    pub fn route(&self, start: usize, set: Relids) -> Result<Vec<Edge>, Declined> {
+    /// The order in which to visit the rest of a set, and how many walks that seems to need for the precision that one would
+    /// give on a single table. Steps that end walks come early, so that later ones have fewer to take.
+    pub fn route(&self, start: usize, set: Relids) -> Result<(Vec<Edge>, f64), Declined> {
         let mut visited: Relids = 1 << start;
         let mut route = Vec::new();
+        // A start with few rows can be walked from all of them.
+        let mut variance = (self.rows[start] / (FIRST_WALKS * WALK_GROWTH) as f64).min(1.0);
         while visited != set {
             let edge = |to: usize| match self.specials_in(set).find(|join| join.right == 1 << to) {
                 Some(join) => (join.left & !visited == 0).then_some(Edge { to, kind: join.kind }),
@@ -101,18 +123,49 @@ impl<'p> JoinGraph<'p> {
             };
             let order = |edge: &Edge| {
                 let is_cross_join = self.neighbours[edge.to] & visited == 0;
-                (is_cross_join, edge.kind != JoinKind::Inner, self.selectivities[edge.to].to_bits())
+                let Matches { mean, are_many } = self.matches(visited, edge.to);
+                (is_cross_join, edge.kind != JoinKind::Inner, are_many && mean >= 1.0, mean.to_bits())
             };
             let next = positions(set & !visited).filter_map(edge).min_by_key(order).ok_or(Declined::JoinShape)?;
+            let Matches { mean, are_many } = self.matches(visited, next.to);
+            let survival = if next.kind == JoinKind::Inner { mean.min(1.0) } else { 1.0 };
+            variance *= if are_many { FAN_OUT_VARIANCE } else { 1.0 } / survival;
             visited |= 1 << next.to;
             route.push(next);
         }
-        Ok(route)
+        Ok((route, variance))
     }
 
-    pub fn selectivity(&self, at: usize) -> f64 {
-        self.selectivities[at]
+    /// Whether a unique index shows which way some join of it goes, so that the lack of one means something too.
+    fn has_key(&self, at: usize) -> bool {
+        self.rels[at].has_unique_index()
     }
+
+    /// A guess from the tables' sizes, which takes each join to follow a foreign key to a unique one, or else to the smaller
+    /// table.
+    fn matches(&self, visited: Relids, to: usize) -> Matches {
+        let passing = self.rows[to] / self.tuples[to];
+        let from_one = |from: usize| {
+            let is_unique = |of: usize, by: usize| self.unique_for[of] & 1 << by != 0;
+            match (is_unique(to, from), is_unique(from, to)) {
+                (true, false) => Matches { mean: passing, are_many: false },
+                (false, false) if self.tuples[to] <= self.tuples[from] => {
+                    Matches { mean: passing, are_many: self.has_key(from) || self.has_key(to) }
+                }
+                (is_unique, _) => Matches { mean: self.rows[to] / self.tuples[from], are_many: !is_unique },
+            }
+        };
+        let all = positions(self.neighbours[to] & visited).map(from_one);
+        let fewest = all.min_by_key(|matches| (matches.are_many, matches.mean.to_bits()));
+        fewest.unwrap_or(Matches { mean: self.rows[to], are_many: false })
+    }
+}
+
+/// What a walk is to expect of a table.
+struct Matches {
+    mean: f64,
+    /// Whether some walks may have far more than others.
+    are_many: bool,
 }
 
 /// A FROM item's rows before its filter. Before 18 a parent's own figure is that after it.

@@ -10,13 +10,15 @@ mod pairs;
 use super::evidence::{self, Declined, Evidence, Shared, Source, Verdict};
 use super::level::{QueryLevel, Revision};
 use crate::pg::planner::{Clause, JoinKind, NewJoin, Rel};
-use crate::walk::{Extension, JoinSample};
+use crate::walk::{Extension, JoinSample, Walk};
 use graph::{Edge, JoinGraph, Relids};
 use livesample_core::cardinality::Cardinality;
+use livesample_core::distinct::Profile;
 use livesample_core::random;
-use livesample_core::tuning::planner::{FIRST_WALKS, GOOD_ERROR, MAX_STARTS, MAX_WALKS, WALK_GROWTH};
-use rustc_hash::FxHashMap;
+use livesample_core::tuning::planner::{FIRST_WALKS, GOOD_ERROR, GROUP_WALKS, MAX_STARTS, MAX_WALKS, WALK_GROWTH};
+use rustc_hash::{FxHashMap, FxHasher};
 use std::cell::{Cell, OnceCell, RefCell};
+use std::hash::{Hash, Hasher};
 use std::rc::Rc;
 
 /// All that a step depends on: where it leads, and by which clauses.
@@ -31,6 +33,14 @@ struct Walked {
     cardinality: Cardinality,
     /// What taking them all the way from their start comes to.
     work: f64,
+}
+
+impl Walked {
+    /// The relative error. Where the prior estimate is the higher, it is the upper limit that must come down too.
+    fn doubt(&self, prior: f64) -> f64 {
+        let rows = self.cardinality;
+        rows.relative_error().max((rows.high.min(prior) - rows.rows) / rows.rows.max(1.0) / 3.0)
+    }
 }
 
 /// What is known of one join.
@@ -53,11 +63,14 @@ pub struct Joins<'p> {
     /// The selectivity of the clauses between two tables, for the joins that walks do not reach.
     pair_selectivities: RefCell<FxHashMap<Relids, f64>>,
     joins_to_come: Cell<usize>,
+    /// What is not to be spent during the search.
+    reserve: Cell<f64>,
 }
 
 impl Joins<'_> {
-    /// For a search that makes paths for so many pairs of relations.
-    pub fn expect(&self, pairs: usize) {
+    /// For a search that makes paths for so many pairs of relations, and is to leave so much of the budget.
+    pub fn expect(&self, pairs: usize, reserve: f64) {
+        self.reserve.set(reserve);
         // Each join is made from a few pairs, each way round.
         self.joins_to_come.set(pairs / 3);
     }
@@ -72,7 +85,12 @@ impl<'p> QueryLevel<'p> {
     pub fn revise_join(&self, join: Rel<'p>, allowance: f64) {
         let numbers = self.root.numbers(join);
         let revision = match self.graph() {
-            Ok(graph) => self.find(graph, graph.set(&numbers), allowance, join.rows()).revise(join.rows(), None),
+            Ok(graph) => {
+                let set = graph.set(&numbers);
+                let floor = self.floor(graph, set).filter(|&floor| floor > join.rows());
+                self.find(graph, set, allowance, join.rows())
+                    .revise(join.rows(), floor.map(|rows| (rows, Source::LargerJoin)))
+            }
             Err(reason) => reason.into(),
         };
         self.revise(numbers, revision);
@@ -91,10 +109,13 @@ impl<'p> QueryLevel<'p> {
             return join.set_rows(rows);
         }
         let to_come = self.joins.joins_to_come.replace(self.joins.joins_to_come.get().saturating_sub(1));
-        let by_pairs = self.rows_by_pairs(graph, join);
-        let prior = by_pairs.unwrap_or(join.rows());
-        let found = self.find(graph, set, self.budget.left() / (to_come + 1) as f64, prior);
-        let revision = found.revise(join.rows(), by_pairs);
+        let by_pairs = self.rows_by_pairs(graph, join).map(|rows| (rows, Source::SmallerJoins));
+        let prior = by_pairs.as_ref().map_or(join.rows(), |(rows, _)| *rows);
+        let inferred =
+            self.floor(graph, set).filter(|&floor| floor > prior).map(|rows| (rows, Source::LargerJoin)).or(by_pairs);
+        let allowance = (self.budget.left() - self.joins.reserve.get()) / (to_come + 1) as f64;
+        let found = self.find(graph, set, allowance, prior);
+        let revision = found.revise(join.rows(), inferred);
         let rows = revision.rows.unwrap_or(join.rows());
         if set.count_ones() == 2 && join.kind() == Some(JoinKind::Inner) {
             self.joins.pair_selectivities.borrow_mut().insert(set, (rows.max(0.5) / join.input_pairs()).min(1.0));
@@ -127,20 +148,40 @@ impl<'p> QueryLevel<'p> {
         Some(join.input_pairs() * pairs.iter().map(|pair| known.get(pair)).product::<Option<f64>>()?)
     }
 
+    /// The fewest rows that a join can have, given the different ones that the walks through all tables pass. Without this
+    /// the planner would flee to the joins that there was no budget for, as those would still be estimated at one row.
+    fn floor(&self, graph: &JoinGraph<'p>, set: Relids) -> Option<f64> {
+        let whole = self.joins.found.borrow().get(&graph.all())?.walked.clone().ok().filter(|_| set != graph.all())?;
+        let numbers = graph.numbers(set);
+        let hash = |walk: &Walk| {
+            let mut hasher = FxHasher::default();
+            for &number in &numbers {
+                walk.row(number)?.tid().hash(&mut hasher);
+            }
+            Some(hasher.finish())
+        };
+        let stride = whole.sample.walks().len().div_ceil(GROUP_WALKS).max(1);
+        let profile = Profile::of_hashes(whole.sample.walks().step_by(stride).filter_map(hash));
+        Some(profile.at_least(whole.cardinality.low))
+    }
+
     /// Up to `size` walks through the level's whole FROM clause.
     pub fn sample_of_all(&self, size: usize) -> Shared<JoinSample> {
         let graph = self.graph()?;
-        let all = Relids::MAX >> (Relids::BITS as usize - graph.rels.len());
+        let all = graph.all();
         let best = if graph.rels.len() == 1 { 0 } else { self.find(graph, all, 0.0, 0.0).walked?.start };
         Ok(self.walk(graph, best, all, size)?.sample)
     }
 
     fn find(&self, graph: &JoinGraph<'p>, set: Relids, allowance: f64, prior: f64) -> Found {
-        if let Some(found) = self.joins.found.borrow().get(&set) {
+        let is_improvable = |walked: &Walked| walked.doubt(prior) > GOOD_ERROR && allowance > 2.0 * walked.work;
+        if let Some(found) =
+            self.joins.found.borrow().get(&set).filter(|it| !it.walked.as_ref().is_ok_and(is_improvable))
+        {
             return found.clone();
         }
         let mut found = Found { walked: Err(Declined::OutOfBudget), cardinality: None, guess: None };
-        if self.budget.left() == 0.0 {
+        if self.budget.left() <= self.joins.reserve.get() {
             return found;
         }
         if let Some(sides) = graph.full_join(set) {
@@ -185,11 +226,7 @@ impl<'p> QueryLevel<'p> {
     /// Tries a few starts, and then takes more walks from the best for as long as that is needed and affordable.
     fn best_walks(&self, graph: &JoinGraph<'p>, set: Relids, allowance: f64, prior: f64) -> Result<Walked, Declined> {
         let limit = self.budget.spent() + allowance;
-        // Where PostgreSQL's estimate is the higher, it is the upper limit that must come down.
-        let error = |walked: &Walked| {
-            let rows = walked.cardinality;
-            rows.relative_error().max((rows.high.min(prior) - rows.rows) / rows.rows.max(1.0) / 3.0)
-        };
+        let error = |walked: &Walked| walked.doubt(prior);
         let order = |walked: &Walked| (error(walked).to_bits(), walked.cardinality.high.to_bits());
         let mut best = Err(Declined::NoStart);
         for start in self.likely_starts(graph, set)?.into_iter().take(MAX_STARTS) {
@@ -215,17 +252,11 @@ impl<'p> QueryLevel<'p> {
         Ok(best)
     }
 
-    /// A table whose few rows are all known comes first. Then come large ones, from which most steps lead to one row,
-    /// and those whose filters would end most walks from elsewhere.
+    /// The most promising first.
     fn likely_starts(&self, graph: &JoinGraph<'p>, set: Relids) -> Result<Vec<usize>, Declined> {
         let mut starts = graph.starts(set)?;
-        let rows = |at: usize| self.revised_rows(graph.rels[at]).unwrap_or(graph.rels[at].rows());
-        let merit = |at: usize| graph::tuples(self, graph.rels[at]) / graph.selectivity(at).max(1e-9);
-        starts.sort_by_key(|&at| (rows(at) > FIRST_WALKS as f64, std::cmp::Reverse(merit(at).to_bits())));
-        // Two small tables seldom differ much as a start.
-        let small = starts.iter().take_while(|&&at| rows(at) <= FIRST_WALKS as f64).count();
-        let spare: Vec<usize> = starts.drain(small.min(1)..small).collect();
-        starts.extend(spare);
+        starts
+            .sort_by_cached_key(|&start| graph.route(start, set).map_or(u64::MAX, |(_, variance)| variance.to_bits()));
         Ok(starts)
     }
 
@@ -233,7 +264,7 @@ impl<'p> QueryLevel<'p> {
         let mut visited: Relids = 1 << start;
         let mut walked =
             self.remember(start, visited, size, 0.0, || self.base_rel(graph.rels[start])?.starts(self, size))?;
-        for edge in graph.route(start, set)? {
+        for edge in graph.route(start, set)?.0 {
             let from = walked.sample.clone();
             if from.walks().len() == 0 && !from.is_whole() {
                 return Err(Declined::NoStart);
@@ -303,10 +334,10 @@ impl<'p> QueryLevel<'p> {
 
 impl Found {
     /// Holds the best guess there is, or else PostgreSQL's estimate, against the evidence.
-    fn revise(&self, stock: f64, by_pairs: Option<f64>) -> Revision {
+    fn revise(&self, stock: f64, inferred: Option<(f64, Source)>) -> Revision {
         // A guess may only raise the estimate, as nothing bounds it from above.
-        let guess =
-            self.guess.clone().filter(|(rows, _)| *rows > stock).or(by_pairs.map(|it| (it, Source::SmallerJoins)));
+        let least = inferred.as_ref().map_or(stock, |(rows, _)| *rows);
+        let guess = self.guess.clone().filter(|(rows, _)| *rows > least).or(inferred);
         let prior = guess.as_ref().map_or(stock, |(rows, _)| *rows);
         let judged = self.cardinality.as_ref().map(|(rows, evidence)| (evidence::judge(prior, rows), evidence));
         match (judged, guess) {
