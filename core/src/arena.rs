@@ -1,5 +1,6 @@
 //! A first-fit allocator over a fixed run of words. It never raises an error, so it may be used while committing.
 
+use crate::tuning::sampling::MAX_SHARE_FOR_COPIES;
 use crate::{ReadWriteLock, Word};
 
 /// Words in the unit of allocation.
@@ -69,9 +70,9 @@ impl<'a, L: ReadWriteLock> Arena<'a, L> {
         self.pages() * PAGE * size_of::<u64>()
     }
 
-    /// Whether so much may go to compressed copies or sketches, which leave a quarter to the samples themselves.
+    /// Whether so much may go to compressed copies or sketches.
     pub(crate) fn can_spare(&self, bytes: usize) -> bool {
-        self.used_bytes() + bytes <= self.total_bytes() / 4 * 3
+        (self.used_bytes() + bytes) as f64 <= self.total_bytes() as f64 * MAX_SHARE_FOR_COPIES
     }
 
     /// At least `words` words, with whatever their last user left in them.
@@ -100,7 +101,8 @@ impl<'a, L: ReadWriteLock> Arena<'a, L> {
     }
 
     fn first_fit(&self, pages: usize) -> Option<usize> {
-        let (mut start, mut page) = (0, 0);
+        let mut start = 0;
+        let mut page = 0;
         while start + pages <= self.pages() {
             if page >= start + pages {
                 return Some(start);

@@ -95,7 +95,8 @@ impl<'a> HashIndex<'a> {
 
     fn unlink(&self, node: usize) {
         let bucket = self.bucket(self.key(node));
-        let (mut head, mut tags) = (bucket.get() & HEAD, 0);
+        let mut head = bucket.get() & HEAD;
+        let mut tags = 0;
         let mut previous = None;
         for other in self.chain(head) {
             if other != node {
@@ -125,7 +126,8 @@ impl<'a> HashIndex<'a> {
     }
 
     fn set_link(&self, node: usize, link: u64) {
-        let (word, shift) = (&self.links[node / 2], node % 2 * 32);
+        let word = &self.links[node / 2];
+        let shift = node % 2 * 32;
         word.set(word.get() & !(HEAD << shift) | link << shift);
     }
 }

@@ -1,6 +1,7 @@
 //! How far two samples differ, from a bit for each row (thesis 4.9).
 
 use crate::bitmap::Bitmap;
+use crate::tuning::sampling::MIN_AGREEMENT_DEVIATIONS;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
@@ -52,21 +53,29 @@ impl OddSketch {
     pub fn import(bytes: &[u8]) -> Option<OddSketch> {
         let (rows, bytes) = bytes.split_first_chunk()?;
         let sizes = Self::MIN_BITS..=crate::sample::MAX_CAPACITY.next_power_of_two();
-        let mut bits =
-            Bitmap::empty(Some(8 * bytes.len()).filter(|size| size.is_power_of_two() && sizes.contains(size))?);
+        let size = 8 * bytes.len();
+        if !size.is_power_of_two() || !sizes.contains(&size) {
+            return None;
+        }
+        let mut bits = Bitmap::empty(size);
         (0..bits.len()).filter(|bit| bytes[bit / 8] >> (bit % 8) & 1 == 1).for_each(|bit| bits.insert(bit));
         Some(OddSketch { bits, rows: u32::from_le_bytes(*rows) as usize })
     }
 
     /// Estimates the Jaccard distance: 0 for equal samples, 1 for those too far apart to tell.
+    ///
+    /// Rows in both samples cancel, so two sketches of `m` bits differ where an odd number of the `d` other rows fall. A
+    /// bit does so with probability `(1 - (1 - 2/m)^d) / 2`, or about `(1 - exp(-2d/m)) / 2`. With `z` differing bits
+    /// that gives `d = -m/2 ln(1 - 2z/m)`. The union has `(|A| + |B| + d) / 2` rows, and the distance is `d` over that.
     pub fn distance(&self, other: &OddSketch) -> f64 {
         if self.bits.len() != other.bits.len() {
             return 1.0;
         }
-        let (size, rows) = (self.bits.len() as f64, (self.rows + other.rows) as f64);
+        let size = self.bits.len() as f64;
+        let rows = (self.rows + other.rows) as f64;
         let agreement = 1.0 - 2.0 * self.bits.differences(&other.bits) as f64 / size;
         // Unrelated sketches agree by chance with a standard deviation of one over the root of their size.
-        if agreement < 4.0 / size.sqrt() {
+        if agreement < MIN_AGREEMENT_DEVIATIONS / size.sqrt() {
             return 1.0;
         }
         let differing = (-size / 2.0 * agreement.ln()).clamp(self.rows.abs_diff(other.rows) as f64, rows);

@@ -5,6 +5,7 @@
 
 use crate::Tid;
 use crate::random::{self, Random};
+use crate::tuning::sampling::{MAX_FIRST_PROBES, MAX_PROBE_GROWTH, MIN_BATCH_PROBES, PROBE_MARGIN};
 use rand::Rng;
 use rustc_hash::FxHashSet;
 
@@ -62,10 +63,13 @@ pub fn draw(pages: &mut impl PageSource, size: usize, rng: &mut Random) -> Optio
 ///
 /// Only the number of rows may steer a draw. Anything that depends on which they are would bias it.
 pub fn next_batch(size: usize, found: usize, probes: u64, budget: u64) -> Option<usize> {
-    // A tenth more than the acceptance rate so far asks for; but look before leaping, as that rate is rough at first.
+    // One is added to both, so that the rate is defined before the first probe and is never 0.
     let rows_per_probe = (found + 1) as f64 / (probes + 1) as f64;
-    let needed = (1.1 * (size - found) as f64 / rows_per_probe) as u64 + 16;
-    (probes + needed <= budget).then(|| needed.min(8 * probes + 256) as usize)
+    let needed = (PROBE_MARGIN * (size - found) as f64 / rows_per_probe) as u64 + MIN_BATCH_PROBES;
+    if probes + needed > budget {
+        return None;
+    }
+    Some(needed.min(MAX_FIRST_PROBES + MAX_PROBE_GROWTH * probes) as usize)
 }
 
 /// Draws rows with replacement, and learns the table's size from the pages that it meets.
@@ -80,7 +84,8 @@ impl Prober {
     /// The rows that `probes` probes accept, in page order. The batch is always finished: stopping at some number of
     /// rows would favour low pages.
     pub fn probe(&mut self, pages: &mut impl PageSource, probes: usize, rng: &mut Random) -> Option<Vec<Tid>> {
-        let (count, max_rows) = (pages.count(), pages.max_rows());
+        let count = pages.count();
+        let max_rows = pages.max_rows();
         let probes = if count == 0 { 0 } else { probes };
         let mut batch: Vec<_> =
             (0..probes).map(|_| (rng.random_range(0..count), rng.random_range(0..max_rows))).collect();
@@ -95,7 +100,7 @@ impl Prober {
         Some(tids)
     }
 
-    /// An unbiased estimate of the table's rows.
+    /// The mean rows of a probed page, times the pages. That is unbiased, as each probe picks its page uniformly.
     pub fn table_rows(&self, pages: &impl PageSource) -> f64 {
         self.rows as f64 / self.probes.max(1) as f64 * f64::from(pages.count())
     }

@@ -65,9 +65,11 @@ impl StateFile {
         if version != VERSION {
             return Err(StateFileError::Version(version));
         }
-        let body = rest.get(8..).filter(|body| number(&rest[4..]) == Some(crc32fast::hash(body)));
-        let state: StateFile =
-            postcard::from_bytes(body.ok_or(StateFileError::Checksum)?).map_err(|_| StateFileError::Malformed)?;
+        let body = rest.get(8..).ok_or(StateFileError::Checksum)?;
+        if number(&rest[4..]) != Some(crc32fast::hash(body)) {
+            return Err(StateFileError::Checksum);
+        }
+        let state: StateFile = postcard::from_bytes(body).map_err(|_| StateFileError::Malformed)?;
         if state.tables.iter().all(SavedTable::is_sound) { Ok(state) } else { Err(StateFileError::Malformed) }
     }
 }

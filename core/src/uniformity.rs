@@ -8,6 +8,8 @@ pub const ANDERSON_DARLING_LIMIT: f64 = 12.5;
 
 /// The Anderson-Darling statistic (thesis 5.1) of sampled ranks, each in `0..population`, against a uniform draw.
 /// The population should be large beside their number.
+///
+/// For `n` sorted points `u` in (0, 1) it is `-n - sum((2i - 1) (ln u[i] + ln(1 - u[n + 1 - i]))) / n`, with `i` from 1.
 pub fn anderson_darling(ranks: &[u64], population: u64) -> f64 {
     let mut points: Vec<f64> = ranks.iter().map(|&rank| (rank as f64 + 0.5) / population as f64).collect();
     points.sort_by(f64::total_cmp);
@@ -30,7 +32,8 @@ pub fn subset_deviation<T: Ord + Hash>(samples: impl IntoIterator<Item = Vec<T>>
         sample.sort();
         *by_size.entry(sample.len()).or_default().entry(sample).or_default() += 1.0;
     }
-    let (mut chi_squared, mut freedom) = (0.0, 0.0);
+    let mut chi_squared = 0.0;
+    let mut freedom = 0.0;
     for (size, counts) in by_size {
         let subsets: f64 = (0..size).map(|i| population.saturating_sub(i) as f64 / (i + 1) as f64).product();
         let total: f64 = counts.values().sum();
@@ -53,6 +56,8 @@ pub fn deviation(outcomes: &[(u64, f64)]) -> f64 {
     normalized(outcomes.iter().map(term).sum(), outcomes.len() as f64 - 1.0)
 }
 
+/// Wilson and Hilferty: with `k` degrees of freedom, the cube root of `chi_squared / k` is nearly normal, with variance
+/// `2 / 9k` and a mean of 1 less that.
 fn normalized(chi_squared: f64, freedom: f64) -> f64 {
     let variance = 2.0 / (9.0 * freedom);
     ((chi_squared / freedom).cbrt() - (1.0 - variance)) / variance.sqrt()

@@ -70,13 +70,17 @@ impl<T> WeightedReservoir<T> {
 
     /// Offers an item of another reservoir's, with the key that it has there.
     pub fn merge(&mut self, key: LogKey, item: impl FnOnce() -> T) -> Option<T> {
-        let displaced = match self.items.len() < self.capacity {
-            true => None,
-            false if self.items.peek()?.0 <= key => return None,
-            false => self.items.pop(),
-        };
+        let mut displaced = None;
+        if self.items.len() >= self.capacity {
+            if self.items.peek()?.0 <= key {
+                return None;
+            }
+            displaced = self.items.pop();
+        }
         self.items.push(Keyed(key, item()));
-        if let Some(greatest) = self.items.peek().filter(|_| self.items.len() == self.capacity) {
+        if self.items.len() == self.capacity
+            && let Some(greatest) = self.items.peek()
+        {
             self.threshold = greatest.0.exp();
         }
         displaced.map(|Keyed(_, item)| item)

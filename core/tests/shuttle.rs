@@ -77,7 +77,8 @@ fn a_probe_hits_while_its_neighbours_are_promoted() {
 #[test]
 fn a_probe_hits_while_the_slots_move_and_their_memory_is_reused() {
     explore(|| {
-        let (tid, mut rng) = (Tid::new(7, 7).unwrap(), random::seeded(0));
+        let tid = Tid::new(7, 7).unwrap();
+        let mut rng = random::seeded(0);
         let owned = Arc::new(Owned::new(4, &mut rng));
         owned.sample().replace(&Contents { tids: vec![tid], population: 1, rows: 1, ..Contents::empty(4) }, &mut rng);
         let mover = Arc::clone(&owned);

@@ -7,15 +7,10 @@ pub mod selection;
 
 use crate::odd_sketch::OddSketch;
 use crate::sketch::ColumnNumber;
+use crate::tuning::shards::{
+    MAX_POLLS_CHANGED, MAX_POLLS_UNCHANGED, MAX_UNREADABLE_SHARE, MIN_QUOTA_DEVIATIONS, WANTED_QUOTA_DEVIATIONS,
+};
 use serde::{Deserialize, Serialize};
-
-/// A change that stays below the drift threshold is fetched after so many polls, five minutes by default.
-const MAX_POLLS_CHANGED: i64 = 30;
-/// Any copy is fetched again after so many polls, an hour by default. That bounds the life of a change that the shard's
-/// version misses, as one of release 0.1.0 misses a renamed column or enum label.
-const MAX_POLLS_UNCHANGED: i64 = 360;
-/// The share of a column's values that may be unreadable before the column counts as having the wrong type.
-const MAX_UNREADABLE_SHARE: f64 = 0.01;
 
 /// Whether a copy is still worth keeping when the local type rejects so many of a column's values, which read as NULL.
 ///
@@ -53,14 +48,14 @@ impl Quota {
     /// For a shard with `rows` of a table's `total`, and a sample of `size` rows of that table.
     ///
     /// The shard's part of that sample is hypergeometric. With `p = rows / total` its mean is `size p`, and its variance is
-    /// at most the binomial `size p (1 - p)`. The quotas lie three and five standard deviations above the mean. One row is
+    /// at most the binomial `size p (1 - p)`. The quotas lie some standard deviations above the mean. One row is
     /// added to the deviation, because a small mean has a longer tail than the normal distribution.
     pub fn new(size: usize, rows: u64, total: u64) -> Quota {
         let share = rows as f64 / total.max(rows).max(1) as f64;
         let mean = size as f64 * share;
         let deviation = (mean * (1.0 - share)).sqrt() + 1.0;
         let above_mean = |deviations: f64| ((mean + deviations * deviation) as usize).min(size).min(rows as usize);
-        Quota { least: above_mean(3.0), wanted: above_mean(5.0) }
+        Quota { least: above_mean(MIN_QUOTA_DEVIATIONS), wanted: above_mean(WANTED_QUOTA_DEVIATIONS) }
     }
 
     /// What is enough for both.
@@ -129,11 +124,11 @@ impl ShardState {
         // Where the shard's sample is its whole table, answers are expected to be exact, and a fetch is small.
         let sampled_whole = self.census.sampled as u64 >= self.census.rows;
         let max_polls = if changed { MAX_POLLS_CHANGED } else { MAX_POLLS_UNCHANGED };
-        held.drift > threshold
-            || held.rows < quota.least.min(self.census.sampled)
-            || held.census.sketched != self.census.sketched
-            || changed && sampled_whole
-            || threshold < 1.0 && now - held.fetched_at > max_polls * interval
+        let drifted = held.drift > threshold;
+        let too_few = held.rows < quota.least.min(self.census.sampled);
+        let other_sketches = held.census.sketched != self.census.sketched;
+        let expired = threshold < 1.0 && now - held.fetched_at > max_polls * interval;
+        drifted || too_few || other_sketches || expired || (changed && sampled_whole)
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {

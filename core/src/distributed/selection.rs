@@ -24,11 +24,13 @@ pub fn bound(shards: &[Vec<(usize, LogKey)>], k: usize) -> LogKey {
     }
     steps.sort_unstable_by(|left, right| left.0.total_cmp(&right.0));
     let mut known = 0usize;
-    let suffices = |&(_, keys): &(LogKey, usize)| {
-        known = known.saturating_add(keys);
-        known >= k
-    };
-    steps.into_iter().find(suffices).map_or(LogKey::INFINITY, |(key, _)| key)
+    for (key, proved) in steps {
+        known = known.saturating_add(proved);
+        if known >= k {
+            return key;
+        }
+    }
+    LogKey::INFINITY
 }
 
 /// The shard that each of the `k` lowest keys is from, the lowest first.

@@ -62,7 +62,10 @@ impl<L: ReadWriteLock> Sample<'_, L> {
         blob.free(self.arena);
         // A report is small, and is what tells that the rest had no room.
         let fits = which == Remote::Report || self.arena.can_spare(bytes.len());
-        bytes.is_empty() || fits && blob.store(self.arena, self.header.slots.version.add(1), bytes)
+        if bytes.is_empty() {
+            return true;
+        }
+        fits && blob.store(self.arena, self.header.slots.version.add(1), bytes)
     }
 
     /// Differs for each that is stored, and is 0 if there is none.

@@ -28,6 +28,7 @@ mod view;
 use crate::arena::{Arena, Block};
 use crate::random::{self, Random};
 use crate::sketch::{self, Sketches};
+use crate::tuning::sampling::STRIPES;
 use crate::{ReadWriteLock, Tid, Word};
 use blob::Blob;
 pub use blob::Remote;
@@ -37,7 +38,7 @@ pub use redraw::{Cut, Fate};
 use serde::{Deserialize, Serialize};
 pub use slots::SampledRow;
 use slots::{SlotWords, Slots};
-use stripes::{DOUBTFUL, Holes, STRIPES, Stripe};
+use stripes::{DOUBTFUL, Holes, Stripe};
 pub use view::View;
 
 /// The most rows that a sample can hold.
@@ -210,7 +211,7 @@ impl<'a, L: ReadWriteLock> Sample<'a, L> {
     /// The table's sketches. Whatever discards the sample spoils them too.
     #[inline]
     pub fn sketches(&self) -> sketch::StoredSketches<'a, L> {
-        sketch::StoredSketches { header: &self.header.sketches, arena: self.arena, owner: (&self.header.id, self.id) }
+        sketch::StoredSketches { header: &self.header.sketches, arena: self.arena, owner: &self.header.id, id: self.id }
     }
 
     pub fn is_starved(&self) -> bool {
@@ -293,11 +294,16 @@ impl<'a, L: ReadWriteLock> Sample<'a, L> {
         let header = self.header;
         header.capacity.set(capacity as u64);
         header.generation.add(1);
-        header.epoch.set((header.epoch.get() | 1) + 1);
+        self.close_epoch();
         header.starved.set(0);
         header.redraw.set(0);
         header.arrivals.free(self.arena);
         header.compressed.free(self.arena);
+    }
+
+    /// Moves on to the next even epoch, in which no rows join but by a commit. Needs the sample's lock.
+    fn close_epoch(&self) {
+        self.header.epoch.set((self.header.epoch.get() + 1).next_multiple_of(2));
     }
 
     /// Needs all locks.
@@ -312,7 +318,8 @@ impl<'a, L: ReadWriteLock> Sample<'a, L> {
         for &tid in &contents.tids {
             slots.push_committed(tid, unsettled);
         }
-        let (capacity, sampled) = (contents.capacity as u64, contents.tids.len() as u64);
+        let capacity = contents.capacity as u64;
+        let sampled = contents.tids.len() as u64;
         let population = contents.population.max(capacity);
         for stripe in &header.stripes {
             stripe.set_holes(Holes::default());

@@ -5,8 +5,9 @@
 
 use super::Sample;
 use super::slots::{FoundSlot, SlotState, Slots};
-use super::stripes::{self, DOUBTFUL, Holes, STRIPES};
+use super::stripes::{self, DOUBTFUL, Holes};
 use crate::random::{self, Random};
+use crate::tuning::sampling::{MAX_KEPT_ROWS, MIN_SLOTS, STRIPES};
 use crate::writes::Pairing;
 use crate::{ReadWriteLock, Tid, Writes};
 use rand::Rng;
@@ -60,10 +61,9 @@ pub struct Staged {
 impl Staged {
     /// Forgets the last transaction, and gives back the memory that a large one took.
     pub fn clear(&mut self) {
-        const KEPT_KEYS: usize = 64;
         self.totals = Totals::default();
         self.keys.clear();
-        self.keys.shrink_to(KEPT_KEYS);
+        self.keys.shrink_to(MAX_KEPT_ROWS);
     }
 
     /// Describes `writes` as staged nowhere, which is all there is to do for a table without a sample.
@@ -131,7 +131,8 @@ impl<L: ReadWriteLock> Sample<'_, L> {
         }
         staged.totals.generation = generation;
         if writes.counts().epoch.is_some_and(|epoch| self.has_drawn_since(epoch)) {
-            (staged.totals.doubtful, staged.totals.paired) = (true, 0);
+            staged.totals.doubtful = true;
+            staged.totals.paired = 0;
         }
         let mut newcomers = Newcomers { rows: LazyCell::new(|| writes.inserted()), used: 0, staged, holes: 0 };
         self.stage_inserts(&mut newcomers, stripe, rng);
@@ -203,6 +204,7 @@ impl<L: ReadWriteLock> Sample<'_, L> {
         if chance > inserts as f64 * threshold {
             return;
         }
+        // The inversion of `random::skip`, with `1 - chance` as its uniform variate.
         let mut skip = ((-chance).ln_1p() / (-threshold).ln_1p()) as u64;
         if skip >= inserts {
             return;
@@ -211,12 +213,14 @@ impl<L: ReadWriteLock> Sample<'_, L> {
         if !self.is_current(newcomers.staged) {
             return;
         }
-        let (capacity, owner) = (self.capacity(), newcomers.staged.totals.owner);
+        let capacity = self.capacity();
+        let owner = newcomers.staged.totals.owner;
         while skip < inserts {
             inserts -= skip + 1;
             // Others may have lowered the threshold since the skip was drawn.
             if threshold * rng.random::<f64>() < shared() {
-                let (slots, victim) = (self.slots(), rng.random_range(0..capacity));
+                let slots = self.slots();
+                let victim = rng.random_range(0..capacity);
                 if victim >= slots.len() {
                     stripes::evict_hole(&self.header.stripes, (victim - slots.len()) as u64);
                     let Some(slots) = self.slots_with_room(1) else { return self.starve() };
@@ -226,7 +230,7 @@ impl<L: ReadWriteLock> Sample<'_, L> {
                     slots.set_committed(victim, None);
                     newcomers.fill(&slots, victim);
                 }
-                self.header.threshold.set((shared() * random::unit(rng).powf(1.0 / capacity as f64)).to_bits());
+                self.header.threshold.set(random::next_threshold(shared(), capacity, rng).to_bits());
             }
             threshold = shared();
             skip = random::skip(threshold, rng);
@@ -245,7 +249,8 @@ impl<L: ReadWriteLock> Sample<'_, L> {
         if !self.is_current(newcomers.staged) {
             return;
         }
-        let (slots, Totals { owner, paired, .. }) = (self.slots(), newcomers.staged.totals);
+        let slots = self.slots();
+        let Totals { owner, paired, .. } = newcomers.staged.totals;
         let mut pairing = Pairing { inserts: paired, deletes: writes.counts().deleted_committed };
         // Of a slot that another is about to finish, only one version lives. The TID of the other may be reused by now.
         let lives = |at: FoundSlot| match slots.state(at.slot).owner() {
@@ -338,7 +343,8 @@ impl<L: ReadWriteLock> Sample<'_, L> {
         if current {
             let sampled =
                 if staged.keys.is_empty() { 0 } else { self.finish_slots(&staged.keys, owner, committed, late) };
-            let holes = if committed { deleted } else { inserted } - paired;
+            let vacated = if committed { deleted } else { inserted };
+            let holes = vacated - paired;
             stripe.set_holes(stripe.holes() + Holes { sampled, unsampled: holes.saturating_sub(sampled) });
         }
         true
@@ -372,8 +378,11 @@ impl<L: ReadWriteLock> Sample<'_, L> {
     /// Needs the sample's lock.
     fn slots_with_room(&self, more: usize) -> Option<Slots<'_>> {
         let needed = self.slots().len() + more;
-        let room = needed.next_power_of_two().max(8).min(self.capacity());
-        (self.slots().room() >= needed || self.header.slots.resize(self.arena, room)).then(|| self.slots())
+        let room = needed.next_power_of_two().max(MIN_SLOTS).min(self.capacity());
+        if self.slots().room() < needed && !self.header.slots.resize(self.arena, room) {
+            return None;
+        }
+        Some(self.slots())
     }
 
     #[cold]

@@ -64,7 +64,10 @@ impl<L: ReadWriteLock> Sample<'_, L> {
     pub fn cut<S>(&self, capacity: usize, snapshot: impl FnOnce() -> Option<S>) -> Option<(Cut, S)> {
         let header = self.header;
         let _all = self.lock_all();
-        let snapshot = self.is_open().then(snapshot)??;
+        if !self.is_open() {
+            return None;
+        }
+        let snapshot = snapshot()?;
         header.redraw.set(0);
         header.arrivals.free(self.arena);
         let Some(block) = self.arena.allocate(capacity) else {
@@ -84,7 +87,8 @@ impl<L: ReadWriteLock> Sample<'_, L> {
     pub(super) fn note_arrivals(&self, newcomers: &[Option<Tid>], count: u64, rng: &mut Random) {
         let arrivals = &self.header.arrivals;
         let _guard = self.header.lock.exclusive();
-        let (words, mut len) = (self.arena.slice(Block::load(&arrivals.block)), arrivals.len());
+        let words = self.arena.slice(Block::load(&arrivals.block));
+        let mut len = arrivals.len();
         let capacity = arrivals.capacity.get() as usize;
         // The writer's reservoir is as large as ours unless the sample has just been resized. Then holes make up for it.
         let stratum = |population: u64| Stratum { population, sampled: capacity };
@@ -111,14 +115,16 @@ impl<L: ReadWriteLock> Sample<'_, L> {
     /// Puts in place a uniform sample of the snapshot's `rows` rows, in which `None` is a row known to be gone by now.
     /// False if another redraw has begun, or memory ran out. Otherwise [`Sample::settled`] must follow.
     pub fn install(&self, cut: Cut, drawn: Vec<Option<Tid>>, rows: u64, exact: bool, rng: &mut Random) -> bool {
-        let (header, arrivals) = (self.header, &self.header.arrivals);
+        let header = self.header;
+        let arrivals = &self.header.arrivals;
         let _all = self.lock_all();
         if !self.is_open() || header.redraw.get() != cut.token {
             return false;
         }
         let words = &self.arena.slice(Block::load(&arrivals.block))[..arrivals.len()];
         let arrived = words.iter().map(|word| Tid::from_bits(word.get())).collect();
-        let (capacity, inserted) = (arrivals.capacity.get() as usize, arrivals.inserted.get());
+        let capacity = arrivals.capacity.get() as usize;
+        let inserted = arrivals.inserted.get();
         let merged = random::merge(vec![(drawn, rows), (arrived, inserted)], capacity, rng);
         let contents = Contents {
             capacity,
@@ -128,14 +134,16 @@ impl<L: ReadWriteLock> Sample<'_, L> {
             exact,
         };
         let installed = self.fill(&contents, true, rng);
-        header.epoch.add(installed.into());
+        if installed {
+            header.epoch.add(1);
+        }
         installed
     }
 
     /// The drawer will move no more rows.
     pub fn settled(&self) {
         let _guard = self.header.lock.exclusive();
-        self.header.epoch.set((self.header.epoch.get() | 1) + 1);
+        self.close_epoch();
     }
 
     /// To be noted before a transaction's first probe.

@@ -76,11 +76,18 @@ pub struct SlotWords {
     pub rows_version: Word,
 }
 
-/// Words a slot has beside the index: state, stamp and hash.
+/// The words that a slot has beside the index, and the position of each.
 const FIELDS: usize = 3;
+const STATE: usize = 0;
+const STAMP: usize = 1;
+const HASH: usize = 2;
+
+fn buckets(room: usize) -> usize {
+    if room == 0 { 0 } else { room.next_power_of_two() }
+}
 
 fn index_words(room: usize) -> usize {
-    HashIndex::words(room.next_power_of_two(), 2 * room)
+    HashIndex::words(buckets(room), 2 * room)
 }
 
 impl SlotWords {
@@ -88,7 +95,8 @@ impl SlotWords {
     /// harm, and the answer only counts if the locator has not changed.
     #[inline]
     pub fn may_contain(&self, arena: &[Word], tid: Tid) -> bool {
-        let (locator, hash) = (self.locator.get(), Hash::of(tid.bits()));
+        let locator = self.locator.get();
+        let hash = Hash::of(tid.bits());
         let bucket = (locator >> 24) as usize + hash.bucket(1 << (locator & 63));
         arena.get(bucket).is_some_and(|bucket| hash.may_be_in(bucket)) || self.locator.get() != locator
     }
@@ -98,17 +106,17 @@ impl SlotWords {
     }
 
     fn over<'a>(&'a self, words: &'a [Word], room: usize) -> Slots<'a> {
-        let (buckets, index_words) = if room == 0 { (0, 0) } else { (room.next_power_of_two(), index_words(room)) };
-        let (index, fields) = words.split_at(index_words);
-        Slots { header: self, index: HashIndex::new(index, buckets, 2 * room), fields: &fields[..room * FIELDS] }
+        let (index, fields) = words.split_at(index_words(room));
+        Slots { header: self, index: HashIndex::new(index, buckets(room), 2 * room), fields: &fields[..room * FIELDS] }
     }
 
     /// Moves the slots to memory for `room` of them. False, with nothing changed, if there is none.
     pub fn resize<L: ReadWriteLock>(&self, arena: Arena<L>, room: usize) -> bool {
-        let words = if room == 0 { 0 } else { index_words(room) + room * FIELDS };
+        let words = index_words(room) + room * FIELDS;
         let Some(block) = arena.allocate(words) else { return false };
         arena.slice(block).iter().for_each(|word| word.set(0));
-        let (old, new) = (self.open(arena), self.over(arena.slice(block), room));
+        let old = self.open(arena);
+        let new = self.over(arena.slice(block), room);
         for slot in 0..old.len() {
             for node in [2 * slot, 2 * slot + 1] {
                 new.index.assign(node, old.index.key(node));
@@ -181,7 +189,7 @@ impl Slots<'_> {
 
     /// The slot that still holds this very row.
     pub fn find_row(&self, row: &SampledRow) -> Option<usize> {
-        Some(self.find(row.tid, |at| !at.staged && self.field(at.slot, 1).get() == row.stamp)?.slot)
+        Some(self.find(row.tid, |at| !at.staged && self.field(at.slot, STAMP).get() == row.stamp)?.slot)
     }
 
     pub fn committed(&self, slot: usize) -> Option<Tid> {
@@ -193,23 +201,23 @@ impl Slots<'_> {
     }
 
     pub fn state(&self, slot: usize) -> SlotState {
-        SlotState(self.field(slot, 0).get())
+        SlotState(self.field(slot, STATE).get())
     }
 
     pub fn set_state(&self, slot: usize, state: SlotState) {
-        self.field(slot, 0).set(state.0);
+        self.field(slot, STATE).set(state.0);
     }
 
     pub fn set_hash(&self, slot: usize, hash: u64) {
-        self.field(slot, 2).set(hash);
+        self.field(slot, HASH).set(hash);
     }
 
     pub fn row(&self, slot: usize) -> Option<SampledRow> {
         let state = self.state(slot);
         Some(SampledRow {
             tid: self.committed(slot)?,
-            stamp: self.field(slot, 1).get(),
-            hash: state.has(SlotState::HASHED).then(|| self.field(slot, 2).get()),
+            stamp: self.field(slot, STAMP).get(),
+            hash: state.has(SlotState::HASHED).then(|| self.field(slot, HASH).get()),
             origin: state.origin(),
             compressed: state.has(SlotState::COMPRESSED),
         })
@@ -268,7 +276,7 @@ impl Slots<'_> {
 
     fn restamp(&self, slot: usize) {
         self.set_state(slot, self.state(slot).with(SlotState::HASHED | SlotState::COMPRESSED, false));
-        self.field(slot, 1).set(self.header.note_change());
+        self.field(slot, STAMP).set(self.header.note_change());
     }
 
     fn field(&self, slot: usize, field: usize) -> &Word {

@@ -4,9 +4,6 @@
 use crate::random::{self, Random};
 use crate::{ReadWriteLock, Word};
 
-/// Enough that a commit seldom meets another in its stripe, and few enough to sum for every plan.
-pub const STRIPES: usize = 8;
-
 /// The stripe for the holes of rows that may yet prove to have been sampled by a redraw. Until that is settled no insert
 /// is paired with them, as it would inherit their wrong odds.
 pub const DOUBTFUL: usize = 0;

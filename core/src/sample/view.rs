@@ -27,7 +27,8 @@ impl SampledRow {
 impl<L: ReadWriteLock> Sample<'_, L> {
     pub fn view(&self) -> Option<View> {
         let _guard = self.header.lock.shared();
-        let (version, compressed) = (self.version(), self.header.compressed.name());
+        let version = self.version();
+        let compressed = self.header.compressed.name();
         Some(View { rows: self.collect(|_| true)?, version, compressed })
     }
 
@@ -37,7 +38,10 @@ impl<L: ReadWriteLock> Sample<'_, L> {
     }
 
     fn collect(&self, wanted: impl Fn(SlotState) -> bool) -> Option<Vec<SampledRow>> {
-        let slots = self.is_live().then(|| self.slots())?;
+        if !self.is_live() {
+            return None;
+        }
+        let slots = self.slots();
         let mut rows = Vec::with_capacity(slots.len());
         rows.extend((0..slots.len()).filter(|&slot| wanted(slots.state(slot))).filter_map(|slot| slots.row(slot)));
         Some(rows)
@@ -63,7 +67,8 @@ impl Writes {
             return inserted.flatten().collect();
         }
         let changes: FxHashMap<Tid, RowChange> = self.changes().map(|change| (change.old, change)).collect();
-        let (counts, mut pairing) = (self.counts(), self.counts().pairing());
+        let counts = self.counts();
+        let mut pairing = self.counts().pairing();
         let unpaired = counts.inserted - pairing.inserts;
         let population = (committed + pairing.inserts).saturating_sub(counts.deleted_committed);
         let place = |row: SampledRow| match changes.get(&row.tid) {

@@ -14,6 +14,8 @@ pub use stored::{Count, StoredSketches};
 /// A column's number in its table.
 pub type ColumnNumber = i16;
 
+// The state file and the shards' messages depend on these sizes.
+
 /// HyperLogLog's substreams. The standard error is 0.65 over their square root, 1.4%.
 const REGISTERS: usize = 2048;
 /// A counter for each run of zeros, where a plain HyperLogLog keeps only the longest. Enough for 10^10 values.
@@ -38,7 +40,8 @@ impl Default for Sketch {
 fn increments(value: u64, times: i64) -> [(usize, i64); 1 + ROWS] {
     // One round alone leaves a pattern in consecutive values.
     let mut state = wyhash::wyrng(&mut { value });
-    let (first, second) = (wyhash::wyrng(&mut state), wyhash::wyrng(&mut state));
+    let first = wyhash::wyrng(&mut state);
+    let second = wyhash::wyrng(&mut state);
     let level = ((first / REGISTERS as u64).trailing_zeros() as usize).min(LEVELS - 1);
     std::array::from_fn(|row| {
         let bits = (second >> (16 * row)) as usize;
@@ -79,13 +82,20 @@ impl Sketch {
     /// `None` unless these are the bytes of some sketch.
     pub fn import(bytes: &[u8]) -> Option<Sketch> {
         let (in_use, sums): (Vec<u8>, Vec<i32>) = postcard::from_bytes(bytes).ok()?;
-        (in_use.len() * 8 == REGISTERS * LEVELS && sums.len() == ROWS * WIDTH).then_some(())?;
+        if in_use.len() * 8 != REGISTERS * LEVELS || sums.len() != ROWS * WIDTH {
+            return None;
+        }
         let levels = in_use.into_iter().flat_map(|byte| (0..8).map(move |bit| i32::from(byte >> bit & 1)));
         let all: Vec<i64> = levels.chain(sums).map(i64::from).collect();
         Some(Sketch(all.chunks(2).map(|pair| pair[0].wrapping_add(pair[1] << 32) as u64).collect()))
     }
 
     /// The number of distinct values under which the pattern of counters in use is likeliest.
+    ///
+    /// A value falls in a given counter of a level with probability `p`, so `n` values leave it unused with probability
+    /// about `exp(-np)`. A level with `u` of its `m` counters in use adds `u ln(1 - exp(-np)) - (m - u) np` to the
+    /// log-likelihood, and `p (u / (exp(np) - 1) - (m - u))` to its slope. The slope falls as `n` grows, so bisection on
+    /// `log2 n` finds where it is 0.
     pub fn distinct(&self) -> f64 {
         let in_use = |words: &[u64]| words.iter().flat_map(|&word| counters(word)).filter(|&count| count != 0).count();
         let odds = |level: usize| 0.5f64.powi((level + 1).min(LEVELS - 1) as i32) / REGISTERS as f64;
@@ -97,15 +107,25 @@ impl Sketch {
         let slope = |values: f64| -> f64 {
             levels.iter().map(|(odds, used)| odds * (used / (values * odds).exp_m1() - (REGISTERS as f64 - used))).sum()
         };
-        let (mut low, mut high) = (0f64, 40f64);
+        let mut low = 0f64;
+        let mut high = 40f64;
         while high - low > 1e-5 {
             let middle = low.midpoint(high);
-            (low, high) = if slope(middle.exp2()) > 0.0 { (middle, high) } else { (low, middle) };
+            if slope(middle.exp2()) > 0.0 {
+                low = middle;
+            } else {
+                high = middle;
+            }
         }
         low.exp2().round()
     }
 
     /// How many pairs of a value of each are equal, and the standard error of that.
+    ///
+    /// Each value adds its frequency to one counter of a row, with a random sign. In the inner product of two such rows
+    /// equal values give the product of their frequencies, and others that share a counter cancel on average. Their
+    /// variance is about the product of the two self-join sizes over [`WIDTH`]. The median of the rows resists a collision
+    /// of two frequent values.
     pub fn join_size(&self, other: &Sketch) -> (f64, f64) {
         let product = |left: &Sketch, right: &Sketch| {
             let mut estimates: [f64; ROWS] = std::array::from_fn(|row| {

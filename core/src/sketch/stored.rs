@@ -19,8 +19,13 @@ pub struct SketchHeader<L> {
 
 impl<L: ReadWriteLock> Default for SketchHeader<L> {
     fn default() -> Self {
-        let [block, columns, counted, attempt] = Default::default();
-        SketchHeader { lock: L::new(), block, columns, counted, attempt }
+        SketchHeader {
+            lock: L::new(),
+            block: Word::default(),
+            columns: Word::default(),
+            counted: Word::default(),
+            attempt: Word::default(),
+        }
     }
 }
 
@@ -34,14 +39,16 @@ pub struct Count {
 pub struct StoredSketches<'a, L> {
     pub(crate) header: &'a SketchHeader<L>,
     pub(crate) arena: Arena<'a, L>,
-    /// Whose the header is, and whose it should be.
-    pub(crate) owner: (&'a Word, u64),
+    /// Whose the header is now.
+    pub(crate) owner: &'a Word,
+    /// Whose it should be.
+    pub(crate) id: u64,
 }
 
 impl<L: ReadWriteLock> StoredSketches<'_, L> {
     #[inline]
     fn is_open(&self) -> bool {
-        self.owner.0.get() == self.owner.1
+        self.owner.get() == self.id
     }
 
     #[inline]
@@ -77,7 +84,9 @@ impl<L: ReadWriteLock> StoredSketches<'_, L> {
     }
 
     pub fn read(&self, column: ColumnNumber) -> Option<Sketch> {
-        (self.count() > 0).then_some(())?;
+        if self.count() == 0 {
+            return None;
+        }
         let _guard = self.header.lock.shared();
         let (columns, sketches) = self.contents();
         let (_, words) = columns.zip(sketches).find(|&(sketched, _)| sketched == column)?;
@@ -97,7 +106,8 @@ impl<L: ReadWriteLock> StoredSketches<'_, L> {
     }
 
     pub(super) fn fill(&self, columns: &[ColumnNumber], counted: Option<&[Delta]>) {
-        let (header, _guard) = (self.header, self.header.lock.exclusive());
+        let header = self.header;
+        let _guard = self.header.lock.exclusive();
         if !self.is_open() {
             return;
         }
@@ -133,7 +143,10 @@ impl<L: ReadWriteLock> StoredSketches<'_, L> {
     /// runs, and it must see just those that have.
     pub fn begin_count<S>(&self, snapshot: impl FnOnce() -> Option<S>) -> Option<(Count, S)> {
         let _guard = self.header.lock.exclusive();
-        let snapshot = self.needs_count().then(snapshot)??;
+        if !self.needs_count() {
+            return None;
+        }
+        let snapshot = snapshot()?;
         self.restart();
         Some((Count { attempt: self.header.attempt.get(), columns: self.contents().0.collect() }, snapshot))
     }

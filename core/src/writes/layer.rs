@@ -8,6 +8,7 @@ use super::Depth;
 use crate::Tid;
 use crate::random::{self, Random};
 use crate::sample::Contents;
+use crate::tuning::sampling::MAX_KEPT_ROWS;
 use rand::Rng;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -139,11 +140,9 @@ impl Layer {
     }
 
     pub fn reset(&mut self, capacity: usize) {
-        /// Enough for a short transaction to allocate nothing, and little to keep.
-        const KEPT_ROWS: usize = 64;
         let mut rows = std::mem::take(&mut self.rows);
         *self = Layer::new(capacity);
-        if rows.capacity() <= KEPT_ROWS {
+        if rows.capacity() <= MAX_KEPT_ROWS {
             rows.clear();
             self.rows = rows;
         }
@@ -265,8 +264,13 @@ impl Layer {
 
     pub fn savepoint(&mut self, depth: Depth) {
         if depth > self.savepoints.last().map_or(self.born.max(1), |savepoint| savepoint.depth) {
-            let (counts, threshold, rows, undo) = (self.counts, self.threshold, self.rows.len(), self.undo.len());
-            self.savepoints.push(Savepoint { depth, counts, threshold, rows, undo });
+            self.savepoints.push(Savepoint {
+                depth,
+                counts: self.counts,
+                threshold: self.threshold,
+                rows: self.rows.len(),
+                undo: self.undo.len(),
+            });
         }
     }
 
@@ -299,7 +303,8 @@ impl Layer {
             self.by_tid.insert(earlier.last, at);
             self.rows[at] = earlier;
         }
-        (self.counts, self.threshold) = (savepoint.counts, savepoint.threshold);
+        self.counts = savepoint.counts;
+        self.threshold = savepoint.threshold;
         self.prune_at = self.prune_at.min(self.rows.len() + self.capacity.max(self.rows.len()));
         self.draw_next_admission(rng);
     }

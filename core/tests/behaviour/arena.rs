@@ -12,7 +12,8 @@ fn memory(words: usize) -> Vec<Word> {
 /// Allocates and frees at random, and marks each block's words as its own. False if a mark is overwritten.
 fn blocks_stay_apart(seed: u64, free: impl Fn(Arena<ThreadLock>, Block, &[(Block, u64)])) -> bool {
     let mut rng = random::seeded(seed);
-    let (memory, lock) = (memory(rng.random_range(100..20_000)), ThreadLock::new());
+    let memory = memory(rng.random_range(100..20_000));
+    let lock = ThreadLock::new();
     let arena = Arena::new(&memory, &lock);
     let mut blocks: Vec<(Block, u64)> = Vec::new();
     for mark in 0..300 {
@@ -47,7 +48,8 @@ fn freeing_the_wrong_block_is_noticed() {
 
 #[test]
 fn a_full_arena_refuses_until_there_is_a_gap_that_fits() {
-    let (memory, lock) = (memory(10_000), ThreadLock::new());
+    let memory = memory(10_000);
+    let lock = ThreadLock::new();
     let arena = Arena::new(&memory, &lock);
     assert_eq!(arena.allocate(usize::MAX / 2), None);
     let blocks: Vec<Block> = std::iter::from_fn(|| arena.allocate(1)).collect();

@@ -20,11 +20,14 @@ fn random_set(len: usize, rng: &mut Random) -> (Bitmap, BTreeSet<usize>) {
 fn set_operations_match_those_of_a_tree() {
     let mut rng = random::seeded(1);
     for len in lengths() {
-        let ((left, left_rows), (right, right_rows)) = (random_set(len, &mut rng), random_set(len, &mut rng));
+        let (left, left_rows) = random_set(len, &mut rng);
+        let (right, right_rows) = random_set(len, &mut rng);
         assert_eq!(left.count(), left_rows.len());
         assert!((0..len).all(|row| left.contains(row) == left_rows.contains(&row)));
         assert_eq!(left.differences(&right), (&left_rows ^ &right_rows).len());
-        let (mut sum, mut difference, mut common) = (left.clone(), left.clone(), left);
+        let mut sum = left.clone();
+        let mut difference = left.clone();
+        let mut common = left;
         sum.add(&right);
         difference.subtract(&right);
         common.retain(|row| right.contains(row));

@@ -11,7 +11,9 @@ use rand::Rng;
 #[test]
 fn a_share_seldom_exceeds_its_quota() {
     const DRAWS: usize = 20_000;
-    let (rng, size, total) = (&mut random::seeded(1), 4096, 100_000_000);
+    let rng = &mut random::seeded(1);
+    let size = 4096;
+    let total = 100_000_000;
     for rows in [1, 1000, 100_000, 10_000_000, 90_000_000, total] {
         let Quota { least, wanted } = Quota::new(size, rows, total);
         let shares: Vec<usize> =
@@ -61,7 +63,8 @@ fn distributed_selection_finds_the_lowest_keys_from_fewer_than_twice_as_many() {
     for _ in 0..300 {
         let k = rng.random_range(1..200);
         let mut reservoir = || {
-            let (offset, count) = (rng.random_range(0.0..5.0), rng.random_range(0..=k));
+            let offset = rng.random_range(0.0..5.0);
+            let count = rng.random_range(0..=k);
             let mut keys: Vec<f64> = (0..count).map(|_| offset + random::unit(rng).ln()).collect();
             keys.sort_by(f64::total_cmp);
             keys
@@ -84,14 +87,17 @@ fn exported_sketches_merge_as_the_originals_do() {
         values.for_each(|value| sketch.add(value, 1 + value as i64 % 3));
         sketch
     };
-    let (mut own, other) = (sketch(0..30_000), sketch(20_000..50_000));
-    let (mut imported, bytes) = (own.clone(), other.export());
+    let mut own = sketch(0..30_000);
+    let other = sketch(20_000..50_000);
+    let mut imported = own.clone();
+    let bytes = other.export();
     own.merge(&other);
     imported.merge(&Sketch::import(&bytes).unwrap());
     assert_eq!((imported.distinct(), imported.join_size(&other)), (own.distinct(), own.join_size(&other)));
     assert!(bytes.len() < 16_000 && Sketch::import(&bytes[..bytes.len() - 1]).is_none());
 
-    let (odd, other) = (OddSketch::new(1000, 0..1000), OddSketch::new(1000, 50..1050));
+    let odd = OddSketch::new(1000, 0..1000);
+    let other = OddSketch::new(1000, 50..1050);
     assert_eq!(OddSketch::import(&odd.export()).unwrap().distance(&other), odd.distance(&other));
     assert!(OddSketch::import(&odd.export()[1..]).is_none() && OddSketch::import(&[]).is_none());
 }

@@ -16,7 +16,8 @@ fn deviation(mean: f64, variance: f64, mut draw: impl FnMut(&mut Random) -> f64)
 }
 
 fn hypergeometric_deviation([population, marked, draws]: [u64; 3], draw: fn(u64, u64, u64, &mut Random) -> u64) -> f64 {
-    let (n, share) = (population as f64, marked as f64 / population as f64);
+    let n = population as f64;
+    let share = marked as f64 / population as f64;
     let variance = draws as f64 * share * ((population - marked) as f64 / n) * (population - draws) as f64 / (n - 1.0);
     deviation(draws as f64 * share, variance, |rng| draw(population, marked, draws, rng) as f64)
 }
@@ -43,7 +44,8 @@ fn drawing_with_replacement_is_noticed() {
 #[test]
 fn work_is_bounded_by_the_sample_however_large_the_table() {
     for draws in [1, 5, HUGE >> 12, HUGE >> 8, HUGE / 2, HUGE - (HUGE >> 8), HUGE - 5, HUGE] {
-        let (mut rng, mut counter) = (random::seeded(draws), random::seeded(draws));
+        let mut rng = random::seeded(draws);
+        let mut counter = random::seeded(draws);
         assert!(random::hypergeometric(HUGE, 4096, draws, &mut rng) <= draws.min(4096));
         let strata = [draws, HUGE - draws, 7].map(|population| Stratum { population, sampled: 4096 });
         assert_eq!(random::shares(&strata, 4096, &mut rng).iter().sum::<usize>(), 4096);
@@ -55,7 +57,8 @@ fn work_is_bounded_by_the_sample_however_large_the_table() {
 #[test]
 fn skips_are_geometric() {
     for threshold in [0.7, 0.01, 1e-12] {
-        let (mean, variance) = ((1.0 - threshold) / threshold, (1.0 - threshold) / (threshold * threshold));
+        let mean = (1.0 - threshold) / threshold;
+        let variance = (1.0 - threshold) / (threshold * threshold);
         assert!(deviation(mean, variance, |rng| random::skip(threshold, rng) as f64) < 4.5);
         assert!(deviation(mean, variance, |rng| random::skip(threshold * 1.2, rng) as f64) > 4.5);
     }
@@ -86,4 +89,15 @@ fn merged_samples_are_uniform_though_they_differ_in_size() {
     let samples: Samples = (0..20_000).map(&mut merge).collect();
     assert!(samples.iter().all(|sample| sample.len() == 2));
     assert_subsets_equally_likely(&samples, 8);
+}
+
+#[test]
+fn the_next_threshold_is_the_greatest_priority_below_the_last() {
+    for size in [1, 5, 4096] {
+        let greatest = size as f64 / (size + 1) as f64;
+        let mean = 0.3 * greatest;
+        let variance = 0.3 * 0.3 * greatest * (1.0 - greatest) / (size + 2) as f64;
+        assert!(deviation(mean, variance, |rng| random::next_threshold(0.3, size, rng)) < 4.5);
+        assert!(deviation(mean, variance, |rng| random::next_threshold(0.3, 2 * size, rng)) > 4.5);
+    }
 }

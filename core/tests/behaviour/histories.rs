@@ -27,11 +27,13 @@ struct History<'a> {
 
 impl History<'_> {
     fn choose(&mut self, number: usize) -> Vec<Step> {
-        let (connection, rng) = (&self.connections[number].0, &mut self.rng);
+        let connection = &self.connections[number].0;
+        let rng = &mut self.rng;
         if number == WRITERS {
             return if self.mix.redraws && rng.random_ratio(1, 4) { REDRAW.into() } else { Vec::new() };
         }
-        let (ids, nested) = (connection.ids(), connection.depth() > 1);
+        let ids = connection.ids();
+        let nested = connection.depth() > 1;
         let target = ids.choose(rng).copied();
         let mut ending = match (rng.random_range(0..20), target) {
             (0..5, Some(id)) => return vec![Step::Update(id)],

@@ -10,10 +10,13 @@ fn memory(buckets: usize, nodes: usize) -> Vec<Word> {
 
 fn agrees_with_a_list(buckets: usize, transfer: fn(&HashIndex, usize, usize)) -> bool {
     const NODES: usize = 21;
-    let (memory, mut keys, mut rng) = (memory(buckets, NODES), [0; NODES], random::seeded(1));
+    let memory = memory(buckets, NODES);
+    let mut keys = [0; NODES];
+    let mut rng = random::seeded(1);
     let index = HashIndex::new(&memory, buckets, NODES);
     (0..3000).all(|_| {
-        let (node, other) = (rng.random_range(0..NODES), rng.random_range(0..NODES));
+        let node = rng.random_range(0..NODES);
+        let other = rng.random_range(0..NODES);
         if node != other && rng.random() {
             transfer(&index, other, node);
             keys[node] = std::mem::take(&mut keys[other]);

@@ -12,7 +12,8 @@ fn tid(row: u32) -> Tid {
 }
 
 fn stage(sample: Sample<ThreadLock>, inserts: Range<u32>, deletes: Range<u32>, rng: &mut Random) -> (Writes, Staged) {
-    let (mut writes, mut staged) = (Writes::new(1000), Staged::default());
+    let mut writes = Writes::new(1000);
+    let mut staged = Staged::default();
     deletes.for_each(|row| writes.delete(tid(row), false, |tid| sample.contains(tid)));
     inserts.for_each(|row| writes.insert(tid(row), rng));
     staged.describe(&writes, 1);
@@ -29,7 +30,8 @@ fn commit(sample: Sample<ThreadLock>, inserts: Range<u32>, deletes: Range<u32>, 
 fn a_restored_sample_goes_on_uniformly() {
     let mut rng = random::seeded(1);
     let mut trial = |_| {
-        let (saved, restored) = (Owned::new(3, &mut rng), Owned::new(1, &mut rng));
+        let saved = Owned::new(3, &mut rng);
+        let restored = Owned::new(1, &mut rng);
         commit(saved.sample(), 2..8, 0..0, &mut rng);
         commit(saved.sample(), 0..0, 6..8, &mut rng);
         assert!(restored.sample().replace(&saved.sample().contents().unwrap(), &mut rng));

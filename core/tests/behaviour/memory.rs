@@ -51,11 +51,14 @@ fn ten_thousand_open_savepoints_take_a_few_megabytes() {
 #[test]
 fn skipped_inserts_and_missed_probes_allocate_nothing() {
     let mut rng = random::seeded(2);
-    let (owned, rows) = (Owned::new(CAPACITY, &mut rng), 1 << 40);
-    let (sample, tids) = (owned.sample(), (0..CAPACITY as u32).map(tid).collect());
+    let owned = Owned::new(CAPACITY, &mut rng);
+    let rows = 1 << 40;
+    let sample = owned.sample();
+    let tids = (0..CAPACITY as u32).map(tid).collect();
     let contents = Contents { tids, population: rows, rows, ..Contents::empty(CAPACITY) };
     assert!(sample.replace(&contents, &mut rng));
-    let (mut writes, mut staged) = (Writes::new(CAPACITY), Staged::default());
+    let mut writes = Writes::new(CAPACITY);
+    let mut staged = Staged::default();
     let mut transaction = |row| {
         writes.delete(tid(row), false, |tid| sample.contains(tid));
         writes.update(tid(row + 1), tid(row + 2), false, |tid| sample.contains(tid));

@@ -32,7 +32,8 @@ impl Heap {
     }
 
     fn samples(&mut self, size: usize, trials: usize, exact: bool) -> Samples {
-        let (tids, mut rng) = (self.tids(), random::seeded(1));
+        let tids = self.tids();
+        let mut rng = random::seeded(1);
         let mut sample = |_| {
             let drawn = olken::draw(self, size, &mut rng).unwrap();
             assert_eq!((drawn.tids.len(), drawn.exact), (size, exact));
@@ -76,7 +77,8 @@ fn too_low_a_bound_on_a_pages_rows_is_noticed() {
 #[test]
 fn probing_gives_every_subset_equal_odds() {
     let mut heap = Heap::new(3, 3, |page| page + 1);
-    let (tids, mut rng) = (heap.tids(), random::seeded(2));
+    let tids = heap.tids();
+    let mut rng = random::seeded(2);
     let mut distinct = |_| {
         let mut accepted = olken::Prober::default().probe(&mut heap, 4, &mut rng).unwrap();
         accepted.dedup();
@@ -116,4 +118,12 @@ fn a_draw_can_be_given_up() {
         assert!(olken::draw(&mut heap, size, &mut random::seeded(5)).is_none());
         assert_eq!(heap.reads, 50);
     }
+}
+
+#[test]
+fn batches_start_small_follow_the_acceptance_rate_and_keep_to_the_budget() {
+    assert_eq!(olken::next_batch(4096, 0, 0, u64::MAX), Some(256));
+    // A quarter were accepted, so the last 1,001 rows need 4,004 probes, and the margin.
+    assert_eq!(olken::next_batch(2000, 999, 3999, u64::MAX), Some(4420));
+    assert_eq!(olken::next_batch(2000, 999, 3999, 8000), None);
 }

@@ -41,7 +41,8 @@ fn random_columns_survive_sorting_and_encoding() {
     let mut rng = random::seeded(1);
     let texts: Vec<Vec<u8>> = (0..60).map(|at| (0..=at % 20).map(|_| rng.random_range(0..3)).collect()).collect();
     for trial in 0..200 {
-        let (words, sorted) = (trial % 2 == 0, trial % 4 < 2);
+        let words = trial % 2 == 0;
+        let sorted = trial % 4 < 2;
         let mut cell = |_| match rng.random_range(0..62) {
             60 => Err(NULL),
             61 => Err(ABSENT),

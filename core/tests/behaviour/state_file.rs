@@ -86,7 +86,8 @@ fn each_kind_of_bad_file_is_named() {
 
 #[test]
 fn any_damage_is_refused() {
-    let (original, mut rng) = (state().to_bytes().unwrap(), random::seeded(1));
+    let original = state().to_bytes().unwrap();
+    let mut rng = random::seeded(1);
     for _ in 0..20_000 {
         let mut bytes = original.clone();
         mutate(&mut bytes, &mut rng);
@@ -96,8 +97,10 @@ fn any_damage_is_refused() {
 
 #[test]
 fn what_passes_with_a_repaired_checksum_is_a_usable_sample() {
-    let (original, mut rng) = (state().to_bytes().unwrap(), random::seeded(2));
-    let (owned, mut accepted) = (Owned::new(64, &mut rng), 0);
+    let original = state().to_bytes().unwrap();
+    let mut rng = random::seeded(2);
+    let owned = Owned::new(64, &mut rng);
+    let mut accepted = 0;
     let sample = owned.sample();
     for _ in 0..50_000 {
         let mut bytes = original.clone();
@@ -107,7 +110,8 @@ fn what_passes_with_a_repaired_checksum_is_a_usable_sample() {
             accepted += 1;
             assert!(sample.replace(&contents, &mut rng));
             assert!(contents.tids.iter().all(|&tid| sample.contains(tid)));
-            let (mut writes, mut staged) = (Writes::new(contents.capacity), Staged::default());
+            let mut writes = Writes::new(contents.capacity);
+            let mut staged = Staged::default();
             (1..30).for_each(|offset| writes.insert(Tid::new(u32::MAX, offset).unwrap(), &mut rng));
             staged.describe(&writes, 1);
             sample.stage(&writes, &mut staged, 0, |_| unreachable!(), &mut rng);

@@ -1,7 +1,9 @@
 //! Assertions of uniformity, each of which also proves that it had the power to fail.
 
 use livesample_core::random::{self, Random};
-use livesample_core::uniformity::{ANDERSON_DARLING_LIMIT, SUBSET_LIMIT, anderson_darling, subset_deviation};
+use livesample_core::uniformity::{
+    ANDERSON_DARLING_LIMIT, SUBSET_LIMIT, anderson_darling, deviation, subset_deviation,
+};
 use rand::Rng;
 use rand::seq::index;
 
@@ -20,7 +22,8 @@ fn biased(samples: &Samples, population: u64) -> Samples {
 #[track_caller]
 pub fn assert_evenly_spread(samples: &Samples, population: u64) {
     let statistic = |samples: &Samples| anderson_darling(&samples.concat(), population);
-    let (real, biased) = (statistic(samples), statistic(&biased(samples, population)));
+    let real = statistic(samples);
+    let biased = statistic(&biased(samples, population));
     assert!(real < ANDERSON_DARLING_LIMIT, "Anderson-Darling statistic of {real}");
     assert!(biased > ANDERSON_DARLING_LIMIT, "a biased sampler passes too, with {biased}");
 }
@@ -29,7 +32,8 @@ pub fn assert_evenly_spread(samples: &Samples, population: u64) {
 #[track_caller]
 pub fn assert_subsets_equally_likely(samples: &Samples, population: u64) {
     let statistic = |samples: &Samples| subset_deviation(samples.iter().cloned(), population as usize);
-    let (real, biased) = (statistic(samples), statistic(&biased(samples, population)));
+    let real = statistic(samples);
+    let biased = statistic(&biased(samples, population));
     assert!(real < SUBSET_LIMIT, "subsets deviate by {real}");
     assert!(biased > SUBSET_LIMIT, "a biased sampler passes too, with {biased}");
 }
@@ -65,4 +69,13 @@ fn equal_odds_for_each_row_are_not_enough() {
 #[test]
 fn too_few_samples_never_pass() {
     assert_eq!(subset_deviation([vec![0, 1, 2], vec![3, 4, 5]], 6), f64::INFINITY);
+}
+
+#[test]
+fn the_statistics_have_their_known_values() {
+    // One point, at a half.
+    assert!((anderson_darling(&[0], 1) - (4f64.ln() - 1.0)).abs() < 1e-12);
+    // A chi-squared of 18 with 10 degrees of freedom is exceeded 5.5% of the time, as is a normal variate of 1.60.
+    let counts = [130, 70, 100, 100, 100, 100, 100, 100, 100, 100, 100];
+    assert!((deviation(&counts.map(|count| (count, 1.0 / 11.0))) - 1.60).abs() < 0.01);
 }

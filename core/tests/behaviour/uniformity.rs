@@ -235,7 +235,8 @@ fn with_savepoints(scale: Scale) -> Script {
     let undone = [scale.each(20..30, Insert), scale.each(1..3, Delete), scale.each(3..4, Update)].concat();
     let kept = [scale.each(5..8, Insert), scale.each(3..4, Delete), scale.each(0..2, Update)].concat();
     let savepoint = |writes: Script, end| [vec![Step::Savepoint], writes, vec![end]].concat();
-    let (undone, kept) = (savepoint(undone, Step::Rollback), savepoint(kept, Step::Release));
+    let undone = savepoint(undone, Step::Rollback);
+    let kept = savepoint(kept, Step::Release);
     [scale.each(2..5, Insert), undone, kept, scale.each(0..1, Delete)].concat()
 }
 

@@ -38,9 +38,12 @@ impl Transaction {
 
     /// The step is drawn from `script`, and all that the sampler draws from `rng`.
     fn step(&mut self, script: &mut Random, rng: &mut Random, rollback: fn(&mut Writes, Depth, &mut Random)) {
-        let (depth, writes, new) = (self.tables.len() as Depth, &mut self.writes, tid(self.next));
+        let depth = self.tables.len() as Depth;
+        let writes = &mut self.writes;
+        let new = tid(self.next);
         let table = self.tables.last_mut().unwrap();
-        let (choice, at) = (script.random_range(0..40), script.random_range(0..table.len().max(1)));
+        let choice = script.random_range(0..40);
+        let at = script.random_range(0..table.len().max(1));
         let sampled = |tid| self.sampled.contains(&tid);
         self.next += 1;
         if choice < 28 {
@@ -64,7 +67,8 @@ impl Transaction {
                 writes.replace(depth, &Contents::empty(writes.capacity()), rng);
             }
             (27, _) => {
-                let (mut tids, rows): (Vec<Tid>, _) = (table.iter().map(|row| row.0).collect(), table.len() as u64);
+                let mut tids: Vec<Tid> = table.iter().map(|row| row.0).collect();
+                let rows = table.len() as u64;
                 random::thin(&mut tids, writes.capacity(), rng);
                 writes.replace(
                     depth,
@@ -97,11 +101,14 @@ impl Transaction {
 }
 
 fn follows_the_model(seed: u64, rollback: fn(&mut Writes, Depth, &mut Random)) -> bool {
-    let (mut script, mut rng, capacity) = (random::seeded(seed), random::seeded(!seed), [1, 3, 500][seed as usize % 3]);
+    let mut script = random::seeded(seed);
+    let mut rng = random::seeded(!seed);
+    let capacity = [1, 3, 500][seed as usize % 3];
     let mut transaction = Transaction::new(capacity, &mut rng);
     (0..150).all(|_| {
         transaction.step(&mut script, &mut rng, rollback);
-        let (rows, view) = (transaction.rows(), transaction.view(&mut rng));
+        let rows = transaction.rows();
+        let view = transaction.view(&mut rng);
         transaction.writes.rows(COMMITTED.into()) == rows.len() as u64
             && view.is_sorted_by(|left, right| left < right)
             && if capacity == 500 { view == rows } else { view.iter().all(|tid| rows.contains(tid)) }
@@ -122,7 +129,8 @@ fn a_rollback_that_releases_instead_is_noticed() {
 fn the_view_is_uniform_after_each_of_some_random_transactions() {
     let mut rng = random::seeded(1);
     let mut run = |seed| {
-        let (mut script, mut transaction) = (random::seeded(seed), Transaction::new(3, &mut rng));
+        let mut script = random::seeded(seed);
+        let mut transaction = Transaction::new(3, &mut rng);
         (0..30).for_each(|_| transaction.step(&mut script, &mut rng, Writes::rollback));
         (transaction.view(&mut rng), transaction.rows())
     };

@@ -83,7 +83,9 @@ impl<'a> Connection<'a> {
 
     /// False if the step has to wait for another connection.
     pub fn step(&mut self, step: Step) -> bool {
-        let (table, sample, depth) = (self.table, self.table.sample(), self.depth());
+        let table = self.table;
+        let sample = self.table.sample();
+        let depth = self.depth();
         let has_committed = |owner| table.heap().unconfirmed.contains(&owner);
         match step {
             Step::Insert(id) => self.insert(id),
@@ -156,7 +158,8 @@ impl<'a> Connection<'a> {
     }
 
     fn modify(&mut self, id: Id, delete: bool) -> bool {
-        let (mut heap, sample) = (self.table.heap(), self.table.sample());
+        let mut heap = self.table.heap();
+        let sample = self.table.sample();
         let own = self.private.rows.get(&id).copied();
         let Some(old) = own.map_or(heap.live.get(&id).copied(), |own| own.new_tid()) else { return false };
         if *heap.locks.entry(id).or_insert(self.owner) != self.owner {
@@ -209,7 +212,8 @@ impl<'a> Connection<'a> {
         let mut heap = self.table.heap();
         heap.committing.remove(&self.owner);
         heap.unconfirmed.remove(&self.owner);
-        (self.owner, self.committed) = (heap.begin(), false);
+        self.owner = heap.begin();
+        self.committed = false;
         self.writes.reset(self.table.capacity);
     }
 

@@ -1,0 +1,37 @@
+//! What keeping and drawing samples may spend. The sizes of sketches are not here: files and messages depend on those.
+
+// Shared memory.
+
+/// The slices of a sample's counters. Enough that a commit seldom meets another in its stripe, and few enough to sum for
+/// every plan.
+pub const STRIPES: usize = 8;
+/// The room that a growing sample starts with. Its slots then about fill one page of the arena.
+pub const MIN_SLOTS: usize = 8;
+/// Compressed copies and sketches are refused once this share of the arena is in use. The rest is kept for the samples,
+/// without which they are of no use.
+pub const MAX_SHARE_FOR_COPIES: f64 = 0.75;
+
+// A backend's own memory.
+
+/// The rows whose memory is kept between transactions: enough for a short one to allocate nothing, and little to keep.
+pub const MAX_KEPT_ROWS: usize = 64;
+
+// Olken's probes.
+
+/// A batch has this many times the probes that the acceptance rate so far calls for, so that it is usually the last.
+pub const PROBE_MARGIN: f64 = 1.1;
+/// And this many more, as a margin in proportion is no use for the last few rows.
+pub const MIN_BATCH_PROBES: u64 = 16;
+/// The acceptance rate is rough at first. So the first batch is no larger than this, ...
+pub const MAX_FIRST_PROBES: u64 = 256;
+/// ... and a later one exceeds that by at most this many times the probes before it.
+pub const MAX_PROBE_GROWTH: u64 = 8;
+
+// Estimates and draws.
+
+/// Two odd sketches count as unrelated unless they agree by this many standard deviations more than chance. Unrelated
+/// ones pass once in 30,000 times.
+pub const MIN_AGREEMENT_DEVIATIONS: f64 = 4.0;
+/// Up to this mean a hypergeometric variate is drawn row by row. Below a mean of 10, `rand_distr` takes time in
+/// proportion to the population.
+pub const MAX_MEAN_DRAWN_SINGLY: f64 = 16.0;
