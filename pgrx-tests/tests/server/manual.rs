@@ -38,12 +38,18 @@ const SHOP: &str = "
     CREATE TABLE orders AS SELECT g AS id, g % 7 AS tenant, 'new' AS status FROM generate_series(1, 1000) g;";
 
 #[test]
-fn the_readme_gives_the_better_estimate_that_it_shows() {
+fn the_readme_gives_the_better_plan_that_it_shows() {
     let cluster = run_examples("README.md", "");
-    let (mut db, query) = (cluster.connect(), "SELECT * FROM orders WHERE status = 'new'");
-    let truth = db.value::<i64>(&format!("SELECT count(*) FROM ({query}) q")) as f64;
-    let (stock, ours) = (stock_estimate(&mut db, query), db.estimate(query));
-    assert!(stock < truth / 100.0 && (0.5..2.0).contains(&(ours / truth)), "{stock} and {ours} rows for {truth}");
+    let mut db = cluster.connect();
+    let query = "SELECT * FROM unpaid WHERE day = '2026-03-02'";
+    let ours = db.plan(query);
+    db.run("SET livesample.planner = off");
+    let stock = db.plan(query);
+    assert_eq!(stock["Node Type"], "Nested Loop");
+    assert_eq!(stock["Plans"][0]["Plan Rows"], 1);
+    assert_eq!(ours["Node Type"], "Hash Join");
+    let orders = ours["Plans"][0]["Plan Rows"].as_f64().unwrap();
+    assert!((5000.0..20_000.0).contains(&orders), "{ours}");
 }
 
 #[test]
@@ -84,7 +90,8 @@ fn the_examples_of_approximate_answers_run() {
 
 #[test]
 fn the_sharded_example_gives_the_estimate_that_it_claims() {
-    let (shard, blocks) = (Shard::start(), examples("docs/shards.md"));
+    let shard = Shard::start();
+    let blocks = examples("docs/shards.md");
     shard.run("DROP EXTENSION pg_livesample");
     shard.run(&blocks[0]);
     let address = format!("'127.0.0.1', port '{}'", shard.port);
