@@ -44,11 +44,11 @@ impl Page {
     }
 
     pub fn fill(&self, section: &str, markdown: &str) {
-        let (begin, end) = (format!("<!-- begin {section} -->\n"), format!("<!-- end {section} -->"));
+        let begin = format!("<!-- begin {section} -->\n");
+        let end = format!("<!-- end {section} -->");
         let page = fs::read_to_string(self.path()).expect("the page");
-        let (Some((before, _)), Some((_, after))) = (page.split_once(&begin), page.split_once(&end)) else {
-            panic!("{PAGE} lacks the markers of {section}");
-        };
+        let (before, rest) = page.split_once(&begin).unwrap_or_else(|| panic!("{PAGE} lacks {begin}"));
+        let (_, after) = rest.split_once(&end).unwrap_or_else(|| panic!("{PAGE} lacks {end}"));
         // Sections can be measured one by one, so each says where it was.
         let origin = format!("`make bench ARGS={section}` on {}", machine());
         fs::write(self.path(), format!("{before}{begin}{markdown}\n<sub>{origin}.</sub>\n{end}{after}")).expect(PAGE);
@@ -65,6 +65,7 @@ fn machine() -> String {
     let vectors = [("avx512bw", " with AVX-512"), ("avx2", " with AVX2")].into_iter().find(|it| cpuinfo.contains(it.0));
     let server = output_of(Command::new(std::env::var("PG_CONFIG").unwrap_or("pg_config".into())).arg("--version"));
     let server: Vec<&str> = server.split_whitespace().take(2).collect();
-    let (model, vectors) = (model.map_or(std::env::consts::ARCH, |it| it.1), vectors.map_or("", |it| it.1));
+    let model = model.map_or(std::env::consts::ARCH, |it| it.1);
+    let vectors = vectors.map_or("", |it| it.1);
     format!("{} cores of {model}{vectors}, {}", cores(), server.join(" "))
 }

@@ -23,7 +23,8 @@ pub struct Panel {
 impl Panel {
     fn y_ticks(&self) -> Vec<f64> {
         let figures = || self.lines.iter().flat_map(|line| line.1.iter().copied());
-        let (low, high) = (figures().fold(f64::INFINITY, f64::min), figures().fold(f64::MIN_POSITIVE, f64::max));
+        let low = figures().fold(f64::INFINITY, f64::min);
+        let high = figures().fold(f64::MIN_POSITIVE, f64::max);
         if self.logarithmic {
             return (low.log10().floor() as i32..=high.log10() as i32 + 1).map(|power| 10f64.powi(power)).collect();
         }
@@ -36,7 +37,8 @@ impl Panel {
     fn draw(&self) -> String {
         let ticks = self.y_ticks();
         let scale = |figure: f64| if self.logarithmic { figure.log10() } else { figure };
-        let (low, high) = (scale(ticks[0]), scale(ticks[ticks.len() - 1]));
+        let low = scale(ticks[0]);
+        let high = scale(ticks[ticks.len() - 1]);
         let y = |figure| BOTTOM - (BOTTOM - TOP) * (scale(figure) - low) / (high - low);
         let x = |at: usize| LEFT + (RIGHT - LEFT) * at as f64 / (self.x_labels.len() - 1) as f64;
         let middle = LEFT.midpoint(RIGHT);

@@ -48,7 +48,8 @@ fn samples<S: Sampler>(capacity: usize, unit: u32, threads: usize, trials: usize
 }
 
 fn is_uniform<S: Sampler>() -> [bool; 2] {
-    let (large, tiny) = (samples::<S>(256, 5000, 3, 24), samples::<S>(3, 1, 1, 4000));
+    let large = samples::<S>(256, 5000, 3, 24);
+    let tiny = samples::<S>(3, 1, 1, 4000);
     assert!(large.iter().all(|sample| sample.len() > 250));
     [anderson_darling(&large.concat(), 30_000) < ANDERSON_DARLING_LIMIT, subset_deviation(tiny, 6) < SUBSET_LIMIT]
 }
@@ -88,7 +89,8 @@ fn a_biased_design_is_not() {
 
 #[test]
 fn the_cuckoo_filter_misses_nothing_while_fingerprints_are_kicked() {
-    let (filter, done) = (CuckooFilter::new(32), AtomicBool::new(false));
+    let filter = CuckooFilter::new(32);
+    let done = AtomicBool::new(false);
     (0..30).for_each(|row| filter.insert(tid(row)));
     std::thread::scope(|scope| {
         scope.spawn(|| {

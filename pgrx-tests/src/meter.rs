@@ -37,9 +37,12 @@ impl Meter {
         thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let Ok(server) = TcpStream::connect((Ipv4Addr::LOCALHOST, server)) else { continue };
-                let (ends, asked) = ([client, server].map(Arc::new), Arc::new(AtomicBool::new(false)));
+                let ends = [client, server].map(Arc::new);
+                let asked = Arc::new(AtomicBool::new(false));
                 for from in 0..2 {
-                    let (ends, asked, traffic) = (ends.clone(), asked.clone(), traffic.clone());
+                    let ends = ends.clone();
+                    let asked = asked.clone();
+                    let traffic = traffic.clone();
                     thread::spawn(move || {
                         relay(&ends[from], &ends[1 - from], |bytes| {
                             let mut traffic = traffic.lock().expect("no panic under the lock");

@@ -22,15 +22,17 @@ pub fn measure(page: &Page) -> String {
     let runs = page.effort(5, 200);
 
     let contents = |rows| Contents { tids: sampled.into(), population: rows, rows, ..Contents::empty(CAPACITY) };
-    let (owned, mut writes) = (Owned::new(CAPACITY, &mut rng), Writes::new(CAPACITY));
+    let owned = Owned::new(CAPACITY, &mut rng);
+    let mut writes = Writes::new(CAPACITY);
     let sample = owned.sample();
     assert!(sample.replace(&contents(ROWS.into()), &mut rng));
     // After this many rows, practically all are skipped.
     writes.replace(1, &contents(1 << 40), &mut rng);
 
     let words: Vec<Word> = std::iter::repeat_with(Word::default).take(HashIndex::words(CAPACITY, CAPACITY)).collect();
-    let (index, cuckoo, lock) =
-        (HashIndex::new(&words, CAPACITY, CAPACITY), CuckooFilter::new(CAPACITY), RwLock::new(()));
+    let index = HashIndex::new(&words, CAPACITY, CAPACITY);
+    let cuckoo = CuckooFilter::new(CAPACITY);
+    let lock = RwLock::new(());
     for (node, &tid) in sampled.iter().enumerate() {
         index.assign(node, tid.bits());
         cuckoo.insert(tid);

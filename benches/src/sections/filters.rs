@@ -27,7 +27,8 @@ pub fn measure(page: &Page) -> String {
         |table, filter| format!("SELECT count(*) FILTER (WHERE {filter}) FROM {table}"),
         |table, filter| format!("SELECT sample_selectivity('{table}', $${filter}$$)"),
     ];
-    let (mut db, runs) = (cluster.connect(), page.effort(300, 5000));
+    let mut db = cluster.connect();
+    let runs = page.effort(300, 5000);
     let times = ways.map(|way| cost(way, |sql| 1e6 * fastest(runs, || db.run(sql))));
     drop(db);
     let server = Counted::restart(&mut cluster);

@@ -125,7 +125,9 @@ pub fn measure(page: &Page) -> String {
         })
     });
     let row = |(at, (name, _, _, target)): (usize, (&str, &str, Work, f64))| {
-        let (stock, added, ratio) = (whole(stock[at]), whole(sampled[at] - stock[at]), sampled[at] / stock[at]);
+        let ratio = sampled[at] / stock[at];
+        let added = whole(sampled[at] - stock[at]);
+        let stock = whole(stock[at]);
         format!("{name} | {stock} | {added} | {ratio:.3} | {}", verdict(format!("{target:.2}"), ratio <= target))
     };
     format!(

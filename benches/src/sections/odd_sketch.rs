@@ -43,7 +43,8 @@ pub fn measure(page: &Page) -> String {
         }
     };
     let row = |shape| {
-        let ([low, _, high], [left, right]) = (estimates(shape, THRESHOLD, trials), sketches(shape, THRESHOLD, 0));
+        let [low, _, high] = estimates(shape, THRESHOLD, trials);
+        let [left, right] = sketches(shape, THRESHOLD, 0);
         let thousand = fastest(100, || (0..1000).for_each(|_| _ = black_box(black_box(&left).distance(&right))));
         format!("{} | {low:.4} to {high:.4} | {:.0}", name(shape), thousand * 1e6)
     };

@@ -24,7 +24,8 @@ const TABLES: [(&str, &str, &str, u32); 4] = [
 pub fn measure(page: &Page) -> String {
     let mut cluster = servers::stock("");
     servers::add_extension(&mut cluster);
-    let (mut db, draws) = (cluster.connect(), page.effort(2, 20));
+    let mut db = cluster.connect();
+    let draws = page.effort(2, 20);
     let row = |(name, columns, values, per_page): (&str, &str, &str, u32)| {
         let rows = PAGES * per_page;
         db.run(&format!(

@@ -80,7 +80,8 @@ pub fn coverage(page: &Page) -> String {
         ),
         ("ripple join", "SELECT sum(stars) FROM orders JOIN notes USING (id)"),
     ];
-    let (runs, mut cluster) = (page.effort(50, 1000), servers::stock(SKEWED));
+    let runs = page.effort(50, 1000);
+    let mut cluster = servers::stock(SKEWED);
     servers::add_extension(&mut cluster);
     let mut db = cluster.connect();
     // A live sample would give every run the same rows.

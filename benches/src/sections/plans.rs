@@ -77,7 +77,8 @@ fn compare(db: &mut Session, query: &str, runs: usize, all_nodes: bool) -> [Run;
     let same = sides[0].shape == sides[1].shape;
     for side in (0..if same { 1 } else { runs }).flat_map(|_| [0, 1]) {
         switch(db, side);
-        let (mut result, run) = (explain(db, "ANALYZE, TIMING OFF", query), &mut sides[side]);
+        let mut result = explain(db, "ANALYZE, TIMING OFF", query);
+        let run = &mut sides[side];
         run.execution = run.execution.min(result["Execution Time"].as_f64().expect("a time"));
         if !all_nodes {
             result["Plan"]["Plans"].take();
@@ -105,8 +106,8 @@ fn summarize(workload: &str, results: &[(String, [Run; 2])]) -> (Vec<String>, St
         let runs = || results.iter().map(|(_, runs)| &runs[side]);
         let errors: Vec<f64> = runs().flat_map(|run| run.errors.clone()).collect();
         let [median, p90, p99] = [50, 90, 99].map(|percent| percentile(errors.clone(), percent));
-        let (planning, total) =
-            (percentile(runs().map(|run| run.planning).collect(), 50), runs().map(Run::total).sum());
+        let planning = percentile(runs().map(|run| run.planning).collect(), 50);
+        let total = runs().map(Run::total).sum();
         let (name, mean) = if side == 0 { ("off", String::new()) } else { ("on", format!("{mean:.2}")) };
         format!("{workload} | {name} | {median:.2} | {p90:.2} | {p99:.1} | {planning:.2} | {} | {mean}", whole(total))
     };
@@ -183,7 +184,8 @@ pub fn untouched(page: &Page) -> String {
         queries.map(|(_, query, _)| planned(query) - unplanned)
     });
     let row = |(at, (name, _, bounded)): (usize, (&str, &str, bool))| {
-        let (stock, ours) = (counts[0][at], counts[1][at]);
+        let stock = counts[0][at];
+        let ours = counts[1][at];
         let target = if bounded { verdict(TARGET, ours <= TARGET * stock) } else { String::new() };
         format!("{name} | {} | {} | {:.3} | {target}", whole(stock), whole(ours), ours / stock)
     };

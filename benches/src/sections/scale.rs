@@ -47,7 +47,8 @@ pub fn measure(page: &Page) -> String {
 
     servers::add_extension(&mut cluster);
     cluster.connect().run("SELECT sample_enable('small.orders'), sample_enable('large.orders')");
-    let (mut lines, mut added) = (Vec::new(), [0.0; 2]);
+    let mut lines = Vec::new();
+    let mut added = [0.0; 2];
     for (pass, before, tables, measured) in [(1, 2, 10, &sizes[..]), (2, 10, most_tables, &sizes[..1])] {
         cluster.restart();
         add_tables(&cluster, before..tables);

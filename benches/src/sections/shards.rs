@@ -27,7 +27,7 @@ fn of_round(meters: &[Meter]) -> Traffic {
     std::thread::sleep(Duration::from_secs(2));
     taken(meters);
     let all_polled = || meters.iter().all(|meter| meter.read().round_trips > 0);
-    wait_until(PATIENCE, || all_polled().then_some(()).ok_or("no poll".into()));
+    wait_until(PATIENCE, || if all_polled() { Ok(()) } else { Err("no poll".into()) });
     std::thread::sleep(Duration::from_secs(1));
     taken(meters)
 }

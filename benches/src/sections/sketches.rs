@@ -7,7 +7,8 @@ use crate::page::Page;
 use livesample_tests::Cluster;
 
 pub fn accuracy(page: &Page) -> String {
-    let (rows, cluster) = (page.effort(100_000, 1_000_000), Cluster::start());
+    let rows = page.effort(100_000, 1_000_000);
+    let cluster = Cluster::start();
     let mut db = cluster.connect();
     db.run(&format!(
         "SELECT setseed(0.5); CREATE UNLOGGED TABLE t AS SELECT g AS unique_int, g % 20000 AS even_int,
@@ -32,7 +33,8 @@ pub fn accuracy(page: &Page) -> String {
 
 pub fn cost(page: &Page) -> String {
     const SCHEMAS: [(&str, &str); 3] = [("plain", ""), ("number", "customer"), ("string", "status")];
-    let ((rows, transactions), mut cluster) = (page.effort((5_000, 50), (20_000, 200)), Cluster::start());
+    let (rows, transactions) = page.effort((5_000, 50), (20_000, 200));
+    let mut cluster = Cluster::start();
     let fill = format!("SELECT {VALUES} FROM generate_series(1, {rows}) i");
     for (schema, column) in SCHEMAS {
         cluster.connect().run(&format!(

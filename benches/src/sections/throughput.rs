@@ -92,7 +92,8 @@ impl Workload {
     fn waits(&self, cluster: &Cluster, seconds: u32) -> String {
         const WAITS: &str = "SELECT coalesce(wait_event_type || ' ' || wait_event, 'running') FROM pg_stat_activity
                              WHERE application_name = 'pgbench' AND state = 'active'";
-        let (mut db, mut seen) = (cluster.connect(), BTreeMap::<String, f64>::new());
+        let mut db = cluster.connect();
+        let mut seen = BTreeMap::<String, f64>::new();
         std::thread::scope(|scope| {
             let run = scope.spawn(|| self.run(cluster, MAX_CLIENTS, seconds, "on"));
             while !run.is_finished() {
@@ -112,20 +113,21 @@ impl Workload {
 }
 
 pub fn measure(page: &Page) -> String {
-    let (pairs, mut rows, mut waits) = (page.effort(1, 7), Vec::new(), Vec::new());
+    let pairs = page.effort(1, 7);
+    let mut rows = Vec::new();
+    let mut waits = Vec::new();
     for workload in WORKLOADS {
-        let (servers, seconds) = (servers::pair(workload.setup), page.effort(1, workload.seconds));
+        let servers = servers::pair(workload.setup);
+        let seconds = page.effort(1, workload.seconds);
         let cases = workload.clients.iter().map(|&clients| (clients, "on")).chain([(MAX_CLIENTS, "off")]);
         for (clients, planner) in cases {
             let runs = servers::paired(&servers, pairs, |cluster| workload.run(cluster, clients, seconds, planner));
             let stock: Spread = runs.iter().map(|[stock, _]| stock.per_second).collect();
             let speed: Spread = runs.iter().map(|[stock, sampled]| sampled.per_second / stock.per_second).collect();
             let cost: Spread = runs.iter().map(|[stock, sampled]| sampled.ticks / stock.ticks).collect();
-            let (name, stock, target) = (
-                workload.name,
-                whole(stock.median),
-                verdict(format!("{:.2}", workload.target), speed.median >= workload.target),
-            );
+            let name = workload.name;
+            let stock = whole(stock.median);
+            let target = verdict(format!("{:.2}", workload.target), speed.median >= workload.target);
             rows.push(format!("{name}, {seconds} s | {clients} | {planner} | {stock} | {speed} | {target} | {cost}"));
         }
         waits.push(workload.waits(&servers[1], 2 * seconds));

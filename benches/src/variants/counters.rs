@@ -100,7 +100,8 @@ impl<const LOCAL: bool> Counters<LOCAL> {
 impl<const LOCAL: bool> Sampler for Counters<LOCAL> {
     fn new(capacity: usize, rng: &mut Random) -> Self {
         let words = HashIndex::words(capacity.next_power_of_two(), capacity);
-        let (free, size) = ((0..capacity).map(|slot| (slot, 0)).collect(), capacity as u64);
+        let free = (0..capacity).map(|slot| (slot, 0)).collect();
+        let size = capacity as u64;
         let counters = Counters {
             holes: Mutex::default(),
             any_holes: Word::default(),
@@ -136,7 +137,8 @@ struct Thread<'a, const LOCAL: bool> {
 impl<const LOCAL: bool> Writer for Thread<'_, LOCAL> {
     #[inline]
     fn insert(&mut self, tid: Tid) {
-        let (shared, rng) = (self.shared, &mut self.rng);
+        let shared = self.shared;
+        let rng = &mut self.rng;
         if self.holes.total == 0 && shared.any_holes.get() != 0 {
             let share = |total: u64| if LOCAL { total.div_ceil(SPLIT) } else { total.min(1) };
             self.holes = shared.with_holes(|holes| holes.split_off(share(holes.total), rng));

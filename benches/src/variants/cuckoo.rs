@@ -26,7 +26,8 @@ impl CuckooFilter {
     /// False only if the TID is absent.
     #[inline]
     pub fn may_contain(&self, tid: Tid) -> bool {
-        let (kicks, (bucket, fingerprint)) = (self.kicks.get(), self.locate(tid));
+        let kicks = self.kicks.get();
+        let (bucket, fingerprint) = self.locate(tid);
         let matches = |bucket: usize| {
             let differences = self.buckets[bucket].get() ^ (fingerprint * LANES);
             differences.wrapping_sub(LANES) & !differences & LANES << 15
@@ -45,7 +46,8 @@ impl CuckooFilter {
         for _ in 0..MAX_KICKS {
             let victim = self.buckets[bucket].get() >> (16 * rng.random_range(0..4)) & 0xffff;
             self.replace(bucket, victim, fingerprint);
-            (bucket, fingerprint) = (self.other(bucket, victim), victim);
+            bucket = self.other(bucket, victim);
+            fingerprint = victim;
             if self.replace(bucket, 0, fingerprint) {
                 return self.kicks.set(kicks + 2);
             }
@@ -63,8 +65,9 @@ impl CuckooFilter {
 
     fn replace(&self, bucket: usize, old: u64, new: u64) -> bool {
         let word = self.buckets[bucket].get();
-        let shift = [0, 16, 32, 48].into_iter().find(|shift| word >> shift & 0xffff == old);
-        shift.inspect(|shift| self.buckets[bucket].set(word ^ (old ^ new) << shift)).is_some()
+        let Some(shift) = [0, 16, 32, 48].into_iter().find(|shift| word >> shift & 0xffff == old) else { return false };
+        self.buckets[bucket].set(word ^ (old ^ new) << shift);
+        true
     }
 
     #[inline]

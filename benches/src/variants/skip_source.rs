@@ -42,9 +42,10 @@ impl Sampler for SkipSource {
 
     fn new(capacity: usize, rng: &mut Random) -> Self {
         let mut skips: Vec<(u64, usize)> = (0..capacity).map(|slot| (0, slot)).collect();
-        let (mut rows, mut threshold) = (0, 1.0);
+        let mut rows = 0;
+        let mut threshold = 1.0;
         while rows < MAX_ROWS {
-            threshold *= random::unit(rng).powf(1.0 / capacity as f64);
+            threshold = random::next_threshold(threshold, capacity, rng);
             let skip = random::skip(threshold, rng);
             skips.push((skip, rng.random_range(0..capacity)));
             rows += skip + 1;

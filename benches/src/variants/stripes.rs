@@ -16,7 +16,8 @@ impl Sampler for Stripes {
     }
 
     fn writer(&self, thread: usize, rng: Random) -> impl Writer {
-        let (sample, writes) = (self.owned.sample(), Writes::new(self.capacity));
+        let sample = self.owned.sample();
+        let writes = Writes::new(self.capacity);
         Transaction { sample, writes, staged: Staged::default(), thread, rng }
     }
 

@@ -8,7 +8,8 @@ const QUERY: &str = "SELECT * FROM orders WHERE city = 7 AND country = 3";
 
 fn main() {
     let mut fleet = Fleet::start(&[270_000, 30_000, 0], &[]);
-    let (meters, mut db) = (fleet.meters(), fleet.connect());
+    let meters = fleet.meters();
+    let mut db = fleet.connect();
     println!("A coordinator, and three shards with 270,000, 30,000 and 0 orders.\n\n  {QUERY}\n");
     println!("  {:<40} {:>14} {:>10} {:>12}", "", "estimated rows", "true rows", "bytes sent");
     show(&mut db, &meters, "with no statistics");
@@ -17,7 +18,8 @@ fn main() {
     db.run("SELECT sample_enable('orders')");
     show(&mut db, &meters, "after sample_enable");
 
-    let (before, changed_at) = (db.estimate(QUERY), Instant::now());
+    let before = db.estimate(QUERY);
+    let changed_at = Instant::now();
     fleet.shards[2].run("INSERT INTO orders SELECT 2, g, 7, 3, 1, 'bulk' FROM generate_series(1, 100000) g");
     wait_until(PATIENCE, || if db.estimate(QUERY) > 2.0 * before { Ok(()) } else { Err("no new estimate".into()) });
     show(&mut db, &meters, &format!("{:.0} s after a load on the empty shard", changed_at.elapsed().as_secs_f64()));
@@ -33,7 +35,8 @@ fn main() {
 }
 
 fn show(db: &mut Session, meters: &[Meter], when: &str) {
-    let (estimate, traffic) = (db.estimate(QUERY), meters.iter().map(Meter::take).sum::<Traffic>());
+    let estimate = db.estimate(QUERY);
+    let traffic = meters.iter().map(Meter::take).sum::<Traffic>();
     let truth: i64 = db.value(&format!("SELECT count(*) FROM ({QUERY}) q"));
     meters.iter().for_each(|meter| _ = meter.take());
     println!("  {when:<40} {estimate:>14} {truth:>10} {:>12}", traffic.bytes);

@@ -55,7 +55,8 @@ fn main() {
         println!("  {:<8} {:>14} {:>10} {:>11}   plan", "", "estimated rows", "true rows", "run time");
         for (label, setting) in [("without", "off"), ("with", "on")] {
             db.run(&format!("SET livesample.planner = {setting}"));
-            let (estimate, time) = (db.estimate(story.rows), best_milliseconds(&mut db, story.query));
+            let estimate = db.estimate(story.rows);
+            let time = best_milliseconds(&mut db, story.query);
             let plan = db.plan(story.query);
             let node = plan["Plans"][0]["Node Type"].as_str().unwrap_or_default();
             println!("  {label:<8} {estimate:>14} {truth:>10} {:>11}   {node}", format!("{time:.1}ms"));

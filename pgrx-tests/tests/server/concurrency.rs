@@ -100,7 +100,8 @@ fn rows_changed_the_moment_they_are_committed_leave_no_ghosts() {
 
 /// Holds a transaction between its commit record and its becoming visible, by waiting for a standby that never comes.
 fn while_commit_is_held(cluster: &Cluster, writes: &str, meanwhile: impl FnOnce(&mut Session)) {
-    let (mut writer, mut db) = (cluster.connect(), cluster.connect());
+    let mut writer = cluster.connect();
+    let mut db = cluster.connect();
     thread::scope(|scope| {
         scope.spawn(|| writer.run(&format!("SET synchronous_commit = on; {writes}")));
         db.wait_until(PATIENCE, "SELECT count(*) = 1 FROM pg_stat_activity WHERE wait_event = 'SyncRep'");

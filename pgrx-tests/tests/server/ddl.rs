@@ -192,7 +192,8 @@ fn the_worker_blocks_no_command_on_a_database() {
 fn a_function_whose_row_type_changes_while_it_waits_asks_to_be_run_again() {
     let (cluster, mut db) = server(&[]);
     create_sampled(&mut db, "t", 100, 100);
-    let (mut reader, mut watcher) = (cluster.connect(), cluster.connect());
+    let mut reader = cluster.connect();
+    let mut watcher = cluster.connect();
     // The argument holds the query up after its start, and before the function can lock the table.
     let row = "(SELECT NULL::t FROM pg_advisory_xact_lock_shared(1))";
     for (function, rest) in [("sample_rows", ""), ("sample_draw", ", 100"), ("sample_weighted_rows", ", 'id', 100")] {

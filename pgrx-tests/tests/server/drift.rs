@@ -25,7 +25,8 @@ fn it_estimates_the_jaccard_distance() {
     create_sampled(&mut db, "t", 4000, 4000);
     for changed in [40.0, 200.0, 400.0] {
         db.run(&format!("UPDATE t SET v = -1 WHERE id <= {changed}"));
-        let (found, distance) = (drift(&mut db), 2.0 * changed / (4000.0 + changed));
+        let found = drift(&mut db);
+        let distance = 2.0 * changed / (4000.0 + changed);
         assert!((0.6..1.5).contains(&(found / distance)), "{found} for {distance}");
     }
     db.run("UPDATE t SET v = -2");

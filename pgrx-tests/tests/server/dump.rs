@@ -65,7 +65,8 @@ fn a_restore_into_a_server_that_samples_every_new_table() {
 
 #[test]
 fn pg_upgrade() {
-    let (mut old, mut new) = (source(), Cluster::stopped(&[]));
+    let mut old = source();
+    let mut new = Cluster::stopped(&[]);
     old.stop();
     let mut upgrade = new.program("pg_upgrade");
     let bin = std::path::Path::new(upgrade.get_program()).with_file_name("");

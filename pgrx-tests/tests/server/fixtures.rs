@@ -50,7 +50,8 @@ pub fn sampled_tables(db: &mut Session) -> Vec<String> {
 #[track_caller]
 pub fn assert_agrees(db: &mut Session, table: &str, predicate: &str) {
     let average = format!("SELECT avg((({predicate}) IS TRUE)::int)::float8 FROM sample_rows(NULL::{table})");
-    let (expected, found): (Option<f64>, _) = (db.value(&average), selectivity(db, table, predicate));
+    let expected: Option<f64> = db.value(&average);
+    let found = selectivity(db, table, predicate);
     let equal = expected.zip(found).map_or(expected == found, |(expected, found)| (expected - found).abs() < 1e-9);
     assert!(equal, "{predicate:.200} on {table}: sample_selectivity is {found:?}, sample_rows gives {expected:?}");
 }

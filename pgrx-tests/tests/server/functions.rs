@@ -90,7 +90,8 @@ fn arguments_that_name_no_table_are_refused() {
 fn rebuilding_draws_a_new_sample() {
     let (_cluster, mut db) = server(&[]);
     create_sampled(&mut db, "t", 1000, 100);
-    let (before, rebuilds) = (sampled_ids(&mut db, "t"), db.status::<i64>("t", "rebuilds"));
+    let before = sampled_ids(&mut db, "t");
+    let rebuilds = db.status::<i64>("t", "rebuilds");
     db.run("SELECT sample_rebuild('t')");
     assert_ne!(sampled_ids(&mut db, "t"), before);
     assert_eq!(db.status::<i64>("t", "rebuilds"), rebuilds + 1);

@@ -35,7 +35,8 @@ fn random_statement(rng: &mut SmallRng, step: i32, size: i32, depth: &mut u32) -
 fn the_sample_is_exact_after_every_step() {
     let (_cluster, mut db) = server(&[NEVER_REFILL]);
     for (seed, size) in [(1, 20_000), (2, 20_000), (3, 16), (4, 100)] {
-        let (mut rng, mut depth) = (SmallRng::seed_from_u64(seed), 0);
+        let mut rng = SmallRng::seed_from_u64(seed);
+        let mut depth = 0;
         create_sampled(&mut db, "t", 50, size);
         for step in 1..=STEPS {
             let sql = random_statement(&mut rng, step, size, &mut depth);

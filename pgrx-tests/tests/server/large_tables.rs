@@ -19,7 +19,8 @@ fn twenty_million_rows_load_in_bounded_memory_and_enable_without_a_scan() {
     let (cluster, mut db) = server(&[]);
     db.run("CREATE UNLOGGED TABLE t (id int, v int); SELECT sample_enable('t'); INSERT INTO t VALUES (0, 0)");
     let backend: i32 = db.value("SELECT pg_backend_pid()");
-    let (before, mut peak) = (private_memory(backend).unwrap(), 0);
+    let before = private_memory(backend).unwrap();
+    let mut peak = 0;
     thread::scope(|scope| {
         let load = scope.spawn(|| db.run("INSERT INTO t SELECT generate_series(1, 20000000), 1"));
         while !load.is_finished() {
@@ -42,13 +43,14 @@ fn twenty_million_rows_load_in_bounded_memory_and_enable_without_a_scan() {
     db.run("COMMIT");
     println!("enabling took {:?}", start.elapsed());
 
-    let (mut expected, mut progress_seen) = (20_000_001, false);
+    let mut expected = 20_000_001;
+    let mut progress_seen = false;
     wait_until(PATIENCE, || {
         let first = format!("ctid = '({},1)'", expected % 80_000);
         expected += db.client.execute("INSERT INTO t VALUES (-1, 2), (-2, 2)", &[]).unwrap() as i64;
         expected -= db.client.execute(&format!("DELETE FROM t WHERE {first}"), &[]).unwrap() as i64;
         progress_seen |= db.status::<bool>("t", "(count_progress > 0 AND count_progress < 1) IS TRUE");
-        db.status::<bool>("t", "row_count_exact").then_some(()).ok_or("the count is an estimate".into())
+        if db.status::<bool>("t", "row_count_exact") { Ok(()) } else { Err("the count is an estimate".into()) }
     });
     assert_eq!(count(&mut db, "t"), expected);
     assert!(progress_seen);
@@ -59,7 +61,8 @@ fn the_count_becomes_exact_around_transactions_that_stay_open() {
     let (cluster, mut db) = server(&[]);
     create_sparse(&mut db);
     db.run("SELECT sample_enable('t', 500)");
-    let (mut committed, mut aborted) = (cluster.connect(), cluster.connect());
+    let mut committed = cluster.connect();
+    let mut aborted = cluster.connect();
     committed.run("BEGIN; DELETE FROM t WHERE v = 1; UPDATE t SET v = 77 WHERE v = 2");
     aborted.run("BEGIN; DELETE FROM t WHERE v = 3");
     db.run(&insert("t", 200_001, 201_000));

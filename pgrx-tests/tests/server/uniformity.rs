@@ -51,7 +51,8 @@ fn favour_neighbours(db: &mut Session, table: &str, Trials { rows, size, .. }: &
 #[track_caller]
 fn assert_evenly_spread(sampled: &[u64], biased: &[u64], rows: u64) {
     assert!(sampled.len() > 3000, "only {} rows were sampled", sampled.len());
-    let (sampled, biased) = (anderson_darling(sampled, rows), anderson_darling(biased, rows));
+    let sampled = anderson_darling(sampled, rows);
+    let biased = anderson_darling(biased, rows);
     println!("Anderson-Darling: {sampled:.2}, and {biased:.0} for the biased draw");
     assert!(sampled < ANDERSON_DARLING_LIMIT && biased > ANDERSON_DARLING_LIMIT);
 }
@@ -128,7 +129,8 @@ fn a_sliding_window_with_one_connection_deleting_and_others_inserting() {
 #[test]
 fn after_a_refill() {
     check(&["livesample.refill_threshold = 0.9"], PLAIN, |cluster, tables, rows| {
-        let (mut db, kept) = (cluster.connect(), rows * 2 / 3);
+        let mut db = cluster.connect();
+        let kept = rows * 2 / 3;
         each(&mut db, tables, &insert("{t}", 1 - 4 * rows, kept));
         each(&mut db, tables, "DELETE FROM {t} WHERE id < 1");
         db.wait_until(PATIENCE, "SELECT bool_and(sampled = capacity) AND sum(refills) > 0 FROM sample_status");
@@ -139,9 +141,11 @@ fn after_a_refill() {
 #[test]
 fn inserts_updates_deletes_and_savepoints_in_one_transaction() {
     check(&[NEVER_REFILL], PLAIN, |cluster, tables, rows| {
-        let (mut db, half) = (cluster.connect(), rows / 2);
+        let mut db = cluster.connect();
+        let half = rows / 2;
         each(&mut db, tables, &insert("{t}", 0, half));
-        let (undone, kept) = (insert("{t}", rows + 1, 3 * rows), insert("{t}", half + 1, rows));
+        let undone = insert("{t}", rows + 1, 3 * rows);
+        let kept = insert("{t}", half + 1, rows);
         let writes = format!("SAVEPOINT s; {undone}; ROLLBACK TO s; {kept}; UPDATE {{t}} SET v = 0 WHERE id % 2 = 1");
         each(&mut db, tables, &format!("BEGIN; {writes}; DELETE FROM {{t}} WHERE id = 0; COMMIT"));
     });

@@ -53,10 +53,12 @@ fn main() {
     let mut cluster = Cluster::start_with(SETTINGS);
     cluster.tolerate("terminated by signal 9");
     cluster.connect().run(SCHEMA);
-    let (socket, progress) = (cluster.directory().to_owned(), Progress::default());
+    let socket = cluster.directory().to_owned();
+    let progress = Progress::default();
     thread::scope(|scope| {
         for connection in 0..CONNECTIONS {
-            let (socket, progress) = (&socket, &progress);
+            let socket = &socket;
+            let progress = &progress;
             scope.spawn(move || work(socket, progress, connection, seed));
         }
         let director = scope.spawn(|| direct(&mut cluster, &progress, duration, seed)).join();
@@ -67,7 +69,8 @@ fn main() {
         assert!(!cluster.log().contains(symptom), "{symptom}");
     }
     drop(cluster);
-    let (transactions, interruptions) = (progress.transactions.into_inner(), progress.interruptions.into_inner());
+    let transactions = progress.transactions.into_inner();
+    let interruptions = progress.interruptions.into_inner();
     println!("stress run passed: {transactions} transactions, {interruptions} interrupted");
 }
 
@@ -92,7 +95,8 @@ fn direct(cluster: &mut Cluster, progress: &Progress, duration: Duration, seed: 
 /// Cancels and terminates backends and workers for a while.
 fn disturb(cluster: &Cluster, rng: &mut SmallRng, duration: Duration) -> Session {
     let open = || Session::try_open(cluster.directory(), "postgres").map_err(|error| error.to_string());
-    let (mut db, start) = (wait_until(PATIENCE, open), Instant::now());
+    let mut db = wait_until(PATIENCE, open);
+    let start = Instant::now();
     while start.elapsed() < duration {
         let (action, victims) = match rng.random_range(0..100) {
             0 => ("terminate", "backend_type = 'pg_livesample launcher'"),

@@ -7,7 +7,8 @@ use super::*;
 /// Planning and reading go on with shard 0's last sample, while shard 1 gains 1,000 rows and that is noticed.
 #[track_caller]
 fn assert_carries_on(fleet: &Fleet, db: &mut Session, error: &str) {
-    let (before, other) = (db.estimate("SELECT * FROM orders_0 WHERE city < 10"), count(db, "orders_1"));
+    let before = db.estimate("SELECT * FROM orders_0 WHERE city < 10");
+    let other = count(db, "orders_1");
     wait_for_status(db, "orders_0", &format!("state LIKE 'stale%' AND shard_error LIKE '%\"shard0\"%{error}%'"));
     wait_for_status(db, "orders", "state LIKE 'stale%' AND shard_error IS NOT NULL AND shard_age > '1 s'");
     fleet.shards[1].run(&add_orders(1, 1, 1000));

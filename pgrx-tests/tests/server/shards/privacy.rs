@@ -29,7 +29,9 @@ fn assert_sees_nothing(db: &mut Session, code: SqlState) {
 #[test]
 fn rows_are_shown_only_to_those_whose_own_mapping_reads_them() {
     let (fleet, mut owner) = sampled_fleet(&[1000]);
-    let (mut db, mut admin, shard) = (guest(&fleet), fleet.coordinator.connect(), &fleet.shards[0]);
+    let mut db = guest(&fleet);
+    let mut admin = fleet.coordinator.connect();
+    let shard = &fleet.shards[0];
     assert_sees_nothing(&mut db, SqlState::UNDEFINED_OBJECT);
     owner.run("CREATE VIEW owners_orders AS TABLE orders; GRANT SELECT ON owners_orders TO guest");
     assert_eq!(db.estimate(&CORRELATED.replace("orders", "owners_orders")), 50.0);
@@ -64,7 +66,8 @@ fn rows_are_shown_only_to_those_whose_own_mapping_reads_them() {
 #[test]
 fn only_those_whom_postgres_fdw_lets_connect_without_a_password_do() {
     let (fleet, mut owner) = fleet(&[1000], &QUICK);
-    let (mut db, mut admin) = (guest(&fleet), fleet.coordinator.connect());
+    let mut db = guest(&fleet);
+    let mut admin = fleet.coordinator.connect();
     let refused = SqlState::S_R_E_PROHIBITED_SQL_STATEMENT_ATTEMPTED;
     // On its own socket the shard trusts everyone.
     admin.run(&format!(

@@ -49,8 +49,8 @@ fn the_functions_cover_foreign_and_local_partitions() {
 #[test]
 fn values_of_any_kind_and_names_of_any_spelling_come_through() {
     let (fleet, mut db) = fleet(&[0], &QUICK);
-    let (table, columns) =
-        (r#""It's a \ ""table""""#, "t timestamptz, i interval, f float8, a int[], j jsonb, wide text");
+    let table = r#""It's a \ ""table""""#;
+    let columns = "t timestamptz, i interval, f float8, a int[], j jsonb, wide text";
     fleet.shards[0].run(&format!(
         r#"ALTER ROLE app SET datestyle = 'SQL, DMY'; ALTER ROLE app SET extra_float_digits = -3;
            CREATE TABLE {table} ("select" text, {columns}); ALTER TABLE {table} OWNER TO app;

@@ -62,7 +62,8 @@ fn shards_are_fetched_again_after_a_restart_and_a_restore() {
     fleet.coordinator.restart();
     wait_for_status(&mut fleet.connect(), "orders", "state = 'live' AND row_count = 1000");
 
-    let (cluster, mut admin) = (&fleet.coordinator, fleet.coordinator.connect());
+    let cluster = &fleet.coordinator;
+    let mut admin = fleet.coordinator.connect();
     let dump = cluster.write_file("dump.sql", output_of(cluster.program("pg_dump").arg("postgres")));
     admin.run("CREATE DATABASE restored");
     output_of(cluster.program("psql").args(["--no-psqlrc", "--set=ON_ERROR_STOP=1", "restored", "--file"]).arg(dump));

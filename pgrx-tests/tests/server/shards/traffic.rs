@@ -20,7 +20,8 @@ fn rows_travel_only_after_drift_and_only_a_share_of_them() {
 
     let fetches = |db: &mut Session| [0, 1].map(|shard| db.status::<i64>(&format!("orders_{shard}"), "recompressions"));
     wait_for_polls(&meters[0], 10);
-    let (before, quiet) = (fetches(&mut db), wait_for_polls(&meters[0], 3));
+    let before = fetches(&mut db);
+    let quiet = wait_for_polls(&meters[0], 3);
     assert!(quiet.bytes < 500 * quiet.round_trips, "{quiet:?}");
 
     fleet.shards[0].run(&add_orders(0, 1, 300));
@@ -51,6 +52,6 @@ fn planning_sends_nothing_and_a_weighted_sample_about_k_rows() {
         taken();
         assert_near(fresh.estimate("SELECT * FROM orders WHERE city < 8 AND country < 4"), 3600.0);
         let traffic = taken();
-        (traffic.bytes == 0).then_some(()).ok_or(format!("planning caused {traffic:?}"))
+        if traffic.bytes == 0 { Ok(()) } else { Err(format!("planning caused {traffic:?}")) }
     });
 }

@@ -15,7 +15,8 @@ fn draws(rows: &[u32], size: usize, rounds: usize) -> [Vec<Vec<i32>>; 2] {
     for db in shards.iter_mut().chain([&mut db]) {
         db.run(&format!("SELECT setseed(0.5), sample_enable('orders', {size})"));
     }
-    let (mut merged, mut biased) = (Vec::new(), Vec::new());
+    let mut merged = Vec::new();
+    let mut biased = Vec::new();
     for _ in 0..rounds {
         shards.iter_mut().chain([&mut db]).for_each(|db| db.run("SELECT sample_rebuild('orders')"));
         merged.push(sampled_ids(&mut db, "orders"));
