@@ -66,7 +66,7 @@ impl Predicate {
             let targets: Vec<*mut pg_sys::ResTarget> =
                 bare.map_or(Vec::new(), |select| list::pointers(select.targetList).collect());
             match targets[..] {
-                [only] if (*only).name.is_null() => Ok(Predicate { source, raw: (*only).val }),
+                [only] if (*only).name.is_null() && !is_star((*only).val) => Ok(Predicate { source, raw: (*only).val }),
                 _ => Err(not_one_predicate()),
             }
         }
@@ -134,6 +134,19 @@ impl Predicate {
             let analyze = || pg_sys::parse_analyze_fixedparams(statement, self.source, null_mut(), 0, null_mut());
             Plan::new(pointing_into(self.source, analyze), self.source)
         }
+    }
+}
+
+/// A lone `*` is the one target that is no expression. The server's analysis would read a column's name out of it.
+///
+/// # Safety
+/// `target` is a raw parse tree.
+unsafe fn is_star(target: *mut pg_sys::Node) -> bool {
+    // SAFETY: the node is cast by its tag, and its fields are a list of nodes.
+    unsafe {
+        let column = list::downcast::<pg_sys::ColumnRef, _>(target, pg_sys::NodeTag::T_ColumnRef);
+        let first = column.and_then(|column| list::pointers::<pg_sys::Node>(column.fields).next());
+        first.is_some_and(|first| (*first).type_ == pg_sys::NodeTag::T_A_Star)
     }
 }
 

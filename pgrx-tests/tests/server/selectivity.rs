@@ -71,6 +71,7 @@ fn anything_but_one_boolean_expression_is_an_error() {
     for (predicate, code) in [
         ("", SqlState::SYNTAX_ERROR),
         ("v =", SqlState::SYNTAX_ERROR),
+        ("*", SqlState::SYNTAX_ERROR),
         ("true; DROP TABLE t", SqlState::SYNTAX_ERROR),
         ("true) OR (true", SqlState::SYNTAX_ERROR),
         ("true, false", SqlState::SYNTAX_ERROR),
