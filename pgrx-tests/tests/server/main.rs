@@ -14,6 +14,7 @@ mod harmless;
 mod healing;
 mod histories;
 mod large_tables;
+mod layers;
 mod limits;
 mod majors;
 mod manual;
