@@ -10,7 +10,7 @@ pub static USER_FUNCTIONS: GucSetting<bool> = GucSetting::<bool>::new(false);
 static DEFAULT_SIZE: GucSetting<i32> = GucSetting::<i32>::new(4096);
 pub static AUTO: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static RECOMPRESS_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.05);
-static REFILL_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.5);
+pub static REFILL_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.5);
 static MAX_MEMORY_KB: GucSetting<i32> = GucSetting::<i32>::new(128 * 1024);
 static SHARD_POLL_INTERVAL_MS: GucSetting<i32> = GucSetting::<i32>::new(10_000);
 static SHARD_TIMEOUT_MS: GucSetting<i32> = GucSetting::<i32>::new(10_000);
@@ -29,11 +29,6 @@ pub fn default_size() -> usize {
 
 pub fn max_memory() -> usize {
     MAX_MEMORY_KB.get() as usize * 1024
-}
-
-/// Whether deletes have left a sample of this capacity with so few rows that it should be refilled.
-pub fn is_shrunken(sampled: usize, capacity: usize) -> bool {
-    (sampled as f64) < REFILL_THRESHOLD.get() * capacity as f64
 }
 
 pub fn define() {

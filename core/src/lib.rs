@@ -18,6 +18,7 @@ pub mod memo;
 pub mod odd_sketch;
 pub mod olken;
 pub mod packed;
+pub mod policy;
 pub mod prepared;
 pub mod random;
 pub mod sample;

@@ -3,7 +3,7 @@
 use crate::pg::Local;
 use crate::pg::server;
 use crate::shared::Handle;
-use livesample_core::tuning::staleness::{BULK, GRACE, SMALL};
+use livesample_core::tuning::staleness::{BULK, WRITE_TIME_RESOLUTION};
 use livesample_core::writes::WriteCounts;
 
 static BULK_WRITES: Local<u64> = Local::new(0);
@@ -16,17 +16,18 @@ pub fn note_statement(rows_written: u64) {
 /// Writes to shared memory only now and then, as all writers of the table come by here.
 #[inline]
 pub fn note_commit(handle: &Handle, counts: &WriteCounts) {
-    let (entry, now, written) = (handle.entry, server::now(), counts.inserted + counts.updated + counts.deleted);
-    let pause = now - entry.written_at.get();
-    if pause >= GRACE || written >= BULK.min(entry.planned_rows.get() / SMALL).max(2) {
-        entry.steady_since.set(now);
+    let now = server::now();
+    let load = handle.load();
+    let written = counts.inserted + counts.updated + counts.deleted;
+    if load.is_interrupted_by(written, handle.entry.planned_rows.get(), now) {
+        handle.entry.steady_since.set(now);
     }
-    if pause >= GRACE / 8 {
-        entry.written_at.set(now);
+    if now - load.written_at >= WRITE_TIME_RESOLUTION {
+        handle.entry.written_at.set(now);
     }
 }
 
-/// WriteCounts this backend's statements that wrote many rows.
+/// Counts this backend's statements that wrote many rows.
 pub fn bulk_writes() -> u64 {
     BULK_WRITES.get()
 }

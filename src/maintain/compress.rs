@@ -6,7 +6,9 @@ use crate::settings;
 use crate::shared::Handle;
 use livesample_core::odd_sketch::OddSketch;
 use livesample_core::packed::Packed;
+use livesample_core::policy::maintenance::max_drift;
 use livesample_core::sample::{Annotation, SampledRow};
+use livesample_core::tuning::maintenance::REST;
 
 /// False if there is no sample, or no memory for the copy.
 pub fn recompress(relation: &Relation, handle: &Handle) -> bool {
@@ -65,8 +67,7 @@ pub(super) fn may_be_due(handle: &Handle) -> bool {
         return false;
     };
     let changes = handle.sample.version().saturating_sub(entry.measured_version.get());
-    let most = entry.drift.get() + 2.0 * changes as f64 / summary.sampled.max(1) as f64;
-    !handle.sample.is_compressed() || most.min(1.0) > threshold
+    !handle.sample.is_compressed() || max_drift(entry.drift.get(), changes, summary.sampled) > threshold
 }
 
 pub(super) fn keep_current(relation: &Relation, handle: &Handle) {
@@ -80,7 +81,7 @@ pub(super) fn keep_current(relation: &Relation, handle: &Handle) {
     {
         entry.unplanned_drift.set(entry.unplanned_drift.get() + measure.map_or(1.0, |measure| measure.drift));
         if !super::is_own_duty(relation) {
-            entry.compress_after.set(server::now() + super::REST * (server::now() - started));
+            entry.compress_after.set(server::now() + REST * (server::now() - started));
         }
     }
 }

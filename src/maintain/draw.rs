@@ -5,14 +5,12 @@ use crate::pg::{Relation, Snapshot};
 use livesample_core::Random;
 use livesample_core::olken::{self, DrawnTids};
 use livesample_core::sample::Contents;
+use livesample_core::tuning::maintenance::MAX_SCANNED_PAGES;
 use rand::SeedableRng;
-
-/// Up to this many pages, 64 MB, a scan is quick enough to hold writers up for, and gives the exact count.
-pub(super) const SCANNED_PAGES: u32 = 8192;
 
 /// Scans a small table, and probes a large one.
 pub(super) fn draw(pages: &mut impl olken::PageSource, size: usize, rng: &mut Random) -> Option<DrawnTids> {
-    if pages.count() <= SCANNED_PAGES { olken::scan(pages, size, rng) } else { olken::draw(pages, size, rng) }
+    if pages.count() <= MAX_SCANNED_PAGES { olken::scan(pages, size, rng) } else { olken::draw(pages, size, rng) }
 }
 
 /// A sample of what the snapshot sees, for the caller alone.

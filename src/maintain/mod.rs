@@ -8,26 +8,23 @@ mod redraw;
 mod sketches;
 mod verify;
 
-use crate::pg::server::{self, Timestamp};
+use crate::pg::server;
 use crate::pg::{Lock, Relation, transaction};
 use crate::shared::{self, Handle};
 use crate::{rows, settings};
 pub use compress::{drift, recompress};
 pub use draw::{draw_exclusively, draw_privately};
-use livesample_core::sample::Summary;
+pub use livesample_core::policy::maintenance::Reason;
+use livesample_core::policy::maintenance::gain_from_redraw;
+use livesample_core::tuning::maintenance::STARVED_PAUSE;
 pub use plans::{after_write, invalidate_if_outdated};
-pub use redraw::{Reason, redraw};
+pub use redraw::redraw;
 pub use sketches::{count_sketches, sketch_exclusively, sketches_due};
 pub use verify::{has_changed_on_standby, verify};
 
-/// A table rests this many times as long as drawing or compressing it took.
-const REST: Timestamp = 9;
-
 /// Why the sample should be drawn anew, if it should.
 pub fn redraw_reason(handle: &Handle) -> Option<Reason> {
-    let Some(Summary { capacity, sampled, rows, exact, deleted_unsampled, .. }) = handle.sample.summary() else {
-        return Some(Reason::Rebuild);
-    };
+    let Some(summary) = handle.sample.summary() else { return Some(Reason::Rebuild) };
     let standby = handle.entry.standby_look.get() != 0;
     let drawer = handle.entry.drawer.get() as i32;
     let abandoned = drawer != 0 && !server::is_running(drawer);
@@ -35,17 +32,13 @@ pub fn redraw_reason(handle: &Handle) -> Option<Reason> {
         Some(Reason::Rebuild)
     } else if standby {
         None
-    } else if settings::is_shrunken(sampled, capacity) && (deleted_unsampled > 0 || (sampled as u64) < rows) {
-        Some(Reason::Refill)
     } else {
-        (!exact).then_some(Reason::Count)
+        gain_from_redraw(&summary, settings::REFILL_THRESHOLD.get())
     }
 }
 
 /// As [`redraw_reason`], if a worker may start on it now.
 pub fn redraw_due(handle: &Handle) -> Option<Reason> {
-    /// Until memory comes free, another draw only succeeds if the table has shrunk.
-    const STARVED_PAUSE: Timestamp = 60 * server::SECOND;
     let entry = handle.entry;
     let hopeless =
         handle.sample.is_starved() && shared::get().arena.free_bytes() as u64 <= entry.free_when_starved.get();
@@ -58,7 +51,7 @@ pub fn needs_tending(handle: &Handle) -> bool {
     handle.entry.poked.get() != 0
         || redraw_due(handle).is_some_and(|reason| reason != Reason::Count)
         || compress::may_be_due(handle)
-        || plans::are_outdated(handle)
+        || plans::outdated(handle).is_some()
 }
 
 /// Does all that is due but counting, which can take long.

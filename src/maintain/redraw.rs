@@ -1,5 +1,6 @@
 //! Drawing a shared sample anew without holding anyone up. The core crate's `redraw` module has the protocol.
 
+use super::Reason;
 use crate::pg::heap::{self, Heap, Ring};
 use crate::pg::relation::Visit;
 use crate::pg::{Lock, Relation, Snapshot, background, server};
@@ -7,19 +8,13 @@ use crate::rows;
 use crate::shared::{self, Handle};
 use livesample_core::olken;
 use livesample_core::sample::{Cut, Fate};
+use livesample_core::tuning::maintenance::{
+    MAX_CUT_ATTEMPTS, MAX_LOCK_ATTEMPTS, MAX_REDRAW_REST, MAX_SETTLING_ROUNDS, MAX_WAIT_FOR_PREPARED, PAGES_PER_LOCK,
+    PAUSE_AFTER_ERROR, REST,
+};
 use livesample_core::{Random, Tid};
 use rand::SeedableRng;
 use std::time::Duration;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Reason {
-    /// There is no sample, it is in doubt, or the owner asked.
-    Rebuild,
-    /// Deletes have shrunk it.
-    Refill,
-    /// The row count is an estimate, so every page is read.
-    Count,
-}
 
 /// Ends the redraw in shared memory, after an error too. A terminated process leaves its ID in the entry instead.
 struct Claim<'h> {
@@ -45,7 +40,7 @@ impl Drop for Claim<'_> {
 pub fn redraw(handle: &Handle, reason: Reason) -> bool {
     let (entry, started) = (handle.entry, server::now());
     // An error leaves this pause in force.
-    entry.redraw_after.set(started + 2 * server::SECOND);
+    entry.redraw_after.set(started + PAUSE_AFTER_ERROR);
     let had_sample = entry.drawn_at.get() != 0;
     let done = try_redraw(handle, reason).is_some();
     if done {
@@ -59,8 +54,8 @@ pub fn redraw(handle: &Handle, reason: Reason) -> bool {
         entry.free_when_starved.set(shared::get().arena.free_bytes() as u64);
     } else {
         // A count is next where one is wanted, and a table that was only busy can be tried again.
-        let rest = if done && super::redraw_reason(handle) == Some(Reason::Count) { 0 } else { super::REST };
-        entry.redraw_after.set(server::now() + (rest * (server::now() - started)).min(5 * server::SECOND));
+        let rest = if done && super::redraw_reason(handle) == Some(Reason::Count) { 0 } else { REST };
+        entry.redraw_after.set(server::now() + (rest * (server::now() - started)).min(MAX_REDRAW_REST));
     }
     done
 }
@@ -110,7 +105,7 @@ fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
 
     // The snapshot, still held, keeps the versions that lead from a drawn row to its latest from being pruned.
     let deadline = server::now() + MAX_WAIT_FOR_PREPARED;
-    for round in 1..=SETTLING_ROUNDS {
+    for round in 1..=MAX_SETTLING_ROUNDS {
         shared::get().commits.drain();
         shared::get().prepared.drain(handle.key, deadline);
         if !rows::settle(&relation, handle).any_moved && round >= 2 {
@@ -120,12 +115,6 @@ fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
     Some(())
 }
 
-/// A transaction manager commits within milliseconds of preparing. One that has not by then may take days.
-const MAX_WAIT_FOR_PREPARED: server::Timestamp = server::SECOND / 2;
-
-/// Each round ends with the hottest rows in their writers' hands, so more than the two that are needed are rare. What is left is verified later.
-const SETTLING_ROUNDS: usize = 10;
-
 /// Nothing is known of a transaction that was prepared before the server started, except that it will spoil the sample.
 fn await_recovered_writers(relation: &Relation) {
     let prepared = &shared::get().prepared;
@@ -134,12 +123,10 @@ fn await_recovered_writers(relation: &Relation) {
     }
 }
 
-/// Has `begin` take a snapshot that sees only confirmed commits. One is visible but unconfirmed for microseconds, unless
-/// its process has just lost the processor.
+/// Has `begin` take a snapshot that sees only confirmed commits.
 pub(super) fn cut<C>(begin: impl Fn(&mut dyn FnMut() -> Option<Snapshot>) -> Option<C>) -> Option<C> {
-    const ATTEMPTS: usize = 500;
     let shared = shared::get();
-    for _ in 0..ATTEMPTS {
+    for _ in 0..MAX_CUT_ATTEMPTS {
         shared.prepared.resolve_ended();
         let mut overtaken = false;
         let cut = begin(&mut || {
@@ -169,10 +156,6 @@ pub(super) struct Yielding<'a> {
 }
 
 impl<'a> Yielding<'a> {
-    const PAGES_PER_LOCK: u32 = 128;
-    /// How often to try for the lock, at intervals of 50 ms, before giving the draw up.
-    const ATTEMPTS: usize = 40;
-
     pub fn new(handle: &'a Handle, relation: Relation, snapshot: &'a Snapshot) -> Self {
         let (filenode, count, max_rows) = (relation.filenode(), relation.blocks(), heap::max_rows(&relation));
         let (relation, ring) = (Some(relation), Ring::default());
@@ -181,7 +164,7 @@ impl<'a> Yielding<'a> {
 
     fn relock(&mut self) -> Option<()> {
         self.relation = None;
-        for _ in 0..Self::ATTEMPTS {
+        for _ in 0..MAX_LOCK_ATTEMPTS {
             if shared::signals::must_leave() {
                 return None;
             }
@@ -209,7 +192,7 @@ impl olken::PageSource for Yielding<'_> {
 
     fn visible(&mut self, page: u32) -> Option<&[u16]> {
         self.read += 1;
-        if self.read.is_multiple_of(Self::PAGES_PER_LOCK) {
+        if self.read.is_multiple_of(PAGES_PER_LOCK) {
             self.handle.entry.progress.set(f64::from(page) / f64::from(self.count));
             self.relock()?;
         }

@@ -1,6 +1,5 @@
 //! Filling sketches from the heap.
 
-use super::draw::SCANNED_PAGES;
 use super::redraw::{self, Yielding};
 use crate::pg::hash::Fingerprinter;
 use crate::pg::heap::{Heap, Pages};
@@ -11,6 +10,7 @@ use crate::shared::Handle;
 use livesample_core::Tid;
 use livesample_core::olken::PageSource as _;
 use livesample_core::sketch::{Sketch, Sketches};
+use livesample_core::tuning::maintenance::{MAX_SCANNED_PAGES, PAUSE_AFTER_ERROR, REST};
 
 fn add_page(relation: &Relation, page: u32, offsets: &[u16], columns: &[Attno], sketches: &mut [Sketch]) {
     let heap = Heap::new(relation);
@@ -31,7 +31,7 @@ fn add_page(relation: &Relation, page: u32, offsets: &[u16], columns: &[Attno], 
 /// table is left to the worker unless `however_large`.
 pub fn sketch_exclusively(relation: &Relation, however_large: bool) -> Sketches {
     let columns = sketched_columns(relation);
-    let counted = (!columns.is_empty() && (however_large || relation.blocks() <= SCANNED_PAGES)).then(|| {
+    let counted = (!columns.is_empty() && (however_large || relation.blocks() <= MAX_SCANNED_PAGES)).then(|| {
         let (snapshot, mut sketches) = (Snapshot::newest(), vec![Sketch::default(); columns.len()]);
         let mut pages = Pages::new(relation, &snapshot);
         for page in 0..pages.count() {
@@ -69,9 +69,9 @@ pub fn sketches_due(handle: &Handle) -> bool {
 pub fn count_sketches(handle: &Handle) {
     let started = server::now();
     // An error leaves this pause in force.
-    handle.entry.sketch_after.set(started + 2 * server::SECOND);
+    handle.entry.sketch_after.set(started + PAUSE_AFTER_ERROR);
     try_count(handle);
-    handle.entry.sketch_after.set(server::now() + super::REST * (server::now() - started));
+    handle.entry.sketch_after.set(server::now() + REST * (server::now() - started));
 }
 
 fn try_count(handle: &Handle) -> Option<()> {

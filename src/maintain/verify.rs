@@ -5,6 +5,7 @@ use crate::pg::heap::{Heap, Ring};
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{Relation, Snapshot, entry};
 use crate::shared::Handle;
+use livesample_core::policy::maintenance::watched_pages;
 use livesample_core::sample::Fate;
 use std::hash::{Hash, Hasher};
 
@@ -36,12 +37,12 @@ pub fn verify(relation: &Relation, handle: &Handle, deadline: Timestamp) {
 
 /// A hash, never 0, of which rows are visible on the last pages and on some spread over the rest.
 pub(super) fn look(relation: &Relation, snapshot: &Snapshot) -> u64 {
-    const LAST: u32 = 64;
-    const SPREAD: u32 = 448;
-    let (blocks, heap) = (relation.blocks(), Heap::new(relation).through(Ring::default()));
-    let (tail, mut offsets, mut hasher) = (blocks.saturating_sub(LAST), Vec::new(), rustc_hash::FxHasher::default());
+    let heap = Heap::new(relation).through(Ring::default());
+    let blocks = relation.blocks();
+    let mut offsets = Vec::new();
+    let mut hasher = rustc_hash::FxHasher::default();
     (blocks, relation.filenode()).hash(&mut hasher);
-    for block in (0..tail).step_by(tail.div_ceil(SPREAD).max(1) as usize).chain(tail..blocks) {
+    for block in watched_pages(blocks) {
         heap.visible(block, snapshot, &mut offsets);
         offsets.hash(&mut hasher);
     }

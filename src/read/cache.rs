@@ -1,6 +1,6 @@
 //! A backend's copies of the samples that it has read lately, so that it only reads again what has changed.
 
-use super::age::{Age, GRACE};
+use super::age::{Age, age_of};
 use super::{Columns, Live, Part, Sampled};
 use crate::capture;
 use crate::pg::server::Timestamp;
@@ -11,6 +11,7 @@ use livesample_core::Tid;
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::Packed;
 use livesample_core::sample::{Remote, SampledRow};
+use livesample_core::tuning::staleness::GRACE;
 use livesample_core::writes::WriteCounts;
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
@@ -102,7 +103,7 @@ fn whole(relation: &Relation, live: &Live, may_lag: bool) -> Option<Rc<Columns>>
         return live.fetched(relation).map(|packed| Rc::new(Columns::of_all(&packed)));
     }
     let own = capture::with_writes(relation.oid(), |writes| (capture::revision(), *writes.counts()));
-    let (version, now) = ((live.handle.sample.version(), own), Age::of([live]));
+    let (version, now) = ((live.handle.sample.version(), own), age_of([live]));
     with_cached(relation.oid(), live.handle.id, |cached| {
         let may_lag = may_lag && now.at < cached.busy_until;
         if !cached.current.as_ref().is_some_and(|(known, then, _)| *known == version || may_lag && then.holds_at(&now))

@@ -8,6 +8,7 @@ use crate::pg::{Lock, Relation, Snapshot, catalog, transaction};
 use crate::shards::{self, Counts, Needed, Reader};
 use crate::{capture, maintain, registration, settings};
 use livesample_core::distributed::Census;
+use livesample_core::policy::maintenance::is_shrunken;
 use livesample_core::random::{self, Random, Stratum};
 use livesample_core::sample::SampledRow;
 use livesample_core::sketch::Sketch;
@@ -105,7 +106,7 @@ fn of_member(member: &Relation, live: Option<Live>, size: usize, snapshot: &Snap
         let whole = sample.rows.len() as u64 >= sample.population;
         // An old snapshot would lack the rows that have changed since, and those are no random choice.
         let seen = |row: &SampledRow| Heap::new(member).fetch(row.tid, snapshot).is_some();
-        (whole || !settings::is_shrunken(sample.rows.len(), size))
+        (whole || !is_shrunken(sample.rows.len(), size, settings::REFILL_THRESHOLD.get()))
             && (!transaction::keeps_its_snapshot() || sample.rows.iter().all(seen))
     };
     live.and_then(|live| live.sampled(member)).filter(fit).unwrap_or_else(|| {

@@ -12,7 +12,7 @@ pub use crate::rows::{fetch, place};
 use crate::shards::copy::Permitted;
 use crate::shared::{self, Handle};
 use crate::{capture, maintain};
-pub use age::Age;
+pub use age::{Age, age_of};
 pub use cache::{columns_of, current, fetched, forget, recent};
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::Packed;

@@ -4,6 +4,7 @@ use super::pack::pack;
 use crate::pg::{Relation, Snapshot, server, snapshot};
 use crate::shared::Handle;
 use livesample_core::sample::{Annotation, Contents, SampledRow};
+use livesample_core::tuning::maintenance::COMPRESSION_RETRY;
 use rustc_hash::FxHashMap;
 
 /// A compressed copy that is not in shared memory yet.
@@ -41,11 +42,9 @@ impl Compressed {
 }
 
 fn store(handle: &Handle, bytes: &[u8], rows: &[Annotation]) -> bool {
-    /// How long to wait for memory to come free.
-    const RETRY: server::Timestamp = 30 * server::SECOND;
     let (entry, stored) = (handle.entry, handle.sample.store_compressed(bytes, rows));
     entry.compressed_at.set(if stored { server::now() } else { 0 });
-    entry.compress_after.set(if stored { 0 } else { server::now() + RETRY });
+    entry.compress_after.set(if stored { 0 } else { server::now() + COMPRESSION_RETRY });
     entry.drift.set(if stored { 0.0 } else { 1.0 });
     entry.measured_version.set(handle.sample.version());
     stored

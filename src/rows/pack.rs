@@ -7,12 +7,7 @@ use crate::pg::{Relation, Snapshot, Value, memory};
 use livesample_core::odd_sketch::RowHash;
 use livesample_core::packed::{self, ColumnBuilder, Packed, PackedColumn, PackedValue};
 use livesample_core::sample::SampledRow;
-
-/// Columns beyond these are read from the table when they are needed.
-const MOST_COLUMNS: usize = 200;
-/// So are values beyond a column's share of so many bytes a row.
-const BYTES_PER_ROW: usize = 1024;
-const MOST_BYTES: usize = 64 << 20;
+use livesample_core::tuning::maintenance::{MAX_PACKED_BYTES, MAX_PACKED_BYTES_PER_ROW, MAX_PACKED_COLUMNS};
 
 /// Shows `visit` the values of each of these rows that the snapshot sees, and returns those rows with their hashes.
 fn read(
@@ -58,8 +53,8 @@ pub fn pack(
     snapshot: &Snapshot,
 ) -> (Packed, Vec<SampledRow>) {
     let mut attributes = analyzed(relation);
-    attributes.truncate(MOST_COLUMNS);
-    let share = (capacity * BYTES_PER_ROW).min(MOST_BYTES) / attributes.len().max(1);
+    attributes.truncate(MAX_PACKED_COLUMNS);
+    let share = (capacity * MAX_PACKED_BYTES_PER_ROW).min(MAX_PACKED_BYTES) / attributes.len().max(1);
     let mut builders: Vec<(ColumnBuilder, u64)> = attributes.iter().map(|_| Default::default()).collect();
     let found = read(relation, rows, snapshot, |position, image| {
         let Some((builder, absent_bytes)) = builders.get_mut(position) else { return };

@@ -4,6 +4,7 @@ use crate::pg::shmem::Region;
 use crate::pg::transaction::Xid;
 use crate::pg::{background, server};
 use livesample_core::Word;
+use livesample_core::tuning::maintenance::MAX_WAIT_FOR_COMMITS;
 use std::sync::atomic::{Ordering, fence};
 use std::time::Duration;
 
@@ -15,9 +16,6 @@ struct Marker(Word);
 pub struct Commits(&'static [Marker]);
 
 impl Commits {
-    /// A commit that takes longer, such as one whose synchronous standby is gone, is left to verification.
-    const PATIENCE: server::Timestamp = server::SECOND;
-
     pub fn bytes() -> usize {
         server::max_backends() * size_of::<Marker>()
     }
@@ -44,7 +42,7 @@ impl Commits {
     pub fn drain(&self) {
         fence(Ordering::SeqCst);
         let begun: Vec<(&Word, u64)> = self.0.iter().map(|marker| (&marker.0, marker.0.get())).collect();
-        let deadline = server::now() + Self::PATIENCE;
+        let deadline = server::now() + MAX_WAIT_FOR_COMMITS;
         while begun.iter().any(|&(marker, xid)| xid != 0 && marker.get() == xid) && server::now() < deadline {
             background::sleep(Duration::from_millis(1));
         }

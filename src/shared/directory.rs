@@ -139,6 +139,11 @@ impl Handle {
         if self.is_shard() { Some(self.entry.shard_rows.get()) } else { self.sample.rows() }
     }
 
+    #[inline]
+    pub fn load(&self) -> Load {
+        Load { written_at: self.entry.written_at.get(), steady_since: self.entry.steady_since.get() }
+    }
+
     /// Records that the sample has just been drawn, from this file.
     pub fn note_draw(&self, filenode: u32) {
         self.entry.filenode.set(filenode.into());

@@ -4,17 +4,13 @@ use super::{Job, Order};
 use crate::error::Error;
 use crate::maintain::{self, Reason};
 use crate::pg::relation::{Kind, Visit};
-use crate::pg::server::{self, SECOND, Timestamp};
+use crate::pg::server;
 use crate::pg::{Lock, Oid, Relation, background, catalog, entry, transaction};
 use crate::registration::{self, Registration, markers};
 use crate::shared::signals::{Outcome, enter_database, must_leave};
 use crate::shared::{self, Handle, Key};
+use livesample_core::tuning::maintenance::{MAX_STANDBY_LOOKING_TIME, MAX_VERIFICATION_TIME};
 use rustc_hash::FxHashSet;
-
-/// The time that one check spends on looking rows up: all of a few samples if they are cached, a few rows if they are not.
-const VERIFICATION: Timestamp = SECOND / 100;
-/// And on a standby, on looking whether tables have changed.
-const STANDBY_LOOKING: Timestamp = SECOND / 5;
 
 pub fn main(order: u64) {
     let (Order { database, job, lane }, shared) = (Order::decode(order), shared::get());
@@ -129,7 +125,7 @@ fn adopt(oid: Oid) -> Adoption {
 
 fn check(mut handles: Vec<Handle>) {
     let standby = server::is_standby();
-    let deadline = server::now() + if standby { STANDBY_LOOKING } else { VERIFICATION };
+    let deadline = server::now() + if standby { MAX_STANDBY_LOOKING_TIME } else { MAX_VERIFICATION_TIME };
     handles.sort_by_key(|handle| handle.entry.verified_at.get());
     for (turn, handle) in handles.iter().filter(|handle| handle.sample.is_live()).enumerate() {
         if turn > 0 && server::now() > deadline {

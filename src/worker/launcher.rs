@@ -4,26 +4,27 @@ use super::{Job, Order};
 use crate::error::Error;
 use crate::maintain::{self, Reason};
 use crate::pg::background::{self, Worker};
-use crate::pg::server::{self, SECOND, Timestamp};
+use crate::pg::server::{self, Timestamp};
 use crate::pg::{catalog, entry, transaction};
 use crate::shared::signals::{LANES, Outcome};
 use crate::shared::{self, Handle};
+use livesample_core::policy::maintenance::pause_after_check;
+use livesample_core::tuning::maintenance::MIN_TEND_INTERVAL;
 use rustc_hash::FxHashMap;
 use std::time::Duration;
 
-/// The least time between two rounds of tending a database.
-const TICK: Timestamp = SECOND;
-/// The least time between two checks of a database.
-const CHECK_INTERVAL: Timestamp = 3 * SECOND;
-/// With many databases checks are rarer, so that they take about a twentieth of one core at most.
-const CHECK_REST: Timestamp = 20;
-/// What a check takes. A worker that takes longer has been tending.
-const CHECK_TIME: Timestamp = SECOND / 50;
+/// Moves on whenever a database that has been checked may need another check.
+#[derive(Clone, Copy, PartialEq)]
+struct Progress {
+    survey: u64,
+    /// On a standby, the replay position.
+    replayed: u64,
+}
 
 #[derive(Default)]
 struct Database {
-    /// The value of the survey signal, and on a standby the replay position, when it was last checked in full.
-    checked: Option<(u64, u64)>,
+    /// How things stood when it was last checked in full.
+    checked: Option<Progress>,
     check_after: Timestamp,
     tend_after: Timestamp,
     count_after: Timestamp,
@@ -34,7 +35,7 @@ struct Running {
     worker: Worker,
     order: Order,
     started: Timestamp,
-    state: (u64, u64),
+    state: Progress,
 }
 
 #[derive(Default)]
@@ -54,7 +55,7 @@ pub fn main(_: u64) {
         }) {
             entry::log(&Error::note(message));
         }
-        background::sleep(Duration::from_micros(TICK as u64 / 2));
+        background::sleep(Duration::from_micros(MIN_TEND_INTERVAL as u64 / 2));
     }
 }
 
@@ -87,7 +88,7 @@ impl Launcher {
     }
 
     fn reap(&mut self) {
-        let (now, count) = (server::now(), self.databases.len() as Timestamp);
+        let (now, count) = (server::now(), self.databases.len());
         for Running { order, started, state, .. } in
             self.lanes.iter_mut().filter_map(|lane| lane.take_if(|run| run.worker.has_ended()))
         {
@@ -97,16 +98,18 @@ impl Launcher {
                 .get_mut(&order.database)
                 .filter(|_| order.job == Job::Check && outcome != Outcome::Interrupted)
             {
-                let rest = CHECK_REST * count * (now - started).min(CHECK_TIME);
                 database.checked = (outcome == Outcome::Complete).then_some(state);
-                database.check_after = now + rest.max(CHECK_INTERVAL);
+                database.check_after = now + pause_after_check(now - started, count);
             }
         }
     }
 
     fn serve(&mut self, oid: u32, entries: &[Handle]) {
         let (now, standby) = (server::now(), server::is_standby());
-        let state = (shared::get().signals.survey.get(), if standby { server::replayed() } else { 0 });
+        let state = Progress {
+            survey: shared::get().signals.survey.get(),
+            replayed: if standby { server::replayed() } else { 0 },
+        };
         let served = || entries.iter().filter(|handle| handle.is_served());
         let database = self.databases.entry(oid).or_default();
         if entries.iter().any(Handle::is_shard) && database.poller.as_ref().is_none_or(Worker::has_ended) {
@@ -127,16 +130,16 @@ impl Launcher {
                 .any(|handle| maintain::redraw_due(handle) == Some(Reason::Count) || maintain::sketches_due(handle));
         let (tending, counting) = self.lanes.split_at_mut(LANES - 1);
         if job.is_some_and(|job| launch(tending, 0, oid, job, state)) {
-            database.tend_after = now + TICK;
+            database.tend_after = now + MIN_TEND_INTERVAL;
         }
         if count && launch(counting, LANES - 1, oid, Job::Count, state) {
-            database.count_after = now + TICK;
+            database.count_after = now + MIN_TEND_INTERVAL;
         }
     }
 }
 
 /// Starts a worker in one of these lanes, if one is free and none is in that database.
-fn launch(lanes: &mut [Option<Running>], first_lane: usize, database: u32, job: Job, state: (u64, u64)) -> bool {
+fn launch(lanes: &mut [Option<Running>], first_lane: usize, database: u32, job: Job, state: Progress) -> bool {
     let busy = lanes.iter().flatten().any(|running| running.order.database == database);
     let Some(free) = lanes.iter().position(Option::is_none).filter(|_| !busy) else { return false };
     let order = Order { database, job, lane: first_lane + free };

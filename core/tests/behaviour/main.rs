@@ -17,6 +17,7 @@ mod memory;
 mod odd_sketch;
 mod olken;
 mod packed;
+mod policy;
 mod sketch;
 mod state_file;
 mod uniformity;

@@ -59,7 +59,7 @@ fn with_cached<R>(table: Oid, added_bytes: usize, body: impl FnOnce(&mut Cached)
 
 impl Subject {
     fn age(&self) -> Age {
-        Age::of(self.members.iter().map(|member| &member.live))
+        read::age_of(self.members.iter().map(|member| &member.live))
     }
 
     pub fn cached(&self) -> Option<Rc<Statistics>> {
@@ -176,7 +176,7 @@ pub fn width(table: Oid, live: &Live, column: Attno, is_allowed: impl FnOnce() -
     let relation = Relation::open(table, Lock::Held)?;
     let attribute =
         relation.attribute(column).filter(|attribute| attribute.kind.has_variable_length() && is_allowed())?;
-    let age = Age::of([live]);
+    let age = read::age_of([live]);
     let known = with_cached(table, 0, |cached| cached.widths.get(&column).copied())
         .filter(|(then, _)| then.statistics_hold_at(&age));
     known.map(|(_, width)| width).unwrap_or_else(|| {

@@ -1,0 +1,5 @@
+//! The rules for when a sample, or what was learned from it, is out of date. Their constants are in [`crate::tuning`].
+
+pub mod invalidation;
+pub mod maintenance;
+pub mod staleness;
