@@ -14,7 +14,7 @@ pub fn install() {
     shared::install();
     transaction::install(on_transaction);
     pg::capture::install::<Capture>();
-    utility::install(utility::Listener {
+    utility::install(utility::UtilityListener {
         changed: ddl::changed,
         starting: ddl::starting,
         finished: ddl::finished,

@@ -78,7 +78,8 @@ pub fn restricted_to<R>(role: Oid, body: impl FnOnce() -> R) -> R {
 }
 
 fn as_role<R>(role: Oid, restrictions: u32, body: impl FnOnce() -> R) -> R {
-    let (mut user, mut context) = (Oid::INVALID, 0);
+    let mut user = Oid::INVALID;
+    let mut context = 0;
     // SAFETY: the user is put back here, or after an error by the abort.
     unsafe {
         pg_sys::GetUserIdAndSecContext(&mut user, &mut context);

@@ -1,7 +1,7 @@
 //! The states of aggregates, which SQL knows as `internal`.
 
 use super::array::Array;
-use super::call::{Argument, Call, Returned};
+use super::call::{Argument, Call, IntoDatum};
 use super::value::Type;
 use super::{Value, memory, version};
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -81,10 +81,9 @@ impl Kept {
     }
 }
 
-impl<T> Returned for State<T> {
-    fn into_value(self) -> Value<'static> {
-        // SAFETY: the state is in a memory context of the server's.
-        unsafe { Value::new(self.0.into(), false) }
+impl<T> IntoDatum for State<T> {
+    fn into_datum(self) -> Option<Datum> {
+        Some(self.0.into())
     }
 }
 
@@ -110,13 +109,13 @@ pub struct Serialized {
     pub numbers: Vec<f64>,
 }
 
-impl Returned for Serialized {
-    fn into_value(self) -> Value<'static> {
+impl IntoDatum for Serialized {
+    fn into_datum(self) -> Option<Datum> {
         // SAFETY: an array starts with its length, and the bytes are copied into the current memory context.
         unsafe {
             let array = std::slice::from_raw_parts(self.values.0.cast::<u8>(), pgrx::varsize(self.values.0.cast()));
             let bytes = [array, bytemuck::cast_slice(&self.numbers)].concat();
-            Value::new(pg_sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as i32).into(), false)
+            Some(pg_sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as i32).into())
         }
     }
 }

@@ -1,13 +1,12 @@
 //! Arrays of any type.
 
 use super::Value;
-use super::call::{Argument, Returned};
+use super::call::{Argument, IntoDatum};
 use super::value::Type;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ptr::null_mut;
 
 /// An array that is not TOASTed, and lasts as long as the memory context that it was made in.
-#[derive(Clone, Copy)]
 pub struct Array(pub(super) *mut pg_sys::ArrayType);
 
 impl Array {
@@ -15,8 +14,13 @@ impl Array {
     pub fn of<'a>(element: &Type, values: impl IntoIterator<Item = Value<'a>>) -> Array {
         let (mut datums, mut nulls): (Vec<Datum>, Vec<bool>) =
             values.into_iter().map(|value| (value.datum, value.null)).unzip();
-        let (mut count, mut length, mut by_value, mut alignment) = (datums.len() as i32, 0, false, 0);
-        let (datums, nulls, oid) = (datums.as_mut_ptr(), nulls.as_mut_ptr(), element.oid);
+        let mut count = datums.len() as i32;
+        let mut length = 0;
+        let mut by_value = false;
+        let mut alignment = 0;
+        let datums = datums.as_mut_ptr();
+        let nulls = nulls.as_mut_ptr();
+        let oid = element.oid;
         // SAFETY: there are `count` values and flags, in one dimension.
         Array(unsafe {
             pg_sys::get_typlenbyvalalign(oid, &mut length, &mut by_value, &mut alignment);
@@ -24,15 +28,26 @@ impl Array {
         })
     }
 
-    pub fn element(self) -> Type {
+    pub fn element(&self) -> Type {
         // SAFETY: the array is whole.
         Type::by_oid(unsafe { (*self.0).elemtype })
     }
 
     /// The elements of all dimensions.
-    pub fn values(self) -> Vec<Value<'static>> {
-        let (mut length, mut by_value, mut alignment) = (0, false, 0);
-        let (mut datums, mut nulls, mut count) = (null_mut(), null_mut(), 0);
+    pub fn values(&self) -> Vec<Value<'_>> {
+        // SAFETY: they are only lent out for as long as the array.
+        unsafe { self.values_for() }
+    }
+
+    /// # Safety
+    /// The array's memory lasts for `'a`.
+    pub(super) unsafe fn values_for<'a>(&self) -> Vec<Value<'a>> {
+        let mut length = 0;
+        let mut by_value = false;
+        let mut alignment = 0;
+        let mut datums = null_mut();
+        let mut nulls = null_mut();
+        let mut count = 0;
         // SAFETY: the array is taken apart by its own type, into `count` values and flags.
         unsafe {
             let oid = (*self.0).elemtype;
@@ -66,9 +81,8 @@ impl Argument for Array {
     }
 }
 
-impl Returned for Array {
-    fn into_value(self) -> Value<'static> {
-        // SAFETY: the array is in a memory context of the server's.
-        unsafe { Value::new(self.0.into(), false) }
+impl IntoDatum for Array {
+    fn into_datum(self) -> Option<Datum> {
+        Some(self.0.into())
     }
 }

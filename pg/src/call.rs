@@ -1,7 +1,8 @@
 //! Functions that SQL calls: their arguments and results.
 
 use super::server::Timestamp;
-use super::{Value, text, version};
+use super::value::{AsValue, Type};
+use super::{OwnedValue, Value, text, version};
 use crate::error::{Code, Error};
 use pgrx::pg_sys::{self, Datum, Oid};
 
@@ -9,12 +10,12 @@ use pgrx::pg_sys::{self, Datum, Oid};
 #[repr(transparent)]
 pub struct Info(pub(super) pg_sys::FunctionCallInfo);
 
-pub fn dispatch<R: Returned>(info: Info, function: impl FnOnce(&mut Call) -> crate::error::Result<R>) -> Datum {
+pub fn dispatch<R: IntoDatum>(info: Info, function: impl FnOnce(&mut Call) -> crate::error::Result<R>) -> Datum {
     super::entry::enter(|| {
-        let result = function(&mut Call(info.0))?.into_value();
+        let result = function(&mut Call(info.0))?.into_datum();
         // SAFETY: the description lasts for the call.
-        unsafe { (*info.0).isnull = result.null };
-        Ok(result.datum)
+        unsafe { (*info.0).isnull = result.is_none() };
+        Ok(result.unwrap_or(Datum::null()))
     })
 }
 
@@ -110,13 +111,13 @@ pub struct Rows {
 
 impl Rows {
     /// Adds a row. The SQL in use may be of an older release, which declares only the first of the values.
-    pub fn push<'a>(&mut self, values: impl IntoIterator<Item = Value<'a>>) {
+    pub fn push(&mut self, values: impl IntoIterator<Item = impl AsValue>) {
+        let values: Vec<_> = values.into_iter().collect();
         // SAFETY: there is a value for each column, and the store copies them.
         unsafe {
-            let values =
-                values.into_iter().chain(std::iter::repeat(Value::NULL)).take((*self.descriptor).natts as usize);
+            let values = values.iter().map(AsValue::as_value).chain(std::iter::repeat(Value::NULL));
             let (mut datums, mut nulls): (Vec<Datum>, Vec<bool>) =
-                values.map(|value| (value.datum, value.null)).unzip();
+                values.take((*self.descriptor).natts as usize).map(|value| (value.datum, value.null)).unzip();
             pg_sys::tuplestore_putvalues(self.store, self.descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
         }
     }
@@ -189,39 +190,60 @@ impl Argument for Interval {
 /// A `timestamptz`.
 pub struct Time(pub Timestamp);
 
-pub trait Returned {
-    /// The value, in the current memory context.
-    fn into_value(self) -> Value<'static>;
+/// What a function can return.
+pub trait IntoDatum {
+    /// In the current memory context, or `None` for NULL. Safe code can do nothing with a datum but hand it back.
+    fn into_datum(self) -> Option<Datum>;
+}
+
+impl<T: IntoDatum> IntoDatum for Option<T> {
+    #[inline]
+    fn into_datum(self) -> Option<Datum> {
+        self?.into_datum()
+    }
+}
+
+/// What can be a column of a returned row.
+pub trait Returned: IntoDatum + Sized {
+    const TYPE: Oid;
+
+    fn into_value(self) -> OwnedValue {
+        // SAFETY: the datum is a word, or was just allocated in the current memory context, and is copied at once.
+        let value = self.into_datum().map_or(Value::NULL, |datum| unsafe { Value::new(datum, false) });
+        Type::by_oid(Self::TYPE).copy(value)
+    }
+}
+
+impl<T: Returned> Returned for Option<T> {
+    const TYPE: Oid = T::TYPE;
 }
 
 macro_rules! returned {
-    ($($type:ty => |$value:pat_param| $datum:expr;)*) => {$(
-        impl Returned for $type {
-            fn into_value(self) -> Value<'static> {
+    ($($type:ty as $oid:ident => |$value:pat_param| $datum:expr;)*) => {$(
+        impl IntoDatum for $type {
+            #[inline]
+            fn into_datum(self) -> Option<Datum> {
                 let $value = self;
-                // SAFETY: the datum is a word, or was just allocated in the current memory context.
-                unsafe { Value::new(Datum::from($datum), false) }
+                Some(Datum::from($datum))
             }
+        }
+
+        impl Returned for $type {
+            const TYPE: Oid = pg_sys::$oid;
         }
     )*};
 }
 
 returned! {
-    () => |()| 0usize;
-    bool => |value| value;
-    i32 => |value| value;
-    i64 => |value| value;
-    f64 => |value| value.to_bits();
-    Oid => |value| value;
-    Time => |Time(value)| value;
-    Interval => |Interval(time)| super::memory::palloc(pg_sys::Interval { time, day: 0, month: 0 });
-    &str => |value| pg_sys::cstring_to_text(text::to_server(value));
-}
-
-impl<T: Returned> Returned for Option<T> {
-    fn into_value(self) -> Value<'static> {
-        self.map_or(Value::NULL, T::into_value)
-    }
+    () as VOIDOID => |()| 0usize;
+    bool as BOOLOID => |value| value;
+    i32 as INT4OID => |value| value;
+    i64 as INT8OID => |value| value;
+    f64 as FLOAT8OID => |value| value.to_bits();
+    Oid as OIDOID => |value| value;
+    Time as TIMESTAMPTZOID => |Time(value)| value;
+    Interval as INTERVALOID => |Interval(time)| super::memory::palloc(pg_sys::Interval { time, day: 0, month: 0 });
+    &str as TEXTOID => |value| text::to_text(value);
 }
 
 fn columns_changed(table: &str) -> Error {

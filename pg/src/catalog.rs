@@ -9,15 +9,15 @@ use std::ptr::null_mut;
 
 /// An index of a catalog, its first column, and the OID to look for there.
 #[derive(Clone, Copy)]
-struct Key {
+struct IndexKey {
     index: Oid,
     column: Attno,
     value: Oid,
 }
 
-impl Key {
-    fn new((index, column): (u32, u32), value: Oid) -> Key {
-        Key { index: index.into(), column: column as Attno, value }
+impl IndexKey {
+    fn new((index, column): (u32, u32), value: Oid) -> IndexKey {
+        IndexKey { index: index.into(), column: column as Attno, value }
     }
 }
 
@@ -27,15 +27,17 @@ impl Key {
 /// `T` is the fixed part of the catalog's rows, and `key` names an index whose first column is that OID column.
 unsafe fn scan<T, R>(
     catalog: Oid,
-    key: Option<Key>,
+    key: Option<IndexKey>,
     mut read: impl FnMut(&T, &dyn Fn(u32) -> Option<pg_sys::Datum>) -> Option<R>,
 ) -> Vec<R> {
-    let (mut found, mut scan_key) = (Vec::new(), pg_sys::ScanKeyData::default());
+    let mut found = Vec::new();
+    let mut scan_key = pg_sys::ScanKeyData::default();
     // SAFETY: as the caller promises; a tuple is only used before the next is fetched.
     unsafe {
         let relation = pg_sys::table_open(catalog, Lock::AccessShare as c_int);
-        if let Some(Key { column, value, .. }) = key {
-            let (equal, function) = (pg_sys::BTEqualStrategyNumber as u16, pg_sys::F_OIDEQ.into());
+        if let Some(IndexKey { column, value, .. }) = key {
+            let equal = pg_sys::BTEqualStrategyNumber as u16;
+            let function = pg_sys::F_OIDEQ.into();
             pg_sys::ScanKeyInit(&mut scan_key, column, equal, function, value.into());
         }
         let index = key.map_or(Oid::INVALID, |key| key.index);
@@ -59,27 +61,27 @@ pub(super) const EXTENSION: &str = "pg_livesample";
 
 /// Where the extension is in this database.
 #[derive(Clone, Copy)]
-pub struct Extension {
+pub struct InstalledExtension {
     pub oid: Oid,
     pub schema: Oid,
 }
 
-pub fn extension() -> Option<Extension> {
+pub fn extension() -> Option<InstalledExtension> {
     // SAFETY: the row type is this catalog's, and a name ends in a NUL.
     unsafe {
         let read = |row: &pg_sys::FormData_pg_extension, _: &dyn Fn(u32) -> _| {
             let ours = text::from_server(row.extname.data.as_ptr())? == EXTENSION;
-            ours.then_some(Extension { oid: row.oid, schema: row.extnamespace })
+            ours.then_some(InstalledExtension { oid: row.oid, schema: row.extnamespace })
         };
         scan(pg_sys::ExtensionRelationId, None, read).pop()
     }
 }
 
-impl Extension {
+impl InstalledExtension {
     /// Its functions of these names.
     pub fn functions(self, names: &[&str]) -> Vec<Oid> {
-        let key = Key::new(depend::BY_REFERENCE, pg_sys::ExtensionRelationId);
-        let read = |row: &depend::Row, _: &dyn Fn(u32) -> _| {
+        let key = IndexKey::new(depend::BY_REFERENCE, pg_sys::ExtensionRelationId);
+        let read = |row: &depend::DependForm, _: &dyn Fn(u32) -> _| {
             let is_member = row.referenced.objectId == self.oid && row.dependent.classId == pg_sys::ProcedureRelationId;
             let function = row.dependent.objectId;
             (is_member && names.iter().any(|name| is_named(function, name))).then_some(function)
@@ -143,19 +145,19 @@ pub struct Trigger {
 }
 
 /// A statistics object whose first expression is the call of a function.
-pub struct Statistics {
+pub struct StatisticsObject {
     pub oid: Oid,
     pub relation: Oid,
     pub name: String,
     pub schema: Oid,
     pub owner: Oid,
     pub function: Oid,
-    pub argument: Argument,
+    pub argument: CallArgument,
 }
 
 /// The first argument of that call.
 #[derive(Clone, Copy)]
-pub enum Argument {
+pub enum CallArgument {
     Integer(i32),
     Column(Attno),
 }
@@ -164,9 +166,11 @@ pub enum Argument {
 pub fn triggers(scope: Scope, function: &str) -> Vec<Trigger> {
     let key = match scope {
         Scope::Database => None,
-        Scope::Relation(oid) => Some(Key::new((pg_sys::TriggerRelidNameIndexId, pg_sys::Anum_pg_trigger_tgrelid), oid)),
+        Scope::Relation(oid) => {
+            Some(IndexKey::new((pg_sys::TriggerRelidNameIndexId, pg_sys::Anum_pg_trigger_tgrelid), oid))
+        }
         Scope::Object(Object::Trigger(oid)) => {
-            Some(Key::new((pg_sys::TriggerOidIndexId, pg_sys::Anum_pg_trigger_oid), oid))
+            Some(IndexKey::new((pg_sys::TriggerOidIndexId, pg_sys::Anum_pg_trigger_oid), oid))
         }
         Scope::Object(Object::Statistics(_)) => return Vec::new(),
     };
@@ -200,28 +204,28 @@ pub fn triggers(scope: Scope, function: &str) -> Vec<Trigger> {
     }
 }
 
-pub fn statistics(scope: Scope) -> Vec<Statistics> {
+pub fn statistics(scope: Scope) -> Vec<StatisticsObject> {
     let key = match scope {
         Scope::Database => None,
-        Scope::Relation(oid) => Some(Key::new(statistic_ext::BY_RELATION, oid)),
-        Scope::Object(Object::Statistics(oid)) => Some(Key::new(statistic_ext::BY_OID, oid)),
+        Scope::Relation(oid) => Some(IndexKey::new(statistic_ext::BY_RELATION, oid)),
+        Scope::Object(Object::Statistics(oid)) => Some(IndexKey::new(statistic_ext::BY_OID, oid)),
         Scope::Object(Object::Trigger(_)) => return Vec::new(),
     };
     // SAFETY: the row type is this catalog's, and stxexprs is the text of a list of expressions.
     unsafe {
-        scan(statistic_ext::CATALOG, key, |row: &statistic_ext::Start, column| {
+        scan(statistic_ext::CATALOG, key, |row: &statistic_ext::StatisticExtForm, column| {
             let source = pg_sys::text_to_cstring(column(statistic_ext::EXPRESSIONS)?.cast_mut_ptr());
             let first = list::pointers::<pg_sys::Node>(pg_sys::stringToNode(source).cast()).next()?;
             let call: &pg_sys::FuncExpr = list::downcast(first, NodeTag::T_FuncExpr)?;
             let argument = list::pointers::<pg_sys::Node>(call.args).next()?;
             let argument = match list::downcast::<pg_sys::Const, _>(argument, NodeTag::T_Const) {
-                Some(constant) => Argument::Integer(constant.constvalue.value() as i32),
+                Some(constant) => CallArgument::Integer(constant.constvalue.value() as i32),
                 None => {
                     let var = list::downcast::<pg_sys::Var, _>(argument, NodeTag::T_Var);
-                    Argument::Column(var.filter(|var| var.varattno > 0)?.varattno)
+                    CallArgument::Column(var.filter(|var| var.varattno > 0)?.varattno)
                 }
             };
-            Some(Statistics {
+            Some(StatisticsObject {
                 oid: row.oid,
                 relation: row.relation,
                 name: text::from_server(row.name.data.as_ptr())?,
@@ -255,7 +259,9 @@ pub fn inheritance(child: Option<Oid>) -> Vec<(Oid, Oid)> {
     const BY_CHILD: (u32, u32) = (2680, 1);
     // SAFETY: the struct is the start of this catalog's rows, and the index is on its first column.
     unsafe {
-        scan(INHERITS, child.map(|child| Key::new(BY_CHILD, child)), |row: &Inherits, _| Some((row.child, row.parent)))
+        scan(INHERITS, child.map(|child| IndexKey::new(BY_CHILD, child)), |row: &Inherits, _| {
+            Some((row.child, row.parent))
+        })
     }
 }
 

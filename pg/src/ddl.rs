@@ -3,14 +3,15 @@
 //! The server's routines are called directly, not through SQL statements, so that event triggers do not fire and the
 //! statement that the user ran stays the only one. The callers have checked who may do this.
 
-use super::catalog::{Extension, Object};
+use super::catalog::{InstalledExtension, Object};
 use super::{Lock, Relation, acl, list, parse, text, transaction, version};
 use pgrx::pg_sys::{self, DependencyType, Oid};
 use std::ptr::null_mut;
 
 /// Runs a CREATE TRIGGER statement of ours. The trigger fires whatever the replication role.
 pub fn create_trigger(relation: &Relation, sql: &str) {
-    let (source, none) = (text::to_server(sql), Oid::INVALID);
+    let source = text::to_server(sql);
+    let none = Oid::INVALID;
     let always = pg_sys::TRIGGER_FIRES_ALWAYS as std::ffi::c_char;
     // SAFETY: the statement is cast by its tag.
     acl::as_superuser(|| unsafe {
@@ -46,7 +47,8 @@ pub fn open_to_everyone(function: Oid) {
 
 /// Runs a statement of ours as the server runs a part of a larger one.
 pub fn run(sql: &str) {
-    let (source, context) = (text::to_server(sql), pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND);
+    let source = text::to_server(sql);
+    let context = pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND;
     // SAFETY: the server refuses any statement but a utility statement here.
     unsafe {
         let mut plan = pg_sys::PlannedStmt {
@@ -75,7 +77,8 @@ pub fn clear_trigger_flag(relation: &Relation) {
     unsafe {
         if relation.data().trigdesc.is_null() && (*relation.data().rd_rel).relhastriggers {
             let Some(classes) = Relation::open(pg_sys::RelationRelationId, Lock::RowExclusive) else { return };
-            let (cache, none) = (pg_sys::SysCacheIdentifier::RELOID as i32, pg_sys::Datum::null());
+            let cache = pg_sys::SysCacheIdentifier::RELOID as i32;
+            let none = pg_sys::Datum::null();
             let row = pg_sys::SearchSysCacheCopy(cache, relation.oid().into(), none, none, none);
             (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relhastriggers = false;
             pg_sys::CatalogTupleUpdate(classes.raw, &raw mut (*row).t_self, row);
@@ -92,7 +95,7 @@ pub fn enable_trigger_always(relation: &Relation, name: &str) {
 }
 
 impl Object {
-    pub fn depends_on(self, extension: Extension) -> bool {
+    pub fn depends_on(self, extension: InstalledExtension) -> bool {
         // SAFETY: a look-up by value, which returns a list of OIDs.
         unsafe {
             let known = pg_sys::getAutoExtensionsOfObject(self.address().classId, self.address().objectId);
@@ -105,7 +108,7 @@ impl Object {
     /// `recordDependencyOn` would lock the extension. A restore's ALTER TRIGGER ... DEPENDS ON EXTENSION then asks for a
     /// stronger lock in the same transaction, and two of those deadlock. The table's lock is enough: the extension
     /// cannot go before the object that calls its function.
-    pub fn depend_on(self, extension: Extension) {
+    pub fn depend_on(self, extension: InstalledExtension) {
         if self.depends_on(extension) {
             return;
         }

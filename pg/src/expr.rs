@@ -301,7 +301,7 @@ impl<'a> Expr<'a> {
                 .filter(|any| any.useOr)?;
             let mut arguments = list::pointers(any.args).map(Expr::new);
             let (left, array) = (arguments.next()?, arguments.next()?.as_constant().filter(|array| !array.null)?);
-            let constants = Array::from_datum(array.datum).values().into_iter().filter(|value| !value.null);
+            let constants = Array::from_datum(array.datum).values_for().into_iter().filter(|value| !value.null);
             Some((left, Comparison { operator: any.opno, collation: any.inputcollid, constants: constants.collect() }))
         }
     }

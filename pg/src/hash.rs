@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, Oid};
 use std::hash::BuildHasher;
 
 #[derive(Clone, Copy)]
-enum Method {
+enum Numbering {
     /// An integer or a timestamp stands for itself, whatever its width.
     Integer,
     /// The type's own hash function, which knows which of its values are equal.
@@ -18,7 +18,7 @@ enum Method {
 #[derive(Clone, Copy)]
 pub struct Fingerprinter {
     kind: Type,
-    method: Method,
+    method: Numbering,
 }
 
 impl Fingerprinter {
@@ -29,7 +29,7 @@ impl Fingerprinter {
             base,
             pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID
         ) {
-            return Fingerprinter { kind, method: Method::Integer };
+            return Fingerprinter { kind, method: Numbering::Integer };
         }
         // SAFETY: entries of the type cache are never freed.
         let entry = unsafe { &mut *pg_sys::lookup_type_cache(base, pg_sys::TYPECACHE_HASH_EXTENDED_PROC_FINFO as i32) };
@@ -37,16 +37,17 @@ impl Fingerprinter {
         let scalar = matches!(entry.typtype as u8, pg_sys::TYPTYPE_BASE | pg_sys::TYPTYPE_ENUM)
             && (entry.typelem == Oid::INVALID || entry.typlen > 0);
         let usable = scalar && entry.hash_extended_proc != Oid::INVALID && is_native(entry.hash_extended_proc);
-        let method = if usable { Method::Function(&raw mut entry.hash_extended_proc_finfo) } else { Method::Bytes };
+        let method =
+            if usable { Numbering::Function(&raw mut entry.hash_extended_proc_finfo) } else { Numbering::Bytes };
         Fingerprinter { kind, method }
     }
 
     /// Whether values of the two types that a hash join takes for equal get the same number.
     pub fn agrees_with(&self, other: &Fingerprinter) -> bool {
         match (self.method, other.method) {
-            (Method::Integer, Method::Integer) => true,
+            (Numbering::Integer, Numbering::Integer) => true,
             // SAFETY: entries of the type cache are never freed.
-            (Method::Function(own), Method::Function(other)) => unsafe { (*own).fn_oid == (*other).fn_oid },
+            (Numbering::Function(own), Numbering::Function(other)) => unsafe { (*own).fn_oid == (*other).fn_oid },
             _ => false,
         }
     }
@@ -54,17 +55,18 @@ impl Fingerprinter {
     /// Names how values are numbered, if another server that gives the same name numbers them alike.
     pub fn portable(&self) -> Option<i64> {
         match self.method {
-            Method::Integer => Some(0),
+            Numbering::Integer => Some(0),
             // SAFETY: entries of the type cache are never freed, and the encoding is the backend's own state.
-            Method::Function(function) => unsafe {
-                let (function, is_text) = ((*function).fn_oid, self.kind.collation != Oid::INVALID);
+            Numbering::Function(function) => unsafe {
+                let function = (*function).fn_oid;
+                let is_text = self.kind.collation != Oid::INVALID;
                 let encoding = if is_text { pg_sys::GetDatabaseEncoding() } else { 0 };
                 let name = i64::from(u32::from(function)) << 16 | i64::from(encoding) << 1;
                 // An enum is hashed by its labels' OIDs.
                 (is_builtin(function) && u32::from(function) != pg_sys::F_HASHENUMEXTENDED)
                     .then_some(name | i64::from(cfg!(target_endian = "big")))
             },
-            Method::Bytes => None,
+            Numbering::Bytes => None,
         }
     }
 
@@ -72,19 +74,19 @@ impl Fingerprinter {
     #[inline]
     pub fn of(&self, value: Value) -> Option<u64> {
         (!value.null).then(|| match self.method {
-            Method::Integer => {
+            Numbering::Integer => {
                 let unused = 64 - 8 * self.kind.length as u32;
                 ((value.datum.value() as i64) << unused >> unused) as u64
             }
             // SAFETY: the function takes a value of this type and a seed.
-            Method::Function(function) => unsafe {
+            Numbering::Function(function) => unsafe {
                 let hash =
                     pg_sys::FunctionCall2Coll(function, self.kind.collation, value.datum, 0.into()).value() as u64;
                 // That of a numeric leaves out the sign.
                 let numeric = u32::from((*function).fn_oid) == pg_sys::F_HASH_NUMERIC_EXTENDED;
                 if numeric && is_negative(value) { !hash } else { hash }
             },
-            Method::Bytes => self.kind.with_image(value, |image| rustc_hash::FxBuildHasher.hash_one(image)),
+            Numbering::Bytes => self.kind.with_image(value, |image| rustc_hash::FxBuildHasher.hash_one(image)),
         })
     }
 }

@@ -11,6 +11,7 @@ use livesample_core::writes::RowChange;
 use livesample_core::{Tid, olken};
 use pgrx::pg_sys::{self, Datum};
 use std::ptr::null_mut;
+use std::rc::Rc;
 
 #[inline]
 pub(super) fn to_tid(pointer: &pg_sys::ItemPointerData) -> Option<Tid> {
@@ -67,7 +68,10 @@ pub struct Row<'r> {
 /// # Safety
 /// The tuple is one of this relation.
 unsafe fn column_value<'t>(tuple: &'t pg_sys::HeapTupleData, relation: &Relation, column: Attno) -> Value<'t> {
-    let (tuple, descriptor, mut null) = (std::ptr::from_ref(tuple).cast_mut(), relation.data().rd_att, false);
+    let tuple = std::ptr::from_ref(tuple).cast_mut();
+    let descriptor = relation.data().rd_att;
+    let mut null = false;
+    assert!(column <= relation.raw_attributes().len() as Attno, "the table has the column");
     // SAFETY: the tuple is only read. A column past its end reads as its default.
     unsafe {
         let datum = match column {
@@ -82,10 +86,12 @@ unsafe fn column_value<'t>(tuple: &'t pg_sys::HeapTupleData, relation: &Relation
 /// The tuple is one of this relation.
 unsafe fn all_values<'t>(tuple: &'t pg_sys::HeapTupleData, relation: &Relation) -> Vec<Value<'t>> {
     let count = relation.raw_attributes().len();
-    let (mut datums, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
+    let mut datums = vec![Datum::null(); count];
+    let mut nulls = vec![true; count];
     // SAFETY: the tuple is only read, and there is a place for each column.
     unsafe {
-        let (tuple, descriptor) = (std::ptr::from_ref(tuple).cast_mut(), relation.data().rd_att);
+        let tuple = std::ptr::from_ref(tuple).cast_mut();
+        let descriptor = relation.data().rd_att;
         pg_sys::heap_deform_tuple(tuple, descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
         datums.into_iter().zip(nulls).map(|(datum, null)| Value::new(datum, null)).collect()
     }
@@ -162,7 +168,7 @@ impl Row<'_> {
 }
 
 /// What a version's header says, copied out of its page.
-struct Version {
+struct TupleVersion {
     writer: Xid,
     /// Whether `writer` is known to have committed.
     settled: bool,
@@ -173,22 +179,26 @@ struct Version {
 
 pub struct Heap<'r> {
     pub(super) relation: &'r Relation,
-    ring: Ring,
+    ring: Option<Ring>,
 }
 
 impl<'r> Heap<'r> {
     pub fn new(relation: &'r Relation) -> Self {
         assert!(relation.is_heap() && relation.is_readable(), "only a heap of our own can be read");
-        Heap { relation, ring: Ring(null_mut()) }
+        Heap { relation, ring: None }
     }
 
     pub fn through(self, ring: Ring) -> Self {
-        Heap { ring, ..self }
+        Heap { ring: Some(ring), ..self }
+    }
+
+    fn strategy(&self) -> pg_sys::BufferAccessStrategy {
+        self.ring.as_ref().map_or(null_mut(), |ring| ring.0.0)
     }
 
     pub(super) fn page(&self, block: u32) -> Option<Page> {
         // SAFETY: the relation is open, and has the block.
-        self.relation.has_block(block).then(|| unsafe { Page::read(self.relation.raw, block, self.ring.0) })
+        self.relation.has_block(block).then(|| unsafe { Page::read(self.relation.raw, block, self.strategy()) })
     }
 
     /// # Safety
@@ -220,7 +230,8 @@ impl<'r> Heap<'r> {
     /// The version that the snapshot sees of the row that an index entry points to. With an MVCC snapshot this counts as
     /// a read for serializability.
     pub fn fetch_indexed(&self, tid: Tid, snapshot: &Snapshot) -> Option<Row<'r>> {
-        let (page, mut tuple) = (self.page(tid.block())?, pg_sys::HeapTupleData::default());
+        let page = self.page(tid.block())?;
+        let mut tuple = pg_sys::HeapTupleData::default();
         // SAFETY: the page is the TID's, and locked.
         let found = page.locked(|_| unsafe {
             pg_sys::heap_hot_search_buffer(
@@ -238,37 +249,39 @@ impl<'r> Heap<'r> {
 
     /// A version that cannot have been removed: this transaction has just written or ended it, or a snapshot sees it.
     pub fn fetch_known(&self, tid: Tid) -> Option<Row<'r>> {
-        // SAFETY: the table has the block, as the version is in it.
-        let page = unsafe { Page::read(self.relation.raw, tid.block(), self.ring.0) };
+        assert!(tid.block() != pg_sys::InvalidBlockNumber, "reading that block would extend the table");
+        // SAFETY: the table has the block, as the version is in it. The server refuses to read past the end.
+        let page = unsafe { Page::read(self.relation.raw, tid.block(), self.strategy()) };
         // SAFETY: the page is the TID's, and locked.
         let tuple = page.locked(|contents| unsafe { self.tuple(contents, tid) })?;
         Some(Row { tuple, relation: self.relation, _page: page })
     }
 
-    fn version(&self, tid: Tid) -> Option<Version> {
+    fn version(&self, tid: Tid) -> Option<TupleVersion> {
         // SAFETY: the page is the TID's, and locked.
         self.page(tid.block())?.locked(|contents| unsafe {
             let header = self.tuple(contents, tid)?.t_data;
-            let (flags, fields) = (u32::from((*header).t_infomask), (*header).t_choice.t_heap);
+            let flags = u32::from((*header).t_infomask);
+            let fields = (*header).t_choice.t_heap;
             let changed = flags & pg_sys::HEAP_XMAX_INVALID == 0 && !pg_sys::HeapTupleHeaderIsOnlyLocked(header);
             let multi = flags & pg_sys::HEAP_XMAX_IS_MULTI != 0;
             let changer = changed.then(|| if multi { pg_sys::HeapTupleGetUpdateXid(header) } else { fields.t_xmax });
             // A deleted row points to itself, and one that left for another partition to no block.
             let successor = to_tid(&(*header).t_ctid).filter(|&next| next != tid && next.block() != u32::MAX);
             let settled = flags & pg_sys::HEAP_XMIN_COMMITTED != 0;
-            Some(Version { writer: fields.t_xmin.into(), settled, changer: changer.map(Into::into), successor })
+            Some(TupleVersion { writer: fields.t_xmin.into(), settled, changer: changer.map(Into::into), successor })
         })
     }
 
     /// The version that an update of `version` made, unless its place has been reused.
-    fn successor(&self, version: &Version) -> Option<(Tid, Version)> {
+    fn successor(&self, version: &TupleVersion) -> Option<(Tid, TupleVersion)> {
         let tid = version.successor?;
         Some((tid, self.version(tid).filter(|next| Some(next.writer) == version.changer)?))
     }
 
     /// Follows a committed version through the committed updates since, and then through this transaction's own.
     pub fn fate(&self, tid: Tid) -> (Fate, Option<RowChange>) {
-        let committed = |version: &Version| version.settled || transaction::outcome(version.writer) == Some(true);
+        let committed = |version: &TupleVersion| version.settled || transaction::outcome(version.writer) == Some(true);
         let Some(mut latest) = self.version(tid).filter(committed).map(|version| (tid, version)) else {
             return (Fate::Gone, None);
         };
@@ -292,7 +305,7 @@ impl<'r> Heap<'r> {
         (fate, open_changer.filter(|&xid| transaction::is_own(xid)).map(|_| self.own_change(latest)))
     }
 
-    fn own_change(&self, mut last: (Tid, Version)) -> RowChange {
+    fn own_change(&self, mut last: (Tid, TupleVersion)) -> RowChange {
         let old = last.0;
         while last.1.changer.is_some_and(transaction::is_own) {
             match self.successor(&last.1) {
@@ -305,13 +318,28 @@ impl<'r> Heap<'r> {
 }
 
 /// A few buffers that are used over and over, so that reading many pages does not flush the server's cache.
-#[derive(Clone, Copy)]
-pub struct Ring(pg_sys::BufferAccessStrategy);
+#[derive(Clone)]
+pub struct Ring(Rc<Strategy>);
+
+/// Null if the server has too few buffers for a ring.
+struct Strategy(pg_sys::BufferAccessStrategy);
 
 impl Default for Ring {
     fn default() -> Self {
-        // SAFETY: allocates in the current memory context.
-        Ring(unsafe { pg_sys::GetAccessStrategy(pg_sys::BufferAccessStrategyType::BAS_BULKREAD) })
+        // SAFETY: it is allocated where only its own `drop` frees it.
+        unsafe {
+            let outer = pg_sys::MemoryContextSwitchTo(pg_sys::TopMemoryContext);
+            let strategy = pg_sys::GetAccessStrategy(pg_sys::BufferAccessStrategyType::BAS_BULKREAD);
+            pg_sys::MemoryContextSwitchTo(outer);
+            Ring(Rc::new(Strategy(strategy)))
+        }
+    }
+}
+
+impl Drop for Strategy {
+    fn drop(&mut self) {
+        // SAFETY: made above. This only frees memory, and so raises no error while unwinding.
+        unsafe { pg_sys::FreeAccessStrategy(self.0) }
     }
 }
 
@@ -337,7 +365,8 @@ impl Heap<'_> {
         choose: impl FnOnce(usize) -> I,
         mut visit: impl FnMut(&Row),
     ) {
-        let (Some(page), mut tuples) = (self.page(block), Vec::new()) else { return };
+        let Some(page) = self.page(block) else { return };
+        let mut tuples = Vec::new();
         self.scan_page(&page, block, snapshot, |tuple| tuples.push(tuple));
         let mut row = Row { tuple: Default::default(), relation: self.relation, _page: page };
         for at in choose(tuples.len()) {
@@ -394,7 +423,8 @@ pub struct Pages<'r> {
 
 impl<'r> Pages<'r> {
     pub fn new(relation: &'r Relation, snapshot: &'r Snapshot) -> Self {
-        let (count, max_rows) = (relation.blocks(), max_rows(relation));
+        let count = relation.blocks();
+        let max_rows = max_rows(relation);
         Pages { heap: Heap::new(relation).through(Ring::default()), snapshot, count, max_rows, offsets: Vec::new() }
     }
 }

@@ -1,4 +1,5 @@
-//! Safe wrappers for the server's C interface. All `unsafe` and all `pg_sys` of the extension are here.
+//! Safe wrappers for the server's C interface. All `unsafe` and all `pg_sys` of the extension are here. A hook takes a trait
+//! or functions from whoever installs it, and does not know who that is.
 //!
 //! The wrappers are safe for the way a backend uses them: on its one thread, inside a transaction unless they say
 //! otherwise, and with nodes and values used no longer than the memory context that they were made in.

@@ -13,7 +13,7 @@ macro_rules! export_init {
     };
 }
 
-/// Exports each `function(&mut Call) -> Result<impl Returned>` under a C name that the SQL scripts use.
+/// Exports each `function(&mut Call) -> Result<impl IntoDatum>` under a C name that the SQL scripts use.
 #[macro_export]
 macro_rules! export_sql_functions {
     ($($symbol:ident => $function:path;)*) => {$(

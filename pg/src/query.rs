@@ -1,7 +1,7 @@
 //! Planning and running a SELECT, as the caller and with the caller's snapshot.
 
 use super::entry::enter;
-use super::{Value, list, parse, version};
+use super::{Snapshot, Value, list, parse, version};
 use pgrx::pg_sys;
 use std::ffi::c_char;
 use std::ptr::null_mut;
@@ -44,14 +44,16 @@ impl Plan {
     fn execute(&self, flags: u32, row: &mut dyn FnMut(&[Value])) {
         // SAFETY: the executor's steps in order. The receiver outlives them, and starts with the server's struct.
         unsafe {
-            let (server, memory) = (*pg_sys::None_Receiver, pg_sys::CurrentMemoryContext);
+            let server = *pg_sys::None_Receiver;
+            let memory = pg_sys::CurrentMemoryContext;
             let mut receiver = Receiver { server, memory, row, values: Vec::new() };
             receiver.server.receiveSlot = Some(Receiver::receive);
-            let (snapshot, receiver) = (pg_sys::GetActiveSnapshot(), (&raw mut receiver).cast());
+            let snapshot = Snapshot::active();
+            let receiver = (&raw mut receiver).cast();
             let run = pg_sys::CreateQueryDesc(
                 self.raw,
                 self.source,
-                snapshot,
+                snapshot.raw,
                 null_mut(),
                 receiver,
                 null_mut(),
@@ -81,7 +83,8 @@ impl Receiver<'_> {
     unsafe extern "C-unwind" fn receive(slot: *mut pg_sys::TupleTableSlot, own: *mut pg_sys::DestReceiver) -> bool {
         // SAFETY: the receiver is one of these. The slot's values are all read first, and last until it returns.
         enter(|| unsafe {
-            let (own, count) = (&mut *own.cast::<Receiver>(), (*(*slot).tts_tupleDescriptor).natts);
+            let own = &mut *own.cast::<Receiver>();
+            let count = (*(*slot).tts_tupleDescriptor).natts;
             if i32::from((*slot).tts_nvalid) < count {
                 pg_sys::slot_getsomeattrs_int(slot, count);
             }

@@ -79,7 +79,7 @@ impl Region {
     pub fn array<T: Sync>(&mut self, len: usize, mut init: impl FnMut() -> T) -> &'static [T] {
         let start = self.next.wrapping_add(self.next.align_offset(align_of::<T>())).cast::<T>();
         self.next = start.wrapping_add(len).cast();
-        assert!(self.next <= self.end, "livesample.max_memory is too small for this many connections");
+        assert!(self.next <= self.end, "more shared memory is used than was requested");
         // SAFETY: the memory is aligned, within the region and handed out once, and it lasts as long as any backend.
         unsafe {
             (0..len).for_each(|at| start.add(at).write(init()));

@@ -11,8 +11,11 @@ pub struct Snapshot {
 impl Snapshot {
     /// The running statement's.
     pub fn active() -> Snapshot {
-        // SAFETY: a function called from SQL always has an active snapshot.
-        Snapshot::register(unsafe { pg_sys::GetActiveSnapshot() })
+        // SAFETY: the server's routine takes it for granted that there is one, so that is checked.
+        unsafe {
+            assert!(pg_sys::ActiveSnapshotSet(), "a function that SQL calls has an active snapshot");
+            Snapshot::register(pg_sys::GetActiveSnapshot())
+        }
     }
 
     /// Whatever is committed at the moment a row is read, and all our own writes.

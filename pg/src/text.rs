@@ -29,6 +29,12 @@ pub(super) fn to_server(text: &str) -> *mut c_char {
     unsafe { pg_sys::pstrdup(bytes.as_ptr().cast()) }
 }
 
+/// A `text` in the current memory context.
+pub(super) fn to_text(text: &str) -> *mut pg_sys::text {
+    // SAFETY: takes a C string.
+    unsafe { pg_sys::cstring_to_text(to_server(text)) }
+}
+
 /// An identifier as SQL needs it written.
 pub fn quote(identifier: &str) -> String {
     // SAFETY: takes and returns a C string.

@@ -155,7 +155,7 @@ pub fn advance() {
 }
 
 /// What the server's own statistics say that this transaction has done to a table.
-pub struct Counted {
+pub struct TableCounts {
     pub relation: Oid,
     pub inserted: u64,
     pub net: i64,
@@ -163,13 +163,14 @@ pub struct Counted {
 }
 
 /// Goes through the tables written, just before the commit. There are none with `track_counts` off.
-pub fn for_each_counted(mut visit: impl FnMut(Counted)) {
+pub fn for_each_counted(mut visit: impl FnMut(TableCounts)) {
     // SAFETY: all subtransactions have ended, so the records are at level 1, and they last until after the commit.
     unsafe {
         let mut next = (*version::pgstat_get_xact_stack_level(1)).first;
         while let Some(table) = next.as_ref() {
-            let (net, updated) = (table.tuples_inserted - table.tuples_deleted, table.tuples_updated as u64);
-            visit(Counted {
+            let net = table.tuples_inserted - table.tuples_deleted;
+            let updated = table.tuples_updated as u64;
+            visit(TableCounts {
                 relation: version::counted_relation(&*table.parent),
                 inserted: table.tuples_inserted as u64,
                 net,
@@ -206,7 +207,8 @@ pub(super) fn nested<R>(body: impl FnOnce() -> Result<R>) -> Result<R, Failure> 
 fn in_subtransaction<R>(end: unsafe fn(), body: impl FnOnce() -> Result<R>) -> Result<R, Failure> {
     // SAFETY: the subtransaction is begun and ended here, and the context and owner are put back as PL/pgSQL does.
     unsafe {
-        let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        let context = pg_sys::CurrentMemoryContext;
+        let owner = pg_sys::CurrentResourceOwner;
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(context);
         let outcome = catch(body);

@@ -45,7 +45,7 @@ pub enum Need {
 }
 
 #[derive(Clone, Copy)]
-pub struct Listener {
+pub struct UtilityListener {
     pub changed: fn(Change),
     /// A statement begins. The result goes to `finished`.
     pub starting: fn(Need) -> usize,
@@ -60,11 +60,11 @@ pub struct Listener {
     pub becoming_view: fn(&Relation),
 }
 
-static LISTENER: Local<Option<Listener>> = Local::new(None);
+static LISTENER: Local<Option<UtilityListener>> = Local::new(None);
 static NEXT_ACCESS: Local<pg_sys::object_access_hook_type> = Local::new(None);
 static NEXT_UTILITY: Local<pg_sys::ProcessUtility_hook_type> = Local::new(None);
 
-pub fn install(listener: Listener) {
+pub fn install(listener: UtilityListener) {
     LISTENER.set(Some(listener));
     // SAFETY: hooks are set while the library is preloaded, by the only thread.
     unsafe {
@@ -233,13 +233,13 @@ unsafe fn becoming_view(statement: *mut pg_sys::Node) -> Option<Relation> {
 }
 
 /// A relation by name, and what has happened to it.
-type Target = (*mut pg_sys::RangeVar, fn(Oid) -> Change);
+type NamedChange = (*mut pg_sys::RangeVar, fn(Oid) -> Change);
 
 /// For a statement whose effect no object access tells of.
 ///
 /// # Safety
 /// `statement` is a utility statement.
-unsafe fn target(statement: *mut pg_sys::Node) -> Option<Target> {
+unsafe fn target(statement: *mut pg_sys::Node) -> Option<NamedChange> {
     // SAFETY: each node is cast by its tag.
     unsafe {
         let emptying = |name, action| {

@@ -73,6 +73,24 @@ impl OwnedValue {
     }
 }
 
+pub trait AsValue {
+    fn as_value(&self) -> Value<'_>;
+}
+
+impl AsValue for Value<'_> {
+    #[inline]
+    fn as_value(&self) -> Value<'_> {
+        *self
+    }
+}
+
+impl AsValue for OwnedValue {
+    #[inline]
+    fn as_value(&self) -> Value<'_> {
+        self.get()
+    }
+}
+
 /// Values longer than this are left in the table, as ANALYZE leaves them out of its statistics.
 const WIDEST: usize = 1024;
 
@@ -100,7 +118,9 @@ pub struct Type {
 
 impl Type {
     pub(super) fn of_column(column: &pg_sys::FormData_pg_attribute) -> Type {
-        let (oid, modifier, collation) = (column.atttypid, column.atttypmod, column.attcollation);
+        let oid = column.atttypid;
+        let modifier = column.atttypmod;
+        let collation = column.attcollation;
         Type { oid, modifier, collation, length: column.attlen, by_value: column.attbyval }
     }
 
@@ -244,7 +264,8 @@ impl Order {
     pub(super) fn by(less_than: Oid, collation: Oid) -> Order {
         // SAFETY: the struct is zeroed but for the fields that the server asks for.
         unsafe {
-            let (ssup_cxt, ssup_collation) = (pg_sys::CurrentMemoryContext, collation);
+            let ssup_cxt = pg_sys::CurrentMemoryContext;
+            let ssup_collation = collation;
             let support =
                 super::memory::palloc(pg_sys::SortSupportData { ssup_cxt, ssup_collation, ..Default::default() });
             pg_sys::PrepareSortSupportFromOrderingOp(less_than, support);

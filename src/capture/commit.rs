@@ -2,8 +2,8 @@
 //!
 //! All that can fail, or needs the catalogs or the heap, is done before the commit. Afterwards there are only locks.
 
-use super::tables::{self, Table};
-use crate::pg::transaction::{self, Counted, Event, Xid};
+use super::tables::{self, WrittenTable};
+use crate::pg::transaction::{self, Event, TableCounts, Xid};
 use crate::pg::{Local, Lock, Oid, Relation, server};
 use crate::registration::Registration;
 use crate::rows::Compressed;
@@ -22,18 +22,18 @@ struct Replacement {
 }
 
 /// What is decided before the commit and done after it, beside confirming the staged writes.
-struct Plan {
+struct CommitWork {
     staged: bool,
     replacements: Vec<Replacement>,
     /// Tables that were written to behind the triggers' backs.
     spoiled: Vec<Oid>,
 }
 
-impl Plan {
-    const NONE: Plan = Plan { staged: false, replacements: Vec::new(), spoiled: Vec::new() };
+impl CommitWork {
+    const NONE: CommitWork = CommitWork { staged: false, replacements: Vec::new(), spoiled: Vec::new() };
 }
 
-static PLAN: Local<Plan> = Local::new(Plan::NONE);
+static WORK: Local<CommitWork> = Local::new(CommitWork::NONE);
 
 /// What the transaction's DDL means for its commit.
 pub struct Ddl {
@@ -46,10 +46,10 @@ pub struct Ddl {
 /// Confirms the staged writes if the transaction has committed, and cancels them if it has aborted.
 #[inline]
 pub fn after_transaction(event: Event) {
-    let plan = PLAN.with(|plan| std::mem::replace(plan, Plan::NONE));
+    let work = WORK.with(|work| std::mem::replace(work, CommitWork::NONE));
     match event {
-        Event::Commit => confirm(plan),
-        Event::Abort if plan.staged => cancel(),
+        Event::Commit => confirm(work),
+        Event::Abort if work.staged => cancel(),
         _ => {}
     }
     tables::end_transaction();
@@ -93,7 +93,7 @@ pub fn before_commit(xid: Xid, event: Event, ddl: &Ddl) {
         return park(xid, spoiled.into_iter().chain((ddl.in_doubt)()));
     }
     let replacements = replaced.into_iter().filter_map(prepare_replacement).collect();
-    PLAN.with(|plan| *plan = Plan { staged: true, replacements, spoiled });
+    WORK.with(|work| *work = CommitWork { staged: true, replacements, spoiled });
     tables::for_each(|table, rng| stage(table, xid, rng));
 }
 
@@ -102,7 +102,8 @@ fn find_spoiled() -> Vec<Oid> {
     let mut spoiled = Vec::new();
     transaction::for_each_counted(|counted| {
         let sound = tables::peek(counted.relation, |table| {
-            let (writes, counts) = (&table.writes, table.writes.counts());
+            let writes = &table.writes;
+            let counts = table.writes.counts();
             // The first write may have come before the entry, which alone knows how large a reservoir must be.
             let too_small = counts.inserted > writes.capacity() as u64
                 && table.current_handle().is_some_and(|handle| handle.entry.size.get() > writes.capacity() as u64);
@@ -116,7 +117,7 @@ fn find_spoiled() -> Vec<Oid> {
 }
 
 /// An ON CONFLICT that loses its race is counted as an insert and a delete, and rightly fires no trigger.
-fn is_unchanged(counted: &Counted) -> bool {
+fn is_unchanged(counted: &TableCounts) -> bool {
     let triggers_fire = || {
         let registration = Relation::open(counted.relation, Lock::Held).as_ref().and_then(Registration::of);
         registration.is_some_and(|registration| registration.complete && registration.enabled)
@@ -131,7 +132,7 @@ fn prepare_replacement((relation, contents): (Oid, Contents)) -> Option<Replacem
     Some(Replacement { relation, filenode: open.filenode(), contents, compressed })
 }
 
-fn stage(table: &mut Table, xid: Xid, rng: &mut Random) {
+fn stage(table: &mut WrittenTable, xid: Xid, rng: &mut Random) {
     if !table.writes.is_replaced() {
         table.staged.describe(&table.writes, xid);
         table.refresh_handle();
@@ -147,13 +148,13 @@ fn stage(table: &mut Table, xid: Xid, rng: &mut Random) {
     }
 }
 
-fn confirm(plan: Plan) {
+fn confirm(work: CommitWork) {
     tables::for_each(|table, rng| {
         table.refresh_handle();
         let Some(handle) = &table.handle else { return };
         table.sketches.publish(handle.sample.sketches());
         super::activity::note_commit(handle, table.writes.counts());
-        if let Some(replacement) = plan.replacements.iter().find(|replacement| replacement.relation == table.relation) {
+        if let Some(replacement) = work.replacements.iter().find(|replacement| replacement.relation == table.relation) {
             replace(handle, replacement, rng);
         } else if !table.writes.is_replaced() {
             handle.sample.confirm(
@@ -165,7 +166,7 @@ fn confirm(plan: Plan) {
             );
         }
     });
-    plan.spoiled.into_iter().filter_map(shared::directory::find).for_each(|handle| handle.sample.discard());
+    work.spoiled.into_iter().filter_map(shared::directory::find).for_each(|handle| handle.sample.discard());
 }
 
 fn replace(handle: &Handle, Replacement { filenode, contents, compressed, .. }: &Replacement, rng: &mut Random) {

@@ -14,7 +14,7 @@ pub use activity::{bulk_writes, note_statement};
 use livesample_core::sample::Contents;
 use livesample_core::{Random, Tid, Writes};
 pub use sketches::{replace_sketches, sketch_of};
-use tables::{Table, with_table};
+use tables::{WrittenTable, with_table};
 pub use tables::{end_subtransaction, note_sizes, revision, with_writes};
 
 #[inline]
@@ -24,20 +24,20 @@ pub fn inserted(relation: Oid, new: Tid) {
 
 #[inline]
 pub fn updated(relation: Oid, old: Old, new: Tid) {
-    write(relation, Some(old.tid), Some(new), |Table { writes, handle, .. }, _| {
+    write(relation, Some(old.tid), Some(new), |WrittenTable { writes, handle, .. }, _| {
         writes.update(old.tid, new, old.own, |tid| handle.as_ref().is_some_and(|handle| handle.sample.contains(tid)));
     });
 }
 
 #[inline]
 pub fn deleted(relation: Oid, old: Old) {
-    write(relation, Some(old.tid), None, |Table { writes, handle, .. }, _| {
+    write(relation, Some(old.tid), None, |WrittenTable { writes, handle, .. }, _| {
         writes.delete(old.tid, old.own, |tid| handle.as_ref().is_some_and(|handle| handle.sample.contains(tid)));
     });
 }
 
 #[inline]
-fn write(relation: Oid, old: Option<Tid>, new: Option<Tid>, sample: impl FnOnce(&mut Table, &mut Random)) {
+fn write(relation: Oid, old: Option<Tid>, new: Option<Tid>, sample: impl FnOnce(&mut WrittenTable, &mut Random)) {
     let mut sketched = None;
     with_table(relation, |table, rng| {
         sample(table, rng);

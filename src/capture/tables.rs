@@ -9,7 +9,7 @@ use livesample_core::{Random, Writes};
 use rand::SeedableRng;
 use rustc_hash::FxHashMap;
 
-pub struct Table {
+pub struct WrittenTable {
     pub relation: Oid,
     pub handle: Option<Handle>,
     pub writes: Writes,
@@ -23,7 +23,7 @@ pub struct Table {
     depth: u32,
 }
 
-impl Table {
+impl WrittenTable {
     /// Whether its probes may have missed rows that are sampled now.
     pub fn is_behind(&self, handle: &Handle) -> bool {
         let counts = self.writes.counts();
@@ -58,18 +58,28 @@ impl Table {
     }
 }
 
-pub struct Tables {
+/// The first write to a table at one depth of subtransactions.
+#[derive(Clone, Copy)]
+struct FirstWrite {
+    depth: u32,
+    /// The table's place among all.
+    number: usize,
+    /// Its depth until then.
+    before: u32,
+}
+
+pub struct WrittenTables {
     /// Kept from one transaction to the next, so that a short one allocates nothing and takes no lock to find its entry.
-    all: Vec<Table>,
+    all: Vec<WrittenTable>,
     by_oid: FxHashMap<Oid, usize>,
-    /// For each table and each depth that wrote to it, the depth, the table and its depth before. Deeper ones come later.
-    written: Vec<(u32, usize, u32)>,
+    /// Deeper ones come later.
+    written: Vec<FirstWrite>,
     last: usize,
     rng: Random,
 }
 
 /// `None` until the first write. Without shared memory it stays so, and writes are not captured.
-static TABLES: Local<Option<Tables>> = Local::new(None);
+static TABLES: Local<Option<WrittenTables>> = Local::new(None);
 static REVISION: Local<u64> = Local::new(0);
 
 /// Changes whenever a TID that this backend wrote may have stopped meaning the same row.
@@ -83,12 +93,12 @@ pub fn revise() {
 
 /// Gives `write` the table, ready for a write at the current depth.
 #[inline(always)]
-pub fn with_table(relation: Oid, write: impl FnOnce(&mut Table, &mut Random)) {
+pub fn with_table(relation: Oid, write: impl FnOnce(&mut WrittenTable, &mut Random)) {
     let depth = transaction::depth();
     TABLES.with(
         #[inline(always)]
         |tables| loop {
-            if let Some(Tables { all, last, rng, .. }) = tables
+            if let Some(WrittenTables { all, last, rng, .. }) = tables
                 && let Some(table) = all.get_mut(*last).filter(|last| last.relation == relation && last.depth == depth)
             {
                 return write(table, rng);
@@ -101,8 +111,8 @@ pub fn with_table(relation: Oid, write: impl FnOnce(&mut Table, &mut Random)) {
 }
 
 #[inline(never)]
-fn turn_to(tables: &mut Option<Tables>, relation: Oid, depth: u32) {
-    let tables = tables.get_or_insert_with(|| Tables {
+fn turn_to(tables: &mut Option<WrittenTables>, relation: Oid, depth: u32) {
+    let tables = tables.get_or_insert_with(|| WrittenTables {
         all: Vec::new(),
         by_oid: FxHashMap::default(),
         written: Vec::new(),
@@ -110,8 +120,9 @@ fn turn_to(tables: &mut Option<Tables>, relation: Oid, depth: u32) {
         rng: Random::from_os_rng(),
     });
     tables.last = *tables.by_oid.entry(relation).or_insert_with(|| {
-        let (writes, staged) = (Writes::new(0), Staged::default());
-        tables.all.push(Table {
+        let writes = Writes::new(0);
+        let staged = Staged::default();
+        tables.all.push(WrittenTable {
             relation,
             handle: None,
             writes,
@@ -129,14 +140,14 @@ fn turn_to(tables: &mut Option<Tables>, relation: Oid, depth: u32) {
         transaction::take_interest();
     }
     if table.depth != depth {
-        tables.written.push((depth, tables.last, table.depth));
+        tables.written.push(FirstWrite { depth, number: tables.last, before: table.depth });
         table.writes.savepoint(depth);
         table.depth = depth;
     }
 }
 
 /// Looks at the table, if this transaction has written to it.
-pub fn peek<R>(relation: Oid, read: impl FnOnce(&Table) -> R) -> Option<R> {
+pub fn peek<R>(relation: Oid, read: impl FnOnce(&WrittenTable) -> R) -> Option<R> {
     TABLES.with(|tables| {
         let tables = tables.as_ref().filter(|tables| !tables.written.is_empty())?;
         Some(&tables.all[*tables.by_oid.get(&relation)?]).filter(|table| table.depth != 0).map(read)
@@ -148,10 +159,10 @@ pub fn with_writes<R>(relation: Oid, read: impl FnOnce(&Writes) -> R) -> Option<
 }
 
 /// Goes through the tables written: each once if all subtransactions have ended.
-pub fn for_each(mut visit: impl FnMut(&mut Table, &mut Random)) {
+pub fn for_each(mut visit: impl FnMut(&mut WrittenTable, &mut Random)) {
     TABLES.with(|tables| {
-        if let Some(Tables { all, written, rng, .. }) = tables {
-            written.iter().for_each(|&(_, table, _)| visit(&mut all[table], rng));
+        if let Some(WrittenTables { all, written, rng, .. }) = tables {
+            written.iter().for_each(|write| visit(&mut all[write.number], rng));
         }
     });
 }
@@ -161,7 +172,8 @@ pub fn note_sizes(has_changed: fn(u64, u64) -> bool) -> Vec<Oid> {
     let mut changed = Vec::new();
     for_each(|table, _| {
         let committed = table.handle.and_then(|handle| handle.sample.rows()).unwrap_or(0);
-        let (planned, rows) = (*table.planned_rows.get_or_insert(committed), table.writes.rows(committed));
+        let planned = *table.planned_rows.get_or_insert(committed);
+        let rows = table.writes.rows(committed);
         if has_changed(planned, rows) {
             table.planned_rows = Some(rows);
             changed.push(table.relation);
@@ -172,15 +184,17 @@ pub fn note_sizes(has_changed: fn(u64, u64) -> bool) -> Vec<Oid> {
 
 pub fn end_subtransaction(depth: u32, committed: bool) {
     TABLES.with(|tables| {
-        let Some(Tables { all, written, rng, .. }) = tables else { return };
-        let ended = written.split_off(written.partition_point(|&(written_at, ..)| written_at < depth));
-        for (_, number, before) in ended {
+        let Some(WrittenTables { all, written, rng, .. }) = tables else { return };
+        let ended = written.split_off(written.partition_point(|write| write.depth < depth));
+        for FirstWrite { number, before, .. } in ended {
             let table = &mut all[number];
             if committed {
                 table.writes.release(depth);
                 table.sketches.release(depth);
                 table.depth = depth - 1;
-                written.extend((before != depth - 1).then_some((depth - 1, number, before)));
+                if before != depth - 1 {
+                    written.push(FirstWrite { depth: depth - 1, number, before });
+                }
             } else {
                 table.writes.rollback(depth, rng);
                 table.sketches.rollback(depth);
@@ -193,17 +207,17 @@ pub fn end_subtransaction(depth: u32, committed: bool) {
 
 pub fn end_transaction() {
     /// A backend that has written to more tables than this starts afresh.
-    const MOST_KEPT: usize = 256;
+    const MAX_KEPT: usize = 256;
     TABLES.with(|tables| {
-        if let Some(Tables { all, written, .. }) = tables {
-            for (_, table, _) in written.drain(..) {
-                all[table].depth = 0;
-                all[table].writes.reset(0);
-                all[table].staged.clear();
-                all[table].sketches = Pending::default();
+        if let Some(WrittenTables { all, written, .. }) = tables {
+            for FirstWrite { number, .. } in written.drain(..) {
+                all[number].depth = 0;
+                all[number].writes.reset(0);
+                all[number].staged.clear();
+                all[number].sketches = Pending::default();
             }
         }
-        tables.take_if(|tables| tables.all.len() > MOST_KEPT);
+        tables.take_if(|tables| tables.all.len() > MAX_KEPT);
     });
     revise();
 }

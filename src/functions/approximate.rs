@@ -52,7 +52,7 @@ pub fn estimate(call: &mut Call) -> Result<()> {
                 let [value, low, high] =
                     [estimate.value, estimate.value.and(Some(estimate.low)), estimate.value.and(Some(estimate.high))];
                 result.push([
-                    label.get(),
+                    label.clone(),
                     aggregate.name.as_str().into_value(),
                     value.into_value(),
                     low.into_value(),

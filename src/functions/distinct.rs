@@ -48,7 +48,8 @@ pub fn sketch(call: &mut Call) -> Result<()> {
 pub fn distinct(call: &mut Call) -> Result<Option<f64>> {
     let Some(table) = call.argument(0) else { return Ok(None) };
     let root = access::as_reader(table, &[])?;
-    let (size, columns) = (access::registration(&root)?.size, columns(call, &root)?);
+    let size = access::registration(&root)?.size;
+    let columns = columns(call, &root)?;
     if columns.is_empty() {
         return Err(Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, "no column is given", "Name one or more."));
     }
@@ -70,7 +71,8 @@ pub fn distinct(call: &mut Call) -> Result<Option<f64>> {
     }
     let mut hashes = Vec::new();
     for (member, sample) in members.iter().zip(&samples) {
-        let (own, snapshot) = (member.columns_of(&root), Snapshot::active());
+        let own = member.columns_of(&root);
+        let snapshot = Snapshot::active();
         let attributes = columns.iter().filter_map(|&column| member.attribute(own[column as usize - 1]));
         let parts: Vec<_> = attributes.map(|column| (column.number, Fingerprinter::new(column.kind))).collect();
         for row in sample.read(member, &snapshot) {

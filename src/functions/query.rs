@@ -16,7 +16,8 @@ use livesample_core::random;
 pub fn rows(call: &mut Call) -> Result<()> {
     let root = access::table_of_row_type(call)?;
     let size = access::registration(&root)?.size;
-    let (members, snapshot) = (family::members(&root)?, Snapshot::active());
+    let members = family::members(&root)?;
+    let snapshot = Snapshot::active();
     let samples = family::sample(&members, Needed::All, size, &snapshot)?;
     let rows = samples
         .iter()
@@ -68,8 +69,11 @@ pub fn selectivity(call: &mut Call) -> Result<Option<f64>> {
     if expr.has_subquery() || columns.contains(&0) {
         return by_query(&root, &predicate);
     }
-    let (expr, members, snapshot) = (expr.planned(&root), family::members(&root)?, Snapshot::active());
-    let (mut hits, mut sampled) = (0, 0);
+    let expr = expr.planned(&root);
+    let members = family::members(&root)?;
+    let snapshot = Snapshot::active();
+    let mut hits = 0;
+    let mut sampled = 0;
     for (relation, sample) in members
         .iter()
         .zip(family::sample(&members, Needed::Columns(&root, &columns), size, &snapshot)?)
@@ -87,7 +91,8 @@ pub fn selectivity(call: &mut Call) -> Result<Option<f64>> {
 /// Sub-selects and whole rows need the planner and the executor, so the predicate is run over `sample_rows`.
 fn by_query(root: &Relation, predicate: &Predicate) -> Result<Option<f64>> {
     let extension = catalog::extension().ok_or_else(|| Error::internal("is not installed in this database"))?;
-    let (schema, alias) = (text::quote(&catalog::schema_name(extension.schema)), text::quote(&root.name()));
+    let schema = text::quote(&catalog::schema_name(extension.schema));
+    let alias = text::quote(&root.name());
     let rows = format!("{schema}.sample_rows(NULL::{}) AS {alias}", root.qualified_name());
     Ok(predicate.share_of(&rows))
 }

@@ -6,7 +6,7 @@ use crate::lifecycle;
 use crate::pg::call::{Call, Interval, Returned, Time};
 use crate::pg::relation::Kind;
 use crate::pg::server::{self, Timestamp};
-use crate::pg::{Lock, Oid, Relation, acl, catalog};
+use crate::pg::{Lock, Oid, OwnedValue, Relation, acl, catalog};
 use crate::read::{Live, Sampled};
 use crate::registration::Registration;
 use crate::shards::Route;
@@ -16,19 +16,58 @@ use crate::{capture, maintain, settings};
 use livesample_core::distributed::ShardState;
 use livesample_core::sample::Summary;
 use rustc_hash::{FxHashMap, FxHashSet};
+use std::fmt::{self, Display, Formatter};
 
-const LIVE: &str = "live";
+/// The view's column `state`.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum SampleState {
+    #[default]
+    Live,
+    NotSampled,
+    TriggerMissing,
+    TriggersDisabled,
+    NotHeap,
+    UnloggedOnStandby,
+    DrawnOnStandby {
+        seconds_ago: i64,
+    },
+    Waiting,
+    OutOfMemory,
+    OtherMapping,
+    NotFetched,
+    Stale,
+}
+
+impl Display for SampleState {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        out.write_str(match self {
+            SampleState::Live => "live",
+            SampleState::NotSampled => "not sampled",
+            SampleState::TriggerMissing => "a trigger is missing: run sample_enable",
+            SampleState::TriggersDisabled => "its triggers are disabled",
+            SampleState::NotHeap => "its table access method is not heap",
+            SampleState::UnloggedOnStandby => "standby: an unlogged table cannot be read here",
+            SampleState::DrawnOnStandby { seconds_ago } => return write!(out, "standby: drawn {seconds_ago} s ago"),
+            SampleState::Waiting => "waiting for the background worker to draw it",
+            SampleState::OutOfMemory => "out of memory: livesample.max_memory is used up",
+            SampleState::OtherMapping => "not fetched through your user mapping",
+            SampleState::NotFetched => "its shard's sample could not be fetched",
+            SampleState::Stale => "stale: a shard's last sample is in use",
+        })
+    }
+}
 
 /// The status of one table's own rows.
 #[derive(Default)]
 struct Status {
-    state: String,
+    state: SampleState,
     summary: Option<Summary>,
     drift: f64,
     compressed_at: Timestamp,
     drawn_at: Timestamp,
-    /// Refills, rebuilds and recompressions.
-    counters: [u64; 3],
+    refills: u64,
+    rebuilds: u64,
+    recompressions: u64,
     progress: Option<f64>,
     /// For a shard: when its rows were last found current, and why they have not been since.
     confirmed_at: Option<Timestamp>,
@@ -62,7 +101,9 @@ pub fn status(call: &mut Call) -> Result<()> {
 
 /// Those of a table and its descendants that hold rows.
 fn members(root: Oid, children: &FxHashMap<Oid, Vec<Oid>>) -> Vec<Oid> {
-    let (mut family, mut seen, mut next) = (vec![root], FxHashSet::default(), 0);
+    let mut family = vec![root];
+    let mut seen = FxHashSet::default();
+    let mut next = 0;
     while let Some(parent) = family.get(next) {
         family.extend(children.get(parent).into_iter().flatten().filter(|&&child| seen.insert(child)));
         next += 1;
@@ -73,17 +114,17 @@ fn members(root: Oid, children: &FxHashMap<Oid, Vec<Oid>>) -> Vec<Oid> {
     family
 }
 
-fn row(oid: Oid, capacity: usize, members: &[(Oid, &Status)]) -> [crate::pg::Value<'static>; 18] {
-    let state = match members.iter().find(|(_, status)| status.state != LIVE) {
-        None => LIVE.to_owned(),
-        Some((member, status)) if *member == oid || status.summary.is_some() => status.state.clone(),
+fn row(oid: Oid, capacity: usize, members: &[(Oid, &Status)]) -> [OwnedValue; 18] {
+    let state = match members.iter().find(|(_, status)| status.state != SampleState::Live) {
+        None => SampleState::Live.to_string(),
+        Some((member, status)) if *member == oid || status.summary.is_some() => status.state.to_string(),
         Some((member, status)) => format!("{}: {}", catalog::relation_name(*member).unwrap_or_default(), status.state),
     };
     let statuses = || members.iter().map(|(_, status)| *status);
     let summaries: Option<Vec<Summary>> = statuses().map(|status| status.summary).collect();
     let sum = |figure: fn(&Summary) -> u64| summaries.as_ref().map(|all| all.iter().map(figure).sum::<u64>() as i64);
     let oldest = |time: fn(&Status) -> Timestamp| statuses().map(time).min().filter(|&time| time != 0).map(Time);
-    let counter = |number: usize| statuses().map(|status| status.counters[number]).sum::<u64>() as i64;
+    let counter = |count: fn(&Status) -> u64| statuses().map(count).sum::<u64>() as i64;
     let drifts = statuses().map(|status| (status.drift, status.summary.map_or(0, |summary| summary.rows)));
     [
         oid.into_value(),
@@ -98,9 +139,9 @@ fn row(oid: Oid, capacity: usize, members: &[(Oid, &Status)]) -> [crate::pg::Val
             .into_value(),
         sum(|summary| summary.deleted_sampled).into_value(),
         sum(|summary| summary.deleted_unsampled).into_value(),
-        counter(0).into_value(),
-        counter(1).into_value(),
-        counter(2).into_value(),
+        counter(|status| status.refills).into_value(),
+        counter(|status| status.rebuilds).into_value(),
+        counter(|status| status.recompressions).into_value(),
         oldest(|status| status.drawn_at).into_value(),
         summaries
             .as_ref()
@@ -113,31 +154,35 @@ fn row(oid: Oid, capacity: usize, members: &[(Oid, &Status)]) -> [crate::pg::Val
 
 impl Status {
     fn of(oid: Oid, registration: Option<&Registration>) -> Status {
-        let without_sample = |state: &str| Status { state: state.into(), ..Status::default() };
+        let without_sample = |state| Status { state, ..Status::default() };
         match registration {
-            None => return without_sample("not sampled"),
+            None => return without_sample(SampleState::NotSampled),
             Some(Registration { complete: false, .. }) => {
-                return without_sample("a trigger is missing: run sample_enable");
+                return without_sample(SampleState::TriggerMissing);
             }
             Some(_) => {}
         }
         let relation = Relation::visit(oid, Lock::AccessShare).open();
         if let Some(relation) = &relation {
             if relation.kind().has_rows() && !relation.is_heap() {
-                return without_sample("its table access method is not heap");
+                return without_sample(SampleState::NotHeap);
             } else if !relation.is_readable() {
-                return without_sample("standby: an unlogged table cannot be read here");
+                return without_sample(SampleState::UnloggedOnStandby);
             }
         }
         let Some(handle) = shared::directory::find(oid) else {
-            return without_sample(if shared::get().directory.is_full() { OUT_OF_MEMORY } else { WAITING });
+            return without_sample(if shared::get().directory.is_full() {
+                SampleState::OutOfMemory
+            } else {
+                SampleState::Waiting
+            });
         };
         if handle.is_shard() {
             return Status::of_shard(&handle, relation.as_ref());
         }
         let mut status = Status::of_entry(&handle, relation.as_ref());
-        if status.state == LIVE && registration.is_some_and(|registration| !registration.enabled) {
-            status.state = "its triggers are disabled".into();
+        if status.state == SampleState::Live && registration.is_some_and(|registration| !registration.enabled) {
+            status.state = SampleState::TriggersDisabled;
         }
         status
     }
@@ -150,22 +195,26 @@ impl Status {
             None => Route::of(relation, acl::user()).is_ok_and(|own| own.key == route),
         };
         if !acl::owns(handle.key.relation.into()) && !relation.is_some_and(is_alike) {
-            return Status { state: "not fetched through your user mapping".into(), ..Status::default() };
+            return Status { state: SampleState::OtherMapping, ..Status::default() };
         }
         let Some(held) = held else {
-            let state = if error.is_some() { "its shard's sample could not be fetched" } else { WAITING };
-            return Status { state: state.into(), error, ..Status::default() };
+            let state = if error.is_some() { SampleState::NotFetched } else { SampleState::Waiting };
+            return Status { state, error, ..Status::default() };
         };
         let overdue =
             server::now() - held.confirmed_at > 3 * settings::shard_poll_interval() + settings::shard_timeout();
-        let (rows, exact, bytes) = (census.rows, census.exact, handle.sample.remote_bytes());
+        let rows = census.rows;
+        let exact = census.exact;
+        let bytes = handle.sample.remote_bytes();
         Status {
-            state: if error.is_some() || overdue { "stale: a shard's last sample is in use" } else { LIVE }.into(),
+            state: if error.is_some() || overdue { SampleState::Stale } else { SampleState::Live },
             summary: Some(Summary { sampled: held.rows, rows, exact, bytes, ..Summary::default() }),
             drift: held.drift,
             compressed_at: held.fetched_at,
             drawn_at: held.fetched_at,
-            counters: [0, 0, fetches],
+            refills: 0,
+            rebuilds: 0,
+            recompressions: fetches,
             progress: None,
             confirmed_at: Some(held.confirmed_at),
             error: error.or_else(|| held.unreadable.first().map(|column| column.message.clone())),
@@ -174,7 +223,9 @@ impl Status {
 
     /// `relation` is `None` while someone has it locked.
     fn of_entry(handle: &Handle, relation: Option<&Relation>) -> Status {
-        let (oid, entry, sample) = (handle.key.relation.into(), handle.entry, handle.sample);
+        let oid = handle.key.relation.into();
+        let entry = handle.entry;
+        let sample = handle.sample;
         let replacement = capture::with_writes(oid, |writes| writes.replacement()).flatten();
         let mut drift = 0.0;
         if let Some(relation) = relation.filter(|_| replacement.is_none()) {
@@ -201,12 +252,12 @@ impl Status {
             }),
         };
         let state = match summary {
-            _ if sample.is_starved() => OUT_OF_MEMORY.into(),
-            None => WAITING.into(),
+            _ if sample.is_starved() => SampleState::OutOfMemory,
+            None => SampleState::Waiting,
             Some(_) if entry.standby_look.get() != 0 => {
-                format!("standby: drawn {} s ago", (server::now() - entry.drawn_at.get()) / server::SECOND)
+                SampleState::DrawnOnStandby { seconds_ago: (server::now() - entry.drawn_at.get()) / server::SECOND }
             }
-            Some(_) => LIVE.into(),
+            Some(_) => SampleState::Live,
         };
         let counting = server::is_running(entry.drawer.get() as i32);
         Status {
@@ -215,7 +266,9 @@ impl Status {
             drift: if relation.is_some() { drift } else { entry.drift.get() },
             compressed_at: entry.compressed_at.get(),
             drawn_at: entry.drawn_at.get(),
-            counters: [&entry.refills, &entry.rebuilds, &entry.recompressions].map(|counter| counter.get()),
+            refills: entry.refills.get(),
+            rebuilds: entry.rebuilds.get(),
+            recompressions: entry.recompressions.get(),
             progress: summary
                 .filter(|summary| !summary.exact)
                 .map(|_| if counting { entry.progress.get() } else { 0.0 }),
@@ -229,6 +282,3 @@ fn with_own_writes(relation: &Relation) -> Option<Sampled> {
     capture::with_writes(relation.oid(), |_| ())?;
     Live::of(relation)?.sampled(relation)
 }
-
-const WAITING: &str = "waiting for the background worker to draw it";
-const OUT_OF_MEMORY: &str = "out of memory: livesample.max_memory is used up";

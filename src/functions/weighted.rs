@@ -23,7 +23,8 @@ pub fn column_and_size(call: &Call, position: usize, relation: &Relation) -> Res
 pub fn rows(call: &mut Call) -> Result<()> {
     let root = access::table_of_row_type(call)?;
     registration::check_supported_or_shard(&root)?;
-    let (members, (weight, size)) = (family::members(&root)?, column_and_size(call, 1, &root)?);
+    let members = family::members(&root)?;
+    let (weight, size) = column_and_size(call, 1, &root)?;
     let rows = shards::weighted::draw(&root, &members, weight, size)?;
     super::query::push_rows(call, &root, &members, rows.into_iter())
 }
@@ -33,7 +34,7 @@ pub struct Weighted {
     reservoir: WeightedReservoir<Kept>,
 }
 
-type Group = Option<State<Weighted>>;
+type GroupState = Option<State<Weighted>>;
 
 impl Weighted {
     fn start(kind: Type, size: usize) -> State<Weighted> {
@@ -53,8 +54,9 @@ impl Weighted {
     }
 }
 
-pub fn add(call: &mut Call) -> Result<Group> {
-    let (group, size) = (call.argument(0), call.count(3, "k")?);
+pub fn add(call: &mut Call) -> Result<GroupState> {
+    let group = call.argument(0);
+    let size = call.count(3, "k")?;
     let Some(weight) = call.argument::<f64>(2).filter(|&weight| weight != 0.0) else { return Ok(group) };
     if !(weight > 0.0 && weight.is_finite()) {
         return Err(error::bad_weight(weight));
@@ -70,8 +72,8 @@ pub fn add(call: &mut Call) -> Result<Group> {
     Ok(Some(group))
 }
 
-pub fn combine(call: &mut Call) -> Result<Group> {
-    let (group, other): (Group, Group) = (call.argument(0), call.argument(1));
+pub fn combine(call: &mut Call) -> Result<GroupState> {
+    let (group, other): (GroupState, GroupState) = (call.argument(0), call.argument(1));
     let Some(mut other) = other else { return Ok(group) };
     let Weighted { kind, reservoir } = other.get();
     call.in_group_memory(|| {
@@ -94,7 +96,7 @@ pub fn serialize(call: &mut Call) -> Result<Option<Serialized>> {
     }))
 }
 
-pub fn deserialize(call: &mut Call) -> Result<Group> {
+pub fn deserialize(call: &mut Call) -> Result<GroupState> {
     Ok(call.argument(0).and_then(|Serialized { values, mut numbers }| {
         let kind = values.element();
         let mut group = Weighted::start(kind, numbers.pop()? as usize);

@@ -33,7 +33,9 @@ struct Measure {
 fn measure(relation: &Relation, handle: &Handle) -> Option<Measure> {
     let view = handle.sample.view()?;
     let packed = Packed::from_bytes(&handle.sample.load_compressed(view.compressed)?).ok()?;
-    (packed.layout == relation.layout()).then_some(())?;
+    if packed.layout != relation.layout() {
+        return None;
+    }
     let changed = view.rows.iter().filter(|row| row.hash.is_none()).copied().collect();
     let annotate = |(row, hash): (SampledRow, u64)| {
         let compressed_as = row.origin.filter(|&origin| packed.hashes.get(origin as usize) == Some(&hash));
@@ -62,7 +64,8 @@ pub fn drift(relation: &Relation, handle: &Handle) -> f64 {
 
 /// Whether enough slots have changed since the last measure for the drift to have passed the threshold.
 pub(super) fn may_be_due(handle: &Handle) -> bool {
-    let (entry, threshold) = (handle.entry, settings::RECOMPRESS_THRESHOLD.get());
+    let entry = handle.entry;
+    let threshold = settings::RECOMPRESS_THRESHOLD.get();
     let Some(summary) = handle.sample.summary().filter(|_| server::now() >= entry.compress_after.get()) else {
         return false;
     };
@@ -71,7 +74,9 @@ pub(super) fn may_be_due(handle: &Handle) -> bool {
 }
 
 pub(super) fn keep_current(relation: &Relation, handle: &Handle) {
-    let (entry, threshold, started) = (handle.entry, settings::RECOMPRESS_THRESHOLD.get(), server::now());
+    let entry = handle.entry;
+    let threshold = settings::RECOMPRESS_THRESHOLD.get();
+    let started = server::now();
     if started < entry.compress_after.get() {
         return;
     }

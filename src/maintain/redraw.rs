@@ -38,7 +38,8 @@ impl Drop for Claim<'_> {
 
 /// False if it could not be done now.
 pub fn redraw(handle: &Handle, reason: Reason) -> bool {
-    let (entry, started) = (handle.entry, server::now());
+    let entry = handle.entry;
+    let started = server::now();
     // An error leaves this pause in force.
     entry.redraw_after.set(started + PAUSE_AFTER_ERROR);
     let had_sample = entry.drawn_at.get() != 0;
@@ -61,13 +62,16 @@ pub fn redraw(handle: &Handle, reason: Reason) -> bool {
 }
 
 fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
-    let (entry, rng) = (handle.entry, &mut Random::from_os_rng());
+    let entry = handle.entry;
+    let rng = &mut Random::from_os_rng();
     let relation = Relation::visit(handle.key.relation.into(), Lock::AccessShare).open()?;
     crate::registration::check_supported(&relation).ok().filter(|()| relation.is_readable())?;
     let size = entry.size.get() as usize;
     // Do not read a large table for a sample that there is no room for.
     let fills_sample = relation.blocks() as usize >= size;
-    (!fills_sample || handle.sample.reserve(size)).then_some(())?;
+    if fills_sample && !handle.sample.reserve(size) {
+        return None;
+    }
     await_recovered_writers(&relation);
 
     let requests = entry.wants_redraw.get();
@@ -96,7 +100,9 @@ fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
     let tids = tids.into_iter().map(latest).collect();
     entry.drawn_on_request.set((requests > 0).into());
     claim.installed = handle.sample.install(cut, tids, counted.unwrap_or(drawn.rows), exact, rng);
-    claim.installed.then_some(())?;
+    if !claim.installed {
+        return None;
+    }
     entry.wants_redraw.add(-(requests as i64));
     handle.note_draw(pages.filenode);
     if standby {
@@ -157,8 +163,11 @@ pub(super) struct Yielding<'a> {
 
 impl<'a> Yielding<'a> {
     pub fn new(handle: &'a Handle, relation: Relation, snapshot: &'a Snapshot) -> Self {
-        let (filenode, count, max_rows) = (relation.filenode(), relation.blocks(), heap::max_rows(&relation));
-        let (relation, ring) = (Some(relation), Ring::default());
+        let filenode = relation.filenode();
+        let count = relation.blocks();
+        let max_rows = heap::max_rows(&relation);
+        let relation = Some(relation);
+        let ring = Ring::default();
         Yielding { handle, filenode, count, max_rows, snapshot, relation, ring, read: 0, offsets: Vec::new() }
     }
 
@@ -196,7 +205,7 @@ impl olken::PageSource for Yielding<'_> {
             self.handle.entry.progress.set(f64::from(page) / f64::from(self.count));
             self.relock()?;
         }
-        Heap::new(self.relation.as_ref()?).through(self.ring).visible(page, self.snapshot, &mut self.offsets);
+        Heap::new(self.relation.as_ref()?).through(self.ring.clone()).visible(page, self.snapshot, &mut self.offsets);
         Some(&self.offsets)
     }
 }

@@ -32,7 +32,8 @@ fn add_page(relation: &Relation, page: u32, offsets: &[u16], columns: &[Attno], 
 pub fn sketch_exclusively(relation: &Relation, however_large: bool) -> Sketches {
     let columns = sketched_columns(relation);
     let counted = (!columns.is_empty() && (however_large || relation.blocks() <= MAX_SCANNED_PAGES)).then(|| {
-        let (snapshot, mut sketches) = (Snapshot::newest(), vec![Sketch::default(); columns.len()]);
+        let snapshot = Snapshot::newest();
+        let mut sketches = vec![Sketch::default(); columns.len()];
         let mut pages = Pages::new(relation, &snapshot);
         for page in 0..pages.count() {
             add_page(relation, page, pages.visible(page).unwrap_or_default(), &columns, &mut sketches);
@@ -76,7 +77,9 @@ pub fn count_sketches(handle: &Handle) {
 
 fn try_count(handle: &Handle) -> Option<()> {
     let relation = Relation::visit(handle.key.relation.into(), Lock::AccessShare).open()?;
-    handle.is_live_for(&relation).then_some(())?;
+    if !handle.is_live_for(&relation) {
+        return None;
+    }
     let stored = handle.sample.sketches();
     let (count, snapshot) = redraw::cut(|snapshot| stored.begin_count(snapshot))?;
     let mut pages = Yielding::new(handle, relation, &snapshot);

@@ -12,7 +12,8 @@ use std::hash::{Hash, Hasher};
 /// Looks sampled rows up until the deadline, going on where the last call stopped.
 pub fn verify(relation: &Relation, handle: &Handle, deadline: Timestamp) {
     crate::rows::settle(relation, handle);
-    let (entry, heap) = (handle.entry, Heap::new(relation).through(Ring::default()));
+    let entry = handle.entry;
+    let heap = Heap::new(relation).through(Ring::default());
     let rows = handle.sample.view().unwrap_or_default().rows;
     let unsettled: rustc_hash::FxHashSet<_> = handle.sample.unsettled().into_iter().map(|row| row.tid).collect();
     let done = entry.verified_rows.get() as usize;

@@ -5,7 +5,7 @@ use crate::error::{self, Result};
 use crate::pg::heap::Heap;
 use crate::pg::relation::{Attno, Kind};
 use crate::pg::{Lock, Relation, Snapshot, catalog, transaction};
-use crate::shards::{self, Counts, Needed, Reader};
+use crate::shards::{self, Needed, Reader, ShardCounts};
 use crate::{capture, maintain, registration, settings};
 use livesample_core::distributed::Census;
 use livesample_core::policy::maintenance::is_shrunken;
@@ -61,7 +61,7 @@ pub fn sample(members: &[Relation], needed: Needed, size: usize, snapshot: &Snap
             }
         }
         shares = random::shares(&strata, size, rng);
-        if shards.top_up(&shares)? == Counts::Unchanged {
+        if shards.top_up(&shares)? == ShardCounts::Unchanged {
             break;
         }
     }

@@ -128,7 +128,8 @@ impl Live {
         let sample = self.handle.sample;
         let View { rows, compressed, .. } =
             if capture::has_replaced(relation.oid()) { View::default() } else { sample.view()? };
-        let (committed, rng) = (sample.rows().unwrap_or(0), &mut random::seeded(self.seed()));
+        let committed = sample.rows().unwrap_or(0);
+        let rng = &mut random::seeded(self.seed());
         let rows = match self.own_revision() {
             // No shared slot has a stamp this high.
             Some(revision) => {

@@ -4,7 +4,7 @@
 //! it to foreign partitions too. A statement trigger holds the size, and says if a parent was what was enabled.
 
 use crate::error::{Error, Result};
-use crate::pg::catalog::{self, Argument, Fires, Object, Scope, Statistics, Trigger};
+use crate::pg::catalog::{self, CallArgument, Fires, Object, Scope, StatisticsObject, Trigger};
 use crate::pg::relation::{Attno, Kind};
 use crate::pg::{Lock, Oid, Relation, acl, ddl, server, text};
 use livesample_core::sample::MAX_CAPACITY;
@@ -71,7 +71,7 @@ impl Marker {
         }
     }
 
-    fn of_statistics(statistics: Statistics) -> Option<Marker> {
+    fn of_statistics(statistics: StatisticsObject) -> Option<Marker> {
         let calls = |name| catalog::is_named(statistics.function, name);
         let marker = Marker {
             object: Object::Statistics(statistics.oid),
@@ -85,10 +85,10 @@ impl Marker {
             home: Some(Home { schema: statistics.schema, owner: statistics.owner }),
         };
         match statistics.argument {
-            Argument::Integer(size) if marker.inherited || calls(SIZE_FUNCTION) => {
+            CallArgument::Integer(size) if marker.inherited || calls(SIZE_FUNCTION) => {
                 Some(Marker { size: size.try_into().ok(), ..marker })
             }
-            Argument::Column(column) if calls(SKETCH_FUNCTION) => Some(Marker { sketches: Some(column), ..marker }),
+            CallArgument::Column(column) if calls(SKETCH_FUNCTION) => Some(Marker { sketches: Some(column), ..marker }),
             _ => None,
         }
     }
@@ -161,7 +161,8 @@ fn holds_size(marker: &Marker) -> bool {
 /// Adds or changes whatever markers the relation needs, under a lock that keeps writers out.
 pub fn write(relation: &Relation, size: usize, inherited: bool) -> Result<()> {
     let extension = catalog::extension().ok_or_else(|| Error::internal("is not installed in this database"))?;
-    let (schema, table) = (text::quote(&catalog::schema_name(extension.schema)), relation.qualified_name());
+    let schema = text::quote(&catalog::schema_name(extension.schema));
+    let table = relation.qualified_name();
     let markers = on(relation.oid());
     let has_row_trigger = |fires| markers.iter().any(|marker| marker.fires == Some(fires));
     for RowTrigger { event, call, .. } in

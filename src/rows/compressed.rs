@@ -42,7 +42,8 @@ impl Compressed {
 }
 
 fn store(handle: &Handle, bytes: &[u8], rows: &[Annotation]) -> bool {
-    let (entry, stored) = (handle.entry, handle.sample.store_compressed(bytes, rows));
+    let entry = handle.entry;
+    let stored = handle.sample.store_compressed(bytes, rows);
     entry.compressed_at.set(if stored { server::now() } else { 0 });
     entry.compress_after.set(if stored { 0 } else { server::now() + COMPRESSION_RETRY });
     entry.drift.set(if stored { 0.0 } else { 1.0 });

@@ -16,10 +16,12 @@ fn read(
     snapshot: &Snapshot,
     mut visit: impl FnMut(usize, Image),
 ) -> Vec<(SampledRow, u64)> {
-    let (heap, attributes) = (Heap::new(relation), analyzed(relation));
+    let heap = Heap::new(relation);
+    let attributes = analyzed(relation);
     rows.sort_unstable_by_key(|row| row.tid);
     let read_row = |row: SampledRow| {
-        let (found, mut hash) = (heap.fetch(row.tid, snapshot)?, RowHash::default());
+        let found = heap.fetch(row.tid, snapshot)?;
+        let mut hash = RowHash::default();
         let values = found.values();
         for (position, attribute) in attributes.iter().enumerate() {
             attribute.kind.with_image(values[attribute.number as usize - 1], |image| {

@@ -1,7 +1,7 @@
 //! What shared memory holds of a shard, and who may see it.
 
 use super::decode::{self, Decoded};
-use super::messages::{Fetched, RemoteSketch, RemoteTypes};
+use super::messages::{FetchedSample, RemoteSketch, RemoteTypes};
 use super::route::{RemoteColumn, Route};
 use crate::error::{self, Result};
 use crate::pg::hash::Fingerprinter;
@@ -85,8 +85,8 @@ fn is_mergeable(sketch: &RemoteSketch, column: &RemoteColumn, types: &RemoteType
 }
 
 /// Makes what was fetched by the owner's route the shard's copy.
-pub(super) fn store(relation: &Relation, handle: &Handle, route: &Route, fetched: Fetched) -> Result<()> {
-    let Fetched { census, sketch, sketches, types, rows, used_password } = fetched;
+pub(super) fn store(relation: &Relation, handle: &Handle, route: &Route, fetched: FetchedSample) -> Result<()> {
+    let FetchedSample { census, sketch, sketches, types, rows, used_password } = fetched;
     let columns = route.analyzed();
     let depends_on_settings = columns.iter().any(|column| {
         let local = BaseType::of(column.attribute.kind);

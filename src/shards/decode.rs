@@ -1,7 +1,7 @@
 //! Parsing a shard's rows as the foreign table's column types, the way postgres_fdw does.
 
 use super::route::RemoteColumn;
-use crate::pg::libpq::Row;
+use crate::pg::libpq::RemoteRow;
 use crate::pg::relation::Attribute;
 use crate::pg::value::{Image, Input};
 use crate::pg::{memory, text_form, transaction};
@@ -11,7 +11,7 @@ use livesample_core::packed::{self, ColumnBuilder, Packed, PackedValue};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// Raises the type's own error for a value that it rejects.
-pub fn strict(columns: &[RemoteColumn], rows: &[Row]) -> Packed {
+pub fn strict(columns: &[RemoteColumn], rows: &[RemoteRow]) -> Packed {
     let build = |(at, column): (usize, &RemoteColumn)| parse(&column.attribute, cells(rows, at));
     finish(columns, columns.iter().enumerate().map(build).collect(), rows.len(), 0)
 }
@@ -23,7 +23,7 @@ pub struct Decoded {
 
 /// Reads a rejected value as NULL, because postgres_fdw only fails the queries that fetch it. The error is still raised
 /// for a column with too many.
-pub fn lenient(columns: &[RemoteColumn], rows: &[Row], stamp: u64) -> Decoded {
+pub fn lenient(columns: &[RemoteColumn], rows: &[RemoteRow], stamp: u64) -> Decoded {
     let mut builders = Vec::new();
     let mut unreadable = Vec::new();
     for (at, RemoteColumn { attribute, .. }) in columns.iter().enumerate() {
@@ -43,7 +43,7 @@ pub fn lenient(columns: &[RemoteColumn], rows: &[Row], stamp: u64) -> Decoded {
 
 type Cell<'r> = Option<&'r str>;
 
-fn cells(rows: &[Row], column: usize) -> impl ExactSizeIterator<Item = Cell<'_>> {
+fn cells(rows: &[RemoteRow], column: usize) -> impl ExactSizeIterator<Item = Cell<'_>> {
     rows.iter().map(move |row| row[column].as_deref())
 }
 

@@ -2,7 +2,7 @@
 
 use super::Route;
 use crate::error::{Code, Error};
-use crate::pg::libpq::Failure;
+use crate::pg::libpq::RemoteError;
 
 /// A variant with a text holds the message of the shard or of libpq, which is only ever shown.
 #[derive(Clone)]
@@ -24,8 +24,8 @@ pub enum Fault {
     TooLarge,
 }
 
-impl From<Failure> for Fault {
-    fn from(Failure { state, message }: Failure) -> Fault {
+impl From<RemoteError> for Fault {
+    fn from(RemoteError { state, message }: RemoteError) -> Fault {
         match state.as_bytes() {
             // Connection exceptions, and the errors with which a server ends a session.
             [b'0', b'8', ..] | [b'5', b'7', b'P', ..] => Fault::Disconnected(message),

@@ -3,7 +3,7 @@
 use super::fault::Fault;
 use super::pool::{Purpose, Reply, Request};
 use super::route::{RemoteColumn, Route};
-use crate::pg::libpq::Row;
+use crate::pg::libpq::RemoteRow;
 use crate::pg::text_form::BaseType;
 use crate::settings;
 use livesample_core::distributed::Census;
@@ -54,7 +54,7 @@ fn parse<T: FromStr>(cell: &Option<String>) -> Result<T, Fault> {
     cell.as_ref().and_then(|text| text.parse().ok()).ok_or(Fault::Malformed)
 }
 
-fn results<const N: usize>(reply: Reply) -> Result<[Vec<Row>; N], Fault> {
+fn results<const N: usize>(reply: Reply) -> Result<[Vec<RemoteRow>; N], Fault> {
     reply.results.try_into().map_err(|_| Fault::Malformed)
 }
 
@@ -110,8 +110,8 @@ fn types_statement(table: &str) -> String {
     )
 }
 
-fn read_types(rows: &[Row]) -> Result<RemoteTypes, Fault> {
-    let read = |row: &Row| {
+fn read_types(rows: &[RemoteRow]) -> Result<RemoteTypes, Fault> {
+    let read = |row: &RemoteRow| {
         let [Some(name), oid, modifier, deterministic] = &row[..] else { return Err(Fault::Malformed) };
         let base = BaseType { oid: parse::<u32>(oid)?.into(), modifier: parse(modifier)? };
         Ok((name.clone(), RemoteType { base, deterministic: parse::<char>(deterministic)? == 't' }))
@@ -135,7 +135,7 @@ pub(super) fn read_poll(reply: Reply) -> Result<(Census, Option<OddSketch>), Fau
     read_census(&rows)
 }
 
-fn read_census(rows: &[Row]) -> Result<(Census, Option<OddSketch>), Fault> {
+fn read_census(rows: &[RemoteRow]) -> Result<(Census, Option<OddSketch>), Fault> {
     let [row] = rows else { return Err(Fault::Malformed) };
     let [rows, exact, pages, sampled, version, sketched, sketch, ..] = &row[..] else { return Err(Fault::Malformed) };
     let census = Census {
@@ -165,12 +165,12 @@ pub(super) fn rows(route: &Route, columns: &[RemoteColumn], count: usize) -> Req
     }
 }
 
-pub(super) fn read_rows(reply: Reply, columns: &[RemoteColumn], count: usize) -> Result<Vec<Row>, Fault> {
+pub(super) fn read_rows(reply: Reply, columns: &[RemoteColumn], count: usize) -> Result<Vec<RemoteRow>, Fault> {
     let [rows] = results(reply)?;
     checked(rows, columns.len(), count)
 }
 
-fn checked(rows: Vec<Row>, width: usize, count: usize) -> Result<Vec<Row>, Fault> {
+fn checked(rows: Vec<RemoteRow>, width: usize, count: usize) -> Result<Vec<RemoteRow>, Fault> {
     if rows.len() <= count && rows.iter().all(|row| row.len() == width) { Ok(rows) } else { Err(Fault::Malformed) }
 }
 
@@ -183,13 +183,13 @@ pub struct RemoteSketch {
 }
 
 /// All that a copy is made of.
-pub struct Fetched {
+pub struct FetchedSample {
     pub census: Census,
     pub sketch: OddSketch,
     pub sketches: Vec<RemoteSketch>,
     pub types: RemoteTypes,
     /// Of the route's analyzed columns.
-    pub rows: Vec<Row>,
+    pub rows: Vec<RemoteRow>,
     pub used_password: bool,
 }
 
@@ -205,17 +205,17 @@ pub(super) fn fetch(route: &Route, count: usize) -> Request {
     Request { sql: Box::new(sql), max_bytes: MAX_COPY_BYTES }
 }
 
-pub(super) fn read_fetch(reply: Reply, route: &Route, count: usize) -> Result<Fetched, Fault> {
+pub(super) fn read_fetch(reply: Reply, route: &Route, count: usize) -> Result<FetchedSample, Fault> {
     let used_password = reply.used_password;
     let [census, sketches, types, rows] = results(reply)?;
     let (census, sketch) = read_census(&census)?;
-    let read_sketch = |row: &Row| match &row[..] {
+    let read_sketch = |row: &RemoteRow| match &row[..] {
         [Some(column), method, Some(sketch), ..] => {
             Ok(RemoteSketch { column: column.clone(), method: parse(method)?, bytes: from_hex(sketch)? })
         }
         _ => Err(Fault::Malformed),
     };
-    Ok(Fetched {
+    Ok(FetchedSample {
         census,
         sketch: sketch.ok_or(Fault::Malformed)?,
         sketches: sketches.iter().map(read_sketch).collect::<Result<_, _>>()?,

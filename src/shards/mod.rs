@@ -14,5 +14,5 @@ pub mod refresh;
 mod route;
 pub mod weighted;
 
-pub use reader::{Counts, Needed, Reader};
+pub use reader::{Needed, Reader, ShardCounts};
 pub use route::{Route, asks_for_estimates};

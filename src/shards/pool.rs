@@ -3,7 +3,7 @@
 use super::fault::Fault;
 use super::messages;
 use super::route::Login;
-use crate::pg::libpq::{self, Connection, Received, Row};
+use crate::pg::libpq::{self, Connection, Received, RemoteRow};
 use crate::pg::server::{self, SECOND, Timestamp};
 use crate::settings;
 use rustc_hash::FxHashMap;
@@ -23,7 +23,7 @@ pub struct Request {
 #[derive(Default)]
 pub struct Reply {
     /// The rows of each SELECT.
-    pub results: Vec<Vec<Row>>,
+    pub results: Vec<Vec<RemoteRow>>,
     pub used_password: bool,
 }
 
@@ -51,7 +51,7 @@ struct Open {
     started_at: Timestamp,
     /// The answer so far.
     reply: Reply,
-    rows: Vec<Row>,
+    rows: Vec<RemoteRow>,
     bytes: usize,
     refusal: Option<Fault>,
     /// Whether it has lain idle, and so may have been closed by the other side.
@@ -242,9 +242,9 @@ impl Open {
     fn read(&mut self, max_bytes: usize) -> Result<Option<Outcome>, Fault> {
         self.connection.transfer()?;
         while let Some(received) = self.connection.receive() {
-            self.bytes += size_of::<Row>();
+            self.bytes += size_of::<RemoteRow>();
             match received {
-                Ok(Received::Row(row)) => {
+                Ok(Received::RemoteRow(row)) => {
                     self.bytes += size_of_val(&*row) + row.iter().flatten().map(String::len).sum::<usize>();
                     self.rows.push(row);
                 }

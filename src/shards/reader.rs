@@ -38,14 +38,14 @@ impl Needed<'_> {
     }
 }
 
-struct Shard {
+struct ShardRows {
     route: Route,
     columns: Vec<RemoteColumn>,
     census: Census,
     rows: Option<Rc<Packed>>,
 }
 
-impl Shard {
+impl ShardRows {
     fn rows_at_hand(&self) -> usize {
         self.rows.as_ref().map_or(0, |rows| rows.hashes.len())
     }
@@ -56,13 +56,13 @@ pub type LoadCopy = fn(&Relation, &Handle, u64) -> Option<Rc<Packed>>;
 
 /// The shards among some members, by their positions.
 pub struct Reader {
-    shards: BTreeMap<usize, Shard>,
+    shards: BTreeMap<usize, ShardRows>,
     pool: Pool<usize>,
 }
 
 /// What became of the row counts that shares were drawn from.
 #[derive(PartialEq)]
-pub enum Counts {
+pub enum ShardCounts {
     Unchanged,
     /// A shard has shrunk, so the shares have to be drawn again.
     Changed,
@@ -73,7 +73,8 @@ impl Reader {
         let mut reader = Reader { shards: BTreeMap::new(), pool: Pool::new(Purpose::Samples) };
         for (at, member) in members.iter().enumerate().filter(|(_, member)| is_shard(member)) {
             let route = Route::of(member, acl::user())?;
-            let mut shard = Shard { columns: needed.of(member, &route), route, census: Census::default(), rows: None };
+            let mut shard =
+                ShardRows { columns: needed.of(member, &route), route, census: Census::default(), rows: None };
             if let Some(Permitted { handle, report, stamp }) = Permitted::by(member, &shard.route) {
                 let unreadable = || report.held.iter().flat_map(|held| &held.unreadable);
                 let is_copied = |RemoteColumn { attribute, .. }: &RemoteColumn| {
@@ -114,21 +115,21 @@ impl Reader {
     }
 
     /// Asks each shard that has fewer rows at hand than its share. One that is out of reach is left with those it has.
-    pub fn top_up(&mut self, shares: &[usize]) -> Result<Counts> {
+    pub fn top_up(&mut self, shares: &[usize]) -> Result<ShardCounts> {
         for (&at, shard) in &self.shards {
             if shard.rows_at_hand() < shares[at] {
                 self.pool.send(&shard.route.login, at, messages::rows(&shard.route, &shard.columns, shares[at]));
             }
         }
-        let mut counts = Counts::Unchanged;
+        let mut counts = ShardCounts::Unchanged;
         for (at, outcome) in self.pool.collect(Timestamp::MAX) {
-            let Some(Shard { route, columns, rows, .. }) = self.shards.get_mut(&at) else { continue };
+            let Some(ShardRows { route, columns, rows, .. }) = self.shards.get_mut(&at) else { continue };
             match outcome.and_then(|reply| messages::read_rows(reply, columns, shares[at])) {
                 Ok(sent) => {
                     *rows = Some(Rc::new(decode::strict(columns, &sent)));
                     if sent.len() < shares[at] {
                         self.pool.send(&route.login, at, messages::poll(route, None));
-                        counts = Counts::Changed;
+                        counts = ShardCounts::Changed;
                     }
                 }
                 Err(fault) if fault.is_transient() && rows.is_some() => {

@@ -1,7 +1,7 @@
 //! Keeping the copies current, through the user mapping of each foreign table's owner: poll, and fetch where that is due.
 
 use super::fault::Fault;
-use super::messages::{self, Fetched};
+use super::messages::{self, FetchedSample};
 use super::pool::{Pool, Purpose};
 use super::{Needed, Reader, Route, copy};
 use crate::error::{self, Code, Error, Result};
@@ -26,7 +26,7 @@ pub enum Answer {
     /// The census is in the report now, and [`Refresher::follow_up`] is to be called.
     Polled,
     /// [`Refresh::store`] is to be called.
-    Fetched(Box<Fetched>),
+    Fetched(Box<FetchedSample>),
     Failed(Fault),
 }
 
@@ -35,7 +35,7 @@ impl Refresh {
         self.asked.is_some()
     }
 
-    pub fn store(&self, relation: &Relation, fetched: Fetched) -> Result<()> {
+    pub fn store(&self, relation: &Relation, fetched: FetchedSample) -> Result<()> {
         // The table may have been altered while the rows were on their way. The next poll then starts over.
         if Route::of_copy(relation)?.key != self.route.key {
             return Ok(());

@@ -109,7 +109,7 @@ fn by_query(root: &Relation, members: &[Relation], weight: Attno, k: usize) -> R
     Ok(reservoir.drawn().into_iter().filter_map(|(_, row)| Some((0, row.take()?))).collect())
 }
 
-struct Shard {
+struct Bidder {
     /// Its position among the members.
     member: usize,
     route: Route,
@@ -121,7 +121,7 @@ struct Shard {
 /// Waits for one round. A shard that was not asked has an empty answer.
 fn answers<A: Default>(
     pool: &mut Pool<usize>,
-    shards: &[Shard],
+    shards: &[Bidder],
     read: impl Fn(usize, Reply) -> Result<A, Fault>,
 ) -> Result<Vec<A>> {
     let mut answers: Vec<A> = shards.iter().map(|_| A::default()).collect();
@@ -144,7 +144,7 @@ fn by_selection(root: &Relation, members: &[Relation], weight: Attno, k: usize) 
         let column = route.columns.iter().find(|column| column.attribute.number == number).cloned();
         let column = column.ok_or_else(|| error::not_a_weight(&root.column_name(weight)))?;
         pool.send(&route.login, shards.len(), messages::milestones(&route, ticket, &column.name, k));
-        shards.push(Shard { member: at, route, weight: column, ticket });
+        shards.push(Bidder { member: at, route, weight: column, ticket });
     }
 
     let mut milestones = Vec::new();
@@ -159,7 +159,7 @@ fn by_selection(root: &Relation, members: &[Relation], weight: Attno, k: usize) 
     // This server takes part as one more shard, the last.
     milestones.push(own.iter().zip(1..).map(|(candidate, rank)| (rank, candidate.key)).collect());
     let bound = selection::bound(&milestones, k);
-    for (at, Shard { route, ticket, .. }) in shards.iter().enumerate() {
+    for (at, Bidder { route, ticket, .. }) in shards.iter().enumerate() {
         if milestones[at].first().is_some_and(|&(_, lowest)| lowest <= bound) {
             pool.send(&route.login, at, messages::keys(route, *ticket, bound));
         }
@@ -172,7 +172,7 @@ fn by_selection(root: &Relation, members: &[Relation], weight: Attno, k: usize) 
     for &at in &winners {
         won[at] += 1;
     }
-    for (at, Shard { route, ticket, .. }) in shards.iter().enumerate().filter(|&(at, _)| won[at] > 0) {
+    for (at, Bidder { route, ticket, .. }) in shards.iter().enumerate().filter(|&(at, _)| won[at] > 0) {
         pool.send(&route.login, at, messages::winners(route, *ticket, won[at]));
     }
 

@@ -11,17 +11,17 @@ use std::time::Duration;
 /// A cache line for each backend, which only it writes.
 #[derive(Default)]
 #[repr(align(64))]
-struct Marker(Word);
+struct Committing(Word);
 
-pub struct Commits(&'static [Marker]);
+pub struct Commits(&'static [Committing]);
 
 impl Commits {
     pub fn bytes() -> usize {
-        server::max_backends() * size_of::<Marker>()
+        server::max_backends() * size_of::<Committing>()
     }
 
     pub fn new(region: &mut Region) -> Commits {
-        Commits(region.array(server::max_backends(), Marker::default))
+        Commits(region.array(server::max_backends(), Committing::default))
     }
 
     /// Either a redraw will wait for this commit, or the commit will see that redraw's epoch.

@@ -8,6 +8,7 @@ use crate::pg::shmem::{LwLock, Region};
 use crate::pg::{Oid, Relation};
 use crate::settings;
 use livesample_core::index::HashIndex;
+use livesample_core::policy::staleness::Load;
 use livesample_core::sample::Header;
 use livesample_core::{ReadWriteLock, Sample, Word};
 
@@ -109,7 +110,7 @@ entry! {
 }
 
 #[derive(Default)]
-struct Slot {
+struct DirectorySlot {
     header: Header<LwLock>,
     id: Word,
     entry: Entry,
@@ -168,7 +169,7 @@ struct Control {
 pub struct Directory {
     control: &'static Control,
     index: HashIndex<'static>,
-    slots: &'static [Slot],
+    slots: &'static [DirectorySlot],
 }
 
 impl Directory {
@@ -184,15 +185,17 @@ impl Directory {
     }
 
     pub fn bytes() -> usize {
-        Self::entries() * size_of::<Slot>() + HashIndex::words(Self::buckets(), Self::entries()) * size_of::<Word>()
+        Self::entries() * size_of::<DirectorySlot>()
+            + HashIndex::words(Self::buckets(), Self::entries()) * size_of::<Word>()
     }
 
     pub fn new(region: &mut Region) -> Directory {
-        let (buckets, entries) = (Self::buckets(), Self::entries());
+        let buckets = Self::buckets();
+        let entries = Self::entries();
         Directory {
             control: region.one(Control { lock: LwLock::new(), last_id: Word::default() }),
             index: HashIndex::new(region.array(HashIndex::words(buckets, entries), Word::default), buckets, entries),
-            slots: region.array(entries, Slot::default),
+            slots: region.array(entries, DirectorySlot::default),
         }
     }
 
@@ -229,7 +232,7 @@ impl Directory {
             return Some((self.handle(number), false));
         }
         let number = (0..self.slots.len()).find(|&number| self.index.key(number) == 0)?;
-        let Slot { id, entry, .. } = &self.slots[number];
+        let DirectorySlot { id, entry, .. } = &self.slots[number];
         id.set(self.control.last_id.add(1));
         entry.reset();
         entry.size.set(size as u64);
@@ -264,7 +267,8 @@ impl Directory {
     }
 
     fn handle(&self, number: usize) -> Handle {
-        let (slot, bits) = (&self.slots[number], self.index.key(number));
+        let slot = &self.slots[number];
+        let bits = self.index.key(number);
         let key = Key { database: (bits >> 32) as u32, relation: bits as u32 };
         let id = slot.id.get();
         Handle { key, id, sample: Sample::new(&slot.header, super::get().arena, id), entry: &slot.entry }

@@ -66,13 +66,13 @@ pub fn install() {
 
 fn bytes() -> usize {
     /// What is left for the samples even when the server has very many connections.
-    const LEAST_ARENA: usize = 256 * 1024;
+    const MIN_ARENA: usize = 256 * 1024;
     let fixed = directory::Directory::bytes()
         + commits::Commits::bytes()
         + prepared::Prepared::bytes()
         + signals::Signals::bytes()
         + memo_words() * size_of::<Word>();
-    settings::max_memory().max(fixed + LEAST_ARENA)
+    settings::max_memory().max(fixed + MIN_ARENA)
 }
 
 /// A thousandth of the memory: by default, room for 16,384 things that the planner has learned.

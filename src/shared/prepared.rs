@@ -40,13 +40,13 @@ impl Parked {
     }
 }
 
-struct Place {
+struct ParkingPlace {
     /// 0 if the place is free. Written under the lock, and read without it.
     xid: Word,
     parked: Locked<Parked>,
 }
 
-pub struct Prepared(&'static [Place]);
+pub struct Prepared(&'static [ParkingPlace]);
 
 impl Prepared {
     /// A transaction parks before the server has found it a slot, and stays parked a moment after it has left that.
@@ -55,11 +55,11 @@ impl Prepared {
     }
 
     pub fn bytes() -> usize {
-        Self::places() * size_of::<Place>()
+        Self::places() * size_of::<ParkingPlace>()
     }
 
     pub fn new(region: &mut Region) -> Prepared {
-        let place = || Place { xid: Word::default(), parked: Locked::new(Parked::default()) };
+        let place = || ParkingPlace { xid: Word::default(), parked: Locked::new(Parked::default()) };
         Prepared(region.array(Self::places(), place))
     }
 
@@ -86,7 +86,7 @@ impl Prepared {
     }
 
     fn place(&self, xid: Xid, parked: Parked) -> bool {
-        let claim = |place: &Place| {
+        let claim = |place: &ParkingPlace| {
             place.parked.with(|content| {
                 let free = place.xid.get() == 0;
                 if free {
@@ -105,7 +105,7 @@ impl Prepared {
 
     /// The transactions that have yet to do something to this table's sample.
     pub fn involving(&self, key: Key) -> Vec<Xid> {
-        let involved = |place: &Place| {
+        let involved = |place: &ParkingPlace| {
             place.parked.with(|parked| Some(place.xid.get() as Xid).filter(|&xid| xid != 0 && parked.involves(key)))
         };
         self.0.iter().filter(|place| place.xid.get() != 0).filter_map(involved).collect()

@@ -9,7 +9,7 @@ pub const LANES: usize = 3;
 
 /// How far a worker got.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Outcome {
+pub enum WorkerOutcome {
     /// It did not start, or had to leave.
     Interrupted,
     /// It got to its end, but a sampled table may still lack an entry: it was locked, or there was no room.
@@ -52,11 +52,12 @@ impl Signals {
         self.reserved.iter().any(|reserved| reserved.get() == u64::from(database))
     }
 
-    pub fn outcome(&self, lane: usize) -> Outcome {
-        [Outcome::Interrupted, Outcome::Incomplete, Outcome::Complete][self.outcomes[lane].get() as usize]
+    pub fn outcome(&self, lane: usize) -> WorkerOutcome {
+        [WorkerOutcome::Interrupted, WorkerOutcome::Incomplete, WorkerOutcome::Complete]
+            [self.outcomes[lane].get() as usize]
     }
 
-    pub fn set_outcome(&self, lane: usize, outcome: Outcome) {
+    pub fn set_outcome(&self, lane: usize, outcome: WorkerOutcome) {
         self.outcomes[lane].set(outcome as u64);
     }
 }

@@ -1,24 +1,25 @@
 //! One visit of a worker to one database. Each table gets a transaction of its own, so an error costs no other its turn.
 
-use super::{Job, Order};
+use super::{Assignment, Job};
 use crate::error::Error;
 use crate::maintain::{self, Reason};
 use crate::pg::relation::{Kind, Visit};
 use crate::pg::server;
 use crate::pg::{Lock, Oid, Relation, background, catalog, entry, transaction};
 use crate::registration::{self, Registration, markers};
-use crate::shared::signals::{Outcome, enter_database, must_leave};
+use crate::shared::signals::{WorkerOutcome, enter_database, must_leave};
 use crate::shared::{self, Handle, Key};
 use livesample_core::tuning::maintenance::{MAX_STANDBY_LOOKING_TIME, MAX_VERIFICATION_TIME};
 use rustc_hash::FxHashSet;
 
 pub fn main(order: u64) {
-    let (Order { database, job, lane }, shared) = (Order::decode(order), shared::get());
+    let Assignment { database, job, lane } = Assignment::decode(order);
+    let shared = shared::get();
     if !enter_database(database) {
         return;
     }
     let served = || shared.directory.in_database(database).into_iter().filter(Handle::is_served);
-    let mut outcome = Outcome::Incomplete;
+    let mut outcome = WorkerOutcome::Incomplete;
     if job == Job::Check {
         step("comparing samples with the catalogs", || outcome = survey());
         step("checking privileges", registration::restore_privileges);
@@ -33,7 +34,7 @@ pub fn main(order: u64) {
             step("tending a sample", || maintain::tend(&handle));
         }
     }
-    shared.signals.set_outcome(lane, if must_leave() { Outcome::Interrupted } else { outcome });
+    shared.signals.set_outcome(lane, if must_leave() { WorkerOutcome::Interrupted } else { outcome });
 }
 
 fn step(activity: &str, body: impl FnOnce()) {
@@ -50,9 +51,9 @@ fn step(activity: &str, body: impl FnOnce()) {
 }
 
 /// Gives each registered table an entry, and takes those of all others.
-fn survey() -> Outcome {
+fn survey() -> WorkerOutcome {
     let directory = &shared::get().directory;
-    let mut outcome = Outcome::Complete;
+    let mut outcome = WorkerOutcome::Complete;
     let mut sound = FxHashSet::default();
     let registered = if catalog::extension().is_some() { Registration::all() } else { Vec::new() };
     for (oid, registration) in registered {
@@ -66,7 +67,7 @@ fn survey() -> Outcome {
         let adoption = if directory.find(Key::of(oid)).is_some_and(is_current) { Adoption::Done } else { adopt(oid) };
         match adoption {
             Adoption::Done => _ = sound.insert(u32::from(oid)),
-            Adoption::Later => outcome = Outcome::Incomplete,
+            Adoption::Later => outcome = WorkerOutcome::Incomplete,
             Adoption::Never => {}
         }
     }

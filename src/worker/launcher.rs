@@ -1,12 +1,12 @@
 //! Deciding from shared memory alone which databases need a worker.
 
-use super::{Job, Order};
+use super::{Assignment, Job};
 use crate::error::Error;
 use crate::maintain::{self, Reason};
 use crate::pg::background::{self, Worker};
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{catalog, entry, transaction};
-use crate::shared::signals::{LANES, Outcome};
+use crate::shared::signals::{LANES, WorkerOutcome};
 use crate::shared::{self, Handle};
 use livesample_core::policy::maintenance::pause_after_check;
 use livesample_core::tuning::maintenance::MIN_TEND_INTERVAL;
@@ -33,7 +33,7 @@ struct Database {
 
 struct Running {
     worker: Worker,
-    order: Order,
+    order: Assignment,
     started: Timestamp,
     state: Progress,
 }
@@ -88,7 +88,8 @@ impl Launcher {
     }
 
     fn reap(&mut self) {
-        let (now, count) = (server::now(), self.databases.len());
+        let now = server::now();
+        let count = self.databases.len();
         for Running { order, started, state, .. } in
             self.lanes.iter_mut().filter_map(|lane| lane.take_if(|run| run.worker.has_ended()))
         {
@@ -96,16 +97,17 @@ impl Launcher {
             if let Some(database) = self
                 .databases
                 .get_mut(&order.database)
-                .filter(|_| order.job == Job::Check && outcome != Outcome::Interrupted)
+                .filter(|_| order.job == Job::Check && outcome != WorkerOutcome::Interrupted)
             {
-                database.checked = (outcome == Outcome::Complete).then_some(state);
+                database.checked = (outcome == WorkerOutcome::Complete).then_some(state);
                 database.check_after = now + pause_after_check(now - started, count);
             }
         }
     }
 
     fn serve(&mut self, oid: u32, entries: &[Handle]) {
-        let (now, standby) = (server::now(), server::is_standby());
+        let now = server::now();
+        let standby = server::is_standby();
         let state = Progress {
             survey: shared::get().signals.survey.get(),
             replayed: if standby { server::replayed() } else { 0 },
@@ -142,8 +144,8 @@ impl Launcher {
 fn launch(lanes: &mut [Option<Running>], first_lane: usize, database: u32, job: Job, state: Progress) -> bool {
     let busy = lanes.iter().flatten().any(|running| running.order.database == database);
     let Some(free) = lanes.iter().position(Option::is_none).filter(|_| !busy) else { return false };
-    let order = Order { database, job, lane: first_lane + free };
-    shared::get().signals.set_outcome(order.lane, Outcome::Interrupted);
+    let order = Assignment { database, job, lane: first_lane + free };
+    shared::get().signals.set_outcome(order.lane, WorkerOutcome::Interrupted);
     lanes[free] = super::start(order).map(|worker| Running { worker, order, started: server::now(), state });
     lanes[free].is_some()
 }

@@ -19,20 +19,20 @@ enum Job {
 
 /// What a worker is started with.
 #[derive(Clone, Copy)]
-struct Order {
+struct Assignment {
     database: u32,
     job: Job,
     lane: usize,
 }
 
-impl Order {
+impl Assignment {
     fn encode(self) -> u64 {
         u64::from(self.database) << 32 | (self.job as u64) << 8 | self.lane as u64
     }
 
-    fn decode(bits: u64) -> Order {
+    fn decode(bits: u64) -> Assignment {
         let job = [Job::Tend, Job::Check, Job::Count][usize::from((bits >> 8) as u8)];
-        Order { database: (bits >> 32) as u32, job, lane: usize::from(bits as u8) }
+        Assignment { database: (bits >> 32) as u32, job, lane: usize::from(bits as u8) }
     }
 }
 
@@ -44,7 +44,7 @@ pub fn install() {
     background::register("pg_livesample launcher", "livesample_launcher_main");
 }
 
-fn start(order: Order) -> Option<background::Worker> {
+fn start(order: Assignment) -> Option<background::Worker> {
     background::Worker::start("pg_livesample worker", "livesample_worker_main", order.encode())
 }
 

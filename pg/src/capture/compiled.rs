@@ -61,7 +61,8 @@ unsafe extern "C-unwind" fn updated<O: Observer>(
 ) -> Datum {
     // SAFETY: the server has put the old and the new row there.
     unsafe {
-        let (slot, new) = ((*context).ecxt_innertuple, &*(*context).ecxt_outertuple);
+        let slot = (*context).ecxt_innertuple;
+        let new = &*(*context).ecxt_outertuple;
         let old = old(slot);
         never(null, || old.zip(to_tid(&new.tts_tid)).map(|(old, new)| O::updated((*slot).tts_tableOid, old, new)))
     }

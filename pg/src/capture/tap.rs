@@ -59,7 +59,8 @@ pub unsafe fn install<O: Observer>(statement: &mut ModifyTableState) -> bool {
 unsafe fn can_spare_trigger<O: Observer>(statement: &ModifyTableState) -> bool {
     // SAFETY: as for `install`.
     unsafe {
-        let (plan, target) = (&*statement.ps.plan.cast::<pg_sys::ModifyTable>(), statement.resultRelInfo);
+        let plan = &*statement.ps.plan.cast::<pg_sys::ModifyTable>();
+        let target = statement.resultRelInfo;
         let event = match statement.operation {
             CmdType::CMD_INSERT if plan.onConflictAction == pg_sys::OnConflictAction::ONCONFLICT_NONE => {
                 pg_sys::TRIGGER_TYPE_INSERT
@@ -141,7 +142,8 @@ unsafe extern "C-unwind" fn next_row<O: Observer, const OPERATION: CmdType::Type
 unsafe fn record<O: Observer, const OPERATION: CmdType::Type>(tap: &Tap) -> Option<()> {
     // SAFETY: a row has just been written, so the target has the slots of this operation, and the input is unchanged.
     unsafe {
-        let (target, row) = (&*(*tap.statement).resultRelInfo, &*tap.row);
+        let target = &*(*tap.statement).resultRelInfo;
+        let row = &*tap.row;
         let old = |tid| Old { tid, own: false };
         match OPERATION {
             CmdType::CMD_INSERT => {
@@ -206,7 +208,8 @@ unsafe extern "C-unwind" fn route_first_row<O: Observer>(input: *mut PlanState) 
         pg_sys::ExecSetExecProcNode(input, Some(next));
         let row = next(input);
         if row.as_ref().is_some_and(|row| u32::from(row.tts_flags) & pg_sys::TTS_FLAG_EMPTY == 0) {
-            let (root, routing) = ((*statement).rootResultRelInfo, (*statement).mt_partition_tuple_routing);
+            let root = (*statement).rootResultRelInfo;
+            let routing = (*statement).mt_partition_tuple_routing;
             let partition = ExecFindPartition(statement, root, routing, row, (*input).state);
             enter(|| {
                 compiled::install::<O>(partition);

@@ -22,23 +22,23 @@ const MAX_MESSAGE_BYTES: usize = 300;
 
 /// An error of the other server's, or of the connection.
 #[derive(Clone)]
-pub struct Failure {
+pub struct RemoteError {
     /// Its SQLSTATE, of class 08 if the server gave none.
     pub state: String,
     pub message: String,
 }
 
-impl Failure {
-    fn of_connection(message: &str) -> Failure {
-        Failure { state: "08006".into(), message: message.into() }
+impl RemoteError {
+    fn of_connection(message: &str) -> RemoteError {
+        RemoteError { state: "08006".into(), message: message.into() }
     }
 
     /// From a line of libpq's that quotes a server's refusal, as in `... failed: FATAL:  28P01: password ...`. libpq offers
     /// no other way to the SQLSTATE of a connection that was refused.
-    fn of_refusal(line: &str) -> Option<Failure> {
+    fn of_refusal(line: &str) -> Option<RemoteError> {
         let (context, rest) = line.split_once(":  ")?;
         let (state, message) = rest.split_once(": ")?;
-        (state.len() == 5).then(|| Failure { state: state.into(), message: format!("{context}: {message}") })
+        (state.len() == 5).then(|| RemoteError { state: state.into(), message: format!("{context}: {message}") })
     }
 }
 
@@ -63,11 +63,11 @@ fn c_string(text: &str) -> CString {
     CString::new(text::to_bytes(text)).unwrap_or_default()
 }
 
-pub type Row = Vec<Option<String>>;
+pub type RemoteRow = Vec<Option<String>>;
 
 /// A piece of the answer to the statements that were sent.
 pub enum Received {
-    Row(Row),
+    RemoteRow(RemoteRow),
     /// The end of the rows of one SELECT.
     EndOfRows,
     End,
@@ -86,11 +86,11 @@ pub struct Connection {
 
 impl Connection {
     /// Begins to connect. Options that are not libpq's are passed over, as postgres_fdw does.
-    pub fn start(options: &Options, scram_keys: Option<&ScramKeys>) -> Result<Connection, Failure> {
-        let pq = api::library().ok_or_else(|| Failure::of_connection("postgres_fdw is not linked with libpq"))?;
+    pub fn start(options: &Options, scram_keys: Option<&ScramKeys>) -> Result<Connection, RemoteError> {
+        let pq = api::library().ok_or_else(|| RemoteError::of_connection("postgres_fdw is not linked with libpq"))?;
         // SAFETY: the list is libpq's.
         let known = unsafe { pq.take_options((pq.PQconndefaults)()) };
-        let known = known.ok_or_else(|| Failure::of_connection("out of memory"))?;
+        let known = known.ok_or_else(|| RemoteError::of_connection("out of memory"))?;
         let mut given: Options = options.iter().filter(|(name, _)| option(&known, name).is_some()).cloned().collect();
         let mut add = |name: &str, value: &str| given.push((name.into(), value.into()));
         add("fallback_application_name", "pg_livesample");
@@ -104,7 +104,7 @@ impl Connection {
         Connection::start_with(pq, given)
     }
 
-    fn start_with(pq: &'static Library, given: Options) -> Result<Connection, Failure> {
+    fn start_with(pq: &'static Library, given: Options) -> Result<Connection, RemoteError> {
         extern "C" fn ignore(_: Raw, _: *const c_char) {}
         let names: Vec<CString> = given.iter().map(|(name, _)| c_string(name)).collect();
         let values: Vec<CString> = given.iter().map(|(_, value)| c_string(value)).collect();
@@ -117,7 +117,7 @@ impl Connection {
                 pg_sys::ReleaseExternalFD();
             }
             if descriptors < 2 {
-                return Err(Failure::of_connection("too many connections for max_files_per_process"));
+                return Err(RemoteError::of_connection("too many connections for max_files_per_process"));
             }
             let raw = (pq.PQconnectStartParams)(list(&names).as_ptr(), list(&values).as_ptr(), 0);
             let effective = pq.take_options((pq.PQconninfo)(raw)).unwrap_or_default();
@@ -134,7 +134,7 @@ impl Connection {
     }
 
     /// Begins another connection, to the hosts other than the one that this is waiting for. `None` if there are none.
-    pub fn to_other_hosts(&self) -> Result<Option<Connection>, Failure> {
+    pub fn to_other_hosts(&self) -> Result<Option<Connection>, RemoteError> {
         // SAFETY: the connection is libpq's, and both functions return a C string or null.
         let current = |part: unsafe extern "C" fn(Raw) -> *const c_char| unsafe { text::from_server(part(self.raw)) };
         let host = current(self.pq.PQhost).unwrap_or_default();
@@ -148,17 +148,17 @@ impl Connection {
         Ok((hosts::count(&next.effective) < hosts::count(&self.effective)).then_some(next))
     }
 
-    fn check(&self, succeeded: bool) -> Result<(), Failure> {
+    fn check(&self, succeeded: bool) -> Result<(), RemoteError> {
         if succeeded {
             return Ok(());
         }
         // SAFETY: libpq has a message even for a null connection.
         let lines = unsafe { printable_lines((self.pq.PQerrorMessage)(self.raw)) };
         // There are lines for each host that was tried, and the last server to answer decides.
-        if let Some(refusal) = lines.iter().rev().find_map(|line| Failure::of_refusal(line)) {
+        if let Some(refusal) = lines.iter().rev().find_map(|line| RemoteError::of_refusal(line)) {
             return Err(refusal);
         }
-        let mut failure = Failure::of_connection(lines.first().map_or("", String::as_str));
+        let mut failure = RemoteError::of_connection(lines.first().map_or("", String::as_str));
         // SAFETY: the function takes any connection.
         if self.connecting && unsafe { (self.pq.PQconnectionNeedsPassword)(self.raw) } != 0 {
             failure.state = "28P01".into();
@@ -167,7 +167,7 @@ impl Connection {
     }
 
     /// Goes on connecting, once [`wait`] has found it ready. True when that is done.
-    pub fn connect(&mut self) -> Result<bool, Failure> {
+    pub fn connect(&mut self) -> Result<bool, RemoteError> {
         // SAFETY: the connection is libpq's.
         unsafe {
             let status = (self.pq.PQconnectPoll)(self.raw);
@@ -184,7 +184,7 @@ impl Connection {
     }
 
     /// Sends statements as one message. The answer to the last has ended.
-    pub fn send(&mut self, sql: &str) -> Result<(), Failure> {
+    pub fn send(&mut self, sql: &str) -> Result<(), RemoteError> {
         // SAFETY: as above, and libpq copies the text. Rows come singly, so that the reader can stop at too many.
         self.check(unsafe {
             (self.pq.PQsendQuery)(self.raw, c_string(sql).as_ptr()) != 0 && (self.pq.PQsetSingleRowMode)(self.raw) != 0
@@ -192,7 +192,7 @@ impl Connection {
         self.flush()
     }
 
-    fn flush(&mut self) -> Result<(), Failure> {
+    fn flush(&mut self) -> Result<(), RemoteError> {
         // SAFETY: as above.
         let status = unsafe { (self.pq.PQflush)(self.raw) };
         self.writing = status > 0;
@@ -200,14 +200,14 @@ impl Connection {
     }
 
     /// Reads and writes what the socket has room for.
-    pub fn transfer(&mut self) -> Result<(), Failure> {
+    pub fn transfer(&mut self) -> Result<(), RemoteError> {
         // SAFETY: as above.
         self.check(unsafe { (self.pq.PQconsumeInput)(self.raw) } != 0)?;
         self.flush()
     }
 
     /// `None` until more has been transferred. After an error of the server's, the answer still has to be read to its end.
-    pub fn receive(&mut self) -> Option<Result<Received, Failure>> {
+    pub fn receive(&mut self) -> Option<Result<Received, RemoteError>> {
         let pq = self.pq;
         // SAFETY: a result is read within its bounds, and before it is freed.
         unsafe {
@@ -230,12 +230,12 @@ impl Connection {
                     COMMAND_OK => None,
                     TUPLES_OK => Some(Ok(Received::EndOfRows)),
                     SINGLE_TUPLE => {
-                        let row: Option<Row> = (0..(pq.PQnfields)(result)).map(cell).collect();
+                        let row: Option<RemoteRow> = (0..(pq.PQnfields)(result)).map(cell).collect();
                         let message = "it sent text that is not valid in this database's encoding".into();
-                        Some(row.map(Received::Row).ok_or(Failure { state: "22021".into(), message }))
+                        Some(row.map(Received::RemoteRow).ok_or(RemoteError { state: "22021".into(), message }))
                     }
-                    _ if field(b'C').len() == 5 => Some(Err(Failure { state: field(b'C'), message: field(b'M') })),
-                    _ => Some(Err(Failure::of_connection("the connection was lost"))),
+                    _ if field(b'C').len() == 5 => Some(Err(RemoteError { state: field(b'C'), message: field(b'M') })),
+                    _ => Some(Err(RemoteError::of_connection("the connection was lost"))),
                 };
                 (pq.PQclear)(result);
                 if received.is_some() {

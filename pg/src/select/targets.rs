@@ -1,7 +1,6 @@
 //! A query's aggregates and groups.
 
 use super::Aggregate;
-use crate::call::Returned;
 use crate::error::{Error, Result};
 use crate::expr::Expr;
 use crate::list::{self, downcast};
@@ -44,7 +43,7 @@ pub unsafe fn read<'q>(query: *mut pg_sys::Query) -> Result<Targets<'q>> {
             } else if expr.any(|node| matches!(node.tag(), NodeTag::T_Aggref | NodeTag::T_GroupingFunc)) {
                 return Err(Error::cannot_estimate("an expression on an aggregate"));
             } else {
-                let (name, collation) = (name.as_str().into_value().datum, pg_sys::DEFAULT_COLLATION_OID);
+                let (name, collation) = (crate::text::to_text(&name).into(), pg_sys::DEFAULT_COLLATION_OID);
                 label
                     .extend([pg_sys::makeConst(pg_sys::TEXTOID, -1, collation, -1, name, false, false).cast(), expr.0]);
             }

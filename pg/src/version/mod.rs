@@ -69,7 +69,7 @@ pub mod statistic_ext {
     pub const EXPRESSIONS: u32 = 9;
 
     #[repr(C)]
-    pub struct Start {
+    pub struct StatisticExtForm {
         pub oid: Oid,
         pub relation: Oid,
         pub name: NameData,
@@ -87,7 +87,7 @@ pub mod depend {
     pub const BY_REFERENCE: (u32, u32) = (2674, 4);
 
     #[repr(C)]
-    pub struct Row {
+    pub struct DependForm {
         pub dependent: ObjectAddress,
         pub referenced: ObjectAddress,
     }
@@ -186,7 +186,8 @@ pub fn statistics_are_off(attribute: &pg_sys::FormData_pg_attribute) -> bool {
 /// Whether SET STATISTICS 0 was given for the column. The target is nullable here, so a descriptor does not hold it.
 #[cfg(any(feature = "pg17", feature = "pg18"))]
 pub fn statistics_are_off(attribute: &pg_sys::FormData_pg_attribute) -> bool {
-    let (cache, column) = (pg_sys::SysCacheIdentifier::ATTNUM as c_int, pg_sys::Anum_pg_attribute_attstattarget as i16);
+    let cache = pg_sys::SysCacheIdentifier::ATTNUM as c_int;
+    let column = pg_sys::Anum_pg_attribute_attstattarget as i16;
     let mut null = true;
     // SAFETY: a catalog look-up by value, whose row is released after a by-value column has been read.
     unsafe {
@@ -279,7 +280,8 @@ pub fn recovered_prepared_xid(vxid: &pg_sys::VirtualTransactionId) -> Option<u32
 /// # Safety
 /// `relation` is open, and locked against writers.
 pub unsafe fn enable_trigger_always(relation: pg_sys::Relation, name: *const c_char) {
-    let (always, lock) = (pg_sys::TRIGGER_FIRES_ALWAYS as c_char, pg_sys::ShareRowExclusiveLock as c_int);
+    let always = pg_sys::TRIGGER_FIRES_ALWAYS as c_char;
+    let lock = pg_sys::ShareRowExclusiveLock as c_int;
     // SAFETY: as the caller promises.
     unsafe {
         cfg_select! {
