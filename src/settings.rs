@@ -38,11 +38,13 @@ pub fn define() {
         c"Off gives exactly PostgreSQL's own plans.",
         &PLANNER,
     );
-    pg::guc::define_plan_switch(
+    GucRegistry::define_bool_guc(
         c"livesample.user_functions",
         c"Lets the planner run users' stable and immutable functions on sampled rows.",
         c"They run read-only, and their messages and errors are dropped.",
         &USER_FUNCTIONS,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
     );
     GucRegistry::define_int_guc(
         c"livesample.default_size",

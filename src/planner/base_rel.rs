@@ -1,7 +1,7 @@
 //! A FROM item as the tables that hold its rows: itself, its partitions, or the arms of a UNION ALL.
 
-use super::evidence::{Declined, Evidence, Source};
-use super::level::{QueryLevel, Revision};
+use super::evidence::{Declined, Revision, Source};
+use super::level::QueryLevel;
 use super::scan::{Scan, rank};
 use crate::pg::Snapshot;
 use crate::pg::expr::Var;
@@ -109,7 +109,7 @@ impl<'p> QueryLevel<'p> {
             return;
         } else if leaves.iter().all(|leaf| leaf.filter().next().is_none()) {
             for leaf in leaves.into_iter().filter(is_sampled) {
-                self.revise(vec![leaf.number()], Revision { rows: None, evidence: Source::RowCount.into() });
+                self.revise(vec![leaf.number()], Revision::inferred(None, Source::RowCount));
             }
         } else if let Ok(base) = self.base_rel(rel) {
             self.revise_leaves(&base);
@@ -131,7 +131,7 @@ impl<'p> QueryLevel<'p> {
         let tuples: f64 = base.scans.iter().skip(1).rev().skip(1).map(|scan| scan.rel.tuples()).sum();
         for other in base.others.iter().filter(|_| revised != prior && tuples > 0.0) {
             let rows = Some(other.tuples() * revised / tuples);
-            self.revise(vec![other.number()], Revision { rows, evidence: Source::OtherPartitions.into() });
+            self.revise(vec![other.number()], Revision::inferred(rows, Source::OtherPartitions));
         }
     }
 
@@ -141,8 +141,8 @@ impl<'p> QueryLevel<'p> {
             let members = self.root.members(rel);
             let sum: f64 = members.iter().map(|&member| self.sum_members(member)).sum();
             let is_revised = members.iter().any(|&member| self.revised_rows(member).is_some());
-            let evidence = Evidence::from(Source::Partitions);
-            self.revise(vec![rel.number()], Revision { rows: is_revised.then_some(sum), evidence });
+
+            self.revise(vec![rel.number()], Revision::inferred(is_revised.then_some(sum), Source::Partitions));
         }
         self.revised_rows(rel).map_or(rel.rows(), |rows| rows.round().max(1.0))
     }

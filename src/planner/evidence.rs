@@ -1,5 +1,7 @@
 //! Where an estimate came from, or why there is none. The texts are the values of `sample_explain`'s `source`.
 
+use livesample_core::cardinality::Cardinality;
+use livesample_core::tuning::planner::{UNCHECKED_FACTOR, UNCHECKED_ROWS};
 use std::fmt::{self, Display, Formatter};
 
 #[derive(Clone, PartialEq)]
@@ -92,13 +94,48 @@ impl From<Declined> for Evidence {
     }
 }
 
-/// Holds PostgreSQL's estimate against ours, and gives the rows to plan with.
-pub fn judge(prior: f64, found: &livesample_core::cardinality::Cardinality) -> (f64, Verdict) {
-    match found.revise(prior) {
-        None if found.is_exact() => (prior, Verdict::Replaced),
-        None => (prior, Verdict::Kept),
-        Some(rows) if rows > found.rows => (rows, Verdict::Bounded),
-        Some(rows) => (rows, Verdict::Replaced),
+/// The rows to plan a relation with, and why.
+#[derive(Clone)]
+pub struct Revision {
+    /// `None` keeps PostgreSQL's.
+    pub rows: Option<f64>,
+    /// What was measured, if anything was.
+    pub found: Option<Cardinality>,
+    pub evidence: Evidence,
+}
+
+impl Revision {
+    /// Holds an estimate against what was found.
+    pub fn judge(prior: f64, found: Cardinality, evidence: Evidence) -> Revision {
+        let (rows, verdict) = match found.revise(prior) {
+            None if found.is_exact() => (prior, Verdict::Replaced),
+            None => (prior, Verdict::Kept),
+            Some(rows) if rows > found.rows => (rows, Verdict::Bounded),
+            Some(rows) => (rows, Verdict::Replaced),
+        };
+        Revision { rows: Some(rows), found: Some(found), evidence: evidence.with_verdict(verdict) }
+    }
+
+    /// For a figure that has no limits.
+    pub fn inferred(rows: Option<f64>, source: Source) -> Revision {
+        Revision { rows, found: None, evidence: source.into() }
+    }
+
+    /// The rows if things go well.
+    pub fn least(&self) -> Option<f64> {
+        self.found.map(|found| found.rows).into_iter().chain(self.rows).reduce(f64::min)
+    }
+
+    /// And if they go badly, unless that is not known. A limit far above the estimate says only that the evidence is thin.
+    pub fn most(&self) -> Option<f64> {
+        let found = self.found.filter(|found| !self.evidence.is_partial && found.high.is_finite())?;
+        Some(found.high.min((found.rows.max(self.rows.unwrap_or(0.0)) * UNCHECKED_FACTOR).max(UNCHECKED_ROWS)))
+    }
+}
+
+impl From<Declined> for Revision {
+    fn from(reason: Declined) -> Revision {
+        Revision::inferred(None, Source::Stock(reason))
     }
 }
 

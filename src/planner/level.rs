@@ -2,7 +2,7 @@
 
 use super::base_rel::BaseRel;
 use super::budget::Budget;
-use super::evidence::{Declined, Evidence};
+use super::evidence::{Declined, Revision};
 use super::groups::Groups;
 use super::joins::Joins;
 use super::scan::Scan;
@@ -16,20 +16,6 @@ use livesample_core::tuning::planner::SETUP;
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-
-/// The rows to plan a relation with, and why.
-#[derive(Clone)]
-pub struct Revision {
-    /// `None` keeps PostgreSQL's.
-    pub rows: Option<f64>,
-    pub evidence: Evidence,
-}
-
-impl From<Declined> for Revision {
-    fn from(reason: Declined) -> Revision {
-        Revision { rows: None, evidence: reason.into() }
-    }
-}
 
 pub struct QueryLevel<'p> {
     pub root: Root<'p>,

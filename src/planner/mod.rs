@@ -25,6 +25,7 @@ mod scan;
 mod stakes;
 mod statistics;
 mod tables;
+mod work;
 
 pub use budget::with_minimum;
 pub use statistics::forget;

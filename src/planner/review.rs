@@ -5,13 +5,14 @@ use super::level::QueryLevel;
 use super::memo::PlanKey;
 use super::run::PlannerRun;
 use super::stakes::Stakes;
+use super::work::Outlook;
 use super::{first_row, generic, replan, statistics};
 use crate::pg::planner::{Grouping, JoinSearch, Node, Path, Rel, Root};
 use crate::settings;
 use livesample_core::cardinality::q_error;
 use livesample_core::tuning::planner::{
-    JOIN_PAIR, MAX_ADDED_WORK, MIN_BUDGET, MIN_EXAMINED_WORK, MIN_WORK_PER_SEARCH, SHARE_OF_SEARCH, SHARE_OF_WORK,
-    TOLERANCE,
+    JOIN_PAIR, MAX_SHARE_OF_STOCK_WORK, MIN_BUDGET, MIN_EXAMINED_WORK, MIN_WORK_PER_SEARCH, SHARE_OF_SEARCH,
+    SHARE_OF_WORK, TOLERANCE,
 };
 
 /// `rel` is the level's whole FROM clause, with its paths. Returns what is to take its place.
@@ -22,7 +23,7 @@ pub fn review<'p>(run: &PlannerRun<'p>, root: Root<'p>, rel: Rel<'p>, search: Op
         run.explain_all(root, Declined::NotAllowed);
         return rel;
     }
-    let Some(stakes) = Stakes::of(&run.tables, root, rel) else { return rel };
+    let Some(mut stakes) = Stakes::of(&run.tables, root, rel) else { return rel };
     if root.has_cheaper_extremes(stakes.path) || !stakes.are_high() {
         leave(run, &stakes, rel);
         return rel;
@@ -40,7 +41,7 @@ pub fn review<'p>(run: &PlannerRun<'p>, root: Root<'p>, rel: Rel<'p>, search: Op
     let level = run.begin_level(root);
     let search_work = search.map_or(0.0, |search| search.pairs() as f64 * JOIN_PAIR);
     level.budget.grant(search_work * SHARE_OF_SEARCH);
-    let Examined { rows, work, is_refuted, starts_late } = examine(&level, &stakes, rel);
+    let Examined { rows, work, is_refuted } = examine(&level, &mut stakes, rel);
     if generic::depends_on_value(&level, &stakes) {
         run.depends_on_value.set(true);
     }
@@ -53,7 +54,7 @@ pub fn review<'p>(run: &PlannerRun<'p>, root: Root<'p>, rel: Rel<'p>, search: Op
     let cost = rel.cheapest_path().map_or(0.0, |path| path.cost());
     let new = is_replanned.then(|| replan::replan(&level, rel, search));
     new.inspect(|&new| first_row::temper_hopes(&level, new, prior, true));
-    let new = new.filter(|&new| new == rel || is_no_worse(&level, &stakes, new, starts_late));
+    let new = new.filter(|&new| new == rel || is_better(&level, &stakes, new));
     let result = new.unwrap_or_else(|| {
         if let Some(key) = key.filter(|_| !is_refuted) {
             key.confirm(rows / prior);
@@ -106,11 +107,10 @@ struct Examined {
     rows: f64,
     work: f64,
     is_refuted: bool,
-    starts_late: bool,
 }
 
 /// Checks each estimate that the plan rests on. Whenever it turns out to have more work, there is more to spend.
-fn examine<'p>(level: &QueryLevel<'p>, stakes: &Stakes<'_, 'p>, whole: Rel<'p>) -> Examined {
+fn examine<'p>(level: &QueryLevel<'p>, stakes: &mut Stakes<'_, 'p>, whole: Rel<'p>) -> Examined {
     let known = |rel| level.revised_rows(rel);
     let is_far_off = |rel: Rel<'p>| known(rel).is_some_and(|rows| q_error(rows, rel.rows()) >= TOLERANCE);
     let steps = stakes.path.steps();
@@ -125,7 +125,10 @@ fn examine<'p>(level: &QueryLevel<'p>, stakes: &Stakes<'_, 'p>, whole: Rel<'p>) 
         is_refuted |= is_far_off(rel);
     }
     let starts_late = stakes.first_rows.is_some() && first_row::starts_late(level, &steps);
-    let work = || if starts_late { stakes.whole_work(&known) } else { stakes.informed(&known).work };
+    if starts_late {
+        stakes.first_rows = None;
+    }
+    let work = || stakes.informed(&known).work;
 
     // The join of all tables comes first, as its walks also tell of the others. Where it is far off, those are left to the
     // new search.
@@ -146,7 +149,7 @@ fn examine<'p>(level: &QueryLevel<'p>, stakes: &Stakes<'_, 'p>, whole: Rel<'p>) 
     let is_outgrown = |rel| statistics::are_outgrown(&level.tables, level.root, rel);
     let lacks_statistics = work() >= MIN_EXAMINED_WORK && level.root.base_rels().any(is_outgrown);
     level.serves_statistics.set(lacks_statistics);
-    Examined { rows, work: work(), is_refuted: is_refuted || starts_late || lacks_statistics, starts_late }
+    Examined { rows, work: work(), is_refuted: is_refuted || starts_late || lacks_statistics }
 }
 
 /// Revises the joins below `whole` among these steps with a share of what is left, and returns them.
@@ -161,12 +164,17 @@ fn check_joins<'p>(level: &QueryLevel<'p>, steps: &[Path<'p>], whole: Rel<'p>, s
     joins
 }
 
-/// Whether a new plan has no more work than PostgreSQL's, by all that is now known of both. The search favours whichever
-/// joins are still underestimated, and the cost model may trade a scan for far more look-ups than it saves.
-fn is_no_worse<'p>(level: &QueryLevel<'p>, stock: &Stakes<'_, 'p>, new: Rel<'p>, starts_late: bool) -> bool {
+/// Whether a new plan is clearly better than PostgreSQL's, by all that is now known of both, or is the same with truer
+/// figures. The search favours whichever joins are still underestimated, and the cost model may trade a few look-ups for a
+/// long scan. PostgreSQL's plan may be lucky besides, as an empty join spares it all the rest.
+fn is_better<'p>(level: &QueryLevel<'p>, stock: &Stakes<'_, 'p>, new: Rel<'p>) -> bool {
     let Some(ours) = Stakes::of(&level.tables, level.root, new) else { return false };
+    if ours.path.is_like(stock.path) {
+        return true;
+    }
     check_joins(level, &ours.path.steps(), new, 1.0);
-    let known = |rel| level.revised_rows(rel);
-    let stock_work = if starts_late { stock.whole_work(&known) } else { stock.informed(&known).work };
-    ours.informed(&known).work <= MAX_ADDED_WORK * stock_work
+    let revision = |rel| level.revision(&level.root.numbers(rel));
+    let at_best = stock.informed(&|rel| revision(rel)?.least());
+    let at_worst = Outlook { rows: &|rel| revision(rel)?.most(), entries: &[], is_wary: true };
+    at_worst.load_of_first(ours.path, ours.first_rows).work <= MAX_SHARE_OF_STOCK_WORK * at_best.work
 }

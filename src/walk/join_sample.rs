@@ -9,7 +9,9 @@ use crate::pg::planner::JoinKind;
 use crate::pg::program::Program;
 use livesample_core::Random;
 use livesample_core::cardinality::Cardinality;
-use livesample_core::tuning::planner::{DESCENT_ERROR, FETCH, MAX_TRIED_FOR_ANY, MAX_UNDECIDED, PAGE};
+use livesample_core::tuning::planner::{
+    DESCENT_ERROR, FETCH, MAX_TRIED_FOR_ANY, MAX_UNDECIDED, MIN_WALKS_FOR_FAN_OUT, PAGE,
+};
 use rand::Rng;
 
 #[derive(Clone)]
@@ -137,8 +139,9 @@ pub struct Extension<'e> {
     pub after: Option<Program<'e>>,
     /// For the rows that the targets do not show, and for the clauses that cannot be evaluated.
     pub factor: f64,
-    /// The matches that the relation's most frequent key has.
+    /// The matches that the relation's most frequent key has, and whether those are a large share of its rows.
     pub max_matches: f64,
+    pub has_dominant_key: bool,
 }
 
 /// The candidates of one walk that were read.
@@ -149,6 +152,8 @@ struct Tried {
     failures: Vec<f64>,
     is_random: bool,
     is_count_random: bool,
+    /// How many there are in all.
+    candidates: f64,
 }
 
 impl Extension<'_> {
@@ -167,10 +172,11 @@ impl Extension<'_> {
         let mut joined = JoinSample { walks: Vec::new(), begun: from.begun.max(from.walks.len()), ..from.clone() };
         let mut choices = Vec::new();
         let mut is_random = !self.finds_all();
-        let [mut work, mut undecided, mut heaviest] = [0.0; 3];
+        let [mut work, mut undecided, mut heaviest, mut widest] = [0.0; 4];
         for Descendant { walk, choice } in &from.walks {
             let mut tried = self.try_candidates(walk, quota, &snapshot, rng, &mut work);
             let has_match = !tried.matches.is_empty();
+            widest = tried.candidates.max(widest);
             if self.kind != JoinKind::Inner && !has_match && tried.is_random {
                 undecided += walk.weight;
             }
@@ -210,7 +216,9 @@ impl Extension<'_> {
         if !joined.is_whole() {
             let multiplies = matches!(self.kind, JoinKind::Inner | JoinKind::Left);
             let sampled = self.targets.iter().map(|target| target.access.weight()).fold(1.0, f64::max);
-            let of_missed_walk = from.missed * if multiplies { self.max_matches.max(sampled) } else { 1.0 };
+            let is_seen = from.walks.len() >= MIN_WALKS_FOR_FAN_OUT && !self.has_dominant_key;
+            let most = if is_seen { widest.min(self.max_matches).max(1.0) } else { self.max_matches };
+            let of_missed_walk = from.missed * if multiplies { most.max(sampled) } else { 1.0 };
             joined.missed = (of_missed_walk.max(sampled) * self.factor).max(heaviest);
         }
         JoinSample { work, is_undecided: undecided > MAX_UNDECIDED * from.weight(), ..joined }
@@ -233,6 +241,7 @@ impl Extension<'_> {
             *work += PAGE * access.seek(Some(walk), rng) as f64 + 1.0;
             let candidates = access.candidates();
             let (tids, weight) = candidates.some(all_up_to, if needs_one { all_up_to } else { quota }, rng);
+            tried.candidates += candidates.count() * scale;
             tried.is_count_random |= candidates.listed().is_none();
             tried.is_random |= tried.is_count_random || weight > 1.0;
             let weight = weight * scale * self.factor;

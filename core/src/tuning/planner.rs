@@ -63,8 +63,11 @@ pub const MIN_BUDGET: f64 = 3_000.0;
 pub const MAX_MINIMUM_BUDGETS: usize = 8;
 /// More would not make any estimate noticeably better.
 pub const MAX_BUDGET: f64 = 180_000.0;
-/// The new plan may seem to have this many times the work of PostgreSQL's. Beyond that, PostgreSQL's is kept after all.
-pub const MAX_ADDED_WORK: f64 = 1.25;
+/// Another join order or method is taken only if, at worst, it has this share of the work that PostgreSQL's has at best.
+pub const MAX_SHARE_OF_STOCK_WORK: f64 = 0.8;
+/// At worst, an estimate that could not be checked is this many times too low, and is so many rows at least.
+pub const UNCHECKED_FACTOR: f64 = 1.5;
+pub const UNCHECKED_ROWS: f64 = 8.0;
 /// The joins are searched again only if PostgreSQL's plan takes this many times as long as the search.
 pub const MIN_WORK_PER_SEARCH: f64 = 5.0;
 
@@ -99,6 +102,12 @@ pub const WALK_GROWTH: usize = 4;
 pub const MAX_WALKS: usize = 2048;
 /// The relative standard error at which a join's estimate is good enough.
 pub const GOOD_ERROR: f64 = 0.12;
+/// With a greater one it says less than a guess from other joins or from the keys' distinct values does.
+pub const TELLING_ERROR: f64 = 0.5;
+/// With so many walks, the most matches that any of them had stands for what a missed walk could have had.
+pub const MIN_WALKS_FOR_FAN_OUT: usize = 8;
+/// But not where one key has this share of a table's rows: a single walk to it would outweigh all others.
+pub const DOMINANT_KEY_SHARE: f64 = 0.05;
 /// A step to many matches is guessed to multiply the walks' variance by this, as keys are seldom used evenly.
 pub const FAN_OUT_VARIANCE: f64 = 8.0;
 /// The tables of a join that walks are tried from.

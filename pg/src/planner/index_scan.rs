@@ -85,6 +85,10 @@ impl<'p> IndexScan<'p> {
         Path::new(self.0.cast()).is_parameterized()
     }
 
+    pub(super) fn oid(self) -> pg_sys::Oid {
+        self.index().indexoid
+    }
+
     pub fn name(self) -> String {
         Index::open(self.index().indexoid, Lock::Held).map(|index| index.name()).unwrap_or_default()
     }

@@ -127,6 +127,22 @@ impl<'p> Path<'p> {
         }
     }
 
+    /// Whether the two take the same steps, whatever they expect of them.
+    pub fn is_like(self, other: Path<'p>) -> bool {
+        let [own, others] = [self, other].map(Path::steps);
+        let is_same = |(one, other): (&Path, &Path)| {
+            let indexes = |path: &Path| match path.node() {
+                Node::IndexScan(scan) => vec![scan.oid()],
+                Node::BitmapScan(scans) => scans.into_iter().map(IndexScan::oid).collect(),
+                _ => Vec::new(),
+            };
+            one.data().pathtype == other.data().pathtype
+                && one.rel().number() == other.rel().number()
+                && indexes(one) == indexes(other)
+        };
+        own.len() == others.len() && own.iter().zip(&others).all(is_same)
+    }
+
     /// Itself and all paths below it, each after its inputs.
     pub fn steps(self) -> Vec<Path<'p>> {
         let mut steps = Vec::new();

@@ -12,7 +12,9 @@ use crate::pg::program::Program;
 use crate::pg::relation::Attno;
 use crate::walk::{Access, Extension, JoinSample, Target};
 use livesample_core::random;
-use livesample_core::tuning::planner::{EVALUATION, FETCH, MAX_PROBED_INDEXES, MIN_FREQUENT_HITS, PAGE};
+use livesample_core::tuning::planner::{
+    DOMINANT_KEY_SHARE, EVALUATION, FETCH, MAX_PROBED_INDEXES, MIN_FREQUENT_HITS, PAGE,
+};
 
 /// `from` has walks to try the indexes with.
 pub fn new<'p>(
@@ -47,7 +49,9 @@ pub fn new<'p>(
         targets.push(target);
     }
     let after = if after.is_empty() { None } else { Some(level.sandbox(|| Program::qual(&after))?) };
-    let extension = Extension { kind, targets, after, factor, max_matches };
+    let rows = level.revised_rows(to.rel).unwrap_or(to.rel.rows());
+    let has_dominant_key = max_matches >= DOMINANT_KEY_SHARE * rows;
+    let extension = Extension { kind, targets, after, factor, max_matches, has_dominant_key };
     if kind == JoinKind::Inner || extension.finds_all() { Ok(extension) } else { Err(Declined::NoIndex) }
 }
 

@@ -7,15 +7,17 @@ mod extension;
 mod graph;
 mod pairs;
 
-use super::evidence::{self, Declined, Evidence, Shared, Source, Verdict};
-use super::level::{QueryLevel, Revision};
+use super::evidence::{Declined, Evidence, Revision, Shared, Source, Verdict};
+use super::level::QueryLevel;
 use crate::pg::planner::{Clause, JoinKind, NewJoin, Rel};
 use crate::walk::{Extension, JoinSample, Walk};
 use graph::{Edge, JoinGraph, Relids};
 use livesample_core::cardinality::Cardinality;
 use livesample_core::distinct::Profile;
 use livesample_core::random;
-use livesample_core::tuning::planner::{FIRST_WALKS, GOOD_ERROR, GROUP_WALKS, MAX_STARTS, MAX_WALKS, WALK_GROWTH};
+use livesample_core::tuning::planner::{
+    FIRST_WALKS, GOOD_ERROR, GROUP_WALKS, MAX_STARTS, MAX_WALKS, TELLING_ERROR, WALK_GROWTH,
+};
 use rustc_hash::{FxHashMap, FxHasher};
 use std::cell::{Cell, OnceCell, RefCell};
 use std::hash::{Hash, Hasher};
@@ -58,6 +60,8 @@ pub struct Joins<'p> {
     extensions: RefCell<FxHashMap<StepKey<'p>, Shared<RefCell<Extension<'p>>>>>,
     walked: RefCell<FxHashMap<(usize, Relids), Walked>>,
     found: RefCell<FxHashMap<Relids, Found>>,
+    /// What PostgreSQL first expected of the joins that have been checked.
+    stock: RefCell<FxHashMap<Relids, f64>>,
     /// In the second search: each join's rows, and the factor by which they differ from PostgreSQL's.
     planned: RefCell<FxHashMap<Relids, (f64, f64)>>,
     /// The selectivity of the clauses between two tables, for the joins that walks do not reach.
@@ -87,6 +91,7 @@ impl<'p> QueryLevel<'p> {
         let revision = match self.graph() {
             Ok(graph) => {
                 let set = graph.set(&numbers);
+                self.joins.stock.borrow_mut().entry(set).or_insert(join.rows());
                 let floor = self.floor(graph, set).filter(|&floor| floor > join.rows());
                 self.find(graph, set, allowance, join.rows())
                     .revise(join.rows(), floor.map(|rows| (rows, Source::LargerJoin)))
@@ -115,7 +120,8 @@ impl<'p> QueryLevel<'p> {
             self.floor(graph, set).filter(|&floor| floor > prior).map(|rows| (rows, Source::LargerJoin)).or(by_pairs);
         let allowance = (self.budget.left() - self.joins.reserve.get()) / (to_come + 1) as f64;
         let found = self.find(graph, set, allowance, prior);
-        let revision = found.revise(join.rows(), inferred);
+        let first = self.joins.stock.borrow().get(&set).copied().filter(|_| found.is_telling());
+        let revision = found.revise(first.unwrap_or(join.rows()), inferred);
         let rows = revision.rows.unwrap_or(join.rows());
         if set.count_ones() == 2 && join.kind() == Some(JoinKind::Inner) {
             self.joins.pair_selectivities.borrow_mut().insert(set, (rows.max(0.5) / join.input_pairs()).min(1.0));
@@ -130,7 +136,7 @@ impl<'p> QueryLevel<'p> {
         let Some(&(_, correction)) = self.joins.planned.borrow().get(&parents) else { return };
         let numbers = join.numbers();
         let rows = self.revision(&numbers).and_then(|known| known.rows).unwrap_or(join.rows() * correction);
-        self.revise(numbers, Revision { rows: Some(rows), evidence: Source::OtherPartitions.into() });
+        self.revise(numbers, Revision::inferred(Some(rows), Source::OtherPartitions));
         join.set_rows(rows);
     }
 
@@ -212,8 +218,10 @@ impl<'p> QueryLevel<'p> {
             Some((rows, false)) if rows.relative_error() < error => {
                 found.cardinality = Some((rows, Source::Sketches.into()))
             }
-            Some((rows, _)) if error > 0.5 => found.guess = Some((rows.rows.max(rows.error), Source::Sketches)),
-            None if error > 0.5 => {
+            Some((rows, _)) if error > TELLING_ERROR => {
+                found.guess = Some((rows.rows.max(rows.error), Source::Sketches))
+            }
+            None if error > TELLING_ERROR => {
                 if let (Ok(left), Ok(right)) = (self.base_rel(rels[0]), self.base_rel(rels[1])) {
                     found.guess =
                         pairs::by_joint_keys(self, [&left, &right], &clauses).map(|it| (it, Source::JointKeys));
@@ -227,7 +235,10 @@ impl<'p> QueryLevel<'p> {
     fn best_walks(&self, graph: &JoinGraph<'p>, set: Relids, allowance: f64, prior: f64) -> Result<Walked, Declined> {
         let limit = self.budget.spent() + allowance;
         let error = |walked: &Walked| walked.doubt(prior);
-        let order = |walked: &Walked| (error(walked).to_bits(), walked.cardinality.high.to_bits());
+        // The width of the limits at one size, as it shrinks with the root of that.
+        let order = |walked: &Walked| {
+            ((walked.cardinality.high - walked.cardinality.low) * (walked.size as f64).sqrt()).to_bits()
+        };
         let mut best = Err(Declined::NoStart);
         for start in self.likely_starts(graph, set)?.into_iter().take(MAX_STARTS) {
             if best.as_ref().is_ok_and(|best| error(best) <= GOOD_ERROR || self.budget.spent() + best.work > limit) {
@@ -333,21 +344,32 @@ impl<'p> QueryLevel<'p> {
 }
 
 impl Found {
+    /// Whether the evidence is better than any guess.
+    fn is_telling(&self) -> bool {
+        self.cardinality.as_ref().is_some_and(|(rows, _)| rows.relative_error() <= TELLING_ERROR)
+    }
     /// Holds the best guess there is, or else PostgreSQL's estimate, against the evidence.
     fn revise(&self, stock: f64, inferred: Option<(f64, Source)>) -> Revision {
         // A guess may only raise the estimate, as nothing bounds it from above.
+        let inferred = inferred.filter(|_| !self.is_telling());
         let least = inferred.as_ref().map_or(stock, |(rows, _)| *rows);
         let guess = self.guess.clone().filter(|(rows, _)| *rows > least).or(inferred);
         let prior = guess.as_ref().map_or(stock, |(rows, _)| *rows);
-        let judged = self.cardinality.as_ref().map(|(rows, evidence)| (evidence::judge(prior, rows), evidence));
+        let judged = self.cardinality.clone().map(|(rows, evidence)| Revision::judge(prior, rows, evidence));
         match (judged, guess) {
-            (Some(((_, Verdict::Kept), _)) | None, Some((rows, source))) => {
-                Revision { rows: Some(rows), evidence: source.into() }
+            (Some(judged), Some((_, source))) if judged.evidence.verdict == Verdict::Kept => {
+                Revision { evidence: source.into(), ..judged }
             }
-            (Some(((rows, verdict), evidence)), _) => {
-                Revision { rows: Some(rows), evidence: evidence.clone().with_verdict(verdict) }
-            }
-            (None, None) => self.walked.as_ref().err().copied().unwrap_or(Declined::NoStart).into(),
+            (Some(judged), _) => judged,
+            (None, Some((rows, source))) => Revision::inferred(Some(rows), source),
+            (None, None) => match self.walked.as_ref().err().copied().unwrap_or(Declined::NoStart) {
+                // No walk got there, so it may well be empty.
+                Declined::NoStart => Revision {
+                    found: Some(Cardinality::of_sample(0.0, 0.0, f64::INFINITY)),
+                    ..Declined::NoStart.into()
+                },
+                reason => reason.into(),
+            },
         }
     }
 }

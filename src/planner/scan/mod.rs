@@ -5,8 +5,8 @@ pub mod rank;
 mod sample;
 mod selectivities;
 
-use super::evidence::{self, Declined, Evidence, Shared, Source};
-use super::level::{QueryLevel, Revision};
+use super::evidence::{Declined, Evidence, Revision, Shared, Source};
+use super::level::QueryLevel;
 use crate::pg::expr::Expr;
 use crate::pg::planner::{Clause, Rel, Visibility};
 use crate::pg::relation::Attno;
@@ -225,21 +225,18 @@ impl<'p> Scan<'p> {
     /// Holds PostgreSQL's estimate against the evidence.
     pub fn revise(&self, level: &QueryLevel<'p>) -> Result<Revision, Declined> {
         let stock = self.rel.rows();
+        let is_new = |rows: &f64| rows.round().max(1.0) != stock;
         if self.clauses.is_empty() && self.policy.is_empty() {
-            let Some(reason) = self.rest else { return Ok(Revision { rows: None, evidence: Source::RowCount.into() }) };
+            let Some(reason) = self.rest else { return Ok(Revision::inferred(None, Source::RowCount)) };
             let rows = self.rel.tuples() * self.rest_selectivity;
-            return Ok(Revision {
-                rows: Some(rows).filter(|rows| rows.round().max(1.0) != stock),
-                evidence: reason.into(),
-            });
+            return Ok(Revision { rows: Some(rows).filter(is_new), ..reason.into() });
         }
         let finding = self.finding(level)?;
         let evaluable = self.clauses.iter().map(|(clause, _)| *clause);
         let prior = if self.has_rest() { self.rel.tuples() * level.root.selectivity(evaluable) } else { stock };
-        let (rows, verdict) = evidence::judge(prior, &finding.cardinality);
-        Ok(Revision {
-            rows: Some(rows * self.rest_selectivity).filter(|rows| rows.round().max(1.0) != stock),
-            evidence: Evidence { verdict, is_partial: self.has_rest(), ..finding.evidence.clone() },
-        })
+        let evidence = Evidence { is_partial: self.has_rest(), ..finding.evidence.clone() };
+        let revision =
+            Revision::judge(prior * self.rest_selectivity, finding.cardinality.scaled(self.rest_selectivity), evidence);
+        Ok(Revision { rows: revision.rows.filter(is_new), ..revision })
     }
 }
