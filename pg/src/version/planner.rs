@@ -38,7 +38,7 @@ pub unsafe fn make_scan_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo, othe
 }
 
 /// The server's function, which it has had since August 2025. Were it linked to, an older release would fail to load the
-/// library with "undefined symbol", before [`crate::release`] could say what is wrong.
+/// library with "undefined symbol", before the extension could say what is wrong.
 ///
 /// # Safety
 /// `number` is a table of the level `root`, and `columns` a valid set.
