@@ -2,8 +2,9 @@
 
 use crate::figures::Spread;
 use crate::servers;
-use livesample_tests::{Cluster, Session};
+use livesample_tests::{Cluster, Session, output_of};
 use std::fs;
+use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
@@ -25,6 +26,7 @@ impl Backend {
         let db = Session::try_open_with(cluster.directory(), "postgres", &options).expect("a connection");
         let process =
             cluster.connect().value(&format!("SELECT pid FROM pg_stat_activity WHERE application_name = '{name}'"));
+        pin_to_first_core(process);
         Backend { db, process }
     }
 
@@ -52,6 +54,14 @@ impl Backend {
         let nanoseconds = read("schedstat").split(' ').next().and_then(|field| field.parse::<f64>().ok());
         nanoseconds.expect("Linux's scheduler statistics") / 1e9
     }
+}
+
+/// A backend tends to stay on its core, and one that shares the client's has warmer caches. So all get the same core.
+fn pin_to_first_core(process: i32) {
+    let status = fs::read_to_string("/proc/self/status").expect("Linux");
+    let (_, allowed) = status.split_once("Cpus_allowed_list:").expect("a list of cores");
+    let first: String = allowed.trim_start().chars().take_while(char::is_ascii_digit).collect();
+    output_of(Command::new("taskset").args(["--pid", "--cpu-list", &first, &process.to_string()]));
 }
 
 /// Side 1's time over side 0's in each of five batches of the `inputs`. Both sides run each input, taking turns.

@@ -83,7 +83,7 @@ pub fn measure(page: &Page) -> String {
          FROM generate_series(1, {ROWS}) id;
          CREATE INDEX ON items (rank)"
     ));
-    let count = page.effort(300, 3000);
+    let count = page.effort(200, 1000);
     let rows = [("as text", Protocol::Text), ("prepared", Protocol::Prepared)]
         .map(|(name, protocol)| format!("{name} | {}", compare(&servers, protocol, count)));
     format!(

@@ -11,21 +11,18 @@ pub fn measure(page: &Page) -> String {
     // Otherwise the first side to read a table would pay for loading it into shared buffers.
     stats.cluster.connect().run("VACUUM (DISABLE_PAGE_SKIPPING)");
     let mut backends = Backend::pair(&stats.cluster);
-    let runs = page.effort(1, 2);
+
     let mut totals = [0.0; 2];
     let mut ratios = Vec::new();
     for query in stats.queries("joins").iter().step_by(page.effort(8, 1)) {
         let sql = format!("SELECT count(*) FROM ({}) joined", query.sql.trim_end_matches(';'));
-        // The runs are summed. The fastest alone would hide what the first one's planning costs.
-        let mut times = [0.0; 2];
-        for run in 0..runs {
-            servers::in_turns(ratios.len() + run, |side| times[side] += backends[side].seconds(&sql));
-        }
+        // Each runs once, so that nothing remembered from an earlier run lowers its planning time.
+        let times = servers::in_turns(ratios.len(), |side| backends[side].seconds(&sql));
         totals[0] += times[0];
         totals[1] += times[1];
         ratios.push(times[1] / times[0]);
     }
-    let [off, on] = totals.map(|seconds| whole(1e3 * seconds / runs as f64));
+    let [off, on] = totals.map(|seconds| whole(1e3 * seconds));
     let spread: Spread = ratios.iter().copied().collect();
     let mean = geometric_mean(&ratios);
     let row = format!("{} | {off} | {on} | {spread} | {mean:.3} | {}", ratios.len(), verdict(1, mean < 1.0));
