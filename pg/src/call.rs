@@ -70,6 +70,19 @@ impl Call {
         unsafe { pg_sys::get_fn_expr_argtype((*self.0).flinfo, position as i32) }
     }
 
+    /// The names and types in the call's column definition list, if it has one.
+    pub fn listed_columns(&self) -> Option<Vec<(String, super::value::Type)>> {
+        // SAFETY: the description is cast by its tag, and its descriptor lasts for the call.
+        unsafe {
+            let set: &pg_sys::ReturnSetInfo =
+                super::list::downcast((*self.0).resultinfo, pg_sys::NodeTag::T_ReturnSetInfo)?;
+            let columns = version::attributes(std::ptr::NonNull::new(set.expectedDesc)?.as_ptr()).iter();
+            columns
+                .map(|it| Some((text::from_server(it.attname.data.as_ptr())?, super::value::Type::of_column(it))))
+                .collect()
+        }
+    }
+
     /// Makes the call return a set of rows. The function itself then returns `()`.
     pub fn rows(&mut self) -> Rows {
         // SAFETY: the server checks that a set may be returned here, and sets up its store.

@@ -16,13 +16,21 @@ impl Plan {
     /// `query` is an analyzed SELECT, which this may scribble on, and `source` is the text that its positions refer to.
     pub(super) unsafe fn new(query: *mut pg_sys::Query, source: *const c_char) -> Plan {
         // SAFETY: as the caller promises. A SELECT rewrites to one query.
-        parse::pointing_into(source, || unsafe {
-            let query = list::pointers(pg_sys::QueryRewrite(query)).next().expect("a SELECT rewrites to one query");
-            Plan {
-                raw: pg_sys::pg_plan_query(query, source, pg_sys::CURSOR_OPT_PARALLEL_OK as i32, null_mut()),
-                source,
-            }
-        })
+        unsafe {
+            let rewritten = parse::pointing_into(source, || pg_sys::QueryRewrite(query));
+            let query = list::pointers(rewritten).next().expect("a SELECT rewrites to one query");
+            Plan::of_rewritten(query, source, pg_sys::CURSOR_OPT_PARALLEL_OK)
+        }
+    }
+
+    /// # Safety
+    /// As for [`Plan::new`], but the query has been rewritten.
+    pub(super) unsafe fn of_rewritten(query: *mut pg_sys::Query, source: *const c_char, options: u32) -> Plan {
+        // SAFETY: as the caller promises.
+        let raw = parse::pointing_into(source, || unsafe {
+            pg_sys::pg_plan_query(query, source, options as i32, null_mut())
+        });
+        Plan { raw, source }
     }
 
     /// In the planner's unit: about the reading of a page.
@@ -33,15 +41,27 @@ impl Plan {
 
     /// Raises the error that running it would, if the caller lacks a privilege.
     pub fn check_privileges(&self) {
-        self.execute(pg_sys::EXEC_FLAG_EXPLAIN_ONLY, &mut |_| {});
+        // SAFETY: there is no environment.
+        unsafe { self.execute(pg_sys::EXEC_FLAG_EXPLAIN_ONLY, null_mut(), |_| {}, &mut |_| {}) };
     }
 
     /// Shows `row` each row. It runs in the memory context that is current now.
     pub fn run(&self, mut row: impl FnMut(&[Value])) {
-        self.execute(0, &mut row);
+        // SAFETY: there is no environment.
+        unsafe { self.execute(0, null_mut(), |_| {}, &mut row) };
     }
 
-    fn execute(&self, flags: u32, row: &mut dyn FnMut(&[Value])) {
+    /// `started` is shown the executor's state before any row is read.
+    ///
+    /// # Safety
+    /// `environment` is null, or lasts for the call.
+    pub(super) unsafe fn execute(
+        &self,
+        flags: u32,
+        environment: *mut pg_sys::QueryEnvironment,
+        started: impl FnOnce(*mut pg_sys::PlanState),
+        row: &mut dyn FnMut(&[Value]),
+    ) {
         // SAFETY: the executor's steps in order. The receiver outlives them, and starts with the server's struct.
         unsafe {
             let server = *pg_sys::None_Receiver;
@@ -57,10 +77,11 @@ impl Plan {
                 null_mut(),
                 receiver,
                 null_mut(),
-                null_mut(),
+                environment,
                 0,
             );
             pg_sys::ExecutorStart(run, flags as i32);
+            started((*run).planstate);
             if flags == 0 {
                 version::run_executor(run);
                 pg_sys::ExecutorFinish(run);

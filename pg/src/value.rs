@@ -165,6 +165,30 @@ impl Type {
         }
     }
 
+    /// As SQL writes it.
+    pub fn name(&self) -> String {
+        // SAFETY: a catalog look-up by value.
+        unsafe { super::text::from_server(pg_sys::format_type_be(self.oid)) }.unwrap_or_default()
+    }
+
+    /// Appends bytes that only values equal to this one, of this type, can have. Equal values may have other bytes.
+    #[inline]
+    pub fn append_bytes(&self, value: Value, bytes: &mut Vec<u8>) {
+        let start = value.datum.cast_mut_ptr::<pg_sys::varlena>();
+        bytes.push(value.null.into());
+        // SAFETY: the value is of this type, so one of variable length has a header that says how long it is.
+        unsafe {
+            if !value.null && self.length == -1 && !pgrx::varatt_is_1b_e(start) {
+                return bytes.extend(std::slice::from_raw_parts(start.cast::<u8>(), pgrx::varsize_any(start)));
+            }
+        }
+        self.with_whole_image(value, |image| match image {
+            Image::Word(word) => bytes.extend(word.to_ne_bytes()),
+            Image::Bytes(image) => bytes.extend(image),
+            Image::Null | Image::Wide { .. } => {}
+        });
+    }
+
     /// Shows `body` the image of a value of this type. No code of the type's own is run.
     pub fn with_image<R>(&self, value: Value, body: impl FnOnce(Image) -> R) -> R {
         self.with_image_up_to(WIDEST, value, body)

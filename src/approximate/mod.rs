@@ -2,6 +2,7 @@
 
 mod draw;
 mod estimate;
+pub mod query;
 
 use crate::error::Result;
 use crate::pg::Relation;
@@ -9,7 +10,7 @@ use crate::read::family;
 use crate::registration;
 use crate::walk::Member;
 pub use draw::draw;
-pub use estimate::{Goal, estimate};
+pub use estimate::{AnswerRow, Goal, estimate};
 use std::rc::Rc;
 
 /// The tables that hold the rows of the relation with this number in a query.

@@ -3,6 +3,7 @@
 mod access;
 mod approximate;
 mod distinct;
+mod estimate;
 mod explain;
 mod manage;
 mod query;
@@ -22,7 +23,8 @@ crate::pg::export_sql_functions! {
     sample_selectivity => query::selectivity;
     sample_drift => query::drift;
     sample_explain => explain::explain;
-    sample_estimate => approximate::estimate;
+    sample_estimate => estimate::estimate;
+    sample_query => estimate::query;
     sample_draw => approximate::draw;
     sample_sketch => distinct::sketch;
     sample_distinct => distinct::distinct;

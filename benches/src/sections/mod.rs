@@ -3,6 +3,7 @@
 mod allowance;
 mod bulk;
 mod core_paths;
+mod dashboards;
 mod designs;
 mod draws;
 mod filters;
@@ -42,6 +43,8 @@ pub const ALL: &[Section] = &[
     ("core-paths", core_paths::measure),
     ("designs", designs::measure),
     ("odd-sketch", odd_sketch::measure),
+    ("dashboards", dashboards::speed),
+    ("dashboard-coverage", dashboards::coverage),
     ("online", online::at_scale_1),
     ("online-3", online::at_scale_3),
     ("coverage", online::coverage),

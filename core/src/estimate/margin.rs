@@ -4,12 +4,13 @@
 //! variance. So it is widened by what the third and fourth moments show, and is not trusted while a few units rule it.
 
 use super::Draws;
+use crate::tuning::estimate::{BATCHES, MAX_STRATIFIED_SHARE, MIN_FREEDOM, MIN_HITS};
 
 /// The probability that an interval holds the true value.
 #[derive(Clone, Copy)]
 pub struct Confidence {
     /// The normal quantile.
-    z: f64,
+    pub(super) z: f64,
     /// How many rows of some kind a sample may be expected to have, and yet have none.
     unseen: f64,
     is_widened: bool,
@@ -28,6 +29,14 @@ impl Confidence {
         }
         Confidence { z: high, unseen: -(-level).ln_1p(), is_widened: true }
     }
+
+    /// The confidence for intervals that are reported because their estimates stood out among others. Those are
+    /// likelier to have erred, so each may miss only `selected / candidates` times as often (Benjamini and Yekutieli's
+    /// false coverage rate).
+    pub fn after_selection(self, selected: usize, candidates: usize) -> Confidence {
+        let share = (selected.max(1) as f64 / candidates.max(1) as f64).min(1.0);
+        Confidence::new(1.0 - (-self.unseen).exp() * share)
+    }
 }
 
 /// The units' deviations from their mean.
@@ -38,23 +47,46 @@ pub(super) struct Margin {
     noise: f64,
     /// The fewest units that found a row, in any way of drawing.
     hits: f64,
+    /// The degrees of freedom of `variance` are no more than this.
+    max_freedom: f64,
 }
 
 impl Margin {
-    /// With fewer hits, or fewer degrees of freedom in the variance, more is to be drawn whatever the interval.
-    const LEAST_HITS: f64 = 100.0;
-    const LEAST_FREEDOM: f64 = 50.0;
-
     /// The totals are those of the units that found a row. The others' are 0.
-    pub fn of(totals: &[f64], Draws { units, share }: Draws) -> Margin {
-        let (units, hits) = (units as f64, totals.len() as f64);
+    pub fn of(totals: &[f64], Draws { units, share, .. }: Draws) -> Margin {
+        let units = units as f64;
+        let hits = totals.len() as f64;
         let mean = totals.iter().sum::<f64>() / units;
         let moment = |power: i32| {
             totals.iter().map(|total| (total - mean).powi(power)).sum::<f64>() + (units - hits) * (-mean).powi(power)
         };
-        let (second, rest) = (moment(2), 1.0 - share);
+        let second = moment(2);
+        let rest = 1.0 - share;
         let noise = (moment(4) - second * second / units).max(2.0 * second * second / units);
-        Margin { variance: rest * second, third: rest * rest * moment(3), noise: rest * rest * noise, hits }
+        Margin {
+            variance: rest * second,
+            third: rest * rest * moment(3),
+            noise: rest * rest * noise,
+            hits,
+            max_freedom: f64::INFINITY,
+        }
+    }
+
+    /// Takes the variance among stratified batches, where that is clearly the lower. Stratifying never adds variance,
+    /// so elsewhere the units' own is a bound, and is known far more precisely.
+    pub fn stratified(self, variance: f64) -> Margin {
+        if variance >= MAX_STRATIFIED_SHARE * self.variance {
+            return self;
+        }
+        let share = variance / self.variance;
+        let max_freedom = (BATCHES - 1) as f64;
+        Margin { variance, third: self.third * share, noise: self.noise * share * share, max_freedom, ..self }
+    }
+
+    /// The least that an interval reaches. `scale` is what the sum would lose if all rows were of a kind that adds
+    /// nothing, which bounds what rows of a kind that was never seen can do.
+    pub fn floor(&self, confidence: Confidence, scale: f64) -> f64 {
+        scale * confidence.unseen / self.hits
     }
 
     /// Satterthwaite's degrees of freedom.
@@ -64,34 +96,36 @@ impl Margin {
 
     /// Among very many hits, a few odd ones need not be waited on: the interval already allows for them.
     pub fn is_settled(&self) -> bool {
-        self.hits >= Self::LEAST_HITS
-            && (self.freedom() >= Self::LEAST_FREEDOM || self.hits >= Self::LEAST_HITS.powi(2))
+        self.hits >= MIN_HITS && (self.freedom() >= MIN_FREEDOM || self.hits >= MIN_HITS.powi(2))
     }
 
-    /// How far the interval reaches below and above the sum. `scale` is what the sum would lose if all rows were of a
-    /// kind that adds nothing, which bounds what rows of a kind that was never seen can do.
-    pub fn reach(&self, Confidence { z, unseen, is_widened }: Confidence, scale: f64) -> [f64; 2] {
+    /// How far the interval reaches below and above the sum. `scale` is as for [`Margin::floor`].
+    pub fn reach(&self, confidence: Confidence, scale: f64) -> [f64; 2] {
+        let Confidence { z, is_widened, .. } = confidence;
         if self.hits < 2.0 {
             return [f64::INFINITY; 2];
         } else if !is_widened {
-            return [(z * self.variance.sqrt()).max(scale * unseen / self.hits); 2];
+            return [(z * self.variance.sqrt()).max(self.floor(confidence, scale)); 2];
         }
         // Fisher's expansion of Student's quantile, and the first Cornish-Fisher term of a studentized mean.
-        let (freedom, square) = (self.freedom(), z * z);
+        let freedom = self.freedom().min(self.max_freedom);
+        let square = z * z;
         let terms = [(square + 1.0) / 4.0, (5.0 * square * square + 16.0 * square + 3.0) / 96.0];
         let student = z * (1.0 + terms[0] / freedom + terms[1] / (freedom * freedom));
         let skew = if self.variance > 0.0 { self.third / self.variance * (2.0 * square + 1.0) / 6.0 } else { 0.0 };
-        [-skew, skew].map(|skew| (student * self.variance.sqrt() + skew.max(0.0)).max(scale * unseen / self.hits))
+        [-skew, skew].map(|skew| (student * self.variance.sqrt() + skew.max(0.0)).max(self.floor(confidence, scale)))
     }
 }
 
 impl std::iter::Sum for Margin {
     fn sum<I: Iterator<Item = Margin>>(ways: I) -> Margin {
-        ways.fold(Margin { variance: 0.0, third: 0.0, noise: 0.0, hits: f64::INFINITY }, |sum, way| Margin {
+        let none = Margin { variance: 0.0, third: 0.0, noise: 0.0, hits: f64::INFINITY, max_freedom: f64::INFINITY };
+        ways.fold(none, |sum, way| Margin {
             variance: sum.variance + way.variance,
             third: sum.third + way.third,
             noise: sum.noise + way.noise,
             hits: sum.hits.min(way.hits),
+            max_freedom: sum.max_freedom.min(way.max_freedom),
         })
     }
 }

@@ -10,6 +10,7 @@ mod bitmap;
 mod compressed;
 mod distributed;
 mod draws;
+mod estimates;
 mod histories;
 mod index;
 mod lifecycle;

@@ -1,10 +1,12 @@
 //! Everything that differs between PostgreSQL's major versions, and what pgrx's bindings lack.
 
 mod planner;
+mod query;
 mod scram;
 
 use pgrx::pg_sys::{self, Oid};
 pub use planner::*;
+pub use query::{drop_group_entry, drop_permissions};
 pub use scram::{ScramKeys, scram_keys};
 use std::ffi::{c_char, c_int, c_void};
 
@@ -225,7 +227,7 @@ pub unsafe fn expand_virtual_columns(
 /// Puts what they stand for in the place of the columns of joins, and since 18 of GROUP BY.
 ///
 /// # Safety
-/// `node` is an expression of the analyzed `query`, which has no sub-select.
+/// `node` is an expression of the analyzed `query`.
 pub unsafe fn flatten_aliases(query: *mut pg_sys::Query, node: *mut pg_sys::Node) -> *mut pg_sys::Node {
     // SAFETY: as the caller promises.
     unsafe {

@@ -1,8 +1,11 @@
 //! The pages of one of a query's relations, numbered through all its members.
 
-use crate::pg::Snapshot;
+use crate::error::{self, Result};
 use crate::pg::heap::Heap;
 use crate::pg::program::Program;
+use crate::pg::sample_scan::PageAddress;
+use crate::pg::tree::TableReference;
+use crate::pg::{Lock, Relation, Snapshot};
 use crate::walk::{Member, NEARBY_WORK, Row};
 use livesample_core::Random;
 use std::rc::Rc;
@@ -41,14 +44,30 @@ impl Blocks {
         blocks
     }
 
+    /// Those of the table with this number in a query.
+    pub fn open(table: TableReference, number: u32) -> Result<Blocks> {
+        let root = Relation::open(table.oid, Lock::Held).ok_or_else(|| error::no_such_relation(table.oid))?;
+        Ok(Blocks::new(number, crate::approximate::members(&root, number, table.inherits)?))
+    }
+
+    /// The position of the member that has the page, and its number there.
+    fn locate(&self, page: u64) -> (usize, u32) {
+        let at = self.ends.partition_point(|&end| end <= page);
+        (at, (page - at.checked_sub(1).map_or(0, |before| self.ends[before])) as u32)
+    }
+
+    pub fn address(&self, page: u64) -> PageAddress {
+        let (at, page) = self.locate(page);
+        PageAddress { table: self.members[at].relation.oid(), page }
+    }
+
     pub fn count(&self) -> u64 {
         self.ends.last().copied().unwrap_or(0)
     }
 
     /// Tries the filter on the page's visible rows, or on `most` of them at random.
     pub fn read(&self, page: u64, filter: &mut Program, most: usize, snapshot: &Snapshot, rng: &mut Random) -> Read {
-        let at = self.ends.partition_point(|&end| end <= page);
-        let block = (page - at.checked_sub(1).map_or(0, |before| self.ends[before])) as u32;
+        let (at, block) = self.locate(page);
         let (member, mut rows, mut visible) = (&self.members[at], Vec::new(), 0);
         let choose = |count: usize| {
             visible = count;

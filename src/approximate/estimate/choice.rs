@@ -8,8 +8,10 @@ use super::blocks::Blocks;
 use super::route::{Route, clauses_for};
 use super::start::Start;
 use super::tally::Tally;
-use super::{Context, worst_error};
+use super::wander::Context;
 use crate::walk::Walk;
+use livesample_core::estimate::Confidence;
+use livesample_core::tuning::estimate::MAX_TRIAL_SHARE;
 use rand::seq::IndexedRandom;
 use std::rc::Rc;
 
@@ -20,6 +22,8 @@ const WITNESSES: f64 = 80.0;
 const WITNESS_WORK: f64 = 8000.0;
 /// A round drops routes once it takes this share of the work that the best would need. A hasty choice costs far more.
 const SHARE_OF_NEED: f64 = 1.0 / 32.0;
+/// With fewer trials that found a row, an error says little about a route.
+const MIN_TELLING_HITS: u64 = 5;
 
 struct Entrant<'s> {
     route: Route<'s>,
@@ -33,7 +37,7 @@ struct Entrant<'s> {
 
 impl<'s> Entrant<'s> {
     fn new(route: Route<'s>) -> Self {
-        Entrant { built: route.work(), route, tally: Tally::for_comparing(), score: f64::INFINITY, is_checked: false }
+        Entrant { built: route.work(), route, tally: Tally::ungrouped(), score: f64::INFINITY, is_checked: false }
     }
 
     fn work(&self) -> f64 {
@@ -42,7 +46,9 @@ impl<'s> Entrant<'s> {
 
     fn run(&mut self, context: &mut Context, work: f64) {
         self.route.run(context, &mut self.tally, self.built + work);
-        self.score = worst_error(&self.tally.answer(context, &self.route)).powi(2) * self.work();
+        let groups = self.tally.estimates(context.block, &self.route.draws(&self.tally), Confidence::PLAIN);
+        let errors = groups.iter().flat_map(|group| &group.aggregates).flatten().map(|it| it.estimate.error());
+        self.score = errors.max_by(f64::total_cmp).unwrap_or(f64::INFINITY).powi(2) * self.work();
     }
 
     /// The witnesses' weights sum to an estimate of the join's size.
@@ -58,7 +64,8 @@ impl<'s> Entrant<'s> {
 
     /// One row of each trial that finds any, weighted to stand for them all.
     fn witnesses(&mut self, context: &mut Context, effort: f64) -> Vec<Walk> {
-        let (mut witnesses, most_work) = (Vec::new(), (WITNESS_WORK * effort).min(context.exact_work / 8.0));
+        let (mut witnesses, most_work) =
+            (Vec::new(), (WITNESS_WORK * effort).min(context.rival_work * MAX_TRIAL_SHARE));
         while (witnesses.len() as f64) < WITNESSES * effort && self.work() < most_work && !context.is_late() {
             let walks = self.route.trial(context, &mut self.tally);
             if let Ok(mut witness) = walks.choose_weighted(&mut context.rng, |walk| walk.weight).cloned() {
@@ -78,7 +85,7 @@ fn routes<'s>(context: &mut Context<'s>, tables: &[Rc<Blocks>]) -> Vec<Route<'s>
     order.sort_by_key(|&at| std::cmp::Reverse(tables[at].count()));
     let mut routes = Vec::new();
     for &first in &order {
-        let own = clauses_for(&context.select.clauses, tables[first].number, &[]);
+        let own = clauses_for(&context.clauses, tables[first].number, &[]);
         let index = Start::index(&tables[first], &own, &mut context.rng);
         for start in index.into_iter().chain([Start::Heap(tables[first].clone())]) {
             let route = Route::new(context, tables, first, start);
@@ -91,7 +98,7 @@ fn routes<'s>(context: &mut Context<'s>, tables: &[Rc<Blocks>]) -> Vec<Route<'s>
 /// The trials are not used again, as the winner's are likely to have been lucky.
 pub fn best<'s>(context: &mut Context<'s>, tables: &[Rc<Blocks>]) -> Route<'s> {
     let mut entrants: Vec<Entrant> = routes(context, tables).into_iter().map(Entrant::new).collect();
-    let effort = (0.05 / context.goal.max_error).clamp(0.5, 5.0);
+    let effort = (0.05 / context.job.goal.max_error).clamp(0.5, 5.0);
     let is_join = tables.len() > 1 && entrants.len() > 1;
     let witnesses = if is_join { entrants[0].witnesses(context, effort) } else { Vec::new() };
     let by_score = |left: &Entrant, right: &Entrant| left.score.total_cmp(&right.score);
@@ -99,10 +106,11 @@ pub fn best<'s>(context: &mut Context<'s>, tables: &[Rc<Blocks>]) -> Route<'s> {
     while running > 1 {
         entrants[..running].iter_mut().for_each(|entrant| entrant.run(context, work));
         entrants[..running].sort_by(by_score);
-        let needed = entrants[0].score / context.goal.max_error.powi(2);
-        let is_telling = entrants[0].tally.has_found_enough() && work * running as f64 >= needed * SHARE_OF_NEED;
+        let needed = entrants[0].score / context.job.goal.max_error.powi(2);
+        let is_telling = entrants[0].route.hits >= MIN_TELLING_HITS && work * running as f64 >= needed * SHARE_OF_NEED;
         work *= 2.0;
-        if work * running as f64 > (context.exact_work / 8.0).min(32.0 * WITNESS_WORK) || context.is_late() {
+        if work * running as f64 > (context.rival_work * MAX_TRIAL_SHARE).min(32.0 * WITNESS_WORK) || context.is_late()
+        {
             break;
         } else if is_telling {
             running = running.div_ceil(2);

@@ -1,32 +1,30 @@
-//! Online aggregation: trials along a [route](route) through the query's tables, until the answer is precise enough.
+//! Online aggregation: choosing among the exact query, the live sample, [random pages](pages) and [random walks](wander).
 //!
 //! What to do next is decided by counting work, not time, so that a seed repeats an answer unless the time runs out.
 
+mod answer;
 mod blocks;
 mod choice;
+mod outer;
+mod pages;
 mod ripple;
 mod route;
 mod sharded;
 mod start;
 mod tally;
+mod wander;
 
-use crate::error::{self, Code, Error, Result};
-use crate::pg::select::Select;
+use super::query::SplitQuery;
+use crate::error::{Code, Error, Result};
 use crate::pg::server::{self, Timestamp};
-use crate::pg::{Lock, OwnedValue, Relation, Snapshot, acl, entry, timeout};
-use blocks::Blocks;
-use livesample_core::estimate::{Confidence, Estimate};
-use livesample_core::{Random, random};
-use route::Route;
-use std::rc::Rc;
-use tally::{Measures, Tally};
-
-/// Reading a row or an index page is one unit of work, about a microsecond. So many go to a unit of the planner's cost.
-const WORK_PER_COST: f64 = 4.0;
-/// Less work than this is not worth an estimate. It is about what reading a sample takes.
-const TRIFLE: f64 = 4000.0;
-/// The memory for the rows found, and as much again for those of a ripple join.
-const MOST_BYTES: usize = 128 << 20;
+use crate::pg::{entry, timeout};
+pub use answer::{Answer, AnswerRow};
+use livesample_core::estimate::Confidence;
+use livesample_core::random;
+use livesample_core::tuning::estimate::*;
+use pages::PageSampling;
+use rand::Rng;
+use wander::Context;
 
 #[derive(Clone, Copy)]
 pub struct Goal {
@@ -35,126 +33,112 @@ pub struct Goal {
     pub deadline: Timestamp,
 }
 
-/// A group's `jsonb` label, and an estimate of each aggregate.
-pub type Group = (OwnedValue, Vec<Estimate>);
-
-/// What all trials share.
-struct Context<'s> {
-    select: &'s Select<'s>,
+pub struct Job<'q> {
+    query: &'q SplitQuery<'q>,
     goal: Goal,
-    measures: Measures<'s>,
-    snapshot: Snapshot,
-    rng: Random,
     /// What the exact answer is expected to take.
     exact_work: f64,
 }
 
-impl Context<'_> {
-    fn is_late(&self) -> bool {
-        server::now() >= self.goal.deadline
+impl Job<'_> {
+    /// In microseconds, and so in units of work.
+    fn time_left(&self) -> f64 {
+        (self.goal.deadline - server::now()) as f64
     }
 
-    fn is_met(&self, answer: &[Group]) -> bool {
-        !answer.is_empty() && answer.iter().flat_map(|group| &group.1).all(|it| it.is_within(self.goal.max_error))
+    fn has_time_for(&self, work: f64) -> bool {
+        work < self.time_left()
     }
-}
 
-fn worst_error(answer: &[Group]) -> f64 {
-    answer.iter().flat_map(|group| &group.1).map(Estimate::error).max_by(f64::total_cmp).unwrap_or(f64::INFINITY)
-}
-
-pub fn estimate(select: &Select, goal: Goal) -> Result<Vec<Group>> {
-    // The weights and the number of trials would tell of the rows that a policy hides.
-    let hidden = select.tables.iter().any(|table| acl::hides_rows(table.oid));
-    let Some(measures) = Measures::new(select).filter(|_| !hidden) else { return Ok(exact(select)) };
-    let mut exact_work = select.exact.cost() * WORK_PER_COST;
-    let new_context = |exact_work| {
-        let (snapshot, rng) = (Snapshot::active(), random::seeded(server::session_seed()));
-        Context { select, goal, measures, snapshot, rng, exact_work }
-    };
-    if sharded::has_shards(select) {
-        return sharded::estimate(&mut new_context(exact_work));
+    /// For an attempt that is expected to be quick. Half of the time is kept back, in case the planner is wrong.
+    fn halfway(&self) -> Timestamp {
+        server::now().midpoint(self.goal.deadline)
     }
-    let open = |table: &crate::pg::select::Table| {
-        let root = Relation::open(table.oid, Lock::Held).ok_or_else(|| error::no_such_relation(table.oid))?;
-        Ok(Rc::new(Blocks::new(table.number, super::members(&root, table.number, table.inherits)?)))
-    };
-    let tables = select.tables.iter().map(open).collect::<Result<Vec<_>>>()?;
-    if tables.iter().any(|table| table.count() == 0) {
-        return Ok(exact(select));
-    } else if exact_work <= TRIFLE {
-        // Half of the time is kept back, in case the planner is wrong.
-        match timeout::until(server::now().midpoint(goal.deadline), || exact(select)) {
-            Some(answer) => return Ok(answer),
-            None => exact_work = f64::INFINITY,
-        }
+
+    fn is_met_by(&self, answer: &Answer) -> bool {
+        answer.is_within(self.goal.max_error)
     }
-    let context = &mut new_context(exact_work);
-    if let Some(answer) = from_live_sample(context, &tables).filter(|answer| context.is_met(answer)) {
-        return Ok(answer);
-    }
-    let route = choice::best(context, &tables);
-    Ok(refine(context, route))
-}
 
-fn exact(select: &Select) -> Vec<Group> {
-    let (mut answer, label) = (Vec::new(), select.label.kind());
-    select.exact.run(|row| {
-        let rows = row[1].as_float().unwrap_or(0.0) as u64;
-        answer
-            .push((label.copy(row[0]), row[2..].iter().map(|value| Estimate::exact(value.as_float(), rows)).collect()));
-    });
-    answer
-}
-
-fn from_live_sample(context: &mut Context, tables: &[Rc<Blocks>]) -> Option<Vec<Group>> {
-    let [table] = tables else { return None };
-    let (start, rows) = start::Start::live(table, &context.snapshot)?;
-    Some(from_rows(context, tables, start, rows))
-}
-
-/// Makes a trial of each of a sample's rows.
-fn from_rows<'s>(context: &mut Context<'s>, tables: &[Rc<Blocks>], start: start::Start<'s>, rows: usize) -> Vec<Group> {
-    let (mut route, mut tally) = (Route::new(context, tables, 0, start), Tally::for_answer());
-    (0..rows).for_each(|_| _ = route.trial(context, &mut tally));
-    tally.answer(context, &route)
-}
-
-/// Runs trials until the goal is met, time or memory is used up, or the exact answer is nearer.
-fn refine(context: &mut Context, mut route: Route) -> Vec<Group> {
-    let (mut tally, mut best, first) = (Tally::for_answer(), Vec::new(), route.work());
-    let (mut planned, was_ripple) = (TRIFLE / 4.0, route.is_ripple());
-    loop {
-        route.run(context, &mut tally, first + planned);
-        let (answer, work) = (tally.answer(context, &route), route.work() - first);
-        if context.is_met(&answer) {
-            return answer;
-        }
-        // A ripple join starts afresh as it grows, and may be cut short.
-        if answer.len() > best.len() || worst_error(&answer) <= worst_error(&best) || !was_ripple {
-            best = answer;
-        }
-        let needed = work * (worst_error(&best) / context.goal.max_error).powi(2);
-        let is_full = tally.bytes() > MOST_BYTES;
-        // An early error is too rough to give up on, and a ripple join's falls faster than this reckons.
-        let patience = context.exact_work / if route.is_ripple() { 4.0 } else { 16.0 };
-        let is_dearer = work > context.exact_work || work > patience && needed - work > context.exact_work;
-        if (is_dearer || is_full) && context.exact_work < (context.goal.deadline - server::now()) as f64 {
-            match timeout::until(context.goal.deadline, || exact(context.select)) {
-                Some(answer) => return answer,
-                None => break,
+    fn better(&self, older: Option<Answer>, newer: Option<Answer>) -> Option<Answer> {
+        let error = |answer: &Answer| answer.error(self.goal.max_error);
+        match (older, newer) {
+            (Some(older), Some(newer)) => {
+                let is_better =
+                    self.is_met_by(&newer) || newer.rows.len() > older.rows.len() || error(&newer) <= error(&older);
+                Some(if is_better { newer } else { older })
             }
-        } else if is_full || context.is_late() {
-            break;
-        }
-        planned = (1.03 * needed).min(2.0 * work).max(1.1 * work);
-        if route.grow(context) {
-            tally = Tally::for_answer();
+            (older, newer) => newer.or(older),
         }
     }
-    if best.is_empty() {
-        let hint = "There may still be groups. Give a longer time_limit, or run the query itself.";
-        entry::warn(&Error::new(Code::ERRCODE_WARNING, "no matching row was found in time", hint));
+
+    /// The exact answer in the place of an estimate that falls short, if there is time. With no estimate, it takes the time.
+    fn settle_for(&self, estimate: Option<Answer>) -> Answer {
+        let Some(estimate) = estimate else { return Answer::exact(self.query) };
+        if !self.is_met_by(&estimate)
+            && self.has_time_for(self.exact_work)
+            && let Some(exact) = timeout::until(self.goal.deadline, || Answer::exact(self.query))
+        {
+            return exact;
+        }
+        if !estimate.has_groups {
+            let hint = "There may still be groups. Give a longer time_limit, or run the query itself.";
+            entry::warn(&Error::new(Code::ERRCODE_WARNING, "no matching row was found in time", hint));
+        }
+        estimate
     }
-    best
+}
+
+pub fn estimate<'q>(query: &'q SplitQuery<'q>, goal: Goal) -> Result<Answer> {
+    // The weights and the number of draws would tell of the rows that a policy hides.
+    if query.has_row_security || query.blocks.iter().any(|block| block.orders.is_none()) {
+        return Ok(Answer::exact(query));
+    } else if query.blocks.iter().any(|block| block.driver.meets_shards) {
+        return sharded::estimate(&Job { query, goal, exact_work: f64::INFINITY });
+    } else if query.blocks.iter().any(|block| !block.driver.is_largest) {
+        return Ok(Answer::exact(query));
+    }
+    let mut job = Job { query, goal, exact_work: query.exact.cost() * WORK_PER_COST };
+    if job.exact_work <= MIN_EXACT_WORK {
+        match timeout::until(job.halfway(), || Answer::exact(query)) {
+            Some(answer) => return Ok(answer),
+            None => job.exact_work = f64::INFINITY,
+        }
+    }
+    Ok(job.settle_for(sample(&job)?))
+}
+
+/// Pages come first, as the executor reads a page's rows for less than a walk takes to find one. Walks are for where
+/// even a few pages cost much, or yield few rows.
+fn sample<'q>(job: &'q Job<'q>) -> Result<Option<Answer>> {
+    let mut rng = random::seeded(server::session_seed());
+    let Some(mut pages) = PageSampling::new(job, &mut rng)? else { return Ok(None) };
+    let context = Context::new(job, random::seeded(rng.random()));
+    let mut walks = context.and_then(|context| context.open_tables().map(|tables| (context, tables)));
+    let live = walks.as_mut().and_then(|(context, tables)| context.answer_by_live_sample(tables));
+    if live.as_ref().is_some_and(|answer| job.is_met_by(answer)) {
+        return Ok(live);
+    }
+    let first = pages.first_round();
+    if first.work <= MAX_PILOT_SHARE * job.exact_work {
+        pages.run(&first, walks.is_some().then(|| job.halfway()));
+    }
+    let mut walked = None;
+    if let Some((context, tables)) = &mut walks
+        && !pages.is_met()
+        && (!pages.has_begun() || pages.work_per_row() > MIN_SPARSE_WORK * tables.len() as f64)
+    {
+        if pages.has_begun() {
+            context.rival_work = job.exact_work.min(pages.remaining_work());
+        }
+        walked = context.refine(tables);
+        if walked.as_ref().is_some_and(|answer| job.is_met_by(answer)) {
+            return Ok(walked);
+        }
+    }
+    let is_only_hope = walked.is_none() && !job.has_time_for(job.exact_work);
+    if !pages.has_begun() && is_only_hope && first.work <= MAX_REMAINING_SHARE * job.exact_work {
+        pages.run(&first, None);
+    }
+    pages.refine();
+    Ok(job.better(job.better(live, walked), pages.answer))
 }

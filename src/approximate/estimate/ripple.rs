@@ -3,7 +3,6 @@
 //! Walks are matched against a hashed sample of its pages, which doubles whenever the walks have done as much work as it
 //! took. So the rows joined grow with the square of the work, until the table has been read and the step is an exact one.
 
-use super::MOST_BYTES;
 use super::blocks::Blocks;
 use crate::pg::Snapshot;
 use crate::pg::expr::Expr;
@@ -11,6 +10,7 @@ use crate::pg::program::Program;
 use crate::walk::{Access, NEARBY_WORK, Walk};
 use livesample_core::Random;
 use livesample_core::estimate::Draws;
+use livesample_core::tuning::estimate::MAX_BYTES;
 use rand::Rng;
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
@@ -41,7 +41,7 @@ impl<'s> Ripple<'s> {
     }
 
     pub fn can_grow(&self) -> bool {
-        self.is_partial() && self.rows * BYTES_PER_ROW < MOST_BYTES / 2
+        self.is_partial() && self.rows * BYTES_PER_ROW < MAX_BYTES / 2
     }
 
     /// Adds as many pages again to the members' accesses, or fewer if it gets late.
@@ -60,7 +60,7 @@ impl<'s> Ripple<'s> {
     }
 
     pub fn draws(&self) -> Draws {
-        Draws { units: self.read, share: self.read as f64 / self.table.count() as f64 }
+        Draws { units: self.read, share: self.read as f64 / self.table.count() as f64, is_stratified: false }
     }
 
     /// Names the page that a walk went through.

@@ -4,12 +4,13 @@ use super::blocks::Blocks;
 use super::ripple::{FIRST_PAGES, Ripple};
 use super::start::Start;
 use super::tally::Tally;
-use super::{Context, MOST_BYTES};
+use super::wander::Context;
 use crate::pg::expr::Expr;
 use crate::pg::program::Program;
 use crate::pg::{entry, server};
 use crate::walk::{Access, Member, Step, Walk};
 use livesample_core::estimate::Draws;
+use livesample_core::tuning::estimate::MAX_BYTES;
 use std::rc::Rc;
 
 /// A trial that has branched into so many walks takes each of them on singly.
@@ -24,6 +25,8 @@ pub struct Route<'s> {
     started: (f64, f64),
     /// The work when the ripples last grew.
     grown_at: f64,
+    /// The trials that have found a row.
+    pub hits: u64,
 }
 
 /// The clauses that can be checked once `table` follows the visited ones, and not before.
@@ -46,7 +49,7 @@ impl<'s> Route<'s> {
     /// for that if possible. Among those, one with a single match comes first, as a walk that has branched would look it
     /// up in each branch; and then one whose filter may end the walk early.
     pub fn new(context: &mut Context<'s>, tables: &[Rc<Blocks>], first: usize, start: Start<'s>) -> Self {
-        let all = &context.select.clauses;
+        let all = &context.clauses;
         let (mut rest, mut legs) = (tables.to_vec(), Vec::new());
         let mut visited = vec![rest.remove(first).number];
         let filter = Program::new(Expr::and(&clauses_for(all, visited[0], &[])));
@@ -70,7 +73,7 @@ impl<'s> Route<'s> {
             legs.push((step, ripple));
             visited.push(table.number);
         }
-        Route { start, filter, legs, start_work: 0.0, started: (0.0, 0.0), grown_at: 0.0 }
+        Route { start, filter, legs, start_work: 0.0, started: (0.0, 0.0), grown_at: 0.0, hits: 0 }
     }
 
     fn ripples(&self) -> impl Iterator<Item = &Ripple<'s>> {
@@ -82,9 +85,9 @@ impl<'s> Route<'s> {
         self.ripples().next().is_some()
     }
 
-    /// How those tables' pages were drawn.
-    pub fn draws(&self) -> impl Iterator<Item = Draws> {
-        self.ripples().map(Ripple::draws)
+    /// How the tally's trials were drawn, and then those tables' pages.
+    pub fn draws(&self, tally: &Tally) -> Vec<Draws> {
+        std::iter::once(Draws::independent(tally.trials)).chain(self.ripples().map(Ripple::draws)).collect()
     }
 
     /// That of the trials.
@@ -109,9 +112,10 @@ impl<'s> Route<'s> {
             }
         }
         for walk in &walks {
-            tally.add(&mut context.measures, walk, self.ripples().map(|ripple| ripple.unit(walk)));
+            context.add(tally, walk, self.ripples().map(|ripple| ripple.unit(walk)));
         }
         tally.trials += 1;
+        self.hits += u64::from(!walks.is_empty());
         walks
     }
 
@@ -123,7 +127,7 @@ impl<'s> Route<'s> {
         loop {
             self.trial(context, tally);
             let is_done = self.work() >= work && self.walking() - before >= least;
-            if is_done || tally.bytes() > MOST_BYTES || context.is_late() {
+            if is_done || tally.bytes() > MAX_BYTES || context.is_late() {
                 break;
             }
         }
@@ -135,7 +139,7 @@ impl<'s> Route<'s> {
         if !self.ripples().any(Ripple::can_grow) || self.walking() - self.grown_at < built {
             return false;
         }
-        let is_late = || server::now() >= context.goal.deadline;
+        let is_late = || server::now() >= context.job.goal.deadline;
         for (step, ripple) in &mut self.legs {
             if let Some(ripple) = ripple.as_mut().filter(|ripple| ripple.can_grow()) {
                 ripple.grow(step.accesses(), &context.snapshot, &mut context.rng, is_late);

@@ -2,44 +2,33 @@
 
 use super::blocks::Blocks;
 use super::start::Start;
-use super::{Context, Group, exact, from_rows};
-use crate::error::{self, Error, Result};
-use crate::pg::select::{Select, Table};
-use crate::pg::{Lock, Relation};
+use super::wander::Context;
+use super::{Answer, Job};
+use crate::approximate::query::{cannot_estimate, members};
+use crate::error::{self, Result};
 use crate::read::family;
-use crate::registration::{self, Registration};
+use crate::registration::Registration;
 use crate::shards;
 use crate::walk::Member;
+use livesample_core::random;
 use std::rc::Rc;
 
-fn members(table: &Table) -> Result<(Relation, Vec<Relation>)> {
-    let root = Relation::open(table.oid, Lock::Held).ok_or_else(|| error::no_such_relation(table.oid))?;
-    let mut members = family::members(&root)?;
-    members.retain(|member| table.inherits || member.oid() == root.oid());
-    Ok((root, members))
-}
-
-pub fn has_shards(select: &Select) -> bool {
-    select
-        .tables
-        .iter()
-        .any(|table| members(table).is_ok_and(|(_, members)| members.iter().any(registration::is_shard)))
-}
-
-pub fn estimate(context: &mut Context) -> Result<Vec<Group>> {
-    let [table] = &context.select.tables[..] else { return Err(Error::cannot_estimate("a join with a foreign table")) };
+pub fn estimate<'q>(job: &'q Job<'q>) -> Result<Answer> {
+    let refusal = || cannot_estimate("a join, view or subquery with a foreign table");
+    let mut context = Context::new(job, random::seeded(0)).ok_or_else(refusal)?;
+    let [(number, table)] = context.tables[..] else { return Err(refusal()) };
     let (root, members) = members(table)?;
     let size = Registration::of(&root).ok_or_else(|| error::not_sampled(&root))?.size;
-    let (samples, mut rows) = (family::sample(&members, shards::Needed::All, size, &context.snapshot)?, Vec::new());
+    let samples = family::sample(&members, shards::Needed::All, size, &context.snapshot)?;
+    let mut rows = Vec::new();
     for (relation, sample) in members.into_iter().zip(&samples) {
         let columns = Some(relation.columns_of(&root));
-        let member = Rc::new(Member::new(relation, table.number, columns).with_fetched(sample.fetched.clone()));
+        let member = Rc::new(Member::new(relation, number, columns).with_fetched(sample.fetched.clone()));
         rows.extend(sample.rows.iter().filter_map(|row| member.fetch(row.tid, &context.snapshot)));
     }
-    let (count, population) = (rows.len(), samples.iter().map(|sample| sample.population as f64).sum());
-    if count == 0 {
-        return Ok(exact(context.select));
-    }
-    let tables = [Rc::new(Blocks::new(table.number, Vec::new()))];
-    Ok(from_rows(context, &tables, Start::Live(rows, population), count))
+    let count = rows.len();
+    let start = Start::Live(rows, samples.iter().map(|sample| sample.population as f64).sum());
+    let tables = [Rc::new(Blocks::new(number, Vec::new()))];
+    let answer = if count > 0 { context.answer_by_rows(&tables, start, count) } else { None };
+    Ok(answer.unwrap_or_else(|| Answer::exact(job.query)))
 }

@@ -1,4 +1,7 @@
-//! `sample_estimate`.
+//! `sample_estimate` and `sample_query`.
+
+mod coverage;
+mod dashboards;
 
 use livesample_tests::{Cluster, Session, SqlState};
 
@@ -186,7 +189,7 @@ fn privileges_and_policies_hold_and_nothing_is_written() {
 #[test]
 fn it_names_what_it_cannot_estimate() {
     let (_cluster, mut db) = server(&["shared_preload_libraries = ''"]);
-    db.run("CREATE TABLE t AS SELECT 1 AS a, interval '1 s' AS i; CREATE VIEW w AS TABLE t");
+    db.run("CREATE TABLE t AS SELECT 1 AS a, 1::money AS m");
     for (query, construct) in [
         ("DELETE FROM t", "other than SELECT"),
         ("SELECT count(*) FROM t; DROP TABLE t", "one statement"),
@@ -197,17 +200,29 @@ fn it_names_what_it_cannot_estimate() {
         ("SELECT count(*)", "without FROM"),
         ("SELECT max(a) FROM t", "max"),
         ("SELECT count(DISTINCT a) FROM t", "DISTINCT"),
-        ("SELECT sum(i) FROM t", "numbers"),
-        ("SELECT sum(a) / 2 FROM t", "expression on an aggregate"),
-        ("SELECT percentile_cont(ARRAY[0.5]) WITHIN GROUP (ORDER BY a) FROM t", "one constant fraction"),
-        ("SELECT count(*) FROM t LEFT JOIN t u USING (a)", "outer join"),
-        ("SELECT count(*) FROM t WHERE a IN (SELECT 1)", "subquery"),
-        ("SELECT count(*) FROM w", "view"),
+        ("SELECT sum(m) FROM t", "numbers"),
+        ("SELECT sum(a)::text FROM t", "type text"),
+        ("SELECT percentile_cont(a) WITHIN GROUP (ORDER BY a) FROM t GROUP BY a", "constant fractions"),
+        ("SELECT count(*) FROM t FULL JOIN t u USING (a)", "outer join"),
+        ("SELECT count(*) FROM (SELECT DISTINCT a FROM t) s", "DISTINCT"),
+        ("SELECT count(*) FROM (SELECT a FROM t LIMIT 1) s", "LIMIT"),
+        ("SELECT count(*) FROM (TABLE t UNION ALL TABLE t) s", "UNION"),
+        ("SELECT sum(r) FROM (SELECT rank() OVER () AS r FROM t) s", "window function"),
+        ("SELECT count(to_json(s)) FROM (TABLE t) s", "whole row"),
+        ("SELECT count(*) FROM (SELECT a FROM t GROUP BY a) s", "GROUP BY without an aggregate"),
+        ("SELECT max(n) FROM (SELECT count(*) AS n FROM t GROUP BY a) s", "max over the groups"),
+        ("SELECT sum(n * n) FROM (SELECT count(*) AS n FROM t GROUP BY a) s", "sum over groups"),
+        ("SELECT sum(n) FROM (SELECT count(*) AS n FROM t GROUP BY a) s WHERE n > 1", "chosen by their aggregates"),
+        ("SELECT sum(n) FROM (SELECT count(*) AS n FROM t GROUP BY a) s GROUP BY n", "GROUP BY on an aggregate"),
+        ("SELECT (SELECT count(*) FROM t u WHERE u.a = t.a) FROM t", "correlated"),
+        ("SELECT count(*), (SELECT t.a) FROM t GROUP BY a", "correlated"),
+        ("SELECT g FROM (SELECT count(*) AS n FROM t) s, generate_series(1, n) g", "LATERAL"),
+        ("WITH RECURSIVE r AS (TABLE t UNION ALL TABLE r) SELECT count(*) FROM r", "RECURSIVE"),
+        ("SELECT count(*) FROM (SELECT FROM t FOR SHARE) s", "FOR SHARE"),
+        ("SELECT count(*) FROM t TABLESAMPLE SYSTEM (1)", "TABLESAMPLE"),
         ("SELECT count(*) FROM generate_series(1, 2)", "function in FROM"),
         ("SELECT count(*) FROM t WHERE random() < 1", "volatile"),
         ("SELECT count(*) FROM t GROUP BY ROLLUP (a)", "ROLLUP"),
-        ("SELECT count(*) FROM t HAVING true", "HAVING"),
-        ("SELECT count(*) FROM t LIMIT 1", "LIMIT"),
     ] {
         let error = db.fails(&format!("SELECT sample_estimate($${query}$$)"), SqlState::FEATURE_NOT_SUPPORTED);
         assert!(error.message().contains(construct) && error.hint().is_some(), "{query}: {error}");

@@ -1,0 +1,91 @@
+//! Intervals from stratified pages, and for functions of estimates.
+
+use livesample_core::estimate::*;
+use livesample_core::random::seeded;
+use livesample_core::tuning::estimate::BATCHES;
+
+const PAGES: u64 = 10_000;
+const RUNS: u64 = 1000;
+/// Six standard errors below 95%.
+const MIN_COVERAGE: f64 = 0.908;
+
+/// The rows of a page are alike, and grow along the table.
+fn value(page: u64) -> f64 {
+    (1 + page * 7919 % 13) as f64 * (1.0 + page as f64 / 2000.0)
+}
+
+/// The sum of the ten rows of each page, and their count. `unit` names the unit of a trial's row.
+fn estimate(run: u64, page: impl Fn(u64) -> u64, unit: impl Fn(u64, u64) -> u64, units: u64) -> [Replicated; 2] {
+    let sequence = StratifiedDraws::new(&mut seeded(run));
+    let mut rows = Rows::default();
+    for trial in 0..256 {
+        let value = value(page(sequence.page(trial, PAGES)));
+        for row in 0..10 {
+            rows.push((PAGES * units / 256) as f64, [unit(trial, row)].into_iter(), [Some(value)].into_iter());
+        }
+    }
+    let draws = [Draws { units, share: 0.0, is_stratified: units == 256 }];
+    [Statistic::Sum, Statistic::Count].map(|statistic| rows.estimate(0, statistic, &draws, Confidence::new(0.95)))
+}
+
+fn coverage(truth: f64, estimate: impl Fn(u64) -> Estimate) -> f64 {
+    (0..RUNS).map(estimate).filter(|it| (it.low..=it.high).contains(&truth)).count() as f64 / RUNS as f64
+}
+
+fn true_sum() -> f64 {
+    10.0 * (0..PAGES).map(value).sum::<f64>()
+}
+
+#[test]
+fn a_sum_is_covered_unless_pages_are_favoured_or_rows_are_taken_for_independent() {
+    let fair = coverage(true_sum(), |run| estimate(run, |page| page, |trial, _| trial, 256)[0].estimate);
+    let biased = coverage(true_sum(), |run| estimate(run, |page| page * 9 / 10, |trial, _| trial, 256)[0].estimate);
+    let by_rows =
+        coverage(true_sum(), |run| estimate(run, |page| page, |trial, row| 10 * trial + row, 2560)[0].estimate);
+    assert!(fair >= MIN_COVERAGE && biased < MIN_COVERAGE && by_rows < MIN_COVERAGE, "{fair} {biased} {by_rows}");
+}
+
+#[test]
+fn so_is_a_function_of_sums_even_if_it_rounds_unless_its_replicates_are_too_close() {
+    let functions: [fn(f64, f64) -> f64; 3] =
+        [|sum, count| sum / count, |sum, count| (sum / count / 3.0).round(), |sum, count| (sum - 5.0 * count).ln()];
+    let covered = |function: fn(f64, f64) -> f64, made_for: f64| {
+        coverage(function(true_sum(), 10.0 * PAGES as f64), |run| {
+            let [sum, count] = estimate(run, |page| page, |trial, _| trial, 256);
+            let at = |batch, way| {
+                let [sum, count] = [sum, count].map(|it| it.replicate(batch, way, Confidence::new(made_for)).unwrap());
+                Some(function(sum, count))
+            };
+            let replicates: Vec<_> =
+                (0..BATCHES).map(|batch| Direction::BOTH.map(|way| at(batch, way)).to_vec()).collect();
+            let value = function(sum.estimate.value.unwrap(), count.estimate.value.unwrap());
+            of_function(Some(value), &replicates, Confidence::new(0.95), 0)
+        })
+    };
+    for function in functions {
+        assert!(covered(function, 0.95) >= MIN_COVERAGE);
+    }
+    assert!(covered(functions[0], 0.6) < MIN_COVERAGE);
+}
+
+#[test]
+fn each_batch_has_one_draw_in_each_stratum_and_each_draw_is_uniform() {
+    let sequence = StratifiedDraws::new(&mut seeded(1));
+    for batch in 0..BATCHES as u64 {
+        let mut strata: Vec<u64> = (0..64).map(|at| sequence.page(at * BATCHES as u64 + batch, 6400) / 100).collect();
+        strata.sort_unstable();
+        assert!(strata.into_iter().eq(0..64));
+    }
+    let mut hits = [0.0; 7];
+    (0..7000).for_each(|seed| hits[StratifiedDraws::new(&mut seeded(seed)).page(165, 7) as usize] += 1.0);
+    let chi_square: f64 = hits.iter().map(|hits: &f64| (hits - 1000.0).powi(2) / 1000.0).sum();
+    assert!(chi_square < 38.3, "{hits:?}");
+}
+
+#[test]
+fn the_forecast_follows_the_rate_at_which_the_error_has_fallen() {
+    let now = Progress { draws: 1024, error: 0.1 };
+    let needed = |error| now.draws_needed(Some(Progress { draws: 256, error }), 0.05).round();
+    assert_eq!([needed(0.1), needed(0.2), needed(0.4), needed(f64::INFINITY)], [4096.0, 4096.0, 2048.0, 4096.0]);
+    assert_eq!([next_draws(1024, 2048.0), next_draws(1024, f64::INFINITY)], [2560, 8192]);
+}

@@ -1,0 +1,239 @@
+//! A SELECT's query tree after analysis and rewriting: reading it, and changing it before it is planned.
+//!
+//! Views are subqueries by then, and the policies of row-level security have been attached to their tables.
+
+mod aggregate;
+mod edit;
+mod from;
+mod targets;
+
+use super::entry::enter;
+use super::expr::Expr;
+use super::list::{self, downcast};
+use super::query::Plan;
+use super::{parse, text};
+pub use aggregate::AggregateCall;
+pub use from::{FromClause, FromItem, Source, TableReference};
+use pgrx::pg_sys::{self, Node, NodeTag};
+use std::ffi::{c_char, c_void};
+use std::marker::PhantomData;
+use std::ptr::null_mut;
+pub use targets::{GroupKey, Target};
+
+/// One level of a query, in a memory context that lasts for `'a`. A copy of the handle is the same tree.
+#[derive(Clone, Copy)]
+pub struct Query<'a> {
+    raw: *mut pg_sys::Query,
+    source: *const c_char,
+    memory: PhantomData<Expr<'a>>,
+}
+
+/// Why a text is not a query that only reads.
+pub enum NotASelect {
+    NotOneStatement,
+    OtherStatement,
+    SelectInto,
+    WritingCte,
+}
+
+/// What one level of a query may have.
+#[derive(Clone, Copy)]
+pub enum Feature {
+    /// An aggregate, GROUP BY or HAVING.
+    Aggregation,
+    Distinct,
+    GroupingSets,
+    Limit,
+    Recursion,
+    RowLocks,
+    /// A table that policies apply to, or a view that is a security barrier.
+    RowSecurity,
+    SetOperation,
+    SetReturningTarget,
+    /// A [`Store`](crate::store::Store) in FROM.
+    Store,
+    SubLink,
+    TableSample,
+    Window,
+}
+
+impl<'a> Query<'a> {
+    /// Locks its relations. Privileges are checked only when a plan of it is started.
+    pub fn parse(sql: &str) -> Result<Query<'a>, NotASelect> {
+        let source = text::to_server(sql);
+        // SAFETY: the parser returns a list of statements, whose nodes are cast by their tags.
+        parse::pointing_into(source, || unsafe {
+            let statements = pg_sys::raw_parser(source, pg_sys::RawParseMode::RAW_PARSE_DEFAULT);
+            let [statement] = list::pointers::<pg_sys::RawStmt>(statements).collect::<Vec<_>>()[..] else {
+                return Err(NotASelect::NotOneStatement);
+            };
+            if downcast::<pg_sys::SelectStmt, _>((*statement).stmt, NodeTag::T_SelectStmt).is_none() {
+                return Err(NotASelect::OtherStatement);
+            }
+            let analyzed = pg_sys::parse_analyze_fixedparams(statement, source, null_mut(), 0, null_mut());
+            if (*analyzed).commandType != pg_sys::CmdType::CMD_SELECT {
+                return Err(NotASelect::SelectInto);
+            } else if (*analyzed).hasModifyingCTE {
+                return Err(NotASelect::WritingCte);
+            }
+            let raw = list::pointers(pg_sys::QueryRewrite(analyzed)).next().ok_or(NotASelect::OtherStatement)?;
+            Ok(Query { raw, source, memory: PhantomData })
+        })
+    }
+
+    /// Another level of the same statement.
+    fn level(self, raw: *mut pg_sys::Query) -> Query<'a> {
+        Query { raw, ..self }
+    }
+
+    /// Its fields as they are now.
+    fn fields(self) -> pg_sys::Query {
+        // SAFETY: the handle is of a query.
+        unsafe { *self.raw }
+    }
+
+    pub fn deep_copy(self) -> Query<'a> {
+        // SAFETY: copies a tree.
+        self.level(unsafe { pg_sys::copyObjectImpl(self.raw.cast()) }.cast())
+    }
+
+    pub fn equals(self, other: Query) -> bool {
+        // SAFETY: compares two trees.
+        unsafe { pg_sys::equal(self.raw.cast(), other.raw.cast()) }
+    }
+
+    pub fn has(self, feature: Feature) -> bool {
+        let query = self.fields();
+        match feature {
+            Feature::Aggregation => {
+                query.hasAggs
+                    || !query.groupClause.is_null()
+                    || !query.havingQual.is_null()
+                    || self.has(Feature::GroupingSets)
+            }
+            Feature::Distinct => !query.distinctClause.is_null(),
+            Feature::GroupingSets => !query.groupingSets.is_null(),
+            Feature::Limit => !query.limitCount.is_null() || !query.limitOffset.is_null(),
+            Feature::Recursion => query.hasRecursive,
+            Feature::RowLocks => !query.rowMarks.is_null(),
+            Feature::RowSecurity => {
+                self.entries().any(|entry| entry.security_barrier || !entry.securityQuals.is_null())
+            }
+            Feature::SetOperation => !query.setOperations.is_null(),
+            Feature::SetReturningTarget => query.hasTargetSRFs,
+            Feature::Store => self.entries().any(|entry| entry.rtekind == pg_sys::RTEKind::RTE_NAMEDTUPLESTORE),
+            Feature::SubLink => query.hasSubLinks,
+            Feature::TableSample => self.entries().any(|entry| !entry.tablesample.is_null()),
+            Feature::Window => query.hasWindowFuncs,
+        }
+    }
+
+    /// Whether any level calls a volatile function.
+    pub fn is_volatile(self) -> bool {
+        // SAFETY: only walks the query.
+        unsafe { pg_sys::contain_volatile_functions(self.raw.cast()) }
+    }
+
+    /// This level and all within it, the outer ones first.
+    pub fn levels(self) -> Vec<Query<'a>> {
+        let mut levels = vec![self];
+        self.visit(|node, _| {
+            if Expr::new(node).tag() == NodeTag::T_Query {
+                levels.push(self.level(node.cast()));
+            }
+        });
+        levels
+    }
+
+    /// The subqueries in this level's own expressions. Changing one changes the query.
+    pub fn own_sublinks(self) -> Vec<Query<'a>> {
+        let mut found = Vec::new();
+        self.visit(|node, depth| {
+            // SAFETY: the node is cast by its tag.
+            let sublink = unsafe { downcast::<pg_sys::SubLink, _>(node, NodeTag::T_SubLink) };
+            found.extend(sublink.filter(|_| depth == 0).map(|sublink| self.level(sublink.subselect.cast())));
+        });
+        found
+    }
+
+    /// The subqueries in one of its expressions.
+    pub fn sublinks(self, expr: Expr<'a>) -> Vec<Query<'a>> {
+        let mut found = Vec::new();
+        expr.any(|node| {
+            if node.tag() == NodeTag::T_Query {
+                found.push(self.level(node.0.cast()));
+            }
+            false
+        });
+        found
+    }
+
+    /// Whether it uses a column of a level around it.
+    pub fn is_correlated(self) -> bool {
+        self.has_var(|var, depth| var.varlevelsup > depth)
+    }
+
+    /// Whether it uses the whole row of its FROM item with this number.
+    pub fn uses_whole_row(self, number: u32) -> bool {
+        self.has_var(|var, depth| var.varlevelsup == depth && var.varno as u32 == number && var.varattno == 0)
+    }
+
+    fn has_var(self, is_wanted: impl Fn(&pg_sys::Var, u32) -> bool) -> bool {
+        let mut found = false;
+        self.visit(|node, depth| {
+            // SAFETY: the node is cast by its tag.
+            found |=
+                unsafe { downcast::<pg_sys::Var, _>(node, NodeTag::T_Var) }.is_some_and(|var| is_wanted(var, depth));
+        });
+        found
+    }
+
+    /// Shows `visit` every node within, with the number of levels that it lies below this one. An entry of a range
+    /// table comes after what it holds.
+    fn visit(self, mut visit: impl FnMut(*mut Node, u32)) {
+        struct Visitor<'v> {
+            visit: &'v mut dyn FnMut(*mut Node, u32),
+            depth: u32,
+        }
+        const FLAGS: i32 = pg_sys::QTW_EXAMINE_RTES_AFTER as i32;
+        unsafe extern "C-unwind" fn step(node: *mut Node, context: *mut c_void) -> bool {
+            if node.is_null() {
+                return false;
+            }
+            let visitor = context.cast::<Visitor>();
+            // SAFETY: the context is the visitor below, and the server walks a valid tree.
+            enter(|| unsafe {
+                pg_sys::check_for_interrupts!();
+                ((*visitor).visit)(node, (*visitor).depth);
+                match (*node).type_ {
+                    NodeTag::T_RangeTblEntry => {}
+                    NodeTag::T_Query => {
+                        (*visitor).depth += 1;
+                        pg_sys::query_tree_walker(node.cast(), Some(step), context, FLAGS);
+                        (*visitor).depth -= 1;
+                    }
+                    _ => _ = pg_sys::expression_tree_walker(node, Some(step), context),
+                }
+                Ok(false)
+            })
+        }
+        let mut visitor = Visitor { visit: &mut visit, depth: 0 };
+        // SAFETY: as above.
+        unsafe { pg_sys::query_tree_walker(self.raw, Some(step), (&raw mut visitor).cast(), FLAGS) };
+    }
+
+    /// Plans a copy of it, as the server would plan the statement.
+    pub fn plan(self) -> Plan {
+        self.plan_with(pg_sys::CURSOR_OPT_PARALLEL_OK)
+    }
+
+    /// The same without parallel workers.
+    pub fn plan_serially(self) -> Plan {
+        self.plan_with(0)
+    }
+
+    fn plan_with(self, options: u32) -> Plan {
+        // SAFETY: the copy is of a rewritten SELECT, and nothing else points into it.
+        unsafe { Plan::of_rewritten(self.deep_copy().raw, self.source, options) }
+    }
+}

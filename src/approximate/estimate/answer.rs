@@ -1,0 +1,199 @@
+//! A query's result, with an interval for each estimate in it.
+
+use super::Job;
+use super::outer::{Cell, Outer, OuterRow, RowIdentity};
+use super::tally::Tally;
+use crate::approximate::query::{Role, SplitQuery};
+use crate::pg::OwnedValue;
+use crate::pg::number::{Numbers, Scalar};
+use livesample_core::estimate::{self, Confidence, Direction, Draws, Estimate};
+use livesample_core::random;
+use livesample_core::tuning::estimate::{BATCHES, MAX_REPLICATES_SHARE, SELECTION_PROBES};
+use rand::Rng;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+pub struct Answer {
+    pub rows: Vec<AnswerRow>,
+    /// Whether each block has met a row.
+    pub has_groups: bool,
+    /// False while groups that are too roughly known could change which rows there are, or what they share in.
+    is_stable: bool,
+    /// What it took to work out.
+    pub work: f64,
+}
+
+pub struct AnswerRow {
+    /// One for each column.
+    pub values: Vec<OwnedValue>,
+    /// For each column: none for a label, and for an array one for each element.
+    pub estimates: Vec<Vec<Estimate>>,
+    /// The rows that went into it, if that is known.
+    pub samples: Option<u64>,
+}
+
+/// The rows that were found for a block, and how they were drawn.
+pub struct BlockSample<'a> {
+    pub tally: &'a Tally,
+    pub draws: Vec<Draws>,
+}
+
+/// The values of one run of the outer query.
+type RowsByIdentity = FxHashMap<RowIdentity, Vec<OwnedValue>>;
+
+impl Answer {
+    pub fn exact(query: &SplitQuery) -> Answer {
+        let mut rows = Vec::new();
+        query.exact.run(|values| {
+            let samples = values.get(query.columns.len()).and_then(|&it| Scalar::Int8.read(it)).map(|it| it as u64);
+            let mut row = AnswerRow { values: Vec::new(), estimates: Vec::new(), samples };
+            for (column, &value) in query.columns.iter().zip(values) {
+                let numbers = column.role.numbers().map_or(Vec::new(), |numbers| numbers.read(value));
+                row.values.push(column.kind.copy(value));
+                row.estimates.push(numbers.into_iter().map(|it| Estimate::exact(it, samples.unwrap_or(0))).collect());
+            }
+            rows.push(row);
+        });
+        Answer { rows, has_groups: true, is_stable: true, work: 0.0 }
+    }
+
+    /// From a sample of each block. `None` if the outer query fails on their estimates.
+    pub fn estimated(job: &Job, samples: &[BlockSample]) -> Option<Answer> {
+        let query = job.query;
+        let outer_at = |confidence| {
+            let blocks = query.blocks.iter().zip(samples);
+            Outer {
+                query,
+                groups: blocks.map(|(block, it)| it.tally.estimates(block, &it.draws, confidence)).collect(),
+            }
+        };
+        let mut confidence = job.goal.confidence;
+        let mut outer = outer_at(confidence);
+        let result = outer.run(|cell| cell.value.estimate.value)?;
+        let candidates = outer.groups.iter().map(Vec::len).max().unwrap_or(0);
+        if query.selects_by_estimates && result.len() < candidates {
+            confidence = confidence.after_selection(result.len(), candidates);
+            outer = outer_at(confidence);
+        }
+        let is_stable = (!query.combines_groups || outer.cells().all(|cell| cell.estimate.is_settled()))
+            && (!query.selects_by_estimates || is_selection_stable(&outer, &result, job.goal.max_error));
+        let replicates_work = (2 * BATCHES) as f64 * outer.work_per_run();
+        let is_affordable = replicates_work <= MAX_REPLICATES_SHARE * job.exact_work;
+        let replicates = (query.has_derived_columns() && is_affordable).then(|| Replicates::new(&outer, confidence));
+        let all_rows = samples.iter().map(|sample| sample.tally.rows).sum();
+        let answer_row = |row: OuterRow| {
+            let group = query.top_block.zip(row.group).map(|(block, group)| &outer.groups[block][group]);
+            let samples = group.map_or(all_rows, |group| group.rows);
+            let of_column = |(position, role)| match (role, group) {
+                (Role::Label, _) => Vec::new(),
+                (Role::Aggregate(_, at), Some(group)) => group.aggregates[at].iter().map(|it| it.estimate).collect(),
+                (Role::Aggregate(numbers, _) | Role::Derived(numbers), _) => {
+                    derived(replicates.as_ref(), &row, position, numbers, samples)
+                }
+            };
+            let mut estimates: Vec<Vec<Estimate>> =
+                query.columns.iter().map(|it| it.role).enumerate().map(of_column).collect();
+            if !is_stable {
+                estimates.iter_mut().flatten().for_each(|estimate| *estimate = estimate.unsettled());
+            }
+            AnswerRow { values: row.values, estimates, samples: Some(samples) }
+        };
+        Some(Answer {
+            rows: result.into_iter().map(answer_row).collect(),
+            has_groups: outer.groups.iter().all(|groups| !groups.is_empty()),
+            is_stable,
+            work: outer.work_per_run() + if replicates.is_some() { replicates_work } else { 0.0 },
+        })
+    }
+
+    fn estimates(&self) -> impl Iterator<Item = &Estimate> {
+        self.rows.iter().flat_map(|row| &row.estimates).flatten()
+    }
+
+    pub fn is_within(&self, max_error: f64) -> bool {
+        self.has_groups && self.is_stable && self.estimates().all(|estimate| estimate.is_within(max_error))
+    }
+
+    /// The largest relative error. It is infinite where what is lacking does not show in any interval.
+    pub fn error(&self, max_error: f64) -> f64 {
+        let worst = self.estimates().map(Estimate::error).max_by(f64::total_cmp).unwrap_or(0.0);
+        if !self.has_groups || !self.is_stable && worst <= max_error { f64::INFINITY } else { worst }
+    }
+}
+
+/// Whether the same rows come out when the estimates that are not yet within the error go to the ends of their
+/// intervals: all down, all up, and then each its own way. Which of two precise groups makes the cut is left to chance.
+fn is_selection_stable(outer: &Outer, result: &[OuterRow], max_error: f64) -> bool {
+    let shown: FxHashSet<&RowIdentity> = result.iter().map(|row| &row.identity).collect();
+    let keeps_rows = |probe: usize| {
+        let moved = |Cell { group, aggregate, value }: Cell| {
+            if value.estimate.is_within(max_error) {
+                return value.estimate.value;
+            }
+            let at_random = || random::seeded(((group << 32) + (aggregate << 8) + probe) as u64).random_range(0..2);
+            Some(value.extreme(Direction::BOTH[if probe < 2 { probe } else { at_random() }]))
+        };
+        let rows = outer.run(moved);
+        rows.is_some_and(|rows| rows.len() == shown.len() && rows.iter().all(|row| shown.contains(&row.identity)))
+    };
+    outer.cells().all(|cell| cell.estimate.is_within(max_error)) || (0..SELECTION_PROBES).all(keeps_rows)
+}
+
+/// The runs of the outer query that tell the errors of derived columns. One that failed has no rows.
+struct Replicates {
+    confidence: Confidence,
+    fills_in_groups: bool,
+    batches: Vec<[RowsByIdentity; 2]>,
+    /// With the estimates moved that are no reason to stop yet. Nor is what changes with them.
+    unsettled: Option<RowsByIdentity>,
+}
+
+impl Replicates {
+    fn new(outer: &Outer, confidence: Confidence) -> Replicates {
+        let by_identity = |rows: Option<Vec<OuterRow>>| -> RowsByIdentity {
+            rows.into_iter().flatten().map(|row| (row.identity, row.values)).collect()
+        };
+        let pair =
+            |batch| Direction::BOTH.map(|way| by_identity(outer.run(|it| it.value.replicate(batch, way, confidence))));
+        // Each aggregate moves by a different share, lest the moves cancel in a ratio.
+        let moved = |Cell { aggregate, value, .. }: Cell| {
+            let center = value.estimate.value.unwrap_or(0.0);
+            let moved = center + (value.extreme(Direction::Up) - center) / (1 + aggregate) as f64;
+            if value.estimate.is_settled() { value.estimate.value } else { Some(moved) }
+        };
+        let has_unsettled = outer.cells().any(|cell| !cell.estimate.is_settled());
+        Replicates {
+            confidence,
+            fills_in_groups: outer.query.fills_in_groups,
+            batches: (0..BATCHES).map(pair).collect(),
+            unsettled: has_unsettled.then(|| by_identity(outer.run(moved))),
+        }
+    }
+}
+
+fn derived(
+    replicates: Option<&Replicates>,
+    row: &OuterRow,
+    column: usize,
+    numbers: Numbers,
+    samples: u64,
+) -> Vec<Estimate> {
+    let estimate = |(element, value): (usize, Option<f64>)| {
+        let Some(Replicates { confidence, fills_in_groups, batches, unsettled }) = replicates else {
+            return Estimate::unbounded(value, samples);
+        };
+        let value_in =
+            |rows: &RowsByIdentity| numbers.read(rows.get(&row.identity)?[column].get()).get(element).copied();
+        let pairs: Vec<Vec<Option<f64>>> =
+            batches.iter().map(|pair| pair.iter().filter_map(value_in).collect()).collect();
+        let estimate = estimate::of_function(value, &pairs, *confidence, samples);
+        let is_unsettled = unsettled.as_ref().is_some_and(|rows| value_in(rows) != Some(value));
+        if estimate.error() == 0.0 && (is_unsettled || *fills_in_groups) {
+            Estimate::unbounded(value, samples)
+        } else if is_unsettled {
+            estimate.unsettled()
+        } else {
+            estimate
+        }
+    };
+    numbers.read(row.values[column].get()).into_iter().enumerate().map(estimate).collect()
+}

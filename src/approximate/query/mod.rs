@@ -1,0 +1,180 @@
+//! Splitting a query at its aggregates.
+//!
+//! Below them, a [`Block`] is a sum over the rows of one table, and so can be estimated from a sample of those. What lies
+//! above them (expressions, HAVING, windows, ORDER BY, LIMIT, outer queries) is the *outer query*. It reads each block's
+//! groups from a store, and PostgreSQL runs it as it stands.
+
+mod aggregate;
+mod block;
+mod driver;
+mod split;
+
+use crate::error::{Code, Error, Result};
+use crate::pg::expr::Expr;
+use crate::pg::number::Numbers;
+use crate::pg::query::Plan;
+use crate::pg::tree::{Feature, NotASelect, Query, Target};
+use crate::pg::value::Type;
+pub use block::{Block, StoreColumn};
+pub use driver::members;
+use split::{Origin, Splitter};
+
+pub struct SplitQuery<'q> {
+    pub blocks: Vec<Block<'q>>,
+    pub columns: Vec<Column>,
+    pub outer: Plan,
+    /// Gives the columns.
+    pub exact: Plan,
+    /// The block whose groups are the rows of the result, if there is one. After the columns, `outer` then gives the
+    /// group's position and, if that was asked for, `exact` its number of rows.
+    pub top_block: Option<usize>,
+    /// Whether estimates decide which rows there are, as in HAVING.
+    pub selects_by_estimates: bool,
+    /// Whether a window or an outer aggregate reads several groups, so that a missing one would matter to others.
+    pub combines_groups: bool,
+    /// Whether an outer join or a subquery gives NULL for a missing group, which may only be missing from the sample.
+    pub fills_in_groups: bool,
+    pub has_row_security: bool,
+}
+
+pub struct Column {
+    pub name: String,
+    pub kind: Type,
+    pub role: Role,
+}
+
+#[derive(Clone, Copy)]
+pub enum Role {
+    /// It tells the rows apart, and is exact.
+    Label,
+    /// The top block's aggregate at this position.
+    Aggregate(Numbers, usize),
+    /// Any other function of estimates.
+    Derived(Numbers),
+}
+
+impl Role {
+    pub fn numbers(self) -> Option<Numbers> {
+        match self {
+            Role::Label => None,
+            Role::Aggregate(numbers, _) | Role::Derived(numbers) => Some(numbers),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Options {
+    /// Without LIMIT, the groups come in the order of their keys, whatever ORDER BY says.
+    pub sorts_by_keys: bool,
+    /// An exact answer counts the rows of each group.
+    pub counts_rows: bool,
+}
+
+pub fn cannot_estimate(construct: &str) -> Error {
+    let hint = "Give one SELECT of count, sum, avg, stddev, variance or percentiles, or run the query itself.";
+    Error::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, format!("cannot estimate {construct}"), hint)
+}
+
+/// Refuses the first of these features that the query level has.
+fn refuse(query: Query, features: &[(Feature, &str)]) -> Result<()> {
+    features.iter().find(|(feature, _)| query.has(*feature)).map_or(Ok(()), |(_, name)| Err(cannot_estimate(name)))
+}
+
+impl<'q> SplitQuery<'q> {
+    /// Raises the server's error if the caller may not run it.
+    pub fn parse(sql: &str, options: Options) -> Result<Self> {
+        let exact = parse_select(sql)?;
+        if exact.has(Feature::Aggregation) {
+            select_group_keys(exact);
+            if options.sorts_by_keys && !exact.has(Feature::Limit) {
+                exact.sort_by_group_keys();
+            }
+        }
+        let names = column_names(exact);
+        let outer = exact.deep_copy();
+        outer.inline_ctes();
+        let mut splitter = Splitter::default();
+        let top = splitter.split_top(outer)?;
+        let mut columns = Vec::new();
+        for ((name, target), origin) in names.into_iter().zip(outer.outputs()).zip(&top.outputs) {
+            let kind = target.expr.kind();
+            let aggregate = top.block.and_then(|block| splitter.blocks[block].aggregate_at(target.expr));
+            let role = match (origin, Numbers::of(kind), aggregate) {
+                (Origin::Exact, ..) => Role::Label,
+                (_, Some(numbers), Some(position)) => Role::Aggregate(numbers, position),
+                (_, Some(numbers), None) => Role::Derived(numbers),
+                (_, None, _) => {
+                    let construct = format!("the column \"{name}\", which is of type {} and not a number", kind.name());
+                    return Err(cannot_estimate(&construct));
+                }
+            };
+            columns.push(Column { name, kind, role });
+        }
+        if columns.iter().all(|column| matches!(column.role, Role::Label)) {
+            return Err(cannot_estimate("a query without an aggregate in its select list"));
+        }
+        if top.block.is_some() {
+            outer.add_output(Block::group_position());
+            if options.counts_rows {
+                exact.add_output(Expr::count_rows());
+            }
+        }
+        let has_row_security = exact.levels().iter().any(|level| level.has(Feature::RowSecurity));
+        let exact = exact.plan();
+        exact.check_privileges();
+        Ok(SplitQuery {
+            blocks: splitter.blocks,
+            columns,
+            outer: outer.plan_serially(),
+            exact,
+            top_block: top.block,
+            selects_by_estimates: splitter.selects_by_estimates,
+            combines_groups: splitter.combines_groups,
+            fills_in_groups: splitter.fills_in_groups,
+            has_row_security,
+        })
+    }
+
+    pub fn has_derived_columns(&self) -> bool {
+        self.columns.iter().any(|column| matches!(column.role, Role::Derived(_)))
+    }
+}
+
+fn parse_select<'q>(sql: &str) -> Result<Query<'q>> {
+    let query = Query::parse(sql).map_err(|reason| {
+        cannot_estimate(match reason {
+            NotASelect::NotOneStatement => "anything but one statement",
+            NotASelect::OtherStatement => "a statement other than SELECT",
+            NotASelect::SelectInto => "SELECT INTO",
+            NotASelect::WritingCte => "a WITH query that writes",
+        })
+    })?;
+    let anywhere = [
+        (Feature::Recursion, "WITH RECURSIVE"),
+        (Feature::RowLocks, "FOR UPDATE or FOR SHARE"),
+        (Feature::TableSample, "TABLESAMPLE"),
+    ];
+    query.levels().into_iter().try_for_each(|level| refuse(level, &anywhere))?;
+    if query.has(Feature::Aggregation) {
+        refuse(query, &split::NOT_ABOVE_AGGREGATES)?;
+    }
+    if query.is_volatile() { Err(cannot_estimate("a volatile function")) } else { Ok(query) }
+}
+
+/// What is grouped by but not selected still tells the rows apart.
+fn select_group_keys(query: Query) {
+    let mut targets = query.targets();
+    targets.iter_mut().for_each(|target| target.is_output |= target.is_grouped_by);
+    query.set_targets(targets);
+}
+
+/// A repeated name gets a number.
+fn column_names(query: Query) -> Vec<String> {
+    let mut names: Vec<String> = Vec::new();
+    for Target { name, expr, .. } in query.outputs() {
+        let stem = name.or_else(|| query.column_name(expr)).unwrap_or("?column?".into());
+        let mut candidates = std::iter::once(stem.clone()).chain((2..).map(|number| format!("{stem}_{number}")));
+        names.push(candidates.find(|name| !names.contains(name)).unwrap_or_default());
+    }
+    names
+}
