@@ -7,9 +7,10 @@ use rustc_hash::FxHashMap;
 pub struct Profile {
     pub rows: usize,
     pub distinct: usize,
-    /// The values seen just once, and just twice.
+    /// The values seen just once, twice and three times.
     once: usize,
     twice: usize,
+    thrice: usize,
     /// How often the most and the least frequent value were seen.
     pub most_frequent: usize,
     pub least_frequent: usize,
@@ -23,6 +24,7 @@ impl Profile {
             distinct: profile.distinct + 1,
             once: profile.once + usize::from(count == 1),
             twice: profile.twice + usize::from(count == 2),
+            thrice: profile.thrice + usize::from(count == 3),
             most_frequent: profile.most_frequent.max(count),
             least_frequent: if profile.rows == 0 { count } else { profile.least_frequent.min(count) },
         })
@@ -41,9 +43,32 @@ impl Profile {
     }
 
     /// Chao and Lin's estimator for a sample without replacement from `population` rows. It judges the unseen values by
-    /// the rare ones alone, so frequent values do not drag it down. It is low where the rare ones are very unequal.
+    /// the rare ones alone, so frequent values do not drag it down. It is low where the rare ones are very unequal, so where the
+    /// sample shows that they are, a skewed model takes over.
     pub fn estimate(&self, population: f64) -> f64 {
-        self.with_pairs(self.twice as f64, population)
+        self.with_pairs(self.twice as f64, population).max(self.skewed(population).unwrap_or(0.0))
+    }
+
+    /// Fisher's model, as Efron and Thisted (Biometrika, 1976) extrapolate it: the values' frequencies follow a gamma law.
+    ///
+    /// With fₖ values seen k times, (k + 1) fₖ₊₁ / fₖ is then b (k + a), and t more samples of this size would bring
+    /// f₁ (1 - (1 + b t)⁻ᵃ) / (a b) new values. b is 0 for equal frequencies and 1 for Zipf's law. `None` unless it is clearly above 0.
+    fn skewed(&self, population: f64) -> Option<f64> {
+        let [once, twice, thrice] = [self.once, self.twice, self.thrice].map(|count| count as f64);
+        let more = population / self.rows as f64 - 1.0;
+        if once.min(twice).min(thrice) < 5.0 || more <= 0.0 {
+            return None;
+        }
+        let first = 2.0 * twice / once;
+        let second = 3.0 * thrice / twice;
+        let error = (second.powi(2) * (1.0 / thrice + 1.0 / twice) + first.powi(2) * (1.0 / twice + 1.0 / once)).sqrt();
+        if second - first < 2.5 * error {
+            return None;
+        }
+        let b = (second - first).min(1.0);
+        let a = first / b - 1.0;
+        let new = if a.abs() < 1e-6 { (b * more).ln_1p() / b } else { (1.0 - (1.0 + b * more).powf(-a)) / (a * b) };
+        Some((self.distinct as f64 + once * new).min(population))
     }
 
     /// The fewest distinct values that the sample makes plausible.
@@ -59,7 +84,7 @@ impl Profile {
     /// `prior`, another's estimate, where the sample cannot tell that it is wrong; else the sample's own.
     pub fn reconcile(&self, prior: f64, population: f64) -> f64 {
         let most = self.with_pairs((self.twice as f64 - self.noise()).max(0.0), population);
-        let plausible = self.at_least(population)..=most;
+        let plausible = self.at_least(population)..=most.max(self.estimate(population));
         if plausible.contains(&prior) { prior } else { self.estimate(population) }
     }
 

@@ -63,6 +63,13 @@ enum Content {
 }
 
 impl OwnedValue {
+    pub const NULL: OwnedValue = OwnedValue(Content::Null);
+
+    /// A `float8`.
+    pub fn float(number: f64) -> OwnedValue {
+        Type::by_oid(pg_sys::FLOAT8OID).copy(Value::from_packed(PackedValue::Word(number.to_bits())))
+    }
+
     pub fn get(&self) -> Value<'_> {
         let datum = match &self.0 {
             Content::Null => return Value::NULL,

@@ -105,7 +105,7 @@ impl<'a> Source<'a> {
         rng: &mut Random,
     ) -> Vec<Self> {
         let heaps: Vec<Source> =
-            members.iter().map(|member| Source::Heap(member, Pages::new(&member.relation, snapshot))).collect();
+            members.iter().map(|member| Source::Heap(member, Pages::new(member.table(), snapshot))).collect();
         let indexes: Vec<_> = members.iter().map(|member| Access::narrowest(member, clauses, rng)).collect();
         let narrowed =
             |(heap, index): (&Source, &Option<(Access, f64)>)| index.as_ref().map_or(heap.places() as f64, |it| it.1);

@@ -81,8 +81,11 @@ pub fn selectivity(call: &mut Call) -> Result<Option<f64>> {
     {
         let columns = read::columns_of(relation, &sample, &snapshot);
         let mut filter = Filter::new(expr.for_child(&relation.columns_of(&root)));
-        hits +=
-            columns.parts.iter().map(|part| filter.count(part, Table { relation, snapshot: &snapshot })).sum::<usize>();
+        hits += columns
+            .parts
+            .iter()
+            .map(|part| filter.count(part, Table { relation: Some(relation), snapshot: &snapshot }))
+            .sum::<usize>();
         sampled += columns.sampled;
     }
     Ok((sampled > 0).then(|| hits as f64 / sampled as f64))

@@ -104,10 +104,11 @@ impl<'p> QueryLevel<'p> {
     /// Checks PostgreSQL's estimates for a FROM item and its partitions.
     pub fn revise_scans(&self, rel: Rel<'p>) {
         let leaves = self.root.leaves(rel);
-        let is_sampled = |leaf: &Rel| self.tables.live(self.root, *leaf).is_some();
+        let is_sampled =
+            |leaf: &Rel<'p>| self.tables.live(self.root, *leaf).is_some() || self.root.origin(*leaf).is_some();
         if !leaves.iter().any(is_sampled) {
             return;
-        } else if leaves.iter().all(|leaf| leaf.filter().next().is_none()) {
+        } else if leaves.iter().all(|&leaf| self.root.is_table(leaf) && leaf.filter().next().is_none()) {
             for leaf in leaves.into_iter().filter(is_sampled) {
                 self.revise(vec![leaf.number()], Revision::inferred(None, Source::RowCount));
             }

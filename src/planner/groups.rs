@@ -14,6 +14,7 @@ use crate::pg::value::Type;
 use crate::pg::{Snapshot, Value};
 use crate::read::Part;
 use crate::read::filter::Table;
+use crate::walk::{JoinSample, Walk};
 use livesample_core::distinct::{Profile, distinct_for_groups};
 use livesample_core::tuning::planner::{GROUP_COVERAGE, GROUP_WALKS, MIN_GROUPED_ROWS};
 use rustc_hash::FxHasher;
@@ -135,18 +136,7 @@ impl<'p> QueryLevel<'p> {
         let sample = self.sample_of_all(size).ok()?;
         let exprs: Vec<Expr> =
             grouped.iter().map(|&expr| self.evaluable_in_join(expr)).collect::<Result<_, _>>().ok()?;
-        let hashes = self.sandbox(|| {
-            let mut keys: Vec<Key> = exprs.into_iter().map(Key::new).collect();
-            let hash = |walk: &crate::walk::Walk| {
-                let mut hasher = FxHasher::default();
-                for Key { program, kind, .. } in &mut keys {
-                    hash_value(*kind, program.run(|var| walk.value(var)), &mut hasher);
-                }
-                hasher.finish()
-            };
-            sample.walks().map(hash).collect::<Vec<_>>()
-        });
-        let hashes = hashes.ok()?;
+        let hashes = self.sandbox(|| hash_walks(&sample, &exprs)).ok()?;
         if sample.is_whole() {
             let profile = Profile::of_hashes(hashes);
             return Some((profile.distinct as f64, profile));
@@ -159,6 +149,19 @@ impl<'p> QueryLevel<'p> {
         (sample.independent() >= GROUP_WALKS / 8 && profile.coverage() >= GROUP_COVERAGE)
             .then(|| (profile.estimate(sample.cardinality().rows), profile))
     }
+}
+
+/// A hash of the values of some expressions for each walk. May raise an error.
+pub fn hash_walks(sample: &JoinSample, exprs: &[Expr]) -> Vec<u64> {
+    let mut keys: Vec<Key> = exprs.iter().copied().map(Key::new).collect();
+    let hash = |walk: &Walk| {
+        let mut hasher = FxHasher::default();
+        for Key { program, kind, .. } in &mut keys {
+            hash_value(*kind, program.run(|var| walk.value(var)), &mut hasher);
+        }
+        hasher.finish()
+    };
+    sample.walks().map(hash).collect()
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -198,7 +201,7 @@ pub fn profile<'p>(
     let hashes = level.sandbox(|| {
         let mut hashes = Vec::new();
         for (scan, passing, local, own_rate) in strata {
-            let table = Table { relation: &scan.member.relation, snapshot: &Snapshot::newest() };
+            let table = Table { relation: scan.member.relation.as_ref(), snapshot: &Snapshot::newest() };
             let mut keys: Vec<Key> = local.into_iter().map(Key::new).collect();
             let is_kept =
                 |part: &Part, row: usize| part.tids[row].is_some_and(|tid| rank::second(tid) < rate / own_rate);

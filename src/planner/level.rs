@@ -2,24 +2,26 @@
 
 use super::base_rel::BaseRel;
 use super::budget::Budget;
+use super::derived::Rows;
 use super::evidence::{Declined, Revision};
 use super::groups::Groups;
 use super::joins::Joins;
 use super::scan::Scan;
 use super::stakes::Stakes;
 use super::tables::Tables;
-use crate::pg::expr::Expr;
+use crate::pg::entry;
+use crate::pg::expr::{Expr, Var};
 use crate::pg::planner::sandbox::{self, Failure};
-use crate::pg::planner::{Node, Path, Rel, Root, UserFunctions};
+use crate::pg::planner::{Node, Path, Rel, Root, RootId, UserFunctions};
 use crate::settings;
-use livesample_core::tuning::planner::SETUP;
+use livesample_core::tuning::planner::{MIN_BUDGET, SETUP};
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 pub struct QueryLevel<'p> {
     pub root: Root<'p>,
-    pub tables: Tables,
+    pub tables: Rc<Tables>,
     pub budget: Budget,
     base_rels: RefCell<FxHashMap<u32, Result<Rc<BaseRel<'p>>, Declined>>>,
     /// By the numbers of the relations.
@@ -33,6 +35,10 @@ pub struct QueryLevel<'p> {
     /// The table whose widths are being worked out again.
     pub measuring: Cell<Option<Rel<'p>>>,
     pub is_searching: Cell<bool>,
+    /// The levels that it has taken samples of.
+    below: RefCell<FxHashMap<RootId, Rc<QueryLevel<'p>>>>,
+    /// While a recursion is followed, what its last round returned.
+    pub work_table: Option<Rows>,
     /// Whether its FROM clause has its final paths.
     pub is_reviewed: Cell<bool>,
     /// Whether an estimate depends on the value of a setting.
@@ -40,7 +46,7 @@ pub struct QueryLevel<'p> {
 }
 
 impl<'p> QueryLevel<'p> {
-    pub fn new(root: Root<'p>, tables: Tables) -> Self {
+    pub fn new(root: Root<'p>, tables: Rc<Tables>) -> Self {
         QueryLevel {
             root,
             tables,
@@ -53,6 +59,8 @@ impl<'p> QueryLevel<'p> {
             serves_statistics: Cell::new(false),
             measuring: Cell::new(None),
             is_searching: Cell::new(false),
+            below: RefCell::default(),
+            work_table: None,
             is_reviewed: Cell::new(false),
             reads_setting: Cell::new(false),
         }
@@ -73,6 +81,7 @@ impl<'p> QueryLevel<'p> {
 
     /// The expression in the form for running it on rows.
     pub fn evaluable(&self, expr: Expr<'p>) -> Result<Expr<'p>, Declined> {
+        let expr = self.root.with_subselects(expr, &|root| self.subselect(root));
         let harmless = self.root.harmless(expr, self.user_functions()).ok_or(Declined::NotEvaluable)?;
         if harmless.is_folded() {
             return Ok(harmless);
@@ -85,11 +94,31 @@ impl<'p> QueryLevel<'p> {
     /// The same for one on any of the FROM items, if their rows have its columns and the user may read those.
     pub fn evaluable_in_join(&self, expr: Expr<'p>) -> Result<Expr<'p>, Declined> {
         let expr = self.evaluable(expr)?;
-        for var in expr.vars() {
-            let rel = self.root.rel(var.relation).ok_or(Declined::NotEvaluable)?;
-            self.base_rel(rel)?.check_column(self, var)?;
-        }
+        expr.vars().into_iter().try_for_each(|var| self.check_column(var))?;
         Ok(expr)
+    }
+
+    pub fn check_column(&self, var: Var) -> Result<(), Declined> {
+        self.base_rel(self.root.rel(var.relation).ok_or(Declined::NotEvaluable)?)?.check_column(self, var)
+    }
+
+    pub fn below(&self, root: Root<'p>) -> Rc<QueryLevel<'p>> {
+        self.below
+            .borrow_mut()
+            .entry(root.id())
+            .or_insert_with(|| Rc::new(QueryLevel::new(root, self.tables.clone())))
+            .clone()
+    }
+
+    /// Runs `body` on another level, with half of what this one has left.
+    pub fn spending_on<R>(&self, other: &QueryLevel<'p>, body: impl FnOnce(&QueryLevel<'p>) -> R) -> R {
+        entry::check_stack_depth();
+        let before = other.budget.spent();
+        other.budget.grant(before + (self.budget.left() / 2.0).max(MIN_BUDGET / 4.0));
+        let result = body(other);
+        self.budget.spend(other.budget.spent() - before);
+        self.reads_setting.set(self.reads_setting.get() || other.reads_setting.get());
+        result
     }
 
     pub fn base_rel(&self, rel: Rel<'p>) -> Result<Rc<BaseRel<'p>>, Declined> {

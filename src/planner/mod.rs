@@ -10,6 +10,7 @@
 
 mod base_rel;
 mod budget;
+mod derived;
 mod evidence;
 mod first_row;
 mod generic;

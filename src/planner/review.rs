@@ -17,7 +17,7 @@ use livesample_core::tuning::planner::{
 
 /// `rel` is the level's whole FROM clause, with its paths. Returns what is to take its place.
 pub fn review<'p>(run: &PlannerRun<'p>, root: Root<'p>, rel: Rel<'p>, search: Option<&JoinSearch<'p>>) -> Rel<'p> {
-    if !run.tables.has_any_of(root) || rel.is_empty() {
+    if !run.tables.are_read_by(root) || rel.is_empty() {
         return rel;
     } else if root.is_behind_barrier() {
         run.explain_all(root, Declined::NotAllowed);

@@ -4,6 +4,7 @@ use super::evidence::{Declined, Source, Verdict};
 use super::level::QueryLevel;
 use super::report::{self, Report};
 use super::tables::Tables;
+use super::work::Outlook;
 use super::{replan, review, statistics};
 use crate::pg::Oid;
 use crate::pg::expr::Var;
@@ -12,7 +13,9 @@ use crate::pg::planner::statistics::Statistics;
 use crate::pg::planner::{Grouping, IndexScan, JoinSearch, NewJoin, NewTable, Plan, Rel, Root, RootId};
 use crate::pg::relation::Attno;
 use crate::{settings, shared};
-use livesample_core::tuning::planner::{MAX_MINIMUM_BUDGETS, MAX_PARTITION_COLUMNS, MIN_BUDGET};
+use livesample_core::tuning::planner::{
+    MAX_MINIMUM_BUDGETS, MAX_PARTITION_COLUMNS, MIN_BUDGET, MIN_EXAMINED_WORK, SHARE_OF_WORK,
+};
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -41,7 +44,7 @@ impl Listener for Planner {
 pub struct PlannerRun<'p> {
     is_on: bool,
     is_engaged: Cell<bool>,
-    pub tables: Tables,
+    pub tables: Rc<Tables>,
     /// Those that have been examined.
     levels: RefCell<Vec<Rc<QueryLevel<'p>>>>,
     statistics: RefCell<FxHashMap<Column, Option<Rc<Statistics>>>>,
@@ -60,7 +63,7 @@ impl<'p> PlannerRun<'p> {
     }
 
     pub fn begin_level(&self, root: Root<'p>) -> Rc<QueryLevel<'p>> {
-        let level = Rc::new(QueryLevel::new(root, self.tables.of_level(root)));
+        let level = Rc::new(QueryLevel::new(root, self.tables.clone()));
         let mut levels = self.levels.borrow_mut();
         if levels.len() < MAX_MINIMUM_BUDGETS {
             level.budget.grant(MIN_BUDGET);
@@ -93,6 +96,26 @@ impl<'p> PlannerRun<'p> {
             let is_applied = is_replanned || numbers == all || revision.rows.is_none();
             let verdict = if is_applied { revision.evidence.verdict } else { Verdict::Kept };
             report.explain(level.root, numbers, revision.evidence.with_verdict(verdict));
+        }
+    }
+
+    /// Corrects the rows that are left after HAVING or UNION, of which PostgreSQL knows next to nothing.
+    fn recount(&self, root: Root<'p>, output: Rel<'p>) {
+        let Some(path) = output.cheapest_path() else { return };
+        let work = Outlook::STOCK.load(path).work;
+        let is_distinct_union = || root.union().is_some_and(|union| union.is_distinct && !union.is_recursive);
+        let level = match self.level(root) {
+            Some(level) => level,
+            None if work >= MIN_EXAMINED_WORK && is_distinct_union() => self.begin_level(root),
+            None => return,
+        };
+        level.budget.grant(work * SHARE_OF_WORK);
+        let rows = if root.is_set_operation() { level.union(root) } else { level.select(&[]) };
+        if let Some((rows, prior)) = rows.zip(output.path_rows())
+            && let Some(revised) = rows.cardinality.revise(prior)
+        {
+            output.scale_groups(revised / prior);
+            self.note_inflation(revised / prior);
         }
     }
 
@@ -157,6 +180,10 @@ impl<'p> Run<'p> for PlannerRun<'p> {
             let before = output.path_rows();
             evidence = Some(level.grouping_planned(grouping, input, output));
             self.note_inflation(output.path_rows().zip(before).map_or(1.0, |(after, before)| after / before));
+        }
+        let is_union = input.is_none() && self.tables.are_read_by(root);
+        if is_union || grouping == Some(Grouping::GroupBy) && !root.having().is_empty() && self.level(root).is_some() {
+            self.recount(root, output);
         }
         if let Some(report) = &self.report {
             report.note_stage(root, grouping.map(|grouping| (grouping, evidence)), input, output);

@@ -41,7 +41,7 @@ impl<'a, 'p> Stakes<'a, 'p> {
         let is_grouped = [Grouping::GroupBy, Grouping::Distinct].into_iter().any(|it| self.root.has_grouping(it));
         // Any number of groups can be wrong by all of their rows.
         let doubtful_rows =
-            if is_grouped && !self.root.is_outermost() { worst.rows } else { worst.rows - expected.rows };
+            if is_grouped && self.root.parent().is_some() { worst.rows } else { worst.rows - expected.rows };
         (worst.visited - expected.visited).max(doubtful_rows) >= MIN_DOUBT || expected.work >= MIN_EXAMINED_WORK
     }
 

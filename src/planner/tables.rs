@@ -1,7 +1,7 @@
 //! The sampled tables that one run of the planner has met.
 
-use crate::pg::planner::{NewTable, Rel, Root, RootId, Visibility};
-use crate::pg::{Lock, Oid, Relation};
+use crate::pg::planner::{NewTable, Origin, Rel, Root, RootId, Visibility};
+use crate::pg::{Lock, Oid, Relation, entry};
 use crate::read::Live;
 use crate::shards;
 use rustc_hash::FxHashMap;
@@ -40,19 +40,17 @@ impl Tables {
         (root.table(rel) == Some(table)).then_some(live)
     }
 
-    /// A copy with those of one level.
-    pub fn of_level(&self, root: Root) -> Tables {
-        Tables(RefCell::new(
-            self.0
-                .borrow()
-                .iter()
-                .filter(|((level, _), _)| *level == root.id())
-                .map(|(key, table)| (*key, *table))
-                .collect(),
-        ))
+    /// Whether a level reads any of them, itself or through a subquery or CTE.
+    pub fn are_read_by(&self, root: Root) -> bool {
+        root.rels().any(|rel| self.feed(root, rel))
     }
 
-    pub fn has_any_of(&self, root: Root) -> bool {
-        root.rels().any(|rel| self.0.borrow().contains_key(&(root.id(), rel.number())))
+    /// Whether a FROM item or partition is one of them, or gets its rows from one.
+    pub fn feed<'p>(&self, root: Root<'p>, rel: Rel<'p>) -> bool {
+        entry::check_stack_depth();
+        if root.is_table(rel) {
+            return self.0.borrow().contains_key(&(root.id(), rel.number()));
+        }
+        matches!(root.origin(rel), Some(Origin::Query(below)) if self.are_read_by(below))
     }
 }

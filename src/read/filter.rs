@@ -17,7 +17,8 @@ use std::ops::Range;
 /// Where the values that are not in the columns are read.
 #[derive(Clone, Copy)]
 pub struct Table<'a> {
-    pub relation: &'a Relation,
+    /// `None` for a sample of no table, which has all its values.
+    pub relation: Option<&'a Relation>,
     pub snapshot: &'a Snapshot,
 }
 
@@ -50,9 +51,10 @@ impl Part {
         if program.inputs.iter().all(|var| self.value(row, var.column).is_some()) {
             return Some(result(program.run(|var| self.value(row, var.column).unwrap_or(Value::NULL))));
         }
-        let fetched = Some(&*self.packed).filter(|_| !table.relation.kind().has_rows());
-        let found = super::fetch(table.relation, fetched, self.tids[row]?, table.snapshot)?;
-        Some(result(program.run(|var| found.value(table.relation, var.column))))
+        let relation = table.relation?;
+        let fetched = Some(&*self.packed).filter(|_| !relation.kind().has_rows());
+        let found = super::fetch(relation, fetched, self.tids[row]?, table.snapshot)?;
+        Some(result(program.run(|var| found.value(relation, var.column))))
     }
 }
 

@@ -20,11 +20,15 @@ pub fn place(number: usize) -> Tid {
 /// One of the rows fetched from a shard, or with none of those a row of the heap that the snapshot sees.
 pub fn fetch(relation: &Relation, fetched: Option<&Packed>, tid: Tid, snapshot: &Snapshot) -> Option<RowCopy> {
     let Some(packed) = fetched else { return Heap::new(relation).fetch(tid, snapshot).map(|row| row.copy()) };
-    let number = Some(tid.block() as usize).filter(|&number| number < packed.hashes.len())?;
-    Some(RowCopy::form(relation, tid, |column| {
-        let column = packed.column(column as usize).filter(|column| column.codes[number] >= FIRST);
-        column.map_or(Value::NULL, |column| Value::from_packed(column.value(column.codes[number])))
-    }))
+    ((tid.block() as usize) < packed.hashes.len())
+        .then(|| RowCopy::form(relation, tid, |column| value_at(packed, tid, column)))
+}
+
+/// A value of the packed row whose number is this TID's block. One that was left out reads as NULL.
+pub fn value_at(packed: &Packed, place: Tid, column: i16) -> Value<'_> {
+    let row = place.block() as usize;
+    let column = packed.column(column as usize).filter(|column| column.codes[row] >= FIRST);
+    column.map_or(Value::NULL, |column| Value::from_packed(column.value(column.codes[row])))
 }
 
 #[derive(Default)]

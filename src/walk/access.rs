@@ -75,7 +75,7 @@ impl<'e> Access<'e> {
             !index.is_partial() || index.covers(&clauses.iter().copied().filter_map(local).collect::<Vec<_>>())
         };
         let lookup = |index: &Rc<Index>| {
-            (index.clone(), index.lookup(&member.relation, clauses, &local, &|expr| member.is_free_of(expr)))
+            (index.clone(), index.lookup(member.table(), clauses, &local, &|expr| member.is_free_of(expr)))
         };
         let mut lookups: Vec<_> = member.indexes.iter().filter(covered).map(lookup).collect();
         lookups.retain(|(index, lookup)| lookup.narrowness() > 0 || index.is_partial());
@@ -108,7 +108,7 @@ impl<'e> Access<'e> {
         snapshot: &Snapshot,
     ) -> Self {
         let mut access = Access::hashed(member, clauses);
-        let table = Table { relation: &member.relation, snapshot };
+        let table = Table { relation: member.relation.as_ref(), snapshot };
         if let Method::Hashed { own, buckets, .. } = &mut access.method {
             for (part, row) in rows.flat_map(|(part, rows)| rows.iter().map(move |row| (part, row))) {
                 let hash =
@@ -311,8 +311,9 @@ impl<'a> Candidates<'a> {
     /// How many rows the candidate stands for, as a share of what the others do. A walk's own sampled row is sure to be
     /// among the sampled rows of its table, and so stands only for itself.
     pub(super) fn share(&self, row: &Row, walk: &Walk) -> f64 {
+        let table = |row: &Row| row.member.relation.as_ref().map(|table| table.oid());
         let is_same =
-            |visited: &Row| visited.tid() == row.tid() && visited.member.relation.oid() == row.member.relation.oid();
+            |visited: &Row| visited.tid() == row.tid() && table(visited).is_some() && table(visited) == table(row);
         match self.0.method {
             Method::Hashed { weight, .. } if walk.rows().any(is_same) => 1.0 / weight,
             _ => 1.0,

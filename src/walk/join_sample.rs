@@ -30,6 +30,8 @@ pub struct JoinSample {
     missed: f64,
     /// The relative error of the sum of the choices' weights.
     scale_error: f64,
+    /// Whether a random walk has had several matches.
+    has_branched: bool,
     /// The most walks that any step began with.
     pub begun: usize,
     /// What the last step took.
@@ -50,6 +52,7 @@ impl JoinSample {
             choices: if is_whole { Vec::new() } else { vec![weight; begun.max(1)] },
             missed: if is_whole { 0.0 } else { population.high / begun.max(1) as f64 },
             scale_error: population.relative_error().min(1.0),
+            has_branched: false,
             begun,
             work: begun as f64 * FETCH,
             is_undecided: false,
@@ -216,12 +219,20 @@ impl Extension<'_> {
         if !joined.is_whole() {
             let multiplies = matches!(self.kind, JoinKind::Inner | JoinKind::Left);
             let sampled = self.targets.iter().map(|target| target.access.weight()).fold(1.0, f64::max);
-            let is_seen = from.walks.len() >= MIN_WALKS_FOR_FAN_OUT && !self.has_dominant_key;
+            // A key that is frequent in two tables has the product of its matches, which walks seldom get to see.
+            let is_seen = from.walks.len() >= MIN_WALKS_FOR_FAN_OUT && !self.has_dominant_key && !from.has_branched;
+            joined.has_branched |= multiplies && widest > 1.0 && !from.is_whole();
             let most = if is_seen { widest.min(self.max_matches).max(1.0) } else { self.max_matches };
             let of_missed_walk = from.missed * if multiplies { most.max(sampled) } else { 1.0 };
             joined.missed = (of_missed_walk.max(sampled) * self.factor).max(heaviest);
         }
         JoinSample { work, is_undecided: undecided > MAX_UNDECIDED * from.weight(), ..joined }
+    }
+
+    /// Up to `most` of one walk's matches in an inner join, which stand for all; and the work that that took.
+    pub fn matches(&mut self, walk: &Walk, most: usize, rng: &mut Random) -> (Vec<Walk>, f64) {
+        let mut work = 0.0;
+        (self.try_candidates(walk, most, &Snapshot::newest(), rng, &mut work).matches, work)
     }
 
     fn try_candidates(

@@ -12,8 +12,7 @@ use crate::pg::heap::{Heap, RowCopy};
 use crate::pg::index::Index;
 use crate::pg::program::Program;
 use crate::pg::relation::Attno;
-use crate::pg::{Relation, Snapshot, Value};
-use crate::read;
+use crate::pg::{Lock, Relation, Snapshot, Value};
 pub use access::Access;
 pub use join_sample::{Extension, JoinSample, Target};
 use livesample_core::packed::Packed;
@@ -34,7 +33,8 @@ fn some_members(members: usize, rng: &mut Random) -> (impl Iterator<Item = usize
 
 /// A table that holds rows of one of a query's relations: that itself, or a partition or child of it.
 pub struct Member {
-    pub relation: Relation,
+    /// `None` for a subquery or the like.
+    pub relation: Option<Relation>,
     /// The number of the query's relation.
     pub number: u32,
     /// The number that the planner has given to the member itself.
@@ -42,7 +42,7 @@ pub struct Member {
     /// This table's number for each column of that relation, if they differ.
     pub columns: Option<Vec<Attno>>,
     pub indexes: Vec<Rc<Index>>,
-    /// For a shard, the only rows that can be had.
+    /// For a shard or a subquery, the only rows that can be had.
     pub fetched: Option<Rc<Packed>>,
 }
 
@@ -50,7 +50,25 @@ impl Member {
     /// With all of the table's B-trees.
     pub fn new(relation: Relation, number: u32, columns: Option<Vec<Attno>>) -> Member {
         let indexes = relation.btrees().into_iter().map(Rc::new).collect();
-        Member { relation, number, own_number: number, columns, indexes, fetched: None }
+        Member { relation: Some(relation), number, own_number: number, columns, indexes, fetched: None }
+    }
+
+    /// The same table under another number, for joining it to itself. It must be dropped where it was made.
+    pub fn alias(&self, number: u32) -> Option<Member> {
+        let relation = Some(Relation::open(self.relation.as_ref()?.oid(), Lock::Held)?);
+        Some(Member {
+            relation,
+            number,
+            own_number: number,
+            columns: None,
+            indexes: self.indexes.clone(),
+            fetched: self.fetched.clone(),
+        })
+    }
+
+    /// For one that was made [from a table](Member::new), or has an index.
+    pub fn table(&self) -> &Relation {
+        self.relation.as_ref().expect("a member with a heap")
     }
 
     pub fn with_fetched(self, fetched: Option<Rc<Packed>>) -> Member {
@@ -75,16 +93,19 @@ impl Member {
 
     /// This very version of a row.
     pub fn fetch(self: &Rc<Self>, tid: Tid, snapshot: &Snapshot) -> Option<Row> {
-        read::fetch(&self.relation, self.fetched.as_deref(), tid, snapshot).map(|copy| self.row(copy))
+        match &self.fetched {
+            Some(_) => Some(Row { member: self.clone(), values: Values::Packed(tid) }),
+            None => Heap::new(self.table()).fetch(tid, snapshot).map(|row| self.row(row.copy())),
+        }
     }
 
     pub fn row(self: &Rc<Self>, copy: RowCopy) -> Row {
-        Row { member: self.clone(), copy: Rc::new(copy) }
+        Row { member: self.clone(), values: Values::Heap(Rc::new(copy)) }
     }
 
     /// The version that an index entry leads to.
     pub fn fetch_indexed(self: &Rc<Self>, tid: Tid, snapshot: &Snapshot) -> Option<Row> {
-        Heap::new(&self.relation).fetch_indexed(tid, snapshot).map(|row| self.row(row.copy()))
+        Heap::new(self.table()).fetch_indexed(tid, snapshot).map(|row| self.row(row.copy()))
     }
 }
 
@@ -92,7 +113,14 @@ impl Member {
 #[derive(Clone)]
 pub struct Row {
     pub member: Rc<Member>,
-    copy: Rc<RowCopy>,
+    values: Values,
+}
+
+#[derive(Clone)]
+enum Values {
+    Heap(Rc<RowCopy>),
+    /// Its place among the member's fetched rows.
+    Packed(Tid),
 }
 
 impl Row {
@@ -103,11 +131,19 @@ impl Row {
 
     /// By the member's own number for the column.
     pub fn own_value(&self, column: Attno) -> Value<'_> {
-        self.copy.value(&self.member.relation, column)
+        match &self.values {
+            Values::Heap(copy) => copy.value(self.member.table(), column),
+            Values::Packed(place) => {
+                self.member.fetched.as_ref().map_or(Value::NULL, |rows| crate::rows::value_at(rows, *place, column))
+            }
+        }
     }
 
     pub fn tid(&self) -> Option<Tid> {
-        self.copy.tid()
+        match &self.values {
+            Values::Heap(copy) => copy.tid(),
+            Values::Packed(place) => Some(*place),
+        }
     }
 }
 

@@ -136,3 +136,18 @@ pub const MIN_GROUPED_ROWS: f64 = 512.0;
 pub const MAX_STATISTICS_PARTITIONS: usize = 128;
 /// Once a query has had the statistics of so many columns worked out, single partitions keep ANALYZE's.
 pub const MAX_PARTITION_COLUMNS: usize = 16;
+
+// Subqueries and the like.
+
+/// What a row of a level's sample takes for each of its tables, from the walk to the sample above.
+pub const DERIVED_ROW: f64 = 40.0;
+/// Its sample has so many rows whatever the budget, as a filter on fewer would say little.
+pub const MIN_DERIVED_ROWS: usize = 128;
+/// And at most as many as a table's usually has.
+pub const MAX_KNOWN_ROWS: usize = 4096;
+/// A sub-select that is expected to return more is not listed.
+pub const MAX_SUBSELECT_VALUES: f64 = 2048.0;
+/// The rows of a group that are read through an index for its aggregates.
+pub const GROUP_MEMBERS: usize = 8;
+/// A recursion is followed for so many rounds.
+pub const MAX_ROUNDS: u32 = 32;

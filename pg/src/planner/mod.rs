@@ -4,6 +4,7 @@
 //! table that join removal drops or a join of one GEQO tour, has a type of its own that cannot leave its hook.
 
 mod clause;
+mod derived;
 mod evaluable;
 pub mod explain;
 mod grouping;
@@ -19,8 +20,10 @@ mod repath;
 mod root;
 pub mod sandbox;
 pub mod statistics;
+mod summaries;
 
 pub use clause::{Clause, Seeded};
+pub use derived::{Origin, Union};
 pub use evaluable::UserFunctions;
 pub use grouping::Grouping;
 pub use index_scan::{Entries, IndexScan, ScanOrder};
@@ -31,3 +34,4 @@ pub use plan::Plan;
 pub use privileges::Visibility;
 pub use rel::{NewTable, Rel};
 pub use root::{Root, RootId};
+pub use summaries::Summary;

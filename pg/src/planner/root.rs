@@ -42,8 +42,9 @@ impl<'p> Root<'p> {
         })
     }
 
-    pub fn is_outermost(self) -> bool {
-        self.data().parent_root.is_null()
+    /// The level that it is nested in.
+    pub fn parent(self) -> Option<Self> {
+        self.ancestry().nth(1)
     }
 
     /// Whether it is planned without the values of the statement's parameters.
@@ -101,6 +102,10 @@ impl<'p> Root<'p> {
 
     pub fn is_table(self, rel: Rel) -> bool {
         self.entry(rel.number()).rtekind == pg_sys::RTEKind::RTE_RELATION
+    }
+
+    pub fn is_subquery(self, rel: Rel) -> bool {
+        self.entry(rel.number()).rtekind == pg_sys::RTEKind::RTE_SUBQUERY
     }
 
     /// The table, if it is one that is read whole, without TABLESAMPLE.
@@ -189,20 +194,28 @@ impl<'p> Root<'p> {
         grouped.any(|rel| Rel::of(rel).is_some_and(|rel| rel.paths().any(|other| other.cost() < path.cost())))
     }
 
-    /// The value of a sub-select without FROM, such as `(SELECT now())`, which the planner has made a parameter of.
-    pub(super) fn constant_subquery(self, parameter: &pg_sys::Param) -> Option<Expr<'p>> {
+    /// The sub-select whose one value the planner has made this parameter of.
+    pub(super) fn init_plan(self, parameter: &pg_sys::Param) -> Option<&'p pg_sys::SubPlan> {
         if parameter.paramkind != pg_sys::ParamKind::PARAM_EXEC {
             return None;
         }
+        // SAFETY: these are lists of subplans, and of the numbers of the parameters that one sets.
+        unsafe {
+            let plans = self.ancestry().flat_map(|root| list::pointers::<pg_sys::SubPlan>(root.data().init_plans));
+            plans.map(|plan| &*plan).find(|plan| {
+                plan.subLinkType == pg_sys::SubLinkType::EXPR_SUBLINK
+                    && pg_sys::list_member_int(plan.setParam, parameter.paramid)
+            })
+        }
+    }
+
+    /// The value of a sub-select without FROM, such as `(SELECT now())`.
+    pub(super) fn constant_subquery(self, parameter: &pg_sys::Param) -> Option<Expr<'p>> {
+        let subplan = self.init_plan(parameter)?;
         // SAFETY: nodes are cast by their tags. A subplan's number is its place in the run's list of plans, from 1.
         unsafe {
-            let sets_it = |&plan: &*mut pg_sys::SubPlan| {
-                (*plan).subLinkType == pg_sys::SubLinkType::EXPR_SUBLINK
-                    && pg_sys::list_member_int((*plan).setParam, parameter.paramid)
-            };
-            let subplan = self.ancestry().flat_map(|root| list::pointers(root.data().init_plans)).find(sets_it)?;
             let plan =
-                list::pointers::<pg_sys::Node>((*self.data().glob).subplans).nth((*subplan).plan_id as usize - 1)?;
+                list::pointers::<pg_sys::Node>((*self.data().glob).subplans).nth(subplan.plan_id as usize - 1)?;
             let result: &pg_sys::Result = downcast(plan, NodeTag::T_Result)?;
             let bare = result.plan.lefttree.is_null() && result.plan.qual.is_null() && result.resconstantqual.is_null();
             let target = list::pointers::<pg_sys::TargetEntry>(result.plan.targetlist).next()?;

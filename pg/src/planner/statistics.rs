@@ -151,6 +151,12 @@ impl Statistics {
         Statistics::new(Oid::INVALID, &attribute, &figures, None)
     }
 
+    /// Its n_distinct in a table of so many rows, if that is known.
+    pub fn distinct(&self, rows: f64) -> Option<f64> {
+        let distinct = Analyzed((&raw const self.0.tuple).cast_mut()).distinct();
+        (distinct != 0.0).then_some(if distinct < 0.0 { -distinct * rows } else { distinct })
+    }
+
     pub fn bytes(&self) -> usize {
         self.0.tuple.t_len as usize
     }

@@ -109,3 +109,33 @@ unsafe extern "C-unwind" {
     #[link_name = "standard_ExecutorStart"]
     pub fn start_executor(query: *mut pg_sys::QueryDesc, flags: c_int);
 }
+
+/// The conditions that end a window's partition early. They moved from the window to its functions in 17.
+///
+/// # Safety
+/// The query has been planned.
+pub unsafe fn run_conditions(query: &pg_sys::Query) -> *mut List {
+    use crate::list;
+    // SAFETY: nodes are cast by their tags, and the lists hold what their names say.
+    unsafe {
+        cfg_select! {
+            any(feature = "pg15", feature = "pg16") => {{
+                let windows = list::pointers::<pg_sys::WindowClause>(query.windowClause);
+                list::of(windows.flat_map(|window| list::pointers::<pg_sys::Node>((*window).runCondition)))
+            }}
+            _ => {{
+                let mut conditions = Vec::new();
+                for target in list::pointers::<pg_sys::TargetEntry>(query.targetList) {
+                    let call = pg_sys::strip_implicit_coercions((*target).expr.cast());
+                    let Some(window) = list::downcast::<pg_sys::WindowFunc, _>(call, pg_sys::NodeTag::T_WindowFunc) else { continue };
+                    for test in list::pointers::<pg_sys::WindowFuncRunCondition>(window.runCondition).map(|it| &*it) {
+                        let [left, right] = if test.wfunc_left { [call.cast(), test.arg] } else { [test.arg, call.cast()] };
+                        let none = pg_sys::Oid::INVALID;
+                        conditions.push(pg_sys::make_opclause(test.opno, pg_sys::BOOLOID, false, left, right, none, test.inputcollid));
+                    }
+                }
+                list::of(conditions)
+            }}
+        }
+    }
+}

@@ -35,7 +35,7 @@ impl Blocks {
     /// The snapshot has been taken, so that later pages hold nothing that it sees.
     pub fn new(number: u32, members: Vec<Rc<Member>>) -> Blocks {
         let mut blocks = Blocks { number, members: Vec::new(), ends: Vec::new() };
-        for (count, member) in members.into_iter().map(|member| (member.relation.blocks(), member)) {
+        for (count, member) in members.into_iter().map(|member| (member.table().blocks(), member)) {
             if count > 0 {
                 blocks.ends.push(blocks.count() + u64::from(count));
                 blocks.members.push(member);
@@ -73,7 +73,7 @@ impl Blocks {
             visible = count;
             if count <= most { (0..count).collect() } else { rand::seq::index::sample(rng, count, most).into_vec() }
         };
-        Heap::new(&member.relation).for_some_visible(block, snapshot, choose, |row| {
+        Heap::new(member.table()).for_some_visible(block, snapshot, choose, |row| {
             if filter.run(|var| row.value(member.column(var).unwrap_or(var.column))).is_true() {
                 rows.push(member.row(row.copy()));
             }

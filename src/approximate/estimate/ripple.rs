@@ -66,7 +66,7 @@ impl<'s> Ripple<'s> {
     /// Names the page that a walk went through.
     pub fn unit(&self, walk: &Walk) -> u64 {
         let page = |row: &crate::walk::Row| {
-            Some(u64::from(u32::from(row.member.relation.oid())) << 32 | u64::from(row.tid()?.block()))
+            Some(u64::from(u32::from(row.member.table().oid())) << 32 | u64::from(row.tid()?.block()))
         };
         walk.row(self.table.number).and_then(page).unwrap_or(0)
     }

@@ -31,9 +31,8 @@ impl<'s> Start<'s> {
     /// With its number of rows. `None` unless the sample and its row count are of just what the snapshot sees.
     pub fn live(table: &Blocks, snapshot: &Snapshot) -> Option<(Self, usize)> {
         (!transaction::keeps_its_snapshot()).then_some(())?;
-        let sampled = |member: &Rc<crate::walk::Member>| {
-            Live::of(&member.relation).filter(Live::is_exact)?.sampled(&member.relation)
-        };
+        let sampled =
+            |member: &Rc<crate::walk::Member>| Live::of(member.table()).filter(Live::is_exact)?.sampled(member.table());
         let mut samples = table.members.iter().map(sampled).collect::<Option<Vec<_>>>()?;
         family::balance(&mut samples, usize::MAX, &mut livesample_core::random::seeded(0));
         let mut rows = Vec::new();

@@ -42,7 +42,7 @@ impl<'p> JoinGraph<'p> {
     pub fn new(level: &QueryLevel<'p>) -> Option<Self> {
         let root = level.root;
         let rels: Vec<Rel> = root.base_rels().collect();
-        if rels.len() > Relids::BITS as usize {
+        if rels.is_empty() || rels.len() > Relids::BITS as usize {
             return None;
         }
         let mut graph = JoinGraph {

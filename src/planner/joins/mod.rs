@@ -127,7 +127,7 @@ impl<'p> QueryLevel<'p> {
             self.joins.pair_selectivities.borrow_mut().insert(set, (rows.max(0.5) / join.input_pairs()).min(1.0));
         }
         self.joins.planned.borrow_mut().insert(set, (rows, rows / join.rows().max(1.0)));
-        self.revise(numbers, revision);
+        self.revise(numbers, Revision { rows: Some(rows), ..revision });
         join.set_rows(rows);
     }
 

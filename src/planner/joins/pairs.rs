@@ -21,7 +21,7 @@ pub fn by_sketches<'p>(level: &QueryLevel<'p>, clauses: &[Clause<'p>]) -> Option
         let columns: Vec<_> = base
             .scans
             .iter()
-            .map(|scan| Some((&scan.member.relation, scan.member.column(var)?)))
+            .map(|scan| Some((scan.member.relation.as_ref()?, scan.member.column(var)?)))
             .collect::<Option<_>>()?;
         let sketch = family::sketch(columns.iter().copied())?;
         let kind = columns[0].0.attribute(columns[0].1)?.kind;

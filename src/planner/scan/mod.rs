@@ -5,6 +5,7 @@ pub mod rank;
 mod sample;
 mod selectivities;
 
+use super::derived::Derived;
 use super::evidence::{Declined, Evidence, Revision, Shared, Source};
 use super::level::QueryLevel;
 use crate::pg::expr::Expr;
@@ -25,6 +26,8 @@ pub struct Scan<'p> {
     pub member: Rc<Member>,
     /// `None` for a table that is not sampled, which only joins look into.
     pub live: Option<Live>,
+    /// The cardinality, before its filter, of what is not a table.
+    pub derived: Option<Cardinality>,
     /// The conditions of row-level security. No other clause sees a row that fails them.
     pub policy: Vec<Expr<'p>>,
     pub has_policy: bool,
@@ -55,27 +58,37 @@ impl<'p> Scan<'p> {
     /// `rel` is `base`, or one of its members.
     pub fn new(level: &QueryLevel<'p>, base: Rel<'p>, rel: Rel<'p>) -> Result<Self, Declined> {
         let root = level.root;
-        let table =
-            root.table(rel).ok_or(if root.is_table(rel) { Declined::Tablesample } else { Declined::NotSampled })?;
-        let live = level.tables.live(root, rel);
-        let relation = Relation::open(table, Lock::Held).ok_or(Declined::NotSampled)?;
-        let has_policy = root.visibility(rel) != Visibility::All;
-        if live.is_none() && (has_policy || !relation.is_heap() || !relation.is_readable() || relation.is_system()) {
-            return Err(Declined::NotSampled);
-        }
-        let member = Member {
-            fetched: live.and_then(|live| live.fetched(&relation)),
-            relation,
+        let mut member = Member {
+            relation: None,
             number: base.number(),
             own_number: rel.number(),
             columns: root.columns_of(rel, base),
-            // An index counts hidden rows too.
-            indexes: if has_policy { Vec::new() } else { rel.btrees().into_iter().map(Rc::new).collect() },
+            indexes: Vec::new(),
+            fetched: None,
         };
+        let live = level.tables.live(root, rel);
+        let has_policy = root.visibility(rel) != Visibility::All;
+        let mut derived = None;
+        if root.is_table(rel) {
+            let relation = Relation::open(root.table(rel).ok_or(Declined::Tablesample)?, Lock::Held);
+            let is_fit =
+                |it: &Relation| live.is_some() || !has_policy && it.is_heap() && it.is_readable() && !it.is_system();
+            let relation = relation.filter(is_fit).ok_or(Declined::NotSampled)?;
+            member.fetched = live.and_then(|live| live.fetched(&relation));
+            member.relation = Some(relation);
+            // An index counts hidden rows too.
+            member.indexes = if has_policy { Vec::new() } else { rel.btrees().into_iter().map(Rc::new).collect() };
+        } else {
+            let origin = root.origin(rel).filter(|_| !has_policy).ok_or(Declined::NotSampled)?;
+            let Derived { sample, cardinality } = level.derive(rel, origin);
+            member.fetched = Some(sample);
+            derived = Some(cardinality);
+        }
         let mut scan = Scan {
             rel,
             member: Rc::new(member),
             live,
+            derived,
             policy: Vec::new(),
             has_policy,
             clauses: Vec::new(),
@@ -110,22 +123,20 @@ impl<'p> Scan<'p> {
                 used.extend(clause.expr().vars().into_iter().filter_map(|var| self.member.column(var)));
             }
         }
-        if !level.root.may_select(self.rel, used) {
+        if self.derived.is_none() && !level.root.may_select(self.rel, used) {
             return Err(Declined::NotAllowed);
         }
         if !rest.is_empty() {
             // For a value that is not known PostgreSQL goes by the column's statistics alone, so those had better be current.
-            rest.iter().filter(|clause| clause.expr().has_parameter()).for_each(|clause| clause.forget_estimates());
+            let is_unknown = |clause: &&Clause| self.derived.is_some() || clause.expr().has_parameter();
+            rest.iter().filter(is_unknown).for_each(|clause| clause.forget_estimates());
             self.rest_selectivity = level.with_statistics(|| level.root.selectivity(rest));
         }
         Ok(())
     }
 
     fn evaluable(&self, level: &QueryLevel<'p>, expr: Expr<'p>) -> Result<Expr<'p>, Declined> {
-        let is_sampled = |var: &crate::pg::expr::Var| {
-            var.relation == self.rel.number()
-                && self.member.relation.attribute(var.column).is_some_and(|it| it.analyzed)
-        };
+        let is_sampled = |var: &crate::pg::expr::Var| var.relation == self.rel.number() && self.has_column(var.column);
         // PostgreSQL estimates a long list well, value by value, and has taken long enough over it.
         if expr.list_length().is_some_and(|length| length as f64 * SEARCH > level.budget.left() / 2.0) {
             return Err(Declined::OutOfBudget);
@@ -135,12 +146,26 @@ impl<'p> Scan<'p> {
         level.evaluable(expr)
     }
 
+    fn has_column(&self, column: Attno) -> bool {
+        match (&self.member.relation, &self.member.fetched) {
+            (Some(table), _) => table.attribute(column).is_some_and(|it| it.analyzed),
+            (None, rows) => rows.as_ref().is_some_and(|rows| rows.column(column as usize).is_some()),
+        }
+    }
+
+    /// The level that a subquery's rows come from has checked the privileges for those.
     pub fn check_columns(&self, level: &QueryLevel, columns: &[Attno]) -> Result<(), Declined> {
-        if level.root.may_select(self.rel, columns.iter().copied()) { Ok(()) } else { Err(Declined::NotAllowed) }
+        if self.derived.is_some() {
+            if columns.iter().all(|&column| self.has_column(column)) { Ok(()) } else { Err(Declined::NotEvaluable) }
+        } else if level.root.may_select(self.rel, columns.iter().copied()) {
+            Ok(())
+        } else {
+            Err(Declined::NotAllowed)
+        }
     }
 
     pub fn is_sampled(&self) -> bool {
-        self.live.is_some()
+        self.live.is_some() || self.derived.is_some()
     }
 
     pub fn has_rest(&self) -> bool {
@@ -161,7 +186,7 @@ impl<'p> Scan<'p> {
         let read = || match (&self.member.fetched, &self.live) {
             (Some(rows), _) => Ok(Rc::new(Columns::of_all(rows))),
             (None, Some(live)) => {
-                level.sandbox(|| read::recent(&self.member.relation, live))?.ok_or(Declined::NotSampled)
+                level.sandbox(|| read::recent(self.member.table(), live))?.ok_or(Declined::NotSampled)
             }
             (None, None) => Err(Declined::NotSampled),
         };
@@ -170,7 +195,8 @@ impl<'p> Scan<'p> {
 
     /// The rows that a sample of `sampled` is one of.
     pub fn population(&self, sampled: usize) -> f64 {
-        let rows = self.live.map_or(self.rel.tuples(), |live| live.rows as f64);
+        let rows =
+            self.live.map(|live| live.rows as f64).or(self.derived.map(|it| it.rows)).unwrap_or(self.rel.tuples());
         if !self.has_policy || rows <= sampled as f64 {
             return rows;
         }
@@ -226,8 +252,13 @@ impl<'p> Scan<'p> {
     pub fn revise(&self, level: &QueryLevel<'p>) -> Result<Revision, Declined> {
         let stock = self.rel.rows();
         let is_new = |rows: &f64| rows.round().max(1.0) != stock;
-        if self.clauses.is_empty() && self.policy.is_empty() {
-            let Some(reason) = self.rest else { return Ok(Revision::inferred(None, Source::RowCount)) };
+        let is_unknown = self
+            .derived
+            .is_none_or(|rows| !rows.is_exact() && self.member.fetched.as_ref().is_some_and(|it| it.hashes.is_empty()));
+        if self.clauses.is_empty() && self.policy.is_empty() && is_unknown {
+            let Some(reason) = self.rest.or(self.derived.map(|_| Declined::NotSampled)) else {
+                return Ok(Revision::inferred(None, Source::RowCount));
+            };
             let rows = self.rel.tuples() * self.rest_selectivity;
             return Ok(Revision { rows: Some(rows).filter(is_new), ..reason.into() });
         }

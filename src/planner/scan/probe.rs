@@ -87,7 +87,7 @@ fn narrowest<'p>(level: &QueryLevel<'p>, accesses: Vec<Access<'p>>, rng: &mut Ra
 
 /// Tests all rows of some pages, evenly spread from a random start, and adds them to what the sample found.
 pub fn by_pages<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>, sampled: Option<&Passing>) -> Option<Finding> {
-    let relation = &scan.member.relation;
+    let relation = scan.member.relation.as_ref()?;
     if scan.rel.is_foreign() || scan.has_policy {
         return None;
     }

@@ -91,12 +91,17 @@ impl<'p> Scan<'p> {
         if share < 1.0 && (examined as f64) < MIN_EXAMINED_ROWS {
             return Err(Declined::OutOfBudget);
         }
-        let cardinality = Cardinality::of_sample(hits as f64, examined as f64, self.population(sample.sampled));
+        let mut cardinality = Cardinality::of_sample(hits as f64, examined as f64, self.population(sample.sampled));
+        if let Some(all) = self.derived.filter(|all| !all.is_exact()) {
+            // The population is an estimate too, and the rows may stand for others that were not seen.
+            cardinality = if hits == examined { all } else { cardinality.blurred(all.relative_error().min(1.0)) };
+            cardinality.high = cardinality.high.max(all.high / (examined + 1) as f64);
+        }
         Ok(Passing { sample, selection, hits, examined, cardinality })
     }
 
     fn apply(&self, filter: &mut Filter, sample: &Columns, selection: &mut [Bitmap]) {
-        let table = Table { relation: &self.member.relation, snapshot: &Snapshot::newest() };
+        let table = Table { relation: self.member.relation.as_ref(), snapshot: &Snapshot::newest() };
         for (part, rows) in sample.parts.iter().zip(selection) {
             filter.apply(part, rows, table);
         }

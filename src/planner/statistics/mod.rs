@@ -1,6 +1,7 @@
 //! Column statistics from the samples, for PostgreSQL's own estimators. Unknown values and the costs of joins go by those.
 
 mod columns;
+mod lineage;
 mod values;
 
 use super::tables::Tables;
@@ -23,6 +24,9 @@ fn readable(tables: &Tables, root: Root, rel: Rel, column: Attno) -> Option<Live
 
 /// For a table, or for all members of a FROM item together.
 pub fn of<'p>(tables: &Tables, root: Root<'p>, rel: Rel<'p>, column: Attno) -> Option<Rc<Statistics>> {
+    if !root.is_table(rel) {
+        return lineage::statistics(tables, root, rel, column);
+    }
     let leaves = root.leaves(rel);
     let member = |&leaf: &Rel<'p>| {
         let own = root
@@ -47,8 +51,11 @@ pub fn width(tables: &Tables, root: Root, rel: Rel, column: Attno) -> Option<i32
     columns::width(root.table(rel)?, &tables.live(root, rel)?, column, || readable(tables, root, rel, column).is_some())
 }
 
-/// Whether ANALYZE has never seen a sampled FROM item, or saw it at a very different size.
+/// Whether ANALYZE has never seen a sampled FROM item, as with any subquery in a join, or saw it at a very different size.
 pub fn are_outgrown<'p>(tables: &Tables, root: Root<'p>, rel: Rel<'p>) -> bool {
+    if !root.is_table(rel) {
+        return root.base_rels().nth(1).is_some() && root.leaves(rel).into_iter().any(|leaf| tables.feed(root, leaf));
+    }
     let Some(relation) = root.table(rel).and_then(|table| Relation::open(table, Lock::Held)) else { return false };
     let rows: Option<u64> = root.leaves(rel).into_iter().map(|leaf| Some(tables.live(root, leaf)?.rows)).sum();
     let (Some(rows), Some(column)) = (rows, relation.attributes().find(|column| column.analyzed)) else { return false };

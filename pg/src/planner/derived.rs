@@ -1,0 +1,284 @@
+//! FROM items that are not tables, and sub-selects in expressions: where their rows come from.
+
+use super::{Rel, Root};
+use crate::expr::{Expr, Var};
+use crate::list::{self, downcast};
+use crate::relation::Attno;
+use crate::value::{OwnedValue, Type};
+use crate::{Value, entry, memory, version};
+use pgrx::pg_sys::{self, NodeTag, RTEKind};
+use std::ptr::null_mut;
+
+pub enum Origin<'p> {
+    /// A subquery, a view or a CTE, which is planned as a level of its own.
+    Query(Root<'p>),
+    /// What the last round of this recursive union returned.
+    WorkTable(Root<'p>),
+    Values(Vec<Vec<Expr<'p>>>),
+    /// Calls that each give one column, and whether a column of row numbers follows them.
+    Functions(Vec<Expr<'p>>, bool),
+}
+
+/// A level that is nothing but a UNION of others.
+pub struct Union<'p> {
+    /// Those that have been planned so far. A recursive union has two, the second of which reads the work table.
+    pub arms: Vec<Root<'p>>,
+    pub is_distinct: bool,
+    pub is_recursive: bool,
+}
+
+impl<'p> Rel<'p> {
+    /// The columns that its filter or anything above it needs.
+    pub fn used_columns(self) -> Vec<Attno> {
+        // SAFETY: a relation's target is a list of expressions.
+        let targets = unsafe { list::pointers((*self.data().reltarget).exprs) }.map(Expr::new);
+        let vars = targets.chain(self.filter().map(|clause| clause.expr())).flat_map(Expr::vars);
+        let mut columns: Vec<Attno> = vars.filter(|var| var.relation == self.number()).map(|var| var.column).collect();
+        columns.sort_unstable();
+        columns.dedup();
+        columns
+    }
+}
+
+impl<'p> Root<'p> {
+    pub fn origin(self, rel: Rel<'p>) -> Option<Origin<'p>> {
+        let entry = self.entry(rel.number());
+        // SAFETY: each field is read for its own kind of entry, and holds a list of what its name says.
+        unsafe {
+            match entry.rtekind {
+                RTEKind::RTE_SUBQUERY => Root::of_select(rel.data().subroot).map(Origin::Query),
+                RTEKind::RTE_CTE if entry.self_reference => {
+                    self.ancestry().nth(entry.ctelevelsup.checked_sub(1)? as usize).map(Origin::WorkTable)
+                }
+                RTEKind::RTE_CTE => {
+                    let owner = self.ancestry().nth(entry.ctelevelsup as usize)?;
+                    let name = |name| std::ffi::CStr::from_ptr(name);
+                    let mut ctes = list::pointers::<pg_sys::CommonTableExpr>(owner.query().cteList);
+                    let at = ctes.position(|cte| name((*cte).ctename) == name(entry.ctename))?;
+                    let plans = owner.data().cte_plan_ids.as_ref().filter(|plans| at < plans.length as usize)?;
+                    self.of_subplan((*plans.elements.add(at)).int_value).map(Origin::Query)
+                }
+                RTEKind::RTE_VALUES => {
+                    let row = |row| list::pointers(row).map(Expr::new).collect();
+                    Some(Origin::Values(list::pointers(entry.values_lists).map(|it| row(it)).collect()))
+                }
+                RTEKind::RTE_FUNCTION => {
+                    let call = |function: *mut pg_sys::RangeTblFunction| {
+                        let expr = Expr::new((*function).funcexpr);
+                        (!pg_sys::type_is_rowtype(expr.kind().oid)).then_some(expr)
+                    };
+                    let calls = list::pointers(entry.functions).map(call).collect::<Option<_>>()?;
+                    Some(Origin::Functions(calls, entry.funcordinality))
+                }
+                _ => None,
+            }
+        }
+    }
+
+    fn of_select(root: *mut pg_sys::PlannerInfo) -> Option<Self> {
+        Some(Root::new(root)).filter(|it| !root.is_null() && it.query().commandType == pg_sys::CmdType::CMD_SELECT)
+    }
+
+    /// A subplan's number is its place in the run's list of levels, from 1.
+    fn of_subplan(self, number: i32) -> Option<Self> {
+        // SAFETY: this is a list of levels.
+        Root::of_select(unsafe { list::pointers((*self.data().glob).subroots) }.nth(usize::try_from(number - 1).ok()?)?)
+    }
+
+    /// What its column with this number holds.
+    pub fn target(self, column: Attno) -> Option<Expr<'p>> {
+        // SAFETY: this is a list of targets.
+        let mut targets = unsafe { list::pointers::<pg_sys::TargetEntry>(self.query().targetList).map(|it| &*it) };
+        targets.find(|target| target.resno == column && !target.resjunk).map(|target| Expr::new(target.expr.cast()))
+    }
+
+    pub fn columns(self) -> impl Iterator<Item = Attno> {
+        (1..).take_while(move |&column| self.target(column).is_some())
+    }
+
+    pub fn is_set_operation(self) -> bool {
+        !self.query().setOperations.is_null()
+    }
+
+    /// `None` if it has INTERSECT or EXCEPT, or both kinds of UNION.
+    pub fn union(self) -> Option<Union<'p>> {
+        // SAFETY: the nodes of the tree are cast by their tags.
+        unsafe {
+            let top: &pg_sys::SetOperationStmt = downcast(self.query().setOperations, NodeTag::T_SetOperationStmt)?;
+            let is_recursive = self.data().hasRecursion;
+            let mut arms = Vec::new();
+            let mut pending = vec![top.rarg, top.larg];
+            while let Some(node) = pending.pop() {
+                if let Some(leaf) = downcast::<pg_sys::RangeTblRef, _>(node, NodeTag::T_RangeTblRef) {
+                    arms.extend(self.rel(leaf.rtindex as u32).and_then(|rel| Root::of_select(rel.data().subroot)));
+                    continue;
+                }
+                let inner: &pg_sys::SetOperationStmt = downcast(node, NodeTag::T_SetOperationStmt)?;
+                if inner.op != top.op || top.all && !inner.all || is_recursive {
+                    return None;
+                }
+                pending.extend([inner.rarg, inner.larg]);
+            }
+            (top.op == pg_sys::SetOperation::SETOP_UNION).then_some(Union { arms, is_distinct: !top.all, is_recursive })
+        }
+    }
+
+    /// Whether something besides its clauses and groups decides which rows it returns, such as a LIMIT.
+    pub fn picks_rows(self) -> bool {
+        let query = self.query();
+        let is_finished = self.final_rows().is_some();
+        is_finished && (!query.limitCount.is_null() || !query.limitOffset.is_null())
+            || query.hasTargetSRFs
+            || !query.groupingSets.is_null()
+    }
+
+    /// The rows that the planner expects of a level that is finished.
+    pub fn final_rows(self) -> Option<f64> {
+        let finals = self.data().upper_rels[pg_sys::UpperRelationKind::UPPERREL_FINAL as usize];
+        // SAFETY: this is a list of relations.
+        Rel::new(unsafe { list::pointers(finals) }.next()?).path_rows()
+    }
+
+    /// The expression with the results of its uncorrelated sub-selects in their places, as far as `rows` knows all values of
+    /// their only column. `x IN (SELECT ...)`, and an EXISTS that the planner could hash, become `x = ANY (ARRAY[...])`.
+    pub fn with_subselects(self, expr: Expr<'p>, rows: &dyn Fn(Root<'p>) -> Option<Vec<OwnedValue>>) -> Expr<'p> {
+        use NodeTag::{T_AlternativeSubPlan, T_Param, T_SubPlan};
+        if !expr.any(|node| matches!(node.tag(), T_Param | T_SubPlan)) {
+            return expr;
+        }
+        // SAFETY: nodes are cast by their tags, and hold lists of subplans.
+        expr.map(|node| unsafe {
+            let membership = |plan: *mut pg_sys::SubPlan| self.membership_test(&*plan, rows);
+            match node.tag() {
+                T_Param => self.scalar(&*node.0.cast(), rows),
+                // A subplan that stays is left as it is, as nothing in it can be evaluated.
+                T_SubPlan => membership(node.0.cast()).or(Some(node)),
+                T_AlternativeSubPlan => {
+                    let plans = (*node.0.cast::<pg_sys::AlternativeSubPlan>()).subplans;
+                    list::pointers(plans).find_map(membership).map(Expr::is_true).or(Some(node))
+                }
+                _ => None,
+            }
+        })
+    }
+
+    fn scalar(self, parameter: &pg_sys::Param, rows: &dyn Fn(Root<'p>) -> Option<Vec<OwnedValue>>) -> Option<Expr<'p>> {
+        if self.constant_subquery(parameter).is_some() {
+            return None;
+        }
+        let level = self.of_subplan(self.init_plan(parameter)?.plan_id)?;
+        let values = rows(level).filter(|values| values.len() <= 1)?;
+        Some(Expr::constant(level.target(1)?.kind(), values.first().map_or(Value::NULL, OwnedValue::get)))
+    }
+
+    fn membership_test(
+        self,
+        plan: &pg_sys::SubPlan,
+        rows: &dyn Fn(Root<'p>) -> Option<Vec<OwnedValue>>,
+    ) -> Option<Expr<'p>> {
+        if plan.subLinkType != pg_sys::SubLinkType::ANY_SUBLINK || !plan.parParam.is_null() {
+            return None;
+        }
+        let test = Expr::new(plan.testexpr)
+            .as_binary()
+            .filter(|test| test.right.without_relabeling().tag() == NodeTag::T_Param)?;
+        let level = self.of_subplan(plan.plan_id)?;
+        let kind = test.right.kind();
+        // SAFETY: the values are of the parameter's type, which has the operand's bytes. The nodes are complete.
+        unsafe {
+            let array_type = Some(pg_sys::get_array_type(kind.oid)).filter(|&oid| oid != pg_sys::Oid::INVALID)?;
+            let array = memory::palloc(pg_sys::ArrayExpr {
+                xpr: pg_sys::Expr { type_: NodeTag::T_ArrayExpr },
+                array_typeid: array_type,
+                array_collid: kind.collation,
+                element_typeid: kind.oid,
+                elements: list::of(rows(level)?.iter().map(|value| Expr::constant(kind, value.get()).0)),
+                ..Default::default()
+            });
+            let any = memory::palloc(pg_sys::ScalarArrayOpExpr {
+                xpr: pg_sys::Expr { type_: NodeTag::T_ScalarArrayOpExpr },
+                opno: test.operator,
+                useOr: true,
+                inputcollid: test.collation,
+                args: list::of([test.left.0, array.cast()]),
+                ..Default::default()
+            });
+            Some(Expr::new(any.cast()))
+        }
+    }
+}
+
+impl<'p> Expr<'p> {
+    /// With a copy of a value of this type.
+    fn constant(kind: Type, value: Value) -> Self {
+        // SAFETY: the value is of this type, which says how long it is.
+        unsafe {
+            let datum = if value.null {
+                value.datum
+            } else {
+                version::datumCopy(value.datum, kind.by_value, kind.length.into())
+            };
+            let Type { oid, modifier, collation, length, by_value } = kind;
+            Expr::new(pg_sys::makeConst(oid, modifier, collation, length.into(), datum, value.null, by_value).cast())
+        }
+    }
+
+    /// EXISTS is never NULL.
+    fn is_true(self) -> Self {
+        let xpr = pg_sys::Expr { type_: NodeTag::T_BooleanTest };
+        let test =
+            pg_sys::BooleanTest { xpr, arg: self.0.cast(), booltesttype: pg_sys::BoolTestType::IS_TRUE, location: -1 };
+        Expr::new(memory::palloc(test).cast())
+    }
+
+    /// A column of a relation that is not in the query.
+    pub fn var(var: Var, kind: Type) -> Self {
+        // SAFETY: takes values.
+        Expr::new(
+            unsafe { pg_sys::makeVar(var.relation as i32, var.column, kind.oid, kind.modifier, kind.collation, 0) }
+                .cast(),
+        )
+    }
+
+    /// The rows of a call of an immutable built-in function that returns a set, whose arguments `prepare` makes ready to
+    /// run. `None` for any other, and if there are more than `most`. May raise an error.
+    pub fn set_of(self, most: usize, prepare: &dyn Fn(Self) -> Option<Self>) -> Option<Vec<OwnedValue>> {
+        // SAFETY: the node is cast by its tag, and run as a ProjectSet node runs it. Freeing the context ends the call.
+        unsafe {
+            let call: &pg_sys::FuncExpr = downcast(self.0, NodeTag::T_FuncExpr)?;
+            let is_pure = crate::value::is_builtin(call.funcid) && pg_sys::func_volatile(call.funcid) as u8 == b'i';
+            if !is_pure || !call.funcretset {
+                return None;
+            }
+            let arguments =
+                list::pointers(call.args).map(|it| prepare(Expr::new(it)).filter(|it| it.vars().is_empty()));
+            let arguments: Vec<Expr> = arguments.collect::<Option<_>>()?;
+            let call = memory::palloc(pg_sys::FuncExpr { args: list::of(arguments.iter().map(|it| it.0)), ..*call });
+            pg_sys::fix_opfuncids(call.cast());
+            let context = pg_sys::CreateStandaloneExprContext();
+            let state = pg_sys::ExecInitFunctionResultSet(call.cast(), context, null_mut());
+            let kind = self.kind();
+            let mut values = Vec::new();
+            while values.len() <= most {
+                entry::check_for_interrupts();
+                let mut null = true;
+                let mut done = pg_sys::ExprDoneCond::ExprEndResult;
+                let datum = pg_sys::ExecMakeFunctionResultSet(
+                    state,
+                    context,
+                    pg_sys::CurrentMemoryContext,
+                    &mut null,
+                    &mut done,
+                );
+                if done != pg_sys::ExprDoneCond::ExprEndResult {
+                    values.push(kind.copy(Value::new(datum, null)));
+                }
+                if done != pg_sys::ExprDoneCond::ExprMultipleResult {
+                    break;
+                }
+            }
+            pg_sys::FreeExprContext(context, true);
+            (values.len() <= most).then_some(values)
+        }
+    }
+}

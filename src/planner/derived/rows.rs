@@ -1,0 +1,122 @@
+//! A weighted sample of a result.
+
+use super::Derived;
+use crate::pg::Value;
+use crate::pg::value::{Image, OwnedValue, Type};
+use livesample_core::cardinality::Cardinality;
+use livesample_core::packed::{self, ColumnBuilder, Packed, PackedValue};
+use livesample_core::random;
+use livesample_core::tuning::planner::MAX_KNOWN_ROWS;
+use rand::Rng;
+use rustc_hash::FxHasher;
+use std::hash::{Hash, Hasher};
+use std::rc::Rc;
+
+#[derive(Clone)]
+pub struct Rows {
+    /// The columns' types by position, or `None` for one whose values are not known.
+    pub kinds: Vec<Option<Type>>,
+    /// Each with its weight. A row may end before columns that are not known.
+    rows: Vec<(f64, Rc<[OwnedValue]>)>,
+    pub cardinality: Cardinality,
+}
+
+impl Rows {
+    pub fn new(kinds: Vec<Option<Type>>, cardinality: Cardinality) -> Rows {
+        Rows { kinds, rows: Vec::new(), cardinality }
+    }
+
+    pub fn push(&mut self, weight: f64, values: Vec<OwnedValue>) {
+        self.rows.push((weight, values.into()));
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// Whether it has every row.
+    pub fn is_whole(&self) -> bool {
+        self.cardinality.is_exact() && self.rows.len() as f64 >= self.cardinality.rows
+    }
+
+    /// As UNION ALL. A column stays known if both have it, with one type.
+    pub fn append(&mut self, other: Rows) {
+        let is_shared =
+            |at: usize, kind: &Type| other.kinds.get(at).is_some_and(|it| it.is_some_and(|it| it.oid == kind.oid));
+        for (at, kind) in self.kinds.iter_mut().enumerate() {
+            *kind = kind.filter(|kind| is_shared(at, kind));
+        }
+        self.cardinality = self.cardinality.plus(other.cardinality);
+        self.rows.extend(other.rows);
+    }
+
+    /// A hash of each row, unless a column is not known.
+    pub fn hashes(&self) -> Option<Vec<u64>> {
+        let kinds: Vec<Type> = self.kinds.iter().copied().collect::<Option<_>>()?;
+        let hash = |(_, values): &(f64, Rc<[OwnedValue]>)| {
+            let mut hasher = FxHasher::default();
+            for (kind, value) in kinds.iter().zip(values.iter()) {
+                kind.with_image(value.get(), |image| image.hash(&mut hasher));
+            }
+            hasher.finish()
+        };
+        Some(self.rows.iter().map(hash).collect())
+    }
+
+    /// Keeps the rows at the positions for which `keep` holds, all with the same weight.
+    pub fn retain(&mut self, mut keep: impl FnMut(usize) -> bool, cardinality: Cardinality) {
+        let mut positions = 0..;
+        self.rows.retain(|_| positions.next().is_some_and(&mut keep));
+        self.rows.iter_mut().for_each(|(weight, _)| *weight = 1.0);
+        self.cardinality = cardinality;
+    }
+
+    pub fn into_first_column(self) -> Option<Vec<OwnedValue>> {
+        let kind = self
+            .kinds
+            .first()
+            .copied()
+            .flatten()
+            .filter(|_| self.rows.len() as f64 >= self.cardinality.rows.round())?;
+        Some(self.rows.iter().map(|(_, values)| kind.copy(values[0].get())).collect())
+    }
+
+    /// A uniform sample of as many rows, by systematic resampling. A heavy row may be in it several times.
+    fn uniform(&self) -> Vec<&[OwnedValue]> {
+        let size = self.rows.len().min(MAX_KNOWN_ROWS).min(self.cardinality.rows.ceil() as usize);
+        let step = self.rows.iter().map(|(weight, _)| weight).sum::<f64>() / size.max(1) as f64;
+        let mut position = random::seeded(0).random_range(0.25..0.75) * step;
+        let mut chosen = Vec::with_capacity(size);
+        for (weight, values) in self.rows.iter().filter(|_| step > 0.0) {
+            position += weight;
+            while position >= step {
+                position -= step;
+                chosen.push(&values[..]);
+            }
+        }
+        chosen
+    }
+
+    pub fn pack(&self) -> Derived {
+        let rows = self.uniform();
+        let column = |(at, kind): (usize, &Option<Type>)| {
+            let kind = (*kind)?;
+            let mut builder = ColumnBuilder::default();
+            for values in &rows {
+                kind.with_whole_image(values[at].get(), |image| match image {
+                    Image::Null => builder.push_code(packed::NULL),
+                    Image::Word(word) => builder.push(PackedValue::Word(word)),
+                    Image::Bytes(bytes) | Image::Wide { start: bytes, .. } => builder.push(PackedValue::Bytes(bytes)),
+                });
+            }
+            Some(builder.finish(kind.order().map(|order| {
+                move |left: PackedValue, right: PackedValue| {
+                    order.compare(Value::from_packed(left), Value::from_packed(right))
+                }
+            })))
+        };
+        // Columns are numbered from 1.
+        let columns = std::iter::once(None).chain(self.kinds.iter().enumerate().map(column)).collect();
+        Derived { sample: Rc::new(Packed::new(0, 1, vec![0; rows.len()], columns)), cardinality: self.cardinality }
+    }
+}
