@@ -1,7 +1,7 @@
 //! Where an estimate came from, or why there is none. The texts are the values of `sample_explain`'s `source`.
 
 use livesample_core::cardinality::Cardinality;
-use livesample_core::tuning::planner::{UNCHECKED_FACTOR, UNCHECKED_ROWS};
+use livesample_core::tuning::planner::{GOOD_ERROR, UNCHECKED_FACTOR, UNCHECKED_ROWS};
 use std::fmt::{self, Display, Formatter};
 
 #[derive(Clone, PartialEq)]
@@ -50,6 +50,8 @@ pub type Shared<T> = Result<std::rc::Rc<T>, Declined>;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Verdict {
     Replaced,
+    /// Within narrow limits.
+    Confirmed,
     /// Lowered only as far as the upper confidence limit.
     Bounded,
     /// Not refuted, or not by enough to plan again.
@@ -108,7 +110,7 @@ impl Revision {
     /// Holds an estimate against what was found.
     pub fn judge(prior: f64, found: Cardinality, evidence: Evidence) -> Revision {
         let (rows, verdict) = match found.revise(prior) {
-            None if found.is_exact() => (prior, Verdict::Replaced),
+            None if found.relative_error() <= GOOD_ERROR => (prior, Verdict::Confirmed),
             None => (prior, Verdict::Kept),
             Some(rows) if rows > found.rows => (rows, Verdict::Bounded),
             Some(rows) => (rows, Verdict::Replaced),
@@ -156,7 +158,7 @@ impl Display for Evidence {
             Source::Sketches => out.write_str("sketches"),
         }?;
         match self.verdict {
-            Verdict::Replaced => {}
+            Verdict::Replaced | Verdict::Confirmed => {}
             Verdict::Bounded => out.write_str(": an upper bound")?,
             Verdict::Kept => out.write_str(", with PostgreSQL's statistics")?,
         }

@@ -26,10 +26,10 @@ pub fn starts_late<'p>(level: &QueryLevel<'p>, steps: &[Path<'p>]) -> bool {
         .any(|&step| !step.is_parameterized() && share_before_first(level, step).is_some_and(|share| share > 0.0))
 }
 
-/// Charges each of a table's scans for what it is seen to read before its first row.
-pub fn delay_scans<'p>(level: &QueryLevel<'p>, rel: Rel<'p>) {
-    if level.root.first_rows().is_some() {
-        unparameterized(rel).for_each(|path| path.delay(share_before_first(level, path).unwrap_or(0.0)));
+/// Charges a table's scan for what it is seen to read before its first row.
+pub fn delay<'p>(level: &QueryLevel<'p>, path: Path<'p>) {
+    if level.root.first_rows().is_some() && !path.is_parameterized() {
+        path.delay(share_before_first(level, path).unwrap_or(0.0));
     }
 }
 

@@ -49,7 +49,11 @@ pub fn key_profile(sample: &Columns, columns: &[Attno]) -> Profile {
 }
 
 /// A plan with its clauses and constants, its user, and the state of its tables.
-pub struct PlanKey(u64);
+pub struct PlanKey {
+    hash: u64,
+    /// Whether this transaction has written to one of the tables, so that what it learns is not for others.
+    is_private: bool,
+}
 
 impl PlanKey {
     /// `None` if its rows may depend on anything else, such as a setting or a parameter.
@@ -57,6 +61,7 @@ impl PlanKey {
     /// A scan that is to stop after `first_rows` is the same wherever in its index it starts, so its bounds are left out.
     pub fn of<'p>(tables: &Tables, root: Root<'p>, path: Path<'p>, first_rows: Option<f64>) -> Option<PlanKey> {
         let mut hasher = shared::get().hasher();
+        let mut is_private = false;
         (acl::user(), first_rows.map(f64::to_bits)).hash(&mut hasher);
         for step in path.steps() {
             let rel = step.rel();
@@ -69,11 +74,14 @@ impl PlanKey {
                 }
                 Node::Append(_) | Node::Streaming(_) | Node::Storing(_) => {}
                 scan => {
-                    if root.visibility(rel) != Visibility::All {
+                    if rel.number() == 0 || root.visibility(rel) != Visibility::All {
                         return None;
                     }
                     (rel.number(), root.table(rel)?).hash(&mut hasher);
-                    tables.live(root, rel).inspect(|live| live.hash_epoch(&mut hasher));
+                    if let Some(live) = tables.live(root, rel) {
+                        live.hash_epoch(&mut hasher);
+                        is_private |= live.has_few_own_writes();
+                    }
                     if let (Node::IndexScan(scan), Some(_)) = (scan, first_rows) {
                         bounds.extend(scan.clauses().filter(|it| it.equal_values().is_none()).map(|it| it.clause()));
                     }
@@ -88,15 +96,17 @@ impl PlanKey {
                 ((rel.rows() / rel.tuples().max(1.0)).log2().round() as i32).hash(&mut hasher);
             }
         }
-        Some(PlanKey(hasher.finish()))
+        Some(PlanKey { hash: hasher.finish(), is_private })
     }
 
     /// If the plan has been examined and kept, the factor by which its rows were corrected.
     pub fn recall(&self) -> Option<f64> {
-        shared::get().memo.get(self.0).map(f64::from)
+        shared::get().memo.get(self.hash).map(f64::from)
     }
 
     pub fn confirm(&self, correction: f64) {
-        shared::get().memo.set(self.0, correction as f32);
+        if !self.is_private {
+            shared::get().memo.set(self.hash, correction as f32);
+        }
     }
 }

@@ -22,7 +22,7 @@ pub fn replan<'p>(level: &QueryLevel<'p>, whole: Rel<'p>, search: Option<&JoinSe
     }
     for rel in root.base_rels() {
         let is_changed = |rel: Rel| level.revision(&[rel.number()]).is_some_and(|revision| revision.rows.is_some());
-        rel.make_paths_again(root, &is_changed, &|rel| first_row::delay_scans(level, rel));
+        rel.make_paths_again(root, &is_changed, &|path| first_row::delay(level, path));
     }
     hooks::stop_watching_indexes();
     seeded.keep();

@@ -11,8 +11,8 @@ use crate::pg::planner::{Grouping, JoinSearch, Node, Path, Rel, Root};
 use crate::settings;
 use livesample_core::cardinality::q_error;
 use livesample_core::tuning::planner::{
-    JOIN_PAIR, MAX_SHARE_OF_STOCK_WORK, MIN_BUDGET, MIN_EXAMINED_WORK, MIN_WORK_PER_SEARCH, SHARE_OF_SEARCH,
-    SHARE_OF_WORK, TOLERANCE,
+    JOIN_PAIR, MAX_SHARE_OF_STOCK_WORK, MIN_BUDGET, MIN_EXAMINED_WORK, MIN_GROWTH, MIN_WORK_PER_SEARCH,
+    SHARE_OF_SEARCH, SHARE_OF_WORK, TOLERANCE,
 };
 
 /// `rel` is the level's whole FROM clause, with its paths. Returns what is to take its place.
@@ -23,11 +23,23 @@ pub fn review<'p>(run: &PlannerRun<'p>, root: Root<'p>, rel: Rel<'p>, search: Op
         run.explain_all(root, Declined::NotAllowed);
         return rel;
     }
-    let Some(mut stakes) = Stakes::of(&run.tables, root, rel) else { return rel };
+    let Some(stakes) = Stakes::of(&run.tables, root, rel) else { return rel };
     if root.has_cheaper_extremes(stakes.path) || !stakes.are_high() {
         leave(run, &stakes, rel);
         return rel;
     }
+    review_closely(run, stakes, rel, search)
+}
+
+/// Kept apart, so that what every statement runs is little code.
+#[inline(never)]
+fn review_closely<'p>(
+    run: &PlannerRun<'p>,
+    mut stakes: Stakes<'_, 'p>,
+    rel: Rel<'p>,
+    search: Option<&JoinSearch<'p>>,
+) -> Rel<'p> {
+    let root = stakes.root;
     let work = stakes.informed(&|_| None).work;
     let is_cheap = work * SHARE_OF_WORK < MIN_BUDGET;
     let is_grouped = root.has_grouping(Grouping::GroupBy) || root.has_grouping(Grouping::Distinct);
@@ -77,13 +89,18 @@ fn correct(rel: Rel, rows: f64) {
 
 /// Keeps a plan that is cheap at worst. What its indexes have told comes free, and serves the levels above.
 fn leave<'p>(run: &PlannerRun<'p>, stakes: &Stakes<'_, 'p>, rel: Rel<'p>) {
-    let counted = stakes.counted();
-    let rows = if counted.is_empty() { rel.rows() } else { stakes.informed(&|_| None).rows };
-    let is_corrected = q_error(rows, rel.rows()) >= TOLERANCE && stakes.first_rows.is_none();
-    if is_corrected {
+    let mut probed = None;
+    if stakes.first_rows.is_none() && stakes.is_miscounted() {
+        let counted = stakes.counted();
         let prior = rel.rows();
-        rel.correct_rows(rows);
-        first_row::temper_all(stakes.root, rel, prior);
+        // What the other clauses let through of fewer entries is a guess, which must not lower the estimate by itself.
+        let entries: f64 = counted.iter().map(|(_, entries)| entries.count).sum();
+        let rows = stakes.informed(&|_| None).rows.max(prior.min(entries));
+        if q_error(rows, prior) >= TOLERANCE {
+            rel.correct_rows(rows);
+            first_row::temper_all(stakes.root, rel, prior);
+            probed = counted.first().copied();
+        }
     }
     let Some(report) = &run.report else { return };
     let root = stakes.root;
@@ -96,7 +113,7 @@ fn leave<'p>(run: &PlannerRun<'p>, stakes: &Stakes<'_, 'p>, rel: Rel<'p>) {
             report.explain(root, root.numbers(scan.rel()), Declined::UniqueKey.into());
         }
     }
-    if let Some((scan, entries)) = counted.first().filter(|_| is_corrected) {
+    if let Some((scan, entries)) = probed {
         let count = entries.count as usize;
         report.explain(root, root.numbers(rel), Evidence::counted(Source::IndexProbe(scan.name()), count, count));
     }
@@ -117,9 +134,7 @@ fn examine<'p>(level: &QueryLevel<'p>, stakes: &mut Stakes<'_, 'p>, whole: Rel<'
     level.budget.grant(stakes.informed(&known).work * SHARE_OF_WORK);
     level.note_scans(stakes, &steps);
 
-    let mut is_refuted = stakes.counted().iter().any(|(scan, entries)| {
-        entries.is_of_all_clauses && q_error(entries.count, scan.expected_entries()) >= TOLERANCE
-    });
+    let mut is_refuted = stakes.is_miscounted();
     for rel in level.root.base_rels() {
         level.revise_scans(rel);
         is_refuted |= is_far_off(rel);
@@ -138,7 +153,7 @@ fn examine<'p>(level: &QueryLevel<'p>, stakes: &mut Stakes<'_, 'p>, whole: Rel<'
             level.revise_join(whole, level.budget.left() * 0.6);
         }
         is_refuted |= is_far_off(whole);
-        let share = if is_refuted { 0.1 } else { 0.6 };
+        let share = if is_refuted { 0.2 } else { 0.4 };
         for join in check_joins(level, &steps, whole, share) {
             is_refuted |= is_far_off(join);
         }
@@ -149,7 +164,15 @@ fn examine<'p>(level: &QueryLevel<'p>, stakes: &mut Stakes<'_, 'p>, whole: Rel<'
     let is_outgrown = |rel| statistics::are_outgrown(&level.tables, level.root, rel);
     let lacks_statistics = work() >= MIN_EXAMINED_WORK && level.root.base_rels().any(is_outgrown);
     level.serves_statistics.set(lacks_statistics);
-    Examined { rows, work: work(), is_refuted: is_refuted || starts_late || lacks_statistics }
+    // That a join has more rows is no reason to make it otherwise, unless it puts work on the steps before the last.
+    let is_lowered =
+        steps.iter().any(|step| known(step.rel()).is_some_and(|rows| rows * TOLERANCE <= step.rel().rows()));
+    let has_grown = || {
+        let before_last = stakes.informed(&|rel| if rel == whole { Some(whole.rows()) } else { known(rel) });
+        before_last.work >= MIN_GROWTH * Outlook::STOCK.load_of_first(stakes.path, stakes.first_rows).work
+    };
+    let matters = !whole.is_join() || is_lowered || has_grown();
+    Examined { rows, work: work(), is_refuted: is_refuted && matters || starts_late || lacks_statistics }
 }
 
 /// Revises the joins below `whole` among these steps with a share of what is left, and returns them.

@@ -44,7 +44,7 @@ impl Listener for Planner {
 pub struct PlannerRun<'p> {
     is_on: bool,
     is_engaged: Cell<bool>,
-    pub tables: Rc<Tables>,
+    pub tables: Tables,
     /// Those that have been examined.
     levels: RefCell<Vec<Rc<QueryLevel<'p>>>>,
     statistics: RefCell<FxHashMap<Column, Option<Rc<Statistics>>>>,
@@ -63,7 +63,7 @@ impl<'p> PlannerRun<'p> {
     }
 
     pub fn begin_level(&self, root: Root<'p>) -> Rc<QueryLevel<'p>> {
-        let level = Rc::new(QueryLevel::new(root, self.tables.clone()));
+        let level = Rc::new(QueryLevel::new(root, Rc::new(self.tables.clone())));
         let mut levels = self.levels.borrow_mut();
         if levels.len() < MAX_MINIMUM_BUDGETS {
             level.budget.grant(MIN_BUDGET);

@@ -8,8 +8,9 @@ use super::tables::Tables;
 use super::work::{Load, Outlook};
 use crate::pg::entry;
 use crate::pg::planner::{Entries, Grouping, IndexScan, JoinKind, JoinPath, Node, Path, Rel, Root, Visibility};
+use livesample_core::cardinality::q_error;
 use livesample_core::random;
-use livesample_core::tuning::planner::{KEY_SKEW_SHARE, MAX_COUNTED_KEYS, MIN_DOUBT, MIN_EXAMINED_WORK};
+use livesample_core::tuning::planner::{KEY_SKEW_SHARE, MAX_COUNTED_KEYS, MIN_DOUBT, MIN_EXAMINED_WORK, TOLERANCE};
 use std::cell::RefCell;
 
 pub struct Stakes<'a, 'p> {
@@ -34,15 +35,32 @@ impl<'a, 'p> Stakes<'a, 'p> {
     /// Whether the plan could do much worse than PostgreSQL expects, or has so much work that a look costs little beside it.
     pub fn are_high(&self) -> bool {
         let worst = self.worst(self.path, self.first_rows);
-        if worst.visited + worst.rows < MIN_DOUBT && self.counted.borrow().is_empty() {
+        if worst.visited.max(worst.rows).max(self.first_rows.unwrap_or(self.path.rows())) < MIN_DOUBT && self.is_small()
+        {
             return false;
         }
         let expected = Outlook::STOCK.load_of_first(self.path, self.first_rows);
         let is_grouped = [Grouping::GroupBy, Grouping::Distinct].into_iter().any(|it| self.root.has_grouping(it));
         // Any number of groups can be wrong by all of their rows.
-        let doubtful_rows =
-            if is_grouped && self.root.parent().is_some() { worst.rows } else { worst.rows - expected.rows };
+        let doubtful_rows = if is_grouped && self.root.parent().is_some() {
+            worst.rows
+        } else {
+            (worst.rows - expected.rows.min(self.first_rows.unwrap_or(f64::MAX))).abs()
+        };
         (worst.visited - expected.visited).max(doubtful_rows) >= MIN_DOUBT || expected.work >= MIN_EXAMINED_WORK
+    }
+
+    fn is_small(&self) -> bool {
+        self.counted.borrow().iter().all(|(scan, _)| scan.expected_entries() < MIN_DOUBT)
+    }
+
+    /// Whether an index has been found to have far more or fewer entries than PostgreSQL expects.
+    pub fn is_miscounted(&self) -> bool {
+        let is_off = |(scan, entries): &(IndexScan, Entries)| {
+            (entries.is_of_all_clauses || entries.count < scan.expected_entries())
+                && q_error(entries.count, scan.expected_entries()) >= TOLERANCE
+        };
+        self.counted.borrow().iter().any(is_off)
     }
 
     /// With the entries that have been counted, and these cardinalities.
@@ -119,6 +137,8 @@ impl<'a, 'p> Stakes<'a, 'p> {
             let most =
                 self.root.table(rel).and_then(|table| memo::max_frequency(table, &live, &key)).unwrap_or(rel.tuples());
             expected.max(most * KEY_SKEW_SHARE)
+        } else if visibility == Visibility::Policy && self.serves_policy(scan) {
+            rel.tuples()
         } else if !key.is_empty() && self.root.base_rels().nth(1).is_none() || is_for_unknown_values() {
             // The sample has nothing to say of these that would change the plan.
             expected

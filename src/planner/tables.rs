@@ -4,12 +4,19 @@ use crate::pg::planner::{NewTable, Origin, Rel, Root, RootId, Visibility};
 use crate::pg::{Lock, Oid, Relation, entry};
 use crate::read::Live;
 use crate::shards;
-use rustc_hash::FxHashMap;
+
 use std::cell::RefCell;
 
-/// By level and number, not by the relation itself, which join removal may free.
-#[derive(Default)]
-pub struct Tables(RefCell<FxHashMap<(RootId, u32), (Oid, Live)>>);
+/// In the order of their levels and numbers. They are known by those, not by the relation itself, which join removal may free.
+#[derive(Clone, Default)]
+pub struct Tables(RefCell<Vec<Sampled>>);
+
+#[derive(Clone, Copy)]
+struct Sampled {
+    key: (RootId, u32),
+    table: Oid,
+    live: Live,
+}
 
 impl Tables {
     /// Notes the table if it has a live sample, and gives the planner its row count.
@@ -28,7 +35,10 @@ impl Tables {
                 table.set_pages(shard.pages);
             }
         }
-        self.0.borrow_mut().insert((table.level(), table.number()), (table.oid, live));
+        let key = (table.level(), table.number());
+        let mut all = self.0.borrow_mut();
+        let at = all.partition_point(|other| other.key < key);
+        all.insert(at, Sampled { key, table: table.oid, live });
     }
 
     pub fn is_empty(&self) -> bool {
@@ -36,20 +46,21 @@ impl Tables {
     }
 
     pub fn live(&self, root: Root, rel: Rel) -> Option<Live> {
-        let (table, live) = *self.0.borrow().get(&(root.id(), rel.number()))?;
-        (root.table(rel) == Some(table)).then_some(live)
+        let all = self.0.borrow();
+        let found = &all[all.binary_search_by_key(&(root.id(), rel.number()), |it| it.key).ok()?];
+        (root.table(rel) == Some(found.table)).then_some(found.live)
     }
 
     /// Whether a level reads any of them, itself or through a subquery or CTE.
     pub fn are_read_by(&self, root: Root) -> bool {
-        root.rels().any(|rel| self.feed(root, rel))
+        self.0.borrow().iter().any(|it| it.key.0 == root.id()) || root.rels().any(|rel| self.feed(root, rel))
     }
 
     /// Whether a FROM item or partition is one of them, or gets its rows from one.
     pub fn feed<'p>(&self, root: Root<'p>, rel: Rel<'p>) -> bool {
         entry::check_stack_depth();
         if root.is_table(rel) {
-            return self.0.borrow().contains_key(&(root.id(), rel.number()));
+            return self.live(root, rel).is_some();
         }
         matches!(root.origin(rel), Some(Origin::Query(below)) if self.are_read_by(below))
     }

@@ -80,9 +80,14 @@ impl<'p> Outlook<'_, 'p> {
             None => expected(scan),
         };
         let visited: f64 = scans.iter().map(entries).sum();
-        let rows = known.unwrap_or(path.rows() * visited / scans.iter().map(expected).sum::<f64>().max(path.rows()));
-        let visited = visited.max(rows);
         let is_sifted = scans.iter().any(|scan| scan.residual().next().is_some());
+        let passing = if is_sifted || path.is_parameterized() || scans.len() > 1 {
+            path.rows() / scans.iter().map(expected).sum::<f64>().max(path.rows())
+        } else {
+            1.0
+        };
+        let rows = known.unwrap_or(visited * passing);
+        let visited = visited.max(rows);
         let per_row = INDEXED_ROW + if is_sifted { path.rel().filter_calls() * CALL } else { 0.0 };
         Load { rows, visited, work: DESCENT * scans.len() as f64 + visited * per_row }
     }

@@ -3,6 +3,7 @@
 use super::Live;
 use crate::capture;
 use crate::pg::server;
+use livesample_core::Writes;
 pub use livesample_core::policy::staleness::Age;
 use livesample_core::policy::staleness::{bulk_rows, sampled_writes};
 use livesample_core::writes::WriteCounts;
@@ -28,6 +29,13 @@ impl Live {
                 (std::process::id(), capture::revision(), bulks).hash(hasher);
             }
         });
+    }
+
+    /// Whether this transaction has written to the table, but too little for an epoch of its own.
+    pub fn has_few_own_writes(&self) -> bool {
+        let is_few =
+            |writes: &Writes| (1..bulk_rows(self.rows)).contains(&written(writes.counts())) && !writes.is_replaced();
+        capture::with_writes(self.handle.key.relation.into(), is_few).unwrap_or(false)
     }
 }
 

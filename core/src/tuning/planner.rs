@@ -21,9 +21,9 @@ pub const JOIN_PAIR: f64 = 60.0;
 /// Entering the sandbox and compiling an expression.
 pub const SETUP: f64 = 150.0;
 /// Reading one cached page.
-pub const PAGE: f64 = 8.0;
+pub const PAGE: f64 = 10.0;
 /// Fetching a row by its TID, and testing it.
-pub const FETCH: f64 = 10.0;
+pub const FETCH: f64 = 12.0;
 /// Running an expression on a row that is at hand, beside its calls.
 pub const EVALUATION: f64 = 1.0;
 /// Two binary searches in a column's dictionary.
@@ -54,7 +54,7 @@ pub const MIN_EXAMINED_WORK: f64 = 8_000.0;
 // What examining it may cost.
 
 /// Of the work of PostgreSQL's plan.
-pub const SHARE_OF_WORK: f64 = 0.08;
+pub const SHARE_OF_WORK: f64 = 0.06;
 /// Of the work of PostgreSQL's search for a join order.
 pub const SHARE_OF_SEARCH: f64 = 0.2;
 /// Enough to filter a few samples and to try a join. The worst plans look cheap, so they must get this much.
@@ -68,6 +68,8 @@ pub const MAX_SHARE_OF_STOCK_WORK: f64 = 0.8;
 /// At worst, an estimate that could not be checked is this many times too low, and is so many rows at least.
 pub const UNCHECKED_FACTOR: f64 = 1.5;
 pub const UNCHECKED_ROWS: f64 = 8.0;
+/// Where estimates were only too low, they are searched again if that has multiplied the work by this.
+pub const MIN_GROWTH: f64 = 1.5;
 /// The joins are searched again only if PostgreSQL's plan takes this many times as long as the search.
 pub const MIN_WORK_PER_SEARCH: f64 = 5.0;
 
@@ -101,7 +103,7 @@ pub const FIRST_WALKS: usize = 32;
 pub const WALK_GROWTH: usize = 4;
 pub const MAX_WALKS: usize = 2048;
 /// The relative standard error at which a join's estimate is good enough.
-pub const GOOD_ERROR: f64 = 0.12;
+pub const GOOD_ERROR: f64 = 0.16;
 /// With a greater one it says less than a guess from other joins or from the keys' distinct values does.
 pub const TELLING_ERROR: f64 = 0.5;
 /// With so many walks, the most matches that any of them had stands for what a missed walk could have had.

@@ -102,18 +102,51 @@ impl Index {
         lookup
     }
 
-    /// The same from the planner's index conditions, each with its column's position and the key on its left.
-    pub(crate) fn lookup_of<'a>(&self, quals: &[(usize, Expr<'a>)]) -> Lookup<'a> {
+    /// The same from the planner's index conditions, which are in the order of the columns.
+    pub(crate) fn lookup_of<'a>(&self, quals: &[Qual<'a>]) -> Lookup<'a> {
         let mut lookup = Lookup::default();
-        for number in 0..self.width() {
+        for (number, own) in quals.chunk_by(|left, right| left.position == right.position).enumerate() {
+            if own[0].position != number {
+                break;
+            } else if let Some(equal) = self.plain_equality(&own[0]) {
+                lookup.equal.push(equal);
+                continue;
+            }
             let column = self.column(number);
-            let own = quals.iter().filter(|(at, _)| *at == number);
-            if !lookup.narrow(own.flat_map(|&(_, qual)| column.conditions(qual, &|_| true, &|_| true)).collect()) {
+            if !lookup.narrow(own.iter().flat_map(|qual| column.conditions(qual.expr, &|_| true, &|_| true)).collect())
+            {
                 break;
             }
         }
         lookup
     }
+
+    /// An equality with a constant of the column's own type, which most look-ups are, needs no catalog.
+    fn plain_equality<'a>(&self, qual: &Qual<'a>) -> Option<Condition<'a>> {
+        let value = qual.expr.as_binary().filter(|_| qual.is_equality)?.right;
+        // SAFETY: the node is cast by its tag. A B-tree has a comparison for each key column, which lasts while it is open.
+        let compare = unsafe {
+            let constant = list::downcast::<pg_sys::Const, _>(value.0, NodeTag::T_Const)?;
+            if constant.consttype != self.column(qual.position).input_type {
+                return None;
+            }
+            *pg_sys::index_getprocinfo(self.relation.raw, qual.position as i16 + 1, version::BTORDER_PROC as u16)
+        };
+        is_builtin(compare.fn_oid).then_some(Condition {
+            column: qual.position,
+            strategy: EQUAL,
+            operand: Operand::Scalar(value),
+            compare,
+        })
+    }
+}
+
+/// One of the planner's index conditions, with the key on its left.
+pub(crate) struct Qual<'a> {
+    pub position: usize,
+    pub expr: Expr<'a>,
+    /// Whether the planner knows it for one.
+    pub is_equality: bool,
 }
 
 impl Column {

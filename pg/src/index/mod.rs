@@ -6,6 +6,7 @@ mod lookup;
 use super::expr::Expr;
 use super::{Lock, Relation, list};
 pub use btree::Matches;
+pub(crate) use lookup::Qual;
 pub use lookup::{Lookup, Operand};
 use pgrx::pg_sys::{self, Oid};
 use std::cell::OnceCell;

@@ -2,7 +2,7 @@
 
 use super::{Clause, Path, Rel, Root, UserFunctions};
 use crate::expr::Expr;
-use crate::index::{Index, Matches, Operand};
+use crate::index::{Index, Matches, Operand, Qual};
 use crate::relation::Attno;
 use crate::value::{Order, is_builtin};
 use crate::{Lock, Value, list};
@@ -149,7 +149,11 @@ impl<'p> IndexScan<'p> {
         }
         let mut quals = Vec::new();
         for clause in self.clauses() {
-            quals.extend(clause.quals().map(|qual| (clause.position(), qual.expr())));
+            quals.extend(clause.quals().map(|qual| Qual {
+                position: clause.position(),
+                expr: qual.expr(),
+                is_equality: !qual.data().mergeopfamilies.is_null(),
+            }));
         }
         let index = Index::open(self.index().indexoid, Lock::Held)?;
         let lookup = index.lookup_of(&quals);
@@ -194,9 +198,8 @@ impl<'p> IndexScan<'p> {
 fn known_value<'p>(root: Root<'p>, expr: Expr<'p>) -> Option<Value<'p>> {
     if let Some(constant) = expr.as_constant() {
         return Some(constant);
-    } else if expr.has_parameter() || expr.calls_extension() {
-        return None;
     }
-    let harmless = root.harmless(expr, UserFunctions::Refused)?;
+    let harmless =
+        root.harmless(expr, UserFunctions::Refused).filter(|it| !it.has_parameter() && !it.calls_extension())?;
     super::sandbox::run(UserFunctions::Refused, || root.fold(harmless)?.as_constant()).ok()?
 }

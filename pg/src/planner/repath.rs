@@ -1,6 +1,6 @@
 //! Making a relation's paths agree with an estimate that came after them.
 
-use super::{Rel, Root, hooks};
+use super::{Node, Path, Rel, Root, hooks};
 use crate::{Oid, list, version};
 use pgrx::pg_sys;
 use std::ptr::null_mut;
@@ -67,8 +67,8 @@ impl<'p> Rel<'p> {
     }
 
     /// Makes the paths of a FROM item or partition again, as `set_rel_pathlist` did: changing the old ones would not bring
-    /// back those that lost to them. `adjust` sees each relation when it has its new paths, members before their parent.
-    pub fn make_paths_again(self, root: Root<'p>, is_changed: &dyn Fn(Rel) -> bool, adjust: &dyn Fn(Rel<'p>)) {
+    /// back those that lost to them. `adjust` sees each new path of a table: a sequential scan before it can beat any other.
+    pub fn make_paths_again(self, root: Root<'p>, is_changed: &dyn Fn(Rel) -> bool, adjust: &dyn Fn(Path<'p>)) {
         // A wrapper may ask its server for each path.
         if self.is_empty() || self.is_foreign() && !is_changed(self) {
             return;
@@ -82,13 +82,13 @@ impl<'p> Rel<'p> {
             unsafe { pg_sys::add_paths_to_append_rel(root.0, self.0, list::of(members.iter().map(|it| it.0))) };
         } else if let Some(table) = table {
             self.forget_paths();
-            if self.is_foreign() { self.add_foreign_paths(root, table) } else { self.add_scan_paths(root) }
+            if self.is_foreign() { self.add_foreign_paths(root, table) } else { self.add_scan_paths(root, adjust) }
         } else {
             // Any other kind has one way to be read, whose cost does not depend on how many rows pass.
             return self.set_rows_of_paths(self.rows());
         }
         hooks::offer_scan_paths(root, self);
-        adjust(self);
+
         // SAFETY: the server's own last steps. It gathers the level's last relation later.
         unsafe {
             if self.is_base() && !pg_sys::bms_is_subset(root.data().all_baserels, self.data().relids) {
@@ -112,22 +112,30 @@ impl<'p> Rel<'p> {
     }
 
     /// As `set_plain_rel_pathlist`.
-    fn add_scan_paths(self, root: Root<'p>) {
+    fn add_scan_paths(self, root: Root<'p>, adjust: &dyn Fn(Path<'p>)) {
+        let adjusted = |path| {
+            adjust(Path::new(path));
+            path
+        };
         // SAFETY: the server's own steps, for a plain table of this level.
         let others = || unsafe {
             let required = self.data().lateral_relids;
-            pg_sys::add_path(self.0, pg_sys::create_seqscan_path(root.0, self.0, required, 0));
+            pg_sys::add_path(self.0, adjusted(pg_sys::create_seqscan_path(root.0, self.0, required, 0)));
             if self.data().consider_parallel && required.is_null() {
                 let most = pg_sys::max_parallel_workers_per_gather;
                 let workers = pg_sys::compute_parallel_worker(self.0, self.data().pages.into(), -1.0, most);
                 if workers > 0 {
-                    pg_sys::add_partial_path(self.0, pg_sys::create_seqscan_path(root.0, self.0, null_mut(), workers));
+                    pg_sys::add_partial_path(
+                        self.0,
+                        adjusted(pg_sys::create_seqscan_path(root.0, self.0, null_mut(), workers)),
+                    );
                 }
             }
             pg_sys::create_index_paths(root.0, self.0);
         };
         // SAFETY: as above.
-        unsafe { version::make_scan_paths(root.0, self.0, others) }
+        unsafe { version::make_scan_paths(root.0, self.0, others) };
+        self.paths().chain(self.partial_paths()).filter(|path| !matches!(path.node(), Node::SeqScan)).for_each(adjust);
     }
 
     /// postgres_fdw keeps the rows and costs that it first worked out, so it is asked for the size again too.

@@ -13,7 +13,7 @@ use std::marker::PhantomData;
 pub struct Root<'p>(pub(super) *mut pg_sys::PlannerInfo, PhantomData<&'p pg_sys::PlannerInfo>);
 
 /// Tells the levels of one run apart, and gives no way into them.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RootId(usize);
 
 impl<'p> Root<'p> {

@@ -113,6 +113,15 @@ fn hashed<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>, on: &[Expr<'p>]) -> Resul
             (rows.rows.max(rows.high / 3.0) / found.max(1) as f64).max(1.0 + 1e-9)
         }
     };
+    // A subquery's sample may be drawn from the same rows as this one, which would meet themselves far too often.
+    let is_derived = |rel| !level.root.is_table(rel);
+    let is_sample = weight(scan.tids(&finding).len()) > 1.0;
+    if is_sample
+        && (scan.derived.is_some()
+            || level.root.rels().any(|rel| is_derived(rel) && level.tables.feed(level.root, rel)))
+    {
+        return Err(Declined::NoIndex);
+    }
     let snapshot = Snapshot::newest();
     if let Some(passing) = finding.sampled.as_ref().filter(|passing| passing.hits > finding.fetched.len()) {
         level.budget.spend(passing.hits as f64 * EVALUATION);

@@ -16,7 +16,7 @@ use livesample_core::cardinality::Cardinality;
 use livesample_core::distinct::Profile;
 use livesample_core::random;
 use livesample_core::tuning::planner::{
-    FIRST_WALKS, GOOD_ERROR, GROUP_WALKS, MAX_STARTS, MAX_WALKS, TELLING_ERROR, WALK_GROWTH,
+    FIRST_WALKS, GOOD_ERROR, GROUP_WALKS, MAX_STARTS, MAX_WALKS, MIN_BUDGET, TELLING_ERROR, WALK_GROWTH,
 };
 use rustc_hash::{FxHashMap, FxHasher};
 use std::cell::{Cell, OnceCell, RefCell};
@@ -62,8 +62,8 @@ pub struct Joins<'p> {
     found: RefCell<FxHashMap<Relids, Found>>,
     /// What PostgreSQL first expected of the joins that have been checked.
     stock: RefCell<FxHashMap<Relids, f64>>,
-    /// In the second search: each join's rows, and the factor by which they differ from PostgreSQL's.
-    planned: RefCell<FxHashMap<Relids, (f64, f64)>>,
+    /// In the second search: each join's rows.
+    planned: RefCell<FxHashMap<Relids, f64>>,
     /// The selectivity of the clauses between two tables, for the joins that walks do not reach.
     pair_selectivities: RefCell<FxHashMap<Relids, f64>>,
     joins_to_come: Cell<usize>,
@@ -110,7 +110,7 @@ impl<'p> QueryLevel<'p> {
         let numbers = join.numbers();
         let set = graph.set(&numbers);
         // GEQO makes the same join many times.
-        if let Some(&(rows, _)) = self.joins.planned.borrow().get(&set) {
+        if let Some(&rows) = self.joins.planned.borrow().get(&set) {
             return join.set_rows(rows);
         }
         let to_come = self.joins.joins_to_come.replace(self.joins.joins_to_come.get().saturating_sub(1));
@@ -118,7 +118,7 @@ impl<'p> QueryLevel<'p> {
         let prior = by_pairs.as_ref().map_or(join.rows(), |(rows, _)| *rows);
         let inferred =
             self.floor(graph, set).filter(|&floor| floor > prior).map(|rows| (rows, Source::LargerJoin)).or(by_pairs);
-        let allowance = (self.budget.left() - self.joins.reserve.get()) / (to_come + 1) as f64;
+        let allowance = ((self.budget.left() - self.joins.reserve.get()) / (to_come + 1) as f64).min(MIN_BUDGET);
         let found = self.find(graph, set, allowance, prior);
         let first = self.joins.stock.borrow().get(&set).copied().filter(|_| found.is_telling());
         let revision = found.revise(first.unwrap_or(join.rows()), inferred);
@@ -126,16 +126,18 @@ impl<'p> QueryLevel<'p> {
         if set.count_ones() == 2 && join.kind() == Some(JoinKind::Inner) {
             self.joins.pair_selectivities.borrow_mut().insert(set, (rows.max(0.5) / join.input_pairs()).min(1.0));
         }
-        self.joins.planned.borrow_mut().insert(set, (rows, rows / join.rows().max(1.0)));
+        self.joins.planned.borrow_mut().insert(set, rows);
         self.revise(numbers, Revision { rows: Some(rows), ..revision });
         join.set_rows(rows);
     }
 
-    /// A join of partitions gets the correction of its parents', once.
+    /// A join of partitions gets their share of its parents' rows.
     fn size_partition_join(&self, parents: Relids, join: &NewJoin) {
-        let Some(&(_, correction)) = self.joins.planned.borrow().get(&parents) else { return };
+        let Some(&all) = self.joins.planned.borrow().get(&parents) else { return };
         let numbers = join.numbers();
-        let rows = self.revision(&numbers).and_then(|known| known.rows).unwrap_or(join.rows() * correction);
+        let partitions = numbers.iter().filter_map(|&number| self.root.rel(number));
+        let shares: f64 = partitions.map(|rel| rel.rows() / self.root.base_of(rel).rows()).sum();
+        let rows = all * shares / numbers.len() as f64;
         self.revise(numbers, Revision::inferred(Some(rows), Source::OtherPartitions));
         join.set_rows(rows);
     }

@@ -12,3 +12,8 @@ pub fn first(tid: Tid) -> f64 {
 pub fn second(tid: Tid) -> f64 {
     (first(tid) * 1e6).fract()
 }
+
+/// One that differs from table to table, as two that were loaded alike have related rows under the same TIDs.
+pub fn in_table(tid: Tid, table: u32) -> f64 {
+    (first(tid) * f64::from(1009 + table % 4096 * 7)).fract()
+}

@@ -43,10 +43,10 @@ fn count(selection: &[Bitmap]) -> usize {
 }
 
 /// Those of the rows whose rank is in a range.
-fn ranked(sample: &Columns, selection: &[Bitmap], ranks: Range<f64>) -> Vec<Bitmap> {
+fn ranked(sample: &Columns, selection: &[Bitmap], ranks: Range<f64>, table: u32) -> Vec<Bitmap> {
     let mut chosen = selection.to_vec();
     for (part, rows) in sample.parts.iter().zip(&mut chosen) {
-        rows.retain(|row| part.tids[row].is_some_and(|tid| ranks.contains(&rank::first(tid))));
+        rows.retain(|row| part.tids[row].is_some_and(|tid| ranks.contains(&rank::in_table(tid, table))));
     }
     chosen
 }
@@ -143,7 +143,8 @@ impl<'p> Scan<'p> {
             if next <= done {
                 break;
             }
-            let mut chosen = ranked(sample, selection, done..next);
+            let mut chosen =
+                ranked(sample, selection, done..next, self.member.relation.as_ref().map_or(0, |it| it.oid().into()));
             let size = count(&chosen) as f64;
             let began = Instant::now();
             self.apply(filter, sample, &mut chosen);
