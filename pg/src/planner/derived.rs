@@ -1,7 +1,7 @@
 //! FROM items that are not tables, and sub-selects in expressions: where their rows come from.
 
 use super::{Rel, Root};
-use crate::expr::{Expr, Var};
+use crate::expr::Expr;
 use crate::list::{self, downcast};
 use crate::relation::Attno;
 use crate::value::{OwnedValue, Type};
@@ -229,15 +229,6 @@ impl<'p> Expr<'p> {
         let test =
             pg_sys::BooleanTest { xpr, arg: self.0.cast(), booltesttype: pg_sys::BoolTestType::IS_TRUE, location: -1 };
         Expr::new(memory::palloc(test).cast())
-    }
-
-    /// A column of a relation that is not in the query.
-    pub fn var(var: Var, kind: Type) -> Self {
-        // SAFETY: takes values.
-        Expr::new(
-            unsafe { pg_sys::makeVar(var.relation as i32, var.column, kind.oid, kind.modifier, kind.collation, 0) }
-                .cast(),
-        )
     }
 
     /// The rows of a call of an immutable built-in function that returns a set, whose arguments `prepare` makes ready to

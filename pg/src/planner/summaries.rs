@@ -84,7 +84,7 @@ impl<'p> Expr<'p> {
     }
 
     /// `self = other` by the default equality of their type.
-    pub fn equals(self, other: Self) -> Option<Self> {
+    pub fn equated_with(self, other: Self) -> Option<Self> {
         let kind = self.kind();
         // SAFETY: entries of the type cache are never freed, and the operator takes two values of the type.
         unsafe {

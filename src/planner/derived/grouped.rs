@@ -78,7 +78,7 @@ impl<'p> QueryLevel<'p> {
         let member = Rc::new(Member::alias(&scan.member, ALIAS).filter(|_| !scan.has_rest() && scan.rel == rel)?);
         let aliased = |expr: Expr<'p>| expr.map_vars(|var| Var { relation: ALIAS, ..var });
         let mut on: Vec<Expr> =
-            keys.iter().map(|&key| self.evaluable(aliased(key).equals(key)?).ok()).collect::<Option<_>>()?;
+            keys.iter().map(|&key| self.evaluable(aliased(key).equated_with(key)?).ok()).collect::<Option<_>>()?;
         on.extend(scan.exprs().into_iter().map(aliased));
         let groups = self.sandbox(|| {
             let access = Access::by_index(&member, &on).into_iter().find(|access| access.equalities() == keys.len())?;
