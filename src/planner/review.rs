@@ -192,7 +192,8 @@ fn check_joins<'p>(level: &QueryLevel<'p>, steps: &[Path<'p>], whole: Rel<'p>, s
 /// long scan. PostgreSQL's plan may be lucky besides, as an empty join spares it all the rest.
 fn is_better<'p>(level: &QueryLevel<'p>, stock: &Stakes<'_, 'p>, new: Rel<'p>) -> bool {
     let Some(ours) = Stakes::of(&level.tables, level.root, new) else { return false };
-    if ours.path.is_like(stock.path) {
+    // A wrapper that takes the whole join over saves a transfer, which is not counted here.
+    if ours.path.is_like(stock.path) || matches!(ours.path.node(), Node::Other) {
         return true;
     }
     check_joins(level, &ours.path.steps(), new, 1.0);

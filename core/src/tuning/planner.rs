@@ -54,7 +54,7 @@ pub const MIN_EXAMINED_WORK: f64 = 8_000.0;
 // What examining it may cost.
 
 /// Of the work of PostgreSQL's plan.
-pub const SHARE_OF_WORK: f64 = 0.06;
+pub const SHARE_OF_WORK: f64 = 0.07;
 /// Of the work of PostgreSQL's search for a join order.
 pub const SHARE_OF_SEARCH: f64 = 0.2;
 /// Enough to filter a few samples and to try a join. The worst plans look cheap, so they must get this much.
@@ -105,7 +105,7 @@ pub const MAX_WALKS: usize = 2048;
 /// The relative standard error at which a join's estimate is good enough.
 pub const GOOD_ERROR: f64 = 0.16;
 /// With a greater one it says less than a guess from other joins or from the keys' distinct values does.
-pub const TELLING_ERROR: f64 = 0.5;
+pub const TELLING_ERROR: f64 = 0.7;
 /// With so many walks, the most matches that any of them had stands for what a missed walk could have had.
 pub const MIN_WALKS_FOR_FAN_OUT: usize = 8;
 /// But not where one key has this share of a table's rows: a single walk to it would outweigh all others.

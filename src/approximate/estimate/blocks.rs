@@ -58,7 +58,7 @@ impl Blocks {
 
     pub fn address(&self, page: u64) -> PageAddress {
         let (at, page) = self.locate(page);
-        PageAddress { table: self.members[at].relation.oid(), page }
+        PageAddress { table: self.members[at].table().oid(), page }
     }
 
     pub fn count(&self) -> u64 {

@@ -56,6 +56,10 @@ impl<'p> JoinGraph<'p> {
         for one in 0..graph.rels.len() {
             for other in (0..one).filter(|&other| root.are_related(graph.rels[one], graph.rels[other])) {
                 let clauses = root.join_clauses(&[graph.rels[one].number()], graph.rels[other]);
+                // A clause may relate the two only together with a third.
+                if clauses.is_empty() {
+                    continue;
+                }
                 let keys = clauses.iter().filter(|clause| clause.is_equality()).flat_map(|clause| clause.expr().vars());
                 let keys: Vec<Var> = keys.collect();
                 for (from, to) in [(one, other), (other, one)] {
