@@ -6,6 +6,7 @@ use crate::error::Error;
 use crate::function::is_compiled;
 use crate::{Local, snapshot, transaction};
 use pgrx::pg_sys::{self, Oid};
+use std::ffi::{c_char, c_int};
 
 pub enum Failure {
     /// Before 17 no subtransaction can begin while a parallel query runs.
@@ -25,6 +26,7 @@ pub fn run<R>(users: UserFunctions, body: impl FnOnce() -> R) -> Result<R, Failu
     }
     let _silence = Silence::begin();
     let _refusal = (users == UserFunctions::Refused && !refuses_user_code()).then(Refusal::begin);
+    let _filter = (users == UserFunctions::Allowed && UNFILTERED.get().is_null()).then(NoticeFilter::begin);
     snapshot::with_active(|| transaction::rehearse(|| transaction::read_only(body))).ok_or(Failure::Raised)
 }
 
@@ -56,6 +58,53 @@ impl Drop for Silence {
     fn drop(&mut self) {
         // SAFETY: as above.
         unsafe { [pg_sys::client_min_messages, pg_sys::log_min_messages] = self.0 }
+    }
+}
+
+/// `PQcommMethods` of `libpq/libpq.h`, which pgrx does not bind.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct CommMethods {
+    before: [*const (); 4],
+    put_message: unsafe extern "C-unwind" fn(c_char, *const c_char, usize) -> c_int,
+    after: *const (),
+}
+
+unsafe extern "C" {
+    static mut PqCommMethods: *const CommMethods;
+}
+
+/// The methods that a [`NoticeFilter`] stands in front of, or null.
+static UNFILTERED: Local<*const CommMethods> = Local::new(std::ptr::null());
+
+/// Drops the notices that [`Silence`] cannot: INFO ignores `client_min_messages`, and a user's function may set that.
+struct NoticeFilter(*mut CommMethods);
+
+impl NoticeFilter {
+    fn begin() -> NoticeFilter {
+        unsafe extern "C-unwind" fn put_message(kind: c_char, text: *const c_char, length: usize) -> c_int {
+            const NOTICE: c_char = b'N' as c_char;
+            // SAFETY: this is installed only while the server's own methods are noted.
+            if kind == NOTICE { 0 } else { unsafe { ((*UNFILTERED.get()).put_message)(kind, text, length) } }
+        }
+        // SAFETY: the server always has methods, and gets them back before the copy is freed.
+        unsafe {
+            UNFILTERED.set(PqCommMethods);
+            let filtered = Box::into_raw(Box::new(CommMethods { put_message, ..*PqCommMethods }));
+            PqCommMethods = filtered;
+            NoticeFilter(filtered)
+        }
+    }
+}
+
+impl Drop for NoticeFilter {
+    fn drop(&mut self) {
+        // SAFETY: as above.
+        unsafe {
+            PqCommMethods = UNFILTERED.get();
+            drop(Box::from_raw(self.0));
+        }
+        UNFILTERED.set(std::ptr::null());
     }
 }
 
