@@ -7,13 +7,16 @@ mod statistics;
 
 mod arena;
 mod bitmap;
+mod cardinality;
 mod compressed;
+mod distinct;
 mod distributed;
 mod draws;
 mod estimates;
 mod histories;
 mod index;
 mod lifecycle;
+mod memo;
 mod memory;
 mod odd_sketch;
 mod olken;
