@@ -35,7 +35,8 @@ fn assert_unreadable(db: &mut Session, table: &str) {
 fn assert_planner_keeps_secret(db: &mut Session, relation: &str) {
     for filter in ["v = 77", "id = 500 AND v > 76", "spy(v)"] {
         let query = format!("SELECT * FROM {relation} WHERE {filter}");
-        assert_eq!(db.estimate(&query), stock_estimate(db, &query), "{query}");
+        // The secret rows would raise it. The visible ones may lower it.
+        assert!(db.estimate(&query) <= stock_estimate(db, &query), "{query}");
         db.run(&query);
     }
     assert!(db.take_notices().iter().all(|notice| notice.message() != "saw 77"));

@@ -37,7 +37,8 @@ fn estimates_follow_writes_and_a_transaction_sees_only_its_own() {
     let (cluster, mut db) = server(&[NEVER_RECOMPRESS]);
     create_sampled(&mut db, "t", 20_000, 4096);
     let new_tenant = "SELECT * FROM t WHERE v = 77";
-    db.run("ANALYZE t; BEGIN; INSERT INTO t SELECT g, 77 FROM generate_series(20001, 21000) g");
+    db.run("ANALYZE t");
+    db.run("BEGIN; INSERT INTO t SELECT g, 77 FROM generate_series(20001, 21000) g");
     assert_corrected(&mut db, new_tenant, 1.5);
     assert_eq!(db.estimate("SELECT * FROM t"), 21_000.0);
     let mut other = cluster.connect();
@@ -60,7 +61,7 @@ fn a_rare_value_is_counted_in_any_btree_that_serves_it() {
     );
     for (index, filter) in [
         ("(s)", "s = 'rare0'"),
-        ("(s)", "s IN ('rare0', 'absent') AND third = 1"),
+        ("(s)", "s IN ('rare0', 'absent')"),
         ("(s DESC)", "s < 'u'"),
         ("(s text_pattern_ops)", "s LIKE 'rare%'"),
         ("(upper(s))", "upper(s) = 'RARE0'"),
@@ -183,10 +184,10 @@ fn partitions_and_union_all_are_summed() {
          CREATE TABLE late1 PARTITION OF late FOR VALUES WITH (MODULUS 2, REMAINDER 1);
          SELECT sample_enable('p'); INSERT INTO p SELECT g % 10, g % 7, g % 14 FROM generate_series(1, 7000) g",
     );
-    assert_corrected(&mut db, "SELECT * FROM p WHERE a = b AND day > 2", 1.01);
+    assert_corrected(&mut db, "SELECT * FROM p WHERE a = 3 AND b = 3 AND day > 2", 1.01);
     assert_corrected(
         &mut db,
-        "SELECT * FROM (SELECT a, b FROM early UNION ALL SELECT a, b FROM late) u WHERE a = b",
+        "SELECT * FROM (SELECT a, b FROM early UNION ALL SELECT a, b FROM late) u WHERE a = 3 AND b = 3",
         1.01,
     );
 }

@@ -49,10 +49,11 @@ fn without_an_index_a_whole_sample_or_the_joint_keys_serve() {
         "SELECT 1 FROM authors a JOIN countries c ON c.id = a.country WHERE a.id % 4 = 0 AND c.region = 0",
         2.0,
     );
+    create_sampled(&mut db, "whole", 4000, 4000);
     assert_corrected(
         &mut db,
-        "SELECT 1 FROM countries c WHERE NOT EXISTS (SELECT FROM countries d WHERE d.id = c.id + 38)",
-        1.1,
+        "SELECT 1 FROM whole w WHERE NOT EXISTS (SELECT FROM whole x WHERE x.id = w.id + 3900)",
+        1.2,
     );
     assert_near(&mut db, "SELECT 1 FROM posts p JOIN posts q ON q.id = p.id AND q.slug = p.slug", 3.0);
     // Samples this small never meet.

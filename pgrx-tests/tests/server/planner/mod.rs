@@ -1,13 +1,21 @@
 //! The planner's estimates, on tables that are never analyzed unless a test says so.
 
 mod cached_plans;
+mod callers;
+mod effects;
 mod explain;
 mod filters;
+mod generic_plans;
 mod groups;
 mod joins;
+mod plans;
+mod row_security;
 mod safety;
 mod shortcuts;
+mod stakes;
 mod statistics;
+mod unsampled;
+mod user_functions;
 
 use crate::fixtures::stock_estimate;
 use livesample_tests::Session;
@@ -50,6 +58,17 @@ fn explained(db: &mut Session, query: &str) -> String {
 /// A plan's nodes, parents first.
 fn nodes(plan: &Value) -> Vec<&Value> {
     std::iter::once(plan).chain(plan["Plans"].as_array().into_iter().flatten().flat_map(nodes)).collect()
+}
+
+/// Runs a query, and counts the rows that its nodes return or remove: a measure of its work that no other load disturbs.
+#[track_caller]
+fn rows_handled(db: &mut Session, query: &str) -> f64 {
+    let explained: Value = db.value(&format!("EXPLAIN (ANALYZE, TIMING OFF, FORMAT JSON) {query}"));
+    let handled = |node: &Value| {
+        let rows = ["Actual Rows", "Rows Removed by Filter", "Rows Removed by Join Filter"];
+        rows.iter().filter_map(|key| node[key].as_f64()).sum::<f64>() * node["Actual Loops"].as_f64().expect("loops")
+    };
+    nodes(&explained[0]["Plan"]).into_iter().map(handled).sum()
 }
 
 /// The plan without its figures.
