@@ -7,12 +7,12 @@ use super::run::PlannerRun;
 use super::stakes::Stakes;
 use super::work::Outlook;
 use super::{first_row, generic, replan, statistics};
-use crate::pg::planner::{Grouping, JoinSearch, Node, Path, Rel, Root};
+use crate::pg::planner::{Grouping, JoinSearch, Node, Path, Rel, Root, SavedPaths};
 use crate::settings;
 use livesample_core::cardinality::q_error;
 use livesample_core::tuning::planner::{
-    JOIN_PAIR, MAX_SHARE_OF_STOCK_WORK, MIN_BUDGET, MIN_EXAMINED_WORK, MIN_GROWTH, MIN_WORK_PER_SEARCH,
-    SHARE_OF_SEARCH, SHARE_OF_WORK, TOLERANCE,
+    JOIN_PAIR, MAX_SCAN_WORK, MAX_SHARE_OF_LUCKY_WORK, MAX_SHARE_OF_STOCK_WORK, MIN_BUDGET, MIN_EXAMINED_WORK,
+    MIN_GROWTH, MIN_WORK_PER_SEARCH, SHARE_OF_SEARCH, SHARE_OF_WORK, TOLERANCE,
 };
 
 /// `rel` is the level's whole FROM clause, with its paths. Returns what is to take its place.
@@ -47,6 +47,7 @@ fn review_closely<'p>(
     let key = may_recall.then(|| PlanKey::of(&run.tables, root, stakes.path, stakes.first_rows)).flatten();
     if let Some(correction) = key.as_ref().and_then(PlanKey::recall) {
         correct(rel, rel.rows() * correction);
+        run.note_inflation(correction);
         return rel;
     }
 
@@ -64,14 +65,16 @@ fn review_closely<'p>(
     }
     let prior = rel.rows();
     let cost = rel.cheapest_path().map_or(0.0, |path| path.cost());
+    let saved = (is_replanned && search.is_none()).then(|| rel.save_paths(root));
     let new = is_replanned.then(|| replan::replan(&level, rel, search));
     new.inspect(|&new| first_row::temper_hopes(&level, new, prior, true));
-    let new = new.filter(|&new| new == rel || is_better(&level, &stakes, new));
+    let new = new.filter(|&new| is_better(&level, &stakes, new));
     let result = new.unwrap_or_else(|| {
         if let Some(key) = key.filter(|_| !is_refuted) {
             key.confirm(rows / prior);
         }
         search.filter(|_| is_replanned).inspect(|search| search.restore());
+        saved.into_iter().for_each(SavedPaths::restore);
         correct(rel, level.revised_rows(rel).unwrap_or(rows));
         first_row::temper_hopes(&level, rel, prior, false);
         rel
@@ -99,6 +102,7 @@ fn leave<'p>(run: &PlannerRun<'p>, stakes: &Stakes<'_, 'p>, rel: Rel<'p>) {
         if q_error(rows, prior) >= TOLERANCE {
             rel.correct_rows(rows);
             first_row::temper_all(stakes.root, rel, prior);
+            run.note_inflation(rows / prior);
             probed = counted.first().copied();
         }
     }
@@ -196,9 +200,15 @@ fn is_better<'p>(level: &QueryLevel<'p>, stock: &Stakes<'_, 'p>, new: Rel<'p>) -
     if ours.path.is_like(stock.path) || matches!(ours.path.node(), Node::Other) {
         return true;
     }
+    if !new.is_join() {
+        let known = |rel| level.revised_rows(rel);
+        return ours.informed(&known).work <= MAX_SCAN_WORK * stock.informed(&known).work;
+    }
     check_joins(level, &ours.path.steps(), new, 1.0);
     let revision = |rel| level.revision(&level.root.numbers(rel));
     let at_best = stock.informed(&|rel| revision(rel)?.least());
     let at_worst = Outlook { rows: &|rel| revision(rel)?.most(), entries: &[], is_wary: true };
-    at_worst.load_of_first(ours.path, ours.first_rows).work <= MAX_SHARE_OF_STOCK_WORK * at_best.work
+    let has_rows = revision(new).and_then(|it| it.found).is_some_and(|found| found.rows > 0.0);
+    let share = if has_rows { MAX_SHARE_OF_STOCK_WORK } else { MAX_SHARE_OF_LUCKY_WORK };
+    at_worst.load_of_first(ours.path, stock.first_rows.and(ours.first_rows)).work <= share * at_best.work
 }

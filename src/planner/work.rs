@@ -2,7 +2,9 @@
 
 use crate::pg::entry;
 use crate::pg::planner::{Entries, IndexScan, JoinKind, JoinPath, Node, Path, Rel};
-use livesample_core::tuning::planner::{CALL, DESCENT, INDEXED_ROW, JOINED_ROW, UNCHECKED_FACTOR, UNCHECKED_ROWS};
+use livesample_core::tuning::planner::{
+    CALL, DESCENT, INDEXED_ROW, JOINED_ROW, MAX_FILTER_CALLS, UNCHECKED_FACTOR, UNCHECKED_ROWS,
+};
 
 /// What one run of a path comes to.
 #[derive(Clone, Copy, Default)]
@@ -47,7 +49,7 @@ impl<'p> Outlook<'_, 'p> {
             |rows: f64| known.unwrap_or(if rel.filter().next().is_some() { self.unchecked(rows) } else { rows });
         match path.node() {
             Node::SeqScan => {
-                let work = rel.tuples() * (0.75 + rel.filter_calls() * CALL);
+                let work = rel.tuples() * (0.75 + filtering(rel));
                 Load { rows: scanned(path.rows()).min(rel.tuples()), visited: rel.tuples(), work }
             }
             Node::IndexScan(scan) => self.through(path, &[scan], known),
@@ -88,7 +90,7 @@ impl<'p> Outlook<'_, 'p> {
         };
         let rows = known.unwrap_or(visited * passing);
         let visited = visited.max(rows);
-        let per_row = INDEXED_ROW + if is_sifted { path.rel().filter_calls() * CALL } else { 0.0 };
+        let per_row = INDEXED_ROW + if is_sifted { filtering(path.rel()) } else { 0.0 };
         Load { rows, visited, work: DESCENT * scans.len() as f64 + visited * per_row }
     }
 
@@ -100,10 +102,12 @@ impl<'p> Outlook<'_, 'p> {
         let inner_growth = if join.kind == Some(JoinKind::Inner) { growth(inner, join.inner) } else { 1.0 };
         let grown = path.rows() * growth(outer, join.outer) * inner_growth;
         let rows = known.unwrap_or(if join.is_inner_unique { grown } else { self.unchecked(grown).max(grown) });
-        // An empty side spares the other. Less than one row stands for the chance of any.
-        let inner_runs = outer.rows.min(1.0);
+        // An empty side spares the other, and empties the join. Less than one row stands for the chance of any.
+        let inner_runs = if join.kind.is_some_and(|kind| kind != JoinKind::Full) { outer.rows.min(1.0) } else { 1.0 };
+        let has_inner = if needs_inner && !join.inner.is_parameterized() { inner.rows.min(1.0) } else { 1.0 };
+        let rows = if inner_runs * has_inner < 1.0 { rows.min(grown) } else { rows };
         if !join.is_nested_loop {
-            let outer_runs = if needs_inner && inner_runs == 1.0 { inner.rows.min(1.0) } else { 1.0 };
+            let outer_runs = if inner_runs == 1.0 { has_inner } else { 1.0 };
             let of = |load: Load| load.work + load.rows * JOINED_ROW;
             let work = outer_runs * of(outer) + inner_runs * of(inner) + rows * JOINED_ROW;
             return Load { rows, visited: outer.visited + inner.visited, work };
@@ -114,4 +118,9 @@ impl<'p> Outlook<'_, 'p> {
         };
         Load { rows, visited: outer.visited + (outer.rows * inner.visited).max(rows), work: outer.work + work }
     }
+}
+
+/// The work of a relation's filter for each row.
+fn filtering(rel: Rel) -> f64 {
+    rel.filter_calls().min(MAX_FILTER_CALLS) * CALL
 }

@@ -13,6 +13,8 @@ pub const INDEXED_ROW: f64 = 4.0;
 pub const JOINED_ROW: f64 = 1.5;
 /// One call of a simple operator, which PostgreSQL prices at `cpu_operator_cost`.
 pub const CALL: f64 = 0.25;
+/// A filter is believed to take so many at most. PostgreSQL prices a sub-select as if it ran for each row, and then hashes it.
+pub const MAX_FILTER_CALLS: f64 = 120.0;
 
 // What the planner's steps take, PostgreSQL's and ours.
 
@@ -65,6 +67,10 @@ pub const MAX_MINIMUM_BUDGETS: usize = 8;
 pub const MAX_BUDGET: f64 = 180_000.0;
 /// Another join order or method is taken only if, at worst, it has this share of the work that PostgreSQL's has at best.
 pub const MAX_SHARE_OF_STOCK_WORK: f64 = 0.8;
+/// And this share if the join may be empty or could not be checked, as PostgreSQL's plan may then end at any step.
+pub const MAX_SHARE_OF_LUCKY_WORK: f64 = 0.1;
+/// Another scan of a single table may have this many times the work, as the cost model also weighs what is not counted here.
+pub const MAX_SCAN_WORK: f64 = 1.5;
 /// At worst, an estimate that could not be checked is this many times too low, and is so many rows at least.
 pub const UNCHECKED_FACTOR: f64 = 1.5;
 pub const UNCHECKED_ROWS: f64 = 8.0;

@@ -9,7 +9,36 @@ fn whole(rows: f64) -> f64 {
     rows.round().clamp(1.0, 1e100)
 }
 
+/// The paths and cardinalities that a FROM item and its members had. Making them again drops the old ones, but frees none.
+pub struct SavedPaths<'p>(Vec<(Rel<'p>, pg_sys::RelOptInfo)>);
+
+impl SavedPaths<'_> {
+    pub fn restore(self) {
+        for (rel, saved) in self.0 {
+            let data = rel.data();
+            data.pathlist = saved.pathlist;
+            data.partial_pathlist = saved.partial_pathlist;
+            data.ppilist = saved.ppilist;
+            data.fdw_private = saved.fdw_private;
+            data.tuples = saved.tuples;
+            rel.set_rows(saved.rows);
+            if !data.pathlist.is_null() {
+                rel.choose_cheapest();
+            }
+        }
+    }
+}
+
 impl<'p> Rel<'p> {
+    /// For the only FROM item of a level.
+    pub fn save_paths(self, root: Root<'p>) -> SavedPaths<'p> {
+        SavedPaths(
+            root.rels()
+                .filter(|rel| !rel.is_empty() && root.base_of(*rel) == self)
+                .map(|rel| (rel, *rel.data()))
+                .collect(),
+        )
+    }
     /// Sets the cardinality of a relation whose paths are to be [made again](Rel::make_paths_again).
     pub fn set_rows(self, rows: f64) {
         self.data().rows = whole(rows);
