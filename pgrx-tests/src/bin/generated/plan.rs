@@ -11,33 +11,33 @@ const BUFFERS: [&str; 4] = ["Shared Hit Blocks", "Shared Read Blocks", "Temp Rea
 const NAMES: [&str; 6] = ["Strategy", "Join Type", "Subplan Name", "Relation Name", "Alias", "Index Name"];
 const CONDITIONS: [&str; 6] = ["Index Cond", "Recheck Cond", "Hash Cond", "Merge Cond", "Join Filter", "Filter"];
 
-pub struct Plan(Value);
+pub struct Plan {
+    top: Value,
+    pub has_jit: bool,
+}
 
 impl Plan {
     pub fn parse(json: &str) -> Self {
-        Self(serde_json::from_str::<Value>(json).expect("EXPLAIN's JSON")[0]["Plan"].take())
+        let mut explained: Value = serde_json::from_str(json).expect("EXPLAIN's JSON");
+        Self { top: explained[0]["Plan"].take(), has_jit: !explained[0]["JIT"].is_null() }
     }
 
     /// Whether two plans that were not run differ in nothing but their estimates.
     pub fn is_same_as(&self, other: &Plan) -> bool {
-        without_estimates(self.0.clone()) == without_estimates(other.0.clone())
-    }
-
-    pub fn cost(&self) -> f64 {
-        number(&self.0, "Total Cost")
+        without_estimates(self.top.clone()) == without_estimates(other.top.clone())
     }
 
     pub fn is_parallel(&self) -> bool {
-        nodes(&self.0).iter().any(|node| node.get("Workers Planned").is_some())
+        nodes(&self.top).iter().any(|node| node.get("Workers Planned").is_some())
     }
 
     /// The buffers that a run touched, plus the rows that each node returned or removed. A loop without rows counts as
     /// one row.
     pub fn work(&self) -> f64 {
         let rows = |node: &Value| (number(node, "Actual Rows") + removed_rows(node)).max(1.0);
-        let all_rows: f64 = nodes(&self.0).iter().map(|node| rows(node) * number(node, "Actual Loops")).sum();
+        let all_rows: f64 = nodes(&self.top).iter().map(|node| rows(node) * number(node, "Actual Loops")).sum();
         // A node's buffers include those of the nodes below it.
-        all_rows + buffers(&self.0)
+        all_rows + buffers(&self.top)
     }
 }
 
@@ -74,7 +74,7 @@ fn without_estimates(mut node: Value) -> Value {
 
 impl Display for Plan {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write_node(f, &self.0, 2)
+        write_node(f, &self.top, 2)
     }
 }
 

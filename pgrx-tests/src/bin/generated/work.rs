@@ -14,8 +14,6 @@ pub const STATEMENT_WORK: f64 = 1000.0;
 const MIN_TIME_LIMIT: Duration = Duration::from_secs(3);
 /// A plan is given up, and counts as over ten times the work, once it has taken this many times as long as the other.
 const MAX_TIME_RATIO: u32 = 20;
-/// The server's default.
-const JIT_ABOVE_COST: f64 = 100_000.0;
 
 pub fn check(server: &mut Server, query: &Query) -> Result<Verdict, Crash> {
     let explain = format!("EXPLAIN (FORMAT JSON) {}", query.statement());
@@ -28,9 +26,9 @@ pub fn check(server: &mut Server, query: &Query) -> Result<Verdict, Crash> {
     };
 
     let mut verdict = Verdict::default();
-    if on.cost() > JIT_ABOVE_COST && off.cost() <= JIT_ABOVE_COST {
+    if on.has_jit && !off.has_jit {
         verdict.report(Finding::JitOnlyOn, format!("JIT only with the planner on\noff:\n{off}on:\n{on}"));
-    } else if off.cost() > JIT_ABOVE_COST && on.cost() <= JIT_ABOVE_COST {
+    } else if off.has_jit && !on.has_jit {
         verdict.note(Finding::JitOnlyOff);
     }
     if off.is_same_as(&on) {
