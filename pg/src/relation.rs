@@ -170,6 +170,12 @@ impl Relation {
         self.class().reltuples.into()
     }
 
+    /// The mean width that ANALYZE found for a column, or 0.
+    pub fn analyzed_width(&self, column: Attno) -> i32 {
+        // SAFETY: a catalog look-up by value.
+        unsafe { pg_sys::get_attavgwidth(self.oid(), column) }
+    }
+
     pub fn blocks(&self) -> u32 {
         // SAFETY: the relation is open; one without storage is refused by the check of its kind.
         if self.kind().has_rows() { unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.raw, 0) } } else { 0 }

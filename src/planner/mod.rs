@@ -3,15 +3,19 @@
 //! PostgreSQL first plans each query level as it always does, but with the live row counts. Then, in [`review`]:
 //!
 //! 1. [`stakes`] asks how much worse than expected that plan could do. Mostly not much, and that is the end.
-//! 2. A [`level::QueryLevel`] checks the plan's estimates within a [`budget`]: filters in [`scan`], joins in [`joins`].
+//! 2. [`examine`] checks the plan's estimates within a [`budget`]: filters in [`scan`], joins in [`joins`], and subqueries
+//!    by the samples that [`derived`] makes of them. A [`level::QueryLevel`] keeps what is found.
 //! 3. If one is refuted, [`replan`] puts ours in its place and has the paths made again.
+//! 4. [`choice`] takes the new plan only if it has clearly less [`work`].
 //!
 //! [`groups`] and [`statistics`] serve what PostgreSQL estimates after that. A [`run::PlannerRun`] holds it all.
 
 mod base_rel;
 mod budget;
+mod choice;
 mod derived;
 mod evidence;
+mod examine;
 mod first_row;
 mod generic;
 mod groups;

@@ -1,18 +1,18 @@
 //! Deciding whether PostgreSQL's plan for a query level stands.
 
+use super::choice::is_better;
 use super::evidence::{Declined, Evidence, Source};
-use super::level::QueryLevel;
+use super::examine::{Examined, examine};
 use super::memo::PlanKey;
 use super::run::PlannerRun;
 use super::stakes::Stakes;
-use super::work::Outlook;
-use super::{first_row, generic, replan, statistics};
-use crate::pg::planner::{Grouping, JoinSearch, Node, Path, Rel, Root, SavedPaths};
+
+use super::{first_row, generic, replan};
+use crate::pg::planner::{Grouping, JoinSearch, Node, Rel, Root, SavedPaths};
 use crate::settings;
 use livesample_core::cardinality::q_error;
 use livesample_core::tuning::planner::{
-    JOIN_PAIR, MAX_SCAN_WORK, MAX_SHARE_OF_LUCKY_WORK, MAX_SHARE_OF_STOCK_WORK, MIN_BUDGET, MIN_EXAMINED_WORK,
-    MIN_GROWTH, MIN_WORK_PER_SEARCH, SHARE_OF_SEARCH, SHARE_OF_WORK, TOLERANCE,
+    JOIN_PAIR, MIN_BUDGET, MIN_WORK_PER_SEARCH, SHARE_OF_SEARCH, SHARE_OF_WORK, TOLERANCE,
 };
 
 /// `rel` is the level's whole FROM clause, with its paths. Returns what is to take its place.
@@ -121,94 +121,4 @@ fn leave<'p>(run: &PlannerRun<'p>, stakes: &Stakes<'_, 'p>, rel: Rel<'p>) {
         let count = entries.count as usize;
         report.explain(root, root.numbers(rel), Evidence::counted(Source::IndexProbe(scan.name()), count, count));
     }
-}
-
-struct Examined {
-    /// The rows of the whole FROM clause, and the work of PostgreSQL's plan, as they have been found to be.
-    rows: f64,
-    work: f64,
-    is_refuted: bool,
-}
-
-/// Checks each estimate that the plan rests on. Whenever it turns out to have more work, there is more to spend.
-fn examine<'p>(level: &QueryLevel<'p>, stakes: &mut Stakes<'_, 'p>, whole: Rel<'p>) -> Examined {
-    let known = |rel| level.revised_rows(rel);
-    let is_far_off = |rel: Rel<'p>| known(rel).is_some_and(|rows| q_error(rows, rel.rows()) >= TOLERANCE);
-    let steps = stakes.path.steps();
-    level.budget.grant(stakes.informed(&known).work * SHARE_OF_WORK);
-    level.note_scans(stakes, &steps);
-
-    let mut is_refuted = stakes.is_miscounted();
-    for rel in level.root.base_rels() {
-        level.revise_scans(rel);
-        is_refuted |= is_far_off(rel);
-    }
-    let starts_late = stakes.first_rows.is_some() && first_row::starts_late(level, &steps);
-    if starts_late {
-        stakes.first_rows = None;
-    }
-    let work = || stakes.informed(&known).work;
-
-    // The join of all tables comes first, as its walks also tell of the others. Where it is far off, those are left to the
-    // new search.
-    if whole.is_join() {
-        for _ in 0..2 {
-            level.budget.grant(work() * SHARE_OF_WORK);
-            level.revise_join(whole, level.budget.left() * 0.6);
-        }
-        is_refuted |= is_far_off(whole);
-        let share = if is_refuted { 0.2 } else { 0.4 };
-        for join in check_joins(level, &steps, whole, share) {
-            is_refuted |= is_far_off(join);
-        }
-    }
-    level.budget.grant(work() * SHARE_OF_WORK);
-    let rows = known(whole).unwrap_or_else(|| stakes.informed(&known).rows);
-    // The costs of index scans, hashes and sorts go by the statistics, even where the cardinalities are right.
-    let is_outgrown = |rel| statistics::are_outgrown(&level.tables, level.root, rel);
-    let lacks_statistics = work() >= MIN_EXAMINED_WORK && level.root.base_rels().any(is_outgrown);
-    level.serves_statistics.set(lacks_statistics);
-    // That a join has more rows is no reason to make it otherwise, unless it puts work on the steps before the last.
-    let is_lowered =
-        steps.iter().any(|step| known(step.rel()).is_some_and(|rows| rows * TOLERANCE <= step.rel().rows()));
-    let has_grown = || {
-        let before_last = stakes.informed(&|rel| if rel == whole { Some(whole.rows()) } else { known(rel) });
-        before_last.work >= MIN_GROWTH * Outlook::STOCK.load_of_first(stakes.path, stakes.first_rows).work
-    };
-    let matters = !whole.is_join() || is_lowered || has_grown();
-    Examined { rows, work: work(), is_refuted: is_refuted && matters || starts_late || lacks_statistics }
-}
-
-/// Revises the joins below `whole` among these steps with a share of what is left, and returns them.
-fn check_joins<'p>(level: &QueryLevel<'p>, steps: &[Path<'p>], whole: Rel<'p>, share: f64) -> Vec<Rel<'p>> {
-    let mut joins: Vec<Rel> =
-        steps.iter().map(|step| step.rel()).filter(|&rel| rel.is_join() && rel != whole).collect();
-    joins.dedup();
-    let allowance = level.budget.left() * share;
-    level.joins.expect(0, level.budget.left() - allowance);
-    joins.iter().for_each(|&join| level.revise_join(join, allowance / joins.len() as f64));
-    level.joins.expect(0, 0.0);
-    joins
-}
-
-/// Whether a new plan is clearly better than PostgreSQL's, by all that is now known of both, or is the same with truer
-/// figures. The search favours whichever joins are still underestimated, and the cost model may trade a few look-ups for a
-/// long scan. PostgreSQL's plan may be lucky besides, as an empty join spares it all the rest.
-fn is_better<'p>(level: &QueryLevel<'p>, stock: &Stakes<'_, 'p>, new: Rel<'p>) -> bool {
-    let Some(ours) = Stakes::of(&level.tables, level.root, new) else { return false };
-    // A wrapper that takes the whole join over saves a transfer, which is not counted here.
-    if ours.path.is_like(stock.path) || matches!(ours.path.node(), Node::Other) {
-        return true;
-    }
-    if !new.is_join() {
-        let known = |rel| level.revised_rows(rel);
-        return ours.informed(&known).work <= MAX_SCAN_WORK * stock.informed(&known).work;
-    }
-    check_joins(level, &ours.path.steps(), new, 1.0);
-    let revision = |rel| level.revision(&level.root.numbers(rel));
-    let at_best = stock.informed(&|rel| revision(rel)?.least());
-    let at_worst = Outlook { rows: &|rel| revision(rel)?.most(), entries: &[], is_wary: true };
-    let has_rows = revision(new).and_then(|it| it.found).is_some_and(|found| found.rows > 0.0);
-    let share = if has_rows { MAX_SHARE_OF_STOCK_WORK } else { MAX_SHARE_OF_LUCKY_WORK };
-    at_worst.load_of_first(ours.path, stock.first_rows.and(ours.first_rows)).work <= share * at_best.work
 }

@@ -118,6 +118,8 @@ impl<'a, 'p> Stakes<'a, 'p> {
         let (columns, keys) = scan.equal_prefix();
         if scan.is_unique_on(columns) {
             return keys;
+        } else if let Some(integers) = scan.unique_integers(columns).filter(|integers| integers * keys < MIN_DOUBT) {
+            return integers * keys;
         } else if scan.clauses().next().is_none() && !scan.is_partial() {
             return rel.tuples();
         }

@@ -31,7 +31,7 @@ pub const EVALUATION: f64 = 1.0;
 /// Two binary searches in a column's dictionary.
 pub const SEARCH: f64 = 24.0 * CALL;
 /// A function's time grows with its input. Its declared cost is taken to be for so many bytes.
-pub const BYTES_PER_CALL: f64 = 32.0;
+pub const BYTES_PER_CALL: f64 = 8.0;
 /// Extensions seldom declare a cost, and their functions are seldom as quick as a comparison.
 pub const EXTENSION_CALLS: f64 = 20.0;
 /// A clause's time is believed over its declared cost once it is this many times more. Below that the clock has no say, so
@@ -61,6 +61,9 @@ pub const SHARE_OF_WORK: f64 = 0.07;
 pub const SHARE_OF_SEARCH: f64 = 0.2;
 /// Enough to filter a few samples and to try a join. The worst plans look cheap, so they must get this much.
 pub const MIN_BUDGET: f64 = 3_000.0;
+/// Of what is left, the share for the join of all tables, and then for the smaller joins of the plan.
+pub const SHARE_FOR_WHOLE: f64 = 0.6;
+pub const SHARE_FOR_PARTS: f64 = 0.4;
 /// So many levels of one query get that minimum.
 pub const MAX_MINIMUM_BUDGETS: usize = 8;
 /// More would not make any estimate noticeably better.
@@ -90,6 +93,8 @@ pub const ENOUGH_HITS: usize = 200;
 pub const FEW_HITS: usize = 25;
 /// Fewer rows than this say nothing.
 pub const MIN_EXAMINED_ROWS: f64 = 16.0;
+/// A sample is not even read for a clause that could be evaluated on fewer than these.
+pub const MIN_AFFORDABLE_ROWS: f64 = 64.0;
 /// The indexes that are asked how many entries they have for a filter.
 pub const MAX_PROBED_INDEXES: usize = 3;
 /// Up to so many entries are all checked against the table, which gives the exact count.

@@ -88,6 +88,16 @@ impl<'p> Clause<'p> {
         }
     }
 
+    /// The constant, and whether it bounds from above, if it compares something with an integer.
+    pub(super) fn integer_bound(self) -> Option<(i64, bool)> {
+        // SAFETY: the node is cast by its tag.
+        let constant =
+            unsafe { list::downcast::<pg_sys::Const, _>(self.expr().as_binary()?.right.0, pg_sys::NodeTag::T_Const) }?;
+        let is_integer =
+            [pg_sys::INT2OID, pg_sys::INT4OID, pg_sys::INT8OID].contains(&constant.consttype) && !constant.constisnull;
+        Some((constant.constvalue.value() as i64, self.as_bound().filter(|_| is_integer)?.1))
+    }
+
     /// Splits clauses into the groups whose selectivities the planner multiplies: all bounds on one expression together,
     /// and any other clause alone.
     pub fn factors(clauses: &[Self]) -> Vec<Vec<Self>> {

@@ -8,7 +8,7 @@ mod selectivities;
 use super::derived::Derived;
 use super::evidence::{Declined, Evidence, Revision, Shared, Source};
 use super::level::QueryLevel;
-use crate::pg::expr::Expr;
+use crate::pg::expr::{Expr, Shape};
 use crate::pg::planner::{Clause, Rel, Visibility};
 use crate::pg::relation::Attno;
 use crate::pg::{Lock, Relation};
@@ -16,7 +16,7 @@ use crate::read::{self, Columns, Live};
 use crate::walk::Member;
 use livesample_core::Tid;
 use livesample_core::cardinality::Cardinality;
-use livesample_core::tuning::planner::{FEW_HITS, MAX_CHECKED_ENTRIES, SEARCH};
+use livesample_core::tuning::planner::{FEW_HITS, MAX_CHECKED_ENTRIES, MIN_AFFORDABLE_ROWS, SEARCH};
 pub use sample::Passing;
 use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
@@ -138,12 +138,26 @@ impl<'p> Scan<'p> {
     fn evaluable(&self, level: &QueryLevel<'p>, expr: Expr<'p>) -> Result<Expr<'p>, Declined> {
         let is_sampled = |var: &crate::pg::expr::Var| var.relation == self.rel.number() && self.has_column(var.column);
         // PostgreSQL estimates a long list well, value by value, and has taken long enough over it.
-        if expr.list_length().is_some_and(|length| length as f64 * SEARCH > level.budget.left() / 2.0) {
+        let is_too_long = |length: usize| length as f64 * SEARCH > level.budget.left() / 2.0;
+        if expr.list_length().map_or_else(|| self.is_too_dear(level, expr), is_too_long) {
             return Err(Declined::OutOfBudget);
         } else if !expr.vars().iter().all(is_sampled) {
             return Err(Declined::NotEvaluable);
         }
         level.evaluable(expr)
+    }
+
+    /// Whether a table's only clause is so slow, by its declared cost and ANALYZE's widths, that reading the sample is no use.
+    fn is_too_dear(&self, level: &QueryLevel<'p>, expr: Expr<'p>) -> bool {
+        let Some(table) = &self.member.relation else { return false };
+        if matches!(expr.shape(), Shape::Compare(_, kind, comparison) if comparison.interval(&kind).is_some()) {
+            return false;
+        }
+        if self.has_policy || self.rel.filter().nth(1).is_some() || level.tested_rows(self.rel) > 0.0 {
+            return false;
+        }
+        let bytes: i32 = expr.vars().iter().map(|var| table.analyzed_width(var.column)).sum();
+        sample::call_work(level, expr, bytes.into()) * MIN_AFFORDABLE_ROWS > level.budget.left() / 2.0
     }
 
     fn has_column(&self, column: Attno) -> bool {

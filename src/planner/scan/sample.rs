@@ -152,7 +152,7 @@ impl<'p> Scan<'p> {
                 least_time = least_time.min(began.elapsed().as_secs_f64() / *UNIT_SECONDS / size);
             }
             // The first call may have compiled a pattern or loaded a dictionary, so only the quicker batch counts.
-            if batch == 1 && least_time.is_finite() && least_time > MISDECLARED * (declared + SETUP / PILOT_ROWS) {
+            if batch == 1 && least_time.is_finite() && least_time > MISDECLARED * declared + SETUP / PILOT_ROWS {
                 work = least_time.log2().round().exp2();
             }
             hits.iter_mut().zip(&chosen).for_each(|(hits, more)| hits.add(more));
@@ -185,8 +185,7 @@ impl<'p> Scan<'p> {
         }
         let columns: Vec<&PackedColumn> = expr.vars().iter().filter_map(|var| column(var.column)).collect();
         let bytes: f64 = columns.iter().map(|column| column.mean_bytes()).sum();
-        let calls = level.root.calls(expr).max(if expr.calls_extension() { EXTENSION_CALLS } else { 0.0 });
-        let work = EVALUATION + CALL * calls * (bytes / BYTES_PER_CALL).max(1.0);
+        let work = call_work(level, expr, bytes);
         match columns[..] {
             _ if columns.iter().any(|column| column.incomplete) => work + FETCH,
             // It is run once for each distinct value.
@@ -194,6 +193,12 @@ impl<'p> Scan<'p> {
             _ => work,
         }
     }
+}
+
+/// What running an expression once should take, on columns of so many bytes.
+pub fn call_work<'p>(level: &QueryLevel<'p>, expr: Expr<'p>, bytes: f64) -> f64 {
+    let calls = level.root.calls(expr).max(if expr.calls_extension() { EXTENSION_CALLS } else { 0.0 });
+    EVALUATION + CALL * calls * (bytes / BYTES_PER_CALL).max(1.0)
 }
 
 /// How long a unit of work takes on this machine: about 200 cycles of the processor.
