@@ -72,14 +72,18 @@ impl Margin {
         }
     }
 
-    /// Takes the variance among stratified batches, where that is clearly the lower. Stratifying never adds variance,
+    /// Takes the variance of stratified draws from their batches, where that is clearly the lower. Stratifying never adds variance,
     /// so elsewhere the units' own is a bound, and is known far more precisely.
-    pub fn stratified(self, variance: f64) -> Margin {
+    pub fn stratified(self, residuals: &[f64; BATCHES]) -> Margin {
+        let moment = |power: i32| residuals.iter().map(|residual| residual.powi(power)).sum::<f64>();
+        let variance = moment(2);
         if variance >= MAX_STRATIFIED_SHARE * self.variance {
             return self;
         }
         let share = variance / self.variance;
-        let max_freedom = (BATCHES - 1) as f64;
+        // Satterthwaite's, as a normal residual's fourth power is three times its variance squared. It is low where only the
+        // strata at a group's edges vary.
+        let max_freedom = (3.0 * variance * variance / moment(4)).min(BATCHES as f64);
         Margin { variance, third: self.third * share, noise: self.noise * share * share, max_freedom, ..self }
     }
 

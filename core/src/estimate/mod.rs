@@ -13,7 +13,7 @@ pub use growth::{Progress, next_draws};
 pub use margin::Confidence;
 pub use replicates::{Direction, Replicated, of_function};
 pub use rows::Rows;
-pub use strata::{StratifiedDraws, whole_strata};
+pub use strata::{DRAWS_STEP, StratifiedDraws, whole_strata};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Statistic {
@@ -32,13 +32,13 @@ pub struct Draws {
     pub units: u64,
     /// The share of all units that these are, if they were drawn without replacement; else 0.
     pub share: f64,
-    /// Whether they are [`StratifiedDraws`], and not each independent of all others.
-    pub is_stratified: bool,
+    /// `None` if each is independent of all others.
+    pub strata: Option<StratifiedDraws>,
 }
 
 impl Draws {
     pub fn independent(units: u64) -> Draws {
-        Draws { units, share: 0.0, is_stratified: false }
+        Draws { units, share: 0.0, strata: None }
     }
 }
 

@@ -1,6 +1,6 @@
 //! Intervals for any function of estimates, by the method of random groups.
 //!
-//! Trial *t* belongs to batch *t* mod [`BATCHES`]. The batches are independent, so an estimate's error is a sum of one
+//! Trials, or strata of them, are dealt into [`BATCHES`] independent batches. So an estimate's error is a sum of one
 //! *residual* for each, and its variance is the sum of their squares. A smooth function *f* of several estimates has the
 //! residuals ∇*f* · *e*, where *e* holds the estimates' residuals for one batch. That derivative is taken numerically:
 //! *f* is evaluated at a *replicate* on either side of the estimates. All estimates move together, so their
@@ -13,22 +13,21 @@ use crate::tuning::estimate::{BATCHES, MIN_REPLICATES};
 use rand::Rng;
 
 #[derive(Clone, Copy)]
-pub(super) struct Residuals([f64; BATCHES]);
+pub(super) struct Residuals(pub [f64; BATCHES]);
 
 impl Residuals {
     pub const NONE: Residuals = Residuals([0.0; BATCHES]);
 
     /// What each batch's total has beyond its trials' share of the sum, with Bessel's correction.
-    pub fn of_batches(totals: [f64; BATCHES], trials: u64) -> Residuals {
+    /// `numbered` has the number and total of each independent trial that found a row.
+    pub fn of_trials(numbered: impl Iterator<Item = (u64, f64)>, trials: u64) -> Residuals {
+        let mut totals = [0.0; BATCHES];
+        numbered.for_each(|(trial, total)| totals[trial as usize % BATCHES] += total);
         let batches = BATCHES as u64;
         let per_trial = totals.iter().sum::<f64>() / trials as f64;
         let size = |batch: usize| (trials / batches + u64::from((batch as u64) < trials % batches)) as f64;
         let bessel = (BATCHES as f64 / (BATCHES - 1) as f64).sqrt();
         Residuals(std::array::from_fn(|batch| (totals[batch] - per_trial * size(batch)) * bessel))
-    }
-
-    pub fn variance(&self) -> f64 {
-        self.0.iter().map(|residual| residual * residual).sum()
     }
 
     pub fn times(self, factor: f64) -> Residuals {

@@ -3,7 +3,6 @@
 use super::margin::Margin;
 use super::replicates::{Replicated, Residuals};
 use super::{Confidence, Draws, Estimate, Statistic};
-use crate::tuning::estimate::BATCHES;
 
 /// The rows found for one group.
 #[derive(Default)]
@@ -113,15 +112,16 @@ impl Column<'_> {
     fn margin(&self, term: impl Fn(&Row) -> f64) -> (Margin, Residuals) {
         let of_way = |totals: &[Total], draws| Margin::of(&totals.iter().map(|it| it.sum).collect::<Vec<_>>(), draws);
         let trials = self.totals(0, &term);
-        let mut batches = [0.0; BATCHES];
-        for trial in &trials {
-            batches[trial.unit as usize % BATCHES] += trial.sum;
-        }
-        let residuals = Residuals::of_batches(batches, self.draws[0].units);
+        let numbered = trials.iter().map(|trial| (trial.unit, trial.sum));
         let mut margin = of_way(&trials, self.draws[0]);
-        if self.draws[0].is_stratified {
-            margin = margin.stratified(residuals.variance());
-        }
+        let residuals = match self.draws[0].strata {
+            None => Residuals::of_trials(numbered, self.draws[0].units),
+            Some(strata) => {
+                let residuals = Residuals(strata.differences(numbered, self.draws[0].units));
+                margin = margin.stratified(&residuals.0);
+                residuals
+            }
+        };
         let others = (1..self.draws.len()).map(|way| of_way(&self.totals(way, &term), self.draws[way]));
         (std::iter::once(margin).chain(others).sum(), residuals)
     }

@@ -28,15 +28,15 @@ pub const SELECTION_PROBES: usize = 18;
 /// Walks are tried where pages take this much work for each row found in each table: a walk takes about 1.
 pub const MIN_SPARSE_WORK: f64 = 4.0;
 
-/// The independent batches that draws are dealt into. Fewer would each be stratified more finely, but Student's
-/// quantile would grow: with 32 it is 4% above the normal one.
+/// The independent batches that draws are dealt into. Each costs two runs of the outer query, and with 32 Student's
+/// quantile is only 4% above the normal one.
 pub const BATCHES: usize = 32;
 /// A row that HAVING or LIMIT keeps in fewer batches' replicates has no interval. Asking for many would mean sampling
 /// until the row leads by luck.
 pub const MIN_REPLICATES: usize = 4;
 /// The first round draws this share of the pages, and no fewer than [`MIN_DRAWS`].
 pub const FIRST_ROUND_SHARE: f64 = 1.0 / 512.0;
-/// The fewest whole rounds of batches that can reach [`MIN_HITS`].
+/// The fewest draws in whole strata that can reach [`MIN_HITS`].
 pub const MIN_DRAWS: u64 = 4 * BATCHES as u64;
 /// A round makes the sample at most so many times larger, as the forecast from a small one is rough.
 pub const MAX_GROWTH: f64 = 8.0;

@@ -24,7 +24,7 @@ fn estimate(run: u64, page: impl Fn(u64) -> u64, unit: impl Fn(u64, u64) -> u64,
             rows.push((PAGES * units / 256) as f64, [unit(trial, row)].into_iter(), [Some(value)].into_iter());
         }
     }
-    let draws = [Draws { units, share: 0.0, is_stratified: units == 256 }];
+    let draws = [Draws { units, share: 0.0, strata: (units == 256).then_some(sequence) }];
     [Statistic::Sum, Statistic::Count].map(|statistic| rows.estimate(0, statistic, &draws, Confidence::new(0.95)))
 }
 
@@ -69,10 +69,10 @@ fn so_is_a_function_of_sums_even_if_it_rounds_unless_its_replicates_are_too_clos
 }
 
 #[test]
-fn each_batch_has_one_draw_in_each_stratum_and_each_draw_is_uniform() {
+fn each_sequence_has_one_draw_in_each_stratum_and_each_draw_is_uniform() {
     let sequence = StratifiedDraws::new(&mut seeded(1));
-    for batch in 0..BATCHES as u64 {
-        let mut strata: Vec<u64> = (0..64).map(|at| sequence.page(at * BATCHES as u64 + batch, 6400) / 100).collect();
+    for first in 0..2 {
+        let mut strata: Vec<u64> = (0..64).map(|at| sequence.page(2 * at + first, 6400) / 100).collect();
         strata.sort_unstable();
         assert!(strata.into_iter().eq(0..64));
     }

@@ -14,7 +14,7 @@ use crate::pg::tree::{Query, Source};
 use crate::pg::{memory, timeout};
 use crate::planner;
 use livesample_core::Random;
-use livesample_core::estimate::{Draws, Progress, StratifiedDraws, next_draws, whole_strata};
+use livesample_core::estimate::{DRAWS_STEP, Draws, Progress, StratifiedDraws, next_draws, whole_strata};
 use livesample_core::tuning::estimate::*;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
@@ -164,7 +164,7 @@ impl<'q> PageSampling<'q> {
         }
         self.earlier = self.answer.is_some().then(|| self.progress());
         self.draws = round.draws;
-        let draws = vec![Draws { units: self.draws, share: 0.0, is_stratified: true }];
+        let draws = vec![Draws { units: self.draws, share: 0.0, strata: Some(self.sequence) }];
         let samples: Vec<_> =
             self.samplers.iter().map(|it| BlockSample { tally: &it.tally, draws: draws.clone() }).collect();
         self.answer = Answer::estimated(self.job, &samples);
@@ -231,7 +231,7 @@ impl<'q> PageSampling<'q> {
         if round.draws as f64 <= limit {
             return Some(round);
         }
-        let draws = limit as u64 / BATCHES as u64 * BATCHES as u64;
+        let draws = limit as u64 / DRAWS_STEP * DRAWS_STEP;
         (draws > self.draws + self.draws / 8).then(|| self.round(draws))
     }
 }

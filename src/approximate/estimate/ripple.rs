@@ -60,7 +60,7 @@ impl<'s> Ripple<'s> {
     }
 
     pub fn draws(&self) -> Draws {
-        Draws { units: self.read, share: self.read as f64 / self.table.count() as f64, is_stratified: false }
+        Draws { units: self.read, share: self.read as f64 / self.table.count() as f64, strata: None }
     }
 
     /// Names the page that a walk went through.

@@ -11,6 +11,7 @@ use crate::pg::expr::Expr;
 use crate::pg::program::Program;
 use crate::pg::tree::{Feature, Source, TableReference};
 use crate::pg::{Snapshot, Value, server};
+use crate::shared;
 use crate::walk::Walk;
 use livesample_core::Random;
 use livesample_core::tuning::estimate::{MAX_BYTES, MAX_TRIAL_SHARE, MIN_EXACT_WORK};
@@ -80,6 +81,7 @@ impl<'s> Context<'s> {
 
     pub fn answer_by_live_sample(&mut self, tables: &[Rc<Blocks>]) -> Option<Answer> {
         let [table] = tables else { return None };
+        shared::require().ok()?;
         let (start, rows) = Start::live(table, &self.snapshot)?;
         self.answer_by_rows(tables, start, rows)
     }

@@ -235,4 +235,7 @@ fn it_names_what_it_cannot_estimate() {
     }
     db.refuses("SELECT sample_estimate(NULL)", SqlState::NULL_VALUE_NOT_ALLOWED);
     assert_eq!(db.value::<f64>("SELECT estimate FROM sample_estimate('SELECT sum(a) FROM t')"), 1.0);
+    // Nor does sampling need the library to be preloaded.
+    db.run("INSERT INTO t SELECT generate_series(2, 100000); SET seq_page_cost = 1000");
+    assert!(db.value::<bool>("SELECT low < high FROM sample_estimate('SELECT sum(a) FROM t', 0.1, 0.95, '1 h')"));
 }
