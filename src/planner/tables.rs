@@ -4,7 +4,8 @@ use crate::pg::planner::{NewTable, Origin, Rel, Root, RootId, Visibility};
 use crate::pg::{Lock, Oid, Relation, entry};
 use crate::read::Live;
 use crate::shards;
-
+use livesample_core::cardinality::q_error;
+use livesample_core::tuning::planner::COUNT_TOLERANCE;
 use std::cell::RefCell;
 
 /// In the order of their levels and numbers. They are known by those, not by the relation itself, which join removal may free.
@@ -30,7 +31,9 @@ impl Tables {
         let Some(live) = live else { return };
         // Even the live row count would tell when a hidden row comes or goes.
         if table.visibility() == Visibility::All {
-            table.set_tuples(live.rows as f64);
+            if !table.is_joined() || q_error(live.rows as f64, table.tuples()) >= COUNT_TOLERANCE {
+                table.set_tuples(live.rows as f64);
+            }
             if let Some(shard) = live.shard {
                 table.set_pages(shard.pages);
             }

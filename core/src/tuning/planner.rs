@@ -87,6 +87,9 @@ pub const MIN_WORK_PER_SEARCH: f64 = 5.0;
 /// PostgreSQL's plan is kept unless one of its estimates is off by this factor. Smaller errors change a plan only where two
 /// are about as good, and the cost model picks the better one no more often than not.
 pub const TOLERANCE: f64 = 2.0;
+/// A joined table keeps PostgreSQL's row count unless that is off by this factor. A few rows more or less tip the balance
+/// between join orders that cost the same, and send GEQO another way, with no gain to be expected.
+pub const COUNT_TOLERANCE: f64 = 1.2;
 /// With this many hits the standard error is 7%, and a slow filter is evaluated no further.
 pub const ENOUGH_HITS: usize = 200;
 /// With fewer it is over 20%, and an index or more of the table is read.

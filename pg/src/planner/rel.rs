@@ -3,9 +3,10 @@
 use super::{Clause, Path, Root};
 use crate::expr::Var;
 use crate::index::Index;
+use crate::list::{self, downcast};
 use crate::relation::Attno;
-use crate::{Lock, acl, list};
-use pgrx::pg_sys::{self, Oid, RelOptKind};
+use crate::{Lock, acl};
+use pgrx::pg_sys::{self, NodeTag, Oid, RelOptKind};
 use std::marker::PhantomData;
 
 /// A table or other FROM item, a partition, or a join of those.
@@ -166,6 +167,27 @@ impl NewTable<'_> {
 
     pub fn visibility(&self) -> super::Visibility {
         self.root.visibility(self.rel)
+    }
+
+    /// Whether its query level has another FROM item.
+    pub fn is_joined(&self) -> bool {
+        let mut node = self.root.query().jointree.cast::<pg_sys::Node>();
+        // SAFETY: the nodes of a join tree are cast by their tags.
+        unsafe {
+            while let Some(from) = downcast::<pg_sys::FromExpr, _>(node, NodeTag::T_FromExpr) {
+                let mut items = list::pointers(from.fromlist);
+                match (items.next(), items.next()) {
+                    (Some(only), None) => node = only,
+                    (first, _) => return first.is_some(),
+                }
+            }
+            downcast::<pg_sys::JoinExpr, _>(node, NodeTag::T_JoinExpr).is_some()
+        }
+    }
+
+    /// PostgreSQL's estimate of its size.
+    pub fn tuples(&self) -> f64 {
+        self.rel.tuples()
     }
 
     /// Sets its size, and its indexes' in proportion.
