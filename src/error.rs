@@ -78,6 +78,7 @@ pub fn out_of_memory(relation: &Relation) -> Error {
         format!("livesample.max_memory is used up, and has no room for the sample of \"{}\"", relation.name()),
         "Raise livesample.max_memory and restart the server, use a smaller size, or run sample_disable() on other tables.",
     )
+    .because("The tables of one owner may take the fraction livesample.max_owner_share of it.")
 }
 
 pub fn no_such_column(relation: &Relation, name: &str) -> Error {

@@ -12,6 +12,7 @@ pub static AUTO: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static RECOMPRESS_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.05);
 pub static REFILL_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.5);
 static MAX_MEMORY_KB: GucSetting<i32> = GucSetting::<i32>::new(128 * 1024);
+static MAX_OWNER_SHARE: GucSetting<f64> = GucSetting::<f64>::new(0.75);
 static SHARD_POLL_INTERVAL_MS: GucSetting<i32> = GucSetting::<i32>::new(10_000);
 static SHARD_TIMEOUT_MS: GucSetting<i32> = GucSetting::<i32>::new(10_000);
 
@@ -29,6 +30,10 @@ pub fn default_size() -> usize {
 
 pub fn max_memory() -> usize {
     MAX_MEMORY_KB.get() as usize * 1024
+}
+
+pub fn max_owner_share() -> f64 {
+    MAX_OWNER_SHARE.get()
 }
 
 pub fn define() {
@@ -87,6 +92,12 @@ pub fn define() {
         c"Fraction of its capacity below which a sample that deletes have shrunk is refilled.",
         c"0 means never.",
         &REFILL_THRESHOLD,
+    );
+    fraction(
+        c"livesample.max_owner_share",
+        c"Fraction of livesample.max_memory that the tables of one owner may take.",
+        c"Superusers have no such limit.",
+        &MAX_OWNER_SHARE,
     );
     let duration = |name, summary, setting| {
         GucRegistry::define_int_guc(name, summary, c"", setting, 100, i32::MAX, GucContext::Sighup, GucFlags::UNIT_MS);

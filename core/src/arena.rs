@@ -1,5 +1,6 @@
 //! A first-fit allocator over a fixed run of words. It never raises an error, so it may be used while committing.
 
+use crate::quota::{Account, Quotas};
 use crate::tuning::sampling::MAX_SHARE_FOR_COPIES;
 use crate::{ReadWriteLock, Word};
 
@@ -38,6 +39,8 @@ pub struct Arena<'a, L> {
     map: &'a [Word],
     pub(crate) words: &'a [Word],
     lock: &'a L,
+    /// The account that this handle's blocks are charged to.
+    payer: Option<(&'a Quotas<'a>, &'a Account)>,
 }
 
 impl<L> Clone for Arena<'_, L> {
@@ -51,7 +54,12 @@ impl<L> Copy for Arena<'_, L> {}
 impl<'a, L: ReadWriteLock> Arena<'a, L> {
     pub fn new(memory: &'a [Word], lock: &'a L) -> Self {
         let (map, words) = memory[1..].split_at(memory.len().div_ceil(PAGE * 64));
-        Arena { used: &memory[0], map, words, lock }
+        Arena { used: &memory[0], map, words, lock, payer: None }
+    }
+
+    /// The same arena, within the quota of the account's role. A block is freed under the account that allocated it.
+    pub fn charged_to(self, quotas: &'a Quotas<'a>, account: &'a Account) -> Self {
+        Arena { payer: Some((quotas, account)), ..self }
     }
 
     fn pages(&self) -> usize {
@@ -72,7 +80,22 @@ impl<'a, L: ReadWriteLock> Arena<'a, L> {
 
     /// Whether so much may go to compressed copies or sketches.
     pub(crate) fn can_spare(&self, bytes: usize) -> bool {
-        (self.used_bytes() + bytes) as f64 <= self.total_bytes() as f64 * MAX_SHARE_FOR_COPIES
+        self.has_room(bytes, MAX_SHARE_FOR_COPIES)
+    }
+
+    /// Whether so much more keeps within this share of the arena, and of the payer's quota.
+    fn has_room(&self, bytes: usize, share: f64) -> bool {
+        let total = self.total_bytes() as f64 * share;
+        let used = self.used_bytes();
+        (used + bytes) as f64 <= total
+            && self.payer.is_none_or(|(quotas, account)| quotas.allows(account.role(), bytes, used, total))
+    }
+
+    fn count(&self, pages: i64) {
+        self.used.add(pages);
+        if let Some((_, account)) = self.payer {
+            account.bytes.add(pages * (PAGE * size_of::<u64>()) as i64);
+        }
     }
 
     /// At least `words` words, with whatever their last user left in them.
@@ -83,8 +106,11 @@ impl<'a, L: ReadWriteLock> Arena<'a, L> {
         }
         let _guard = self.lock.exclusive();
         let block = Block { first_page: self.first_fit(pages)? as u32, pages: pages as u32 };
+        if !self.has_room(block.bytes(), 1.0) {
+            return None;
+        }
         self.toggle(block);
-        self.used.add(pages as i64);
+        self.count(pages as i64);
         Some(block)
     }
 
@@ -92,7 +118,7 @@ impl<'a, L: ReadWriteLock> Arena<'a, L> {
         if block.pages > 0 {
             let _guard = self.lock.exclusive();
             self.toggle(block);
-            self.used.add(-i64::from(block.pages));
+            self.count(-i64::from(block.pages));
         }
     }
 

@@ -10,6 +10,7 @@
 pub mod arena;
 pub mod bitmap;
 pub mod cardinality;
+pub mod dependence;
 pub mod distinct;
 pub mod distributed;
 pub mod estimate;
@@ -20,6 +21,7 @@ pub mod olken;
 pub mod packed;
 pub mod policy;
 pub mod prepared;
+pub mod quota;
 pub mod random;
 pub mod sample;
 pub mod sketch;

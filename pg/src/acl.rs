@@ -16,6 +16,12 @@ pub fn is_superuser(role: Oid) -> bool {
     unsafe { pg_sys::superuser_arg(role) }
 }
 
+/// Whether the user has the privileges of `pg_read_all_stats`, as members of `pg_monitor` do.
+pub fn may_monitor() -> bool {
+    // SAFETY: a catalog look-up by value.
+    unsafe { pg_sys::has_privs_of_role(user(), pg_sys::ROLE_PG_READ_ALL_STATS.into()) }
+}
+
 pub fn role_name(role: Oid) -> String {
     // SAFETY: a catalog look-up by value.
     unsafe { super::text::from_server(pg_sys::GetUserNameFromId(role, true)) }.unwrap_or_default()

@@ -267,11 +267,21 @@ pub fn inheritance(child: Option<Oid>) -> Vec<(Oid, Oid)> {
 
 /// The tables of a schema, but for those that belong to an extension.
 pub fn tables_in(schema: Oid) -> Vec<Oid> {
+    own_relations(|row| row.relnamespace == schema && matches!(Kind::of(row.relkind), Kind::Table | Kind::Partitioned))
+}
+
+/// The tables and materialized views that belong neither to the server nor to an extension.
+pub fn user_tables() -> Vec<Oid> {
+    own_relations(|row| {
+        !super::value::is_builtin(row.oid) && !matches!(Kind::of(row.relkind), Kind::Foreign | Kind::Other)
+    })
+}
+
+fn own_relations(wanted: impl Fn(&pg_sys::FormData_pg_class) -> bool) -> Vec<Oid> {
     // SAFETY: the row type is this catalog's.
     unsafe {
         scan(pg_sys::RelationRelationId, None, |row: &pg_sys::FormData_pg_class, _| {
-            let wanted = row.relnamespace == schema && matches!(Kind::of(row.relkind), Kind::Table | Kind::Partitioned);
-            (wanted && pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, row.oid) == Oid::INVALID)
+            (wanted(row) && pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, row.oid) == Oid::INVALID)
                 .then_some(row.oid)
         })
     }

@@ -6,6 +6,7 @@
 
 pub mod acl;
 pub mod aggregate;
+pub mod analyzed;
 pub mod array;
 pub mod background;
 pub mod call;

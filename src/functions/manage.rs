@@ -11,8 +11,8 @@ use crate::pg::{Lock, Oid, Relation, acl, catalog, transaction};
 use crate::read::family;
 use crate::registration::{self, Registration, markers};
 use crate::shards::refresh;
-use crate::shared::{self, Handle, Key};
-use livesample_core::sample::MAX_CAPACITY;
+use crate::shared::{self, Handle};
+use livesample_core::sample::{BYTES_PER_ROW, MAX_CAPACITY};
 use rustc_hash::FxHashSet;
 
 pub fn enable(call: &mut Call) -> Result<()> {
@@ -73,7 +73,7 @@ fn for_each_member(call: &Call, mut act: impl FnMut(&Relation, &Handle, usize) -
     refresh::now(&members, true)?;
     for member in members.into_iter().filter(|member| member.kind().has_rows()) {
         if let Some(Registration { size, complete: true, .. }) = Registration::of(&member) {
-            let entry = shared::get().directory.ensure(Key::of(member.oid()), size, member.is_temporary());
+            let entry = shared::get().directory.ensure(&member, size);
             act(&member, &entry.ok_or_else(|| error::out_of_memory(&member))?.0, size)?;
         }
     }
@@ -106,8 +106,6 @@ pub fn recompress(call: &mut Call) -> Result<()> {
 fn redraw(member: &Relation, handle: &Handle) -> Result<()> {
     /// Another redraw that starts meanwhile takes the place of ours.
     const ATTEMPTS: usize = 5;
-    /// About what a redraw needs.
-    const BYTES_PER_ROW: usize = 64;
     let arena = shared::get().arena;
     if (0..ATTEMPTS).any(|_| maintain::redraw(handle, Reason::Rebuild)) {
         Ok(())

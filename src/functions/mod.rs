@@ -1,10 +1,13 @@
 //! The functions that `sql/` declares.
 
 mod access;
+mod advice;
 mod approximate;
+mod catalog_tree;
 mod distinct;
 mod estimate;
 mod explain;
+mod health;
 mod manage;
 mod query;
 mod shard;
@@ -40,4 +43,6 @@ crate::pg::export_sql_functions! {
     livesample_keys => shard::keys;
     livesample_winners => shard::winners;
     livesample_status => status::status;
+    livesample_health => health::health;
+    sample_advice => advice::advice;
 }

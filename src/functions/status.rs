@@ -1,10 +1,10 @@
 //! The view `sample_status`. It waits for no lock, so that it can be read during a migration.
 
+use super::catalog_tree::{Tree, may_read};
 use super::query::mean_drift;
 use crate::error::Result;
 use crate::lifecycle;
 use crate::pg::call::{Call, Interval, Returned, Time};
-use crate::pg::relation::Kind;
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{Lock, Oid, OwnedValue, Relation, acl, catalog};
 use crate::read::{Live, Sampled};
@@ -15,7 +15,7 @@ use crate::shared::{self, Handle};
 use crate::{capture, maintain, settings};
 use livesample_core::distributed::ShardState;
 use livesample_core::sample::Summary;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 use std::fmt::{self, Display, Formatter};
 
 /// The view's column `state`.
@@ -81,40 +81,26 @@ pub fn status(call: &mut Call) -> Result<()> {
     let registered: Vec<(Oid, Registration)> = Registration::all();
     let by_oid: FxHashMap<Oid, &Registration> =
         registered.iter().map(|(oid, registration)| (*oid, registration)).collect();
-    let mut children: FxHashMap<Oid, Vec<Oid>> = FxHashMap::default();
-    catalog::inheritance(None).into_iter().for_each(|(child, parent)| children.entry(parent).or_default().push(child));
+    let tree = Tree::read();
+    let monitors = acl::may_monitor();
     let mut known: FxHashMap<Oid, Status> = FxHashMap::default();
     for (oid, registration) in &registered {
-        let readable = acl::may_select(*oid) && acl::may_use_schema_of(*oid) && !acl::hides_rows(*oid);
-        if !readable || catalog::is_others_temporary(*oid) {
+        let readable = may_read(*oid);
+        if !(readable || monitors) || catalog::is_others_temporary(*oid) {
             continue;
         }
-        let members = members(*oid, &children);
+        let members = tree.members(*oid);
         for &member in &members {
             known.entry(member).or_insert_with(|| Status::of(member, by_oid.get(&member).copied()));
         }
         let members: Vec<(Oid, &Status)> = members.into_iter().map(|member| (member, &known[&member])).collect();
-        result.push(row(*oid, registration.size, &members));
+        result.push(row(*oid, registration.size, &members, readable));
     }
     Ok(())
 }
 
-/// Those of a table and its descendants that hold rows.
-fn members(root: Oid, children: &FxHashMap<Oid, Vec<Oid>>) -> Vec<Oid> {
-    let mut family = vec![root];
-    let mut seen = FxHashSet::default();
-    let mut next = 0;
-    while let Some(parent) = family.get(next) {
-        family.extend(children.get(parent).into_iter().flatten().filter(|&&child| seen.insert(child)));
-        next += 1;
-    }
-    family.retain(|&member| {
-        !matches!(catalog::kind(member), Kind::Partitioned | Kind::Other) && !catalog::is_others_temporary(member)
-    });
-    family
-}
-
-fn row(oid: Oid, capacity: usize, members: &[(Oid, &Status)]) -> [OwnedValue; 18] {
+/// A shard's error can quote a value, so it is only for those to whom the table is `readable`.
+fn row(oid: Oid, capacity: usize, members: &[(Oid, &Status)], readable: bool) -> [OwnedValue; 18] {
     let state = match members.iter().find(|(_, status)| status.state != SampleState::Live) {
         None => SampleState::Live.to_string(),
         Some((member, status)) if *member == oid || status.summary.is_some() => status.state.to_string(),
@@ -148,7 +134,7 @@ fn row(oid: Oid, capacity: usize, members: &[(Oid, &Status)]) -> [OwnedValue; 18
             .and_then(|_| statuses().map(|status| status.progress.unwrap_or(1.0)).reduce(f64::min))
             .into_value(),
         statuses().filter_map(|status| status.confirmed_at).min().map(|at| Interval(server::now() - at)).into_value(),
-        statuses().find_map(|status| status.error.as_deref()).into_value(),
+        statuses().find_map(|status| status.error.as_deref()).filter(|_| readable).into_value(),
     ]
 }
 
@@ -171,11 +157,9 @@ impl Status {
             }
         }
         let Some(handle) = shared::directory::find(oid) else {
-            return without_sample(if shared::get().directory.is_full() {
-                SampleState::OutOfMemory
-            } else {
-                SampleState::Waiting
-            });
+            let directory = &shared::get().directory;
+            let has_room = relation.map_or_else(|| !directory.is_full(), |relation| directory.has_room_for(&relation));
+            return without_sample(if has_room { SampleState::Waiting } else { SampleState::OutOfMemory });
         };
         if handle.is_shard() {
             return Status::of_shard(&handle, relation.as_ref());
@@ -194,12 +178,13 @@ impl Status {
             Some(_) => Permitted::of(relation, acl::user()).is_some(),
             None => Route::of(relation, acl::user()).is_ok_and(|own| own.key == route),
         };
-        if !acl::owns(handle.key.relation.into()) && !relation.is_some_and(is_alike) {
+        let is_entitled = acl::owns(handle.key.relation.into()) || relation.is_some_and(is_alike);
+        if !is_entitled && !acl::may_monitor() {
             return Status { state: SampleState::OtherMapping, ..Status::default() };
         }
         let Some(held) = held else {
             let state = if error.is_some() { SampleState::NotFetched } else { SampleState::Waiting };
-            return Status { state, error, ..Status::default() };
+            return Status { state, error: error.filter(|_| is_entitled), ..Status::default() };
         };
         let overdue =
             server::now() - held.confirmed_at > 3 * settings::shard_poll_interval() + settings::shard_timeout();
@@ -217,7 +202,9 @@ impl Status {
             recompressions: fetches,
             progress: None,
             confirmed_at: Some(held.confirmed_at),
-            error: error.or_else(|| held.unreadable.first().map(|column| column.message.clone())),
+            error: error
+                .or_else(|| held.unreadable.first().map(|column| column.message.clone()))
+                .filter(|_| is_entitled),
         }
     }
 

@@ -112,7 +112,7 @@ pub fn place_temporary_tables() {
     for oid in LOG.with(|log| std::mem::take(&mut log.unplaced)) {
         if let Some(relation) = Relation::open_briefly(oid, Lock::AccessShare)
             && let Some(Registration { size, complete: true, .. }) = Registration::of(&relation)
-            && shared::get().directory.ensure(Key::of(oid), size, true).is_none()
+            && shared::get().directory.ensure(&relation, size).is_none()
         {
             note_entry(&relation, None);
         }
@@ -248,7 +248,7 @@ fn follow_table(relation: &Relation, redraw: bool) -> Result<()> {
     } else if redraw && relation.kind().has_rows() {
         // A restore has marked a materialized view, under too weak a lock to draw here. The entry calls the worker.
         as_our_own(|| markers::repair(relation));
-        note_entry(relation, shared::get().directory.ensure(Key::of(relation.oid()), registration.size, false));
+        note_entry(relation, shared::get().directory.ensure(relation, registration.size));
     }
     Ok(())
 }

@@ -6,8 +6,7 @@ mod sketches;
 use crate::error::{self, Result};
 use crate::pg::{Lock, Relation, catalog, entry};
 use crate::registration::{Registration, check_supported_or_shard, is_shard, markers};
-use crate::shared::{self, Key};
-use crate::{capture, maintain};
+use crate::{capture, maintain, shared};
 pub use sketches::sketch;
 
 /// What to do when `livesample.max_memory` has no room for a sample.
@@ -52,7 +51,7 @@ fn register(relation: &Relation, size: usize, inherited: bool, if_full: IfFull) 
 
 /// Gives a shard the entry that has the worker poll it.
 fn enter_shard(relation: &Relation, size: usize) {
-    ddl::note_entry(relation, shared::get().directory.ensure_shard(Key::of(relation.oid()), size));
+    ddl::note_entry(relation, shared::get().directory.ensure(relation, size));
 }
 
 /// Draws a sample that becomes the table's when this transaction commits. It holds a lock that keeps writers out.
@@ -62,7 +61,7 @@ pub fn draw(relation: &Relation, size: usize, if_full: IfFull) -> Result<()> {
     }
     // A prepared transaction that has just committed is in this draw, and must not be counted again after it.
     shared::get().prepared.resolve_ended();
-    let entry = shared::get().directory.ensure(Key::of(relation.oid()), size, relation.is_temporary());
+    let entry = shared::get().directory.ensure(relation, size);
     ddl::note_entry(relation, entry);
     let contents = maintain::draw_exclusively(relation, size);
     capture::replace(relation, &contents);

@@ -59,6 +59,7 @@ pub fn tend(handle: &Handle) {
     let visit = || Relation::visit(handle.key.relation.into(), Lock::AccessShare).open();
     let Some(relation) = visit() else { return };
     handle.entry.poked.set(0);
+    shared::get().directory.charge_owner(&relation);
     if handle.sample.is_live() && !handle.is_live_for(&relation) {
         handle.sample.discard();
     }

@@ -127,7 +127,7 @@ pub fn now(members: &[Relation], all: bool) -> Result<()> {
     let mut shards = FxHashMap::default();
     for member in members.iter().filter(|member| is_shard(member)) {
         let size = Registration::of(member).ok_or_else(|| error::not_sampled(member))?.size;
-        let entry = shared::get().directory.ensure_shard(shared::Key::of(member.oid()), size);
+        let entry = shared::get().directory.ensure(member, size);
         let handle = entry.ok_or_else(|| error::out_of_memory(member))?.0;
         let route = Route::of_copy(member)?;
         if route.login.needs_session() {

@@ -3,12 +3,14 @@
 //! An entry is added and removed by someone who holds a lock on its table. A [`Handle`] may outlive its entry: it then
 //! finds no sample.
 
+use crate::pg::relation::Kind;
 use crate::pg::server::{self, Timestamp};
 use crate::pg::shmem::{LwLock, Region};
-use crate::pg::{Oid, Relation};
+use crate::pg::{Oid, Relation, acl};
 use crate::settings;
 use livesample_core::index::HashIndex;
 use livesample_core::policy::staleness::Load;
+use livesample_core::quota::{Account, EXEMPT, Quotas};
 use livesample_core::sample::Header;
 use livesample_core::{ReadWriteLock, Sample, Word};
 
@@ -170,6 +172,8 @@ pub struct Directory {
     control: &'static Control,
     index: HashIndex<'static>,
     slots: &'static [DirectorySlot],
+    /// An account for each slot.
+    pub quotas: Quotas<'static>,
 }
 
 impl Directory {
@@ -185,7 +189,7 @@ impl Directory {
     }
 
     pub fn bytes() -> usize {
-        Self::entries() * size_of::<DirectorySlot>()
+        Self::entries() * (size_of::<DirectorySlot>() + size_of::<Account>())
             + HashIndex::words(Self::buckets(), Self::entries()) * size_of::<Word>()
     }
 
@@ -196,6 +200,7 @@ impl Directory {
             control: region.one(Control { lock: LwLock::new(), last_id: Word::default() }),
             index: HashIndex::new(region.array(HashIndex::words(buckets, entries), Word::default), buckets, entries),
             slots: region.array(entries, DirectorySlot::default),
+            quotas: Quotas { accounts: region.array(entries, Account::default), share: settings::max_owner_share },
         }
     }
 
@@ -216,20 +221,26 @@ impl Directory {
         self.index.find(key.bits()).next().map(|number| self.handle(number))
     }
 
-    /// The table's entry, made if need be, and whether it was. `None` if all are taken.
-    pub fn ensure(&self, key: Key, size: usize, temporary: bool) -> Option<(Handle, bool)> {
-        self.ensure_with(key, size, |entry| entry.temporary.set(temporary.into()))
+    /// The table's entry, made if need be, and whether it was. `None` if all are taken that its owner may have.
+    pub fn ensure(&self, relation: &Relation, size: usize) -> Option<(Handle, bool)> {
+        self.ensure_with(Key::of(relation.oid()), size, payer(relation), |entry| {
+            entry.temporary.set(relation.is_temporary().into());
+            entry.shard.set((relation.kind() == Kind::Foreign).into());
+        })
     }
 
-    /// The same for a foreign table.
-    pub fn ensure_shard(&self, key: Key, size: usize) -> Option<(Handle, bool)> {
-        self.ensure_with(key, size, |entry| entry.shard.set(1))
+    /// An entry for a table of the state file. Its owner is unknown until a worker has visited it.
+    pub fn restore(&self, key: Key, size: usize) -> Option<Handle> {
+        self.ensure_with(key, size, EXEMPT, |_| {}).map(|(handle, _)| handle)
     }
 
-    fn ensure_with(&self, key: Key, size: usize, describe: impl FnOnce(&Entry)) -> Option<(Handle, bool)> {
+    fn ensure_with(&self, key: Key, size: usize, payer: u32, describe: impl FnOnce(&Entry)) -> Option<(Handle, bool)> {
         let _guard = self.control.lock.exclusive();
         if let Some(number) = self.index.find(key.bits()).next() {
+            self.quotas.accounts[number].assign(payer);
             return Some((self.handle(number), false));
+        } else if !self.quotas.admits(payer) {
+            return None;
         }
         let number = (0..self.slots.len()).find(|&number| self.index.key(number) == 0)?;
         let DirectorySlot { id, entry, .. } = &self.slots[number];
@@ -237,6 +248,7 @@ impl Directory {
         entry.reset();
         entry.size.set(size as u64);
         describe(entry);
+        self.quotas.accounts[number].assign(payer);
         self.index.assign(number, key.bits());
         let handle = self.handle(number);
         handle.sample.open();
@@ -248,6 +260,7 @@ impl Directory {
             let _guard = self.control.lock.exclusive();
             if let Some(number) = self.index.find(key.bits()).next() {
                 self.handle(number).sample.close();
+                self.quotas.accounts[number].assign(EXEMPT);
                 self.index.assign(number, 0);
             }
         }
@@ -255,6 +268,20 @@ impl Directory {
 
     pub fn is_full(&self) -> bool {
         (0..self.slots.len()).all(|number| self.index.key(number) != 0)
+    }
+
+    /// Whether a table of this owner would get an entry.
+    pub fn has_room_for(&self, relation: &Relation) -> bool {
+        !self.is_full() && self.quotas.admits(payer(relation))
+    }
+
+    /// Counts the table's sample against the quota of its present owner.
+    pub fn charge_owner(&self, relation: &Relation) {
+        let payer = payer(relation);
+        let _guard = self.control.lock.shared();
+        if let Some(number) = self.index.find(Key::of(relation.oid()).bits()).next() {
+            self.quotas.accounts[number].assign(payer);
+        }
     }
 
     pub fn all(&self) -> Vec<Handle> {
@@ -271,8 +298,14 @@ impl Directory {
         let bits = self.index.key(number);
         let key = Key { database: (bits >> 32) as u32, relation: bits as u32 };
         let id = slot.id.get();
-        Handle { key, id, sample: Sample::new(&slot.header, super::get().arena, id), entry: &slot.entry }
+        let shared = super::get();
+        let arena = shared.arena.charged_to(&shared.directory.quotas, &self.quotas.accounts[number]);
+        Handle { key, id, sample: Sample::new(&slot.header, arena, id), entry: &slot.entry }
     }
+}
+
+fn payer(relation: &Relation) -> u32 {
+    if acl::is_superuser(relation.owner()) { EXEMPT } else { relation.owner().into() }
 }
 
 /// The entry of a table of this database.

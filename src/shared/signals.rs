@@ -1,5 +1,7 @@
 //! What backends and workers have to tell the launcher.
 
+use super::directory::Field;
+use crate::pg::server::Timestamp;
 use crate::pg::shmem::Region;
 use crate::pg::{Local, background, server};
 use livesample_core::Word;
@@ -17,7 +19,21 @@ pub enum WorkerOutcome {
     Complete,
 }
 
+/// How the background processes are doing. Times are 0 for never.
+#[derive(Default)]
+pub struct Health {
+    /// The launcher's process ID.
+    pub launcher: Word,
+    pub launcher_seen_at: Field<Timestamp>,
+    /// The lanes that have a worker.
+    pub running: Word,
+    pub finished_at: Field<Timestamp>,
+    pub start_failed_at: Field<Timestamp>,
+    pub error_at: Field<Timestamp>,
+}
+
 pub struct Signals {
+    pub health: &'static Health,
     /// Changes when some sampled table may lack an entry.
     pub survey: &'static Word,
     /// For each backend, the database that it needs to have to itself, or 0.
@@ -28,11 +44,12 @@ pub struct Signals {
 
 impl Signals {
     pub fn bytes() -> usize {
-        (1 + server::max_backends() + LANES) * size_of::<Word>()
+        (1 + server::max_backends() + LANES) * size_of::<Word>() + size_of::<Health>()
     }
 
     pub fn new(region: &mut Region) -> Signals {
         Signals {
+            health: region.one(Health::default()),
             survey: region.one(Word::default()),
             reserved: region.array(server::max_backends(), Word::default),
             outcomes: region.array(LANES, Word::default),

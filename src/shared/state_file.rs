@@ -60,8 +60,7 @@ pub fn load() {
 
 fn restore(table: &SavedTable) {
     let key = Key { database: table.database, relation: table.relation };
-    let Some((Handle { sample, entry, .. }, _)) = super::get().directory.ensure(key, table.contents.capacity, false)
-    else {
+    let Some(Handle { sample, entry, .. }) = super::get().directory.restore(key, table.contents.capacity) else {
         return;
     };
     sample.replace(&table.contents, &mut Random::from_os_rng());

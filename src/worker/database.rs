@@ -46,6 +46,7 @@ fn step(activity: &str, body: impl FnOnce()) {
     if !must_leave()
         && let Err(message) = transaction::run(run)
     {
+        shared::get().signals.health.error_at.set(server::now());
         entry::log(&Error::note(format!("while {activity}: {message}")));
     }
 }
@@ -105,11 +106,11 @@ fn adopt(oid: Oid) -> Adoption {
         return Adoption::Never;
     };
     if registration::is_shard(&relation) {
-        return directory.ensure_shard(Key::of(oid), registration.size).map_or(Adoption::Later, |_| Adoption::Done);
+        return directory.ensure(&relation, registration.size).map_or(Adoption::Later, |_| Adoption::Done);
     } else if !relation.is_readable() || registration::check_supported(&relation).is_err() {
         return Adoption::Never;
     }
-    let Some((handle, _)) = directory.ensure(Key::of(oid), registration.size, false) else { return Adoption::Later };
+    let Some((handle, _)) = directory.ensure(&relation, registration.size) else { return Adoption::Later };
     if handle.entry.size.get() != registration.size as u64 {
         handle.entry.size.set(registration.size as u64);
         handle.entry.wants_redraw.add(1);
@@ -134,6 +135,7 @@ fn check(mut handles: Vec<Handle>) {
         }
         step("verifying a sample", || {
             let Some(relation) = Relation::visit(handle.key.relation.into(), Lock::AccessShare).open() else { return };
+            shared::get().directory.charge_owner(&relation);
             if !handle.is_live_for(&relation) {
                 handle.entry.poked.set(1);
             } else if !standby {

@@ -47,14 +47,19 @@ struct Launcher {
 pub fn main(_: u64) {
     background::connect(None);
     let mut launcher = Launcher::default();
+    let health = shared::get().signals.health;
+    health.launcher.set(server::pid() as u64);
     loop {
         background::reload_settings();
         if let Err(message) = transaction::run(|| {
             launcher.tick();
             Ok(())
         }) {
+            health.error_at.set(server::now());
             entry::log(&Error::note(message));
         }
+        health.launcher_seen_at.set(server::now());
+        health.running.set(launcher.lanes.iter().flatten().count() as u64);
         background::sleep(Duration::from_micros(MIN_TEND_INTERVAL as u64 / 2));
     }
 }
@@ -94,6 +99,9 @@ impl Launcher {
             self.lanes.iter_mut().filter_map(|lane| lane.take_if(|run| run.worker.has_ended()))
         {
             let outcome = shared::get().signals.outcome(order.lane);
+            if outcome != WorkerOutcome::Interrupted {
+                shared::get().signals.health.finished_at.set(now);
+            }
             if let Some(database) = self
                 .databases
                 .get_mut(&order.database)

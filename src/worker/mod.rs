@@ -5,7 +5,8 @@ mod database;
 mod launcher;
 mod poller;
 
-use crate::pg::{background, export_worker};
+use crate::pg::{background, export_worker, server};
+use crate::shared;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Job {
@@ -45,9 +46,17 @@ pub fn install() {
 }
 
 fn start(order: Assignment) -> Option<background::Worker> {
-    background::Worker::start("pg_livesample worker", "livesample_worker_main", order.encode())
+    start_process("pg_livesample worker", "livesample_worker_main", order.encode())
 }
 
 fn start_poller(database: u32) -> Option<background::Worker> {
-    background::Worker::start("pg_livesample poller", "livesample_poller_main", database.into())
+    start_process("pg_livesample poller", "livesample_poller_main", database.into())
+}
+
+fn start_process(name: &str, function: &str, argument: u64) -> Option<background::Worker> {
+    let worker = background::Worker::start(name, function, argument);
+    if worker.is_none() {
+        shared::get().signals.health.start_failed_at.set(server::now());
+    }
+    worker
 }

@@ -43,6 +43,8 @@ pub use view::View;
 
 /// The most rows that a sample can hold.
 pub const MAX_CAPACITY: usize = 1_000_000;
+/// About what a sampled row takes, without its values.
+pub const BYTES_PER_ROW: usize = 64;
 
 /// A sample's fixed part. It holds no pointer, and can be used for one table after another.
 #[repr(C)]

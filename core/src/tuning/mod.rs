@@ -1,5 +1,6 @@
 //! The constants that trade work against accuracy, each with its reason. None of them decides whether a result is right.
 
+pub mod advice;
 pub mod estimate;
 pub mod invalidation;
 pub mod maintenance;

@@ -24,7 +24,7 @@ pub struct Figures<'a> {
 pub struct Statistics(pub(super) RowCopy);
 
 /// The row that ANALYZE wrote.
-pub struct Analyzed(pg_sys::HeapTuple);
+pub struct Analyzed(pub(crate) pg_sys::HeapTuple);
 
 impl Analyzed {
     pub fn of(table: Oid, column: i16, with_members: bool) -> Option<Analyzed> {

@@ -1,5 +1,6 @@
 //! Tests against real servers, a module per behaviour. They share one binary because linking many is slow.
 
+mod advice;
 mod auto;
 mod bypass;
 mod concurrency;
@@ -19,6 +20,7 @@ mod limits;
 mod majors;
 mod manual;
 mod memory;
+mod monitoring;
 mod packaging;
 mod partitions;
 mod planner;

@@ -57,7 +57,7 @@ fn the_reference_runs_and_covers_every_function_column_and_setting() {
     let cluster = run_examples("docs/reference.md", "");
     let names: Vec<String> = cluster.connect().column(
         r"SELECT proname::text FROM pg_proc WHERE proname LIKE 'sample\_%'
-          UNION SELECT attname FROM pg_attribute WHERE attrelid = 'sample_status'::regclass
+          UNION SELECT attname FROM pg_attribute WHERE attrelid IN ('sample_status'::regclass, 'sample_health'::regclass)
           UNION SELECT name FROM pg_settings WHERE name LIKE 'livesample.%'",
     );
     let text = page("docs/reference.md");
