@@ -33,3 +33,9 @@ COMMENT ON VIEW sample_health IS 'the shared memory and the background workers o
 REVOKE EXECUTE ON FUNCTION livesample_health() FROM PUBLIC;
 GRANT EXECUTE ON FUNCTION livesample_health() TO pg_read_all_stats;
 GRANT SELECT ON sample_health TO pg_read_all_stats;
+
+-- Dumps of 0.1.0 had its triggers and statistics objects. From here on they have a label in place of each table's.
+
+CREATE FUNCTION livesample_convert() RETURNS void AS 'MODULE_PATHNAME' LANGUAGE C;
+SELECT livesample_convert();
+DROP FUNCTION livesample_convert();

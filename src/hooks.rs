@@ -20,8 +20,9 @@ pub fn install() {
         finished: ddl::finished,
         prepared_finished: || shared::get().prepared.resolve_ended(),
         loaded: Capture::statement_ended,
-        // A dump's CREATE TRIGGER replaces the one that `livesample.auto` gave the table when the dump created it.
+        // The CREATE TRIGGER of a 0.1.0 dump replaces the one that `livesample.auto` gave the table when the dump created it.
         replaceable_trigger: markers::TRIGGER_FUNCTION,
+        changing_triggers: ddl::changing_triggers,
         becoming_view: markers::remove_without_trace,
     });
     planner::install();

@@ -37,9 +37,13 @@ pg::export_init!(init);
 fn init() -> error::Result<()> {
     release::check()?;
     settings::define();
+    pg::label::install(lifecycle::labels::follow);
     if pg::server::is_preloading() {
         hooks::install();
         worker::install();
+    } else {
+        // A restore has loaded the library for CREATE EXTENSION, and no hook will see its labels coming.
+        pg::label::provide();
     }
     Ok(())
 }

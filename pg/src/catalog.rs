@@ -1,5 +1,6 @@
 //! Reading the system catalogs. Nothing here locks the tables that it tells about.
 
+use super::label::Labelled;
 use super::relation::{Attno, Kind, Lock};
 use super::version::{depend, statistic_ext};
 use super::{list, text};
@@ -126,7 +127,7 @@ impl Object {
     }
 }
 
-/// Which triggers or statistics objects to read.
+/// Which triggers, statistics objects or labels to read.
 #[derive(Clone, Copy)]
 pub enum Scope {
     Database,
@@ -142,6 +143,7 @@ pub struct Trigger {
     pub fires: Fires,
     /// Whether it fires whatever the session's replication role.
     pub always: bool,
+    pub internal: bool,
 }
 
 /// A statistics object whose first expression is the call of a function.
@@ -199,6 +201,7 @@ pub fn triggers(scope: Scope, function: &str) -> Vec<Trigger> {
                 arguments: arguments.take(row.tgnargs as usize).map(text::from_bytes).collect(),
                 fires,
                 always: row.tgenabled as u8 == pg_sys::TRIGGER_FIRES_ALWAYS,
+                internal: row.tgisinternal,
             })
         })
     }
@@ -234,6 +237,28 @@ pub fn statistics(scope: Scope) -> Vec<StatisticsObject> {
                 function: call.funcid,
                 argument,
             })
+        })
+    }
+}
+
+/// The extension's labels.
+pub fn labels(scope: Scope) -> Vec<(Labelled, String)> {
+    let key = match scope {
+        Scope::Database => None,
+        Scope::Relation(oid) => {
+            Some(IndexKey::new((pg_sys::SecLabelObjectIndexId, pg_sys::Anum_pg_seclabel_objoid), oid))
+        }
+        Scope::Object(_) => return Vec::new(),
+    };
+    // SAFETY: the row type is this catalog's, and both columns are texts.
+    unsafe {
+        scan(pg_sys::SecLabelRelationId, key, |row: &pg_sys::FormData_pg_seclabel, column| {
+            let read = |number| text::from_server(pg_sys::text_to_cstring(column(number)?.cast_mut_ptr()));
+            if row.classoid != pg_sys::RelationRelationId || read(pg_sys::Anum_pg_seclabel_provider)? != EXTENSION {
+                return None;
+            }
+            let labelled = Labelled { relation: row.objoid, column: row.objsubid as Attno };
+            Some((labelled, read(pg_sys::Anum_pg_seclabel_label)?))
         })
     }
 }

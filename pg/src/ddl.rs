@@ -94,6 +94,22 @@ pub fn enable_trigger_always(relation: &Relation, name: &str) {
     transaction::advance();
 }
 
+/// Dumps and psql leave out an internal trigger, as they do a foreign key's. Its relation is locked against DDL.
+pub fn set_trigger_internal(trigger: Oid, internal: bool) {
+    let Some(triggers) = Relation::open(pg_sys::TriggerRelationId, Lock::RowExclusive) else { return };
+    // SAFETY: the look-up gives a copy of a row of this catalog, or null.
+    unsafe {
+        let row = pg_sys::get_catalog_object_by_oid(triggers.raw, pg_sys::Anum_pg_trigger_oid as _, trigger);
+        if !row.is_null() {
+            let form = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_trigger>(row);
+            (*form).tgisinternal = internal;
+            pg_sys::CatalogTupleUpdate(triggers.raw, &raw mut (*row).t_self, row);
+            pg_sys::CacheInvalidateRelcacheByRelid((*form).tgrelid);
+        }
+    }
+    transaction::advance();
+}
+
 impl Object {
     pub fn depends_on(self, extension: InstalledExtension) -> bool {
         // SAFETY: a look-up by value, which returns a list of OIDs.

@@ -2,9 +2,9 @@
 
 use super::catalog::Object;
 use super::entry::enter;
-use super::relation::Kind;
+use super::relation::{Attno, Kind};
 use super::version::statistic_ext;
-use super::{Local, Lock, Relation, acl, catalog, list, text};
+use super::{Local, Lock, Relation, acl, catalog, label, list, text, trigger_ddl};
 use crate::error::Result;
 use pgrx::pg_sys::{self, NodeTag, ObjectAccessType, Oid};
 use std::ffi::{c_char, c_int, c_void};
@@ -14,6 +14,10 @@ pub enum Change {
     Created(Oid),
     /// A relation was altered or rewritten.
     Altered(Oid),
+    /// Comes beside `Altered`.
+    ColumnAltered(Oid, Attno),
+    /// The statement changes the type of a column.
+    Retyping,
     Dropped(Oid),
     /// A relation gained or lost a parent.
     Moved(Oid),
@@ -30,6 +34,8 @@ pub enum Change {
     DroppingObject(Object),
     /// The database is locked for dropping, and has yet to be checked for connections.
     DroppingDatabase(Oid),
+    /// Some extension was dropped.
+    DroppedExtension,
     /// Privileges on functions may have been revoked.
     Revoked,
 }
@@ -56,6 +62,8 @@ pub struct UtilityListener {
     pub loaded: fn(u64),
     /// CREATE TRIGGER is taken as CREATE OR REPLACE if it names this function.
     pub replaceable_trigger: &'static str,
+    /// Such a trigger is about to be created on the table, or some of its triggers to be enabled or disabled.
+    pub changing_triggers: fn(&Relation),
     /// The table is locked exclusively, and is about to be turned into a view, which fails if it has triggers.
     pub becoming_view: fn(&Relation),
 }
@@ -101,9 +109,15 @@ unsafe extern "C-unwind" fn on_access(
             (pg_sys::TriggerRelationId, _) => Some(change_to(Object::Trigger(object), access)),
             (statistic_ext::CATALOG, _) => Some(change_to(Object::Statistics(object), access)),
             (pg_sys::DatabaseRelationId, OAT_DROP) => Some(Change::DroppingDatabase(object)),
+            (pg_sys::ExtensionRelationId, OAT_DROP) => Some(Change::DroppedExtension),
             _ => None,
         };
-        Ok(change.zip(LISTENER.get()).map(|(change, listener)| (listener.changed)(change)))
+        let is_column = class == pg_sys::RelationRelationId && access == OAT_POST_ALTER && part > 0;
+        let column = is_column.then_some(Change::ColumnAltered(object, part as Attno));
+        if let Some(listener) = LISTENER.get() {
+            change.into_iter().chain(column).for_each(listener.changed);
+        }
+        Ok(())
     });
 }
 
@@ -164,11 +178,16 @@ unsafe extern "C-unwind" fn on_utility(
             run(plan);
         } else {
             let (mark, target) = enter(|| {
-                plan = replacing_trigger(plan, listener.replaceable_trigger);
+                plan = trigger_ddl::replacing(plan, listener.replaceable_trigger);
                 let mark = (listener.starting)(need(statement));
                 if revokes(statement) {
                     (listener.changed)(Change::Revoked);
                 }
+                if altering(statement, &[pg_sys::AlterTableType::AT_AlterColumnType]).is_some() {
+                    (listener.changed)(Change::Retyping);
+                }
+                label::provide_if_named(statement);
+                trigger_ddl::table(plan, listener.replaceable_trigger).iter().for_each(listener.changing_triggers);
                 becoming_view(statement).iter().for_each(listener.becoming_view);
                 Ok((mark, target(statement)))
             });
@@ -195,23 +214,19 @@ unsafe extern "C-unwind" fn on_utility(
     }
 }
 
-/// The plan, with OR REPLACE if it creates a trigger that executes the function of this name.
+/// The statement, if it is an ALTER TABLE with one of these actions.
 ///
 /// # Safety
-/// `plan` is that of a utility statement.
-unsafe fn replacing_trigger(plan: *mut pg_sys::PlannedStmt, replaceable: &str) -> *mut pg_sys::PlannedStmt {
-    // SAFETY: the statement is only changed in a copy; a function's name is a list of strings.
+/// `statement` is a utility statement.
+pub(super) unsafe fn altering(
+    statement: *mut pg_sys::Node,
+    actions: &[pg_sys::AlterTableType::Type],
+) -> Option<*mut pg_sys::AlterTableStmt> {
+    // SAFETY: the node is cast by its tag, and has a list of actions.
     unsafe {
-        let trigger = |plan: *mut pg_sys::PlannedStmt| {
-            list::downcast::<pg_sys::CreateTrigStmt, _>((*plan).utilityStmt, NodeTag::T_CreateTrigStmt)
-        };
-        let function = trigger(plan).and_then(|trigger| list::pointers::<pg_sys::String>(trigger.funcname).last());
-        if function.and_then(|name| text::from_server((*name).sval)).as_deref() != Some(replaceable) {
-            return plan;
-        }
-        let copy = pg_sys::copyObjectImpl(plan.cast()).cast();
-        trigger(copy).into_iter().for_each(|trigger| trigger.replace = true);
-        copy
+        let alter = list::downcast::<pg_sys::AlterTableStmt, _>(statement, NodeTag::T_AlterTableStmt)?;
+        let mut commands = list::pointers::<pg_sys::AlterTableCmd>(alter.cmds);
+        commands.any(|command| actions.contains(&(*command).subtype)).then_some(alter)
     }
 }
 

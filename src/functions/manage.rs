@@ -6,6 +6,7 @@ use crate::error::{self, Code, Error, Result};
 use crate::lifecycle::{self, IfFull};
 use crate::maintain::{self, Reason};
 use crate::pg::call::Call;
+use crate::pg::catalog::Scope;
 use crate::pg::relation::Kind;
 use crate::pg::{Lock, Oid, Relation, acl, catalog, transaction};
 use crate::read::family;
@@ -115,6 +116,17 @@ fn redraw(member: &Relation, handle: &Handle) -> Result<()> {
         let message = format!("could not draw a new sample of \"{}\", as others kept doing the same", member.name());
         Err(Error::new(Code::ERRCODE_OBJECT_IN_USE, message, "Try again."))
     }
+}
+
+/// For the script that updates from 0.1.0. It holds up no reader and no writer.
+pub fn convert(_: &mut Call) -> Result<()> {
+    let mut tables: Vec<u32> = markers::find(Scope::Database).iter().map(|marker| marker.relation.into()).collect();
+    tables.sort_unstable();
+    tables.dedup();
+    for table in tables.into_iter().map(Oid::from).filter(|&table| !catalog::is_others_temporary(table)) {
+        Relation::open(table, Lock::ShareUpdateExclusive).iter().for_each(markers::convert);
+    }
+    Ok(())
 }
 
 /// The body of all our triggers. Only the one for TRUNCATE ever runs.

@@ -20,6 +20,7 @@ crate::pg::export_sql_functions! {
     sample_disable => manage::disable;
     sample_rebuild => manage::rebuild;
     sample_recompress => manage::recompress;
+    livesample_convert => manage::convert;
     livesample_trigger => manage::trigger;
     sample_rows => query::rows;
     sample_count => query::count;

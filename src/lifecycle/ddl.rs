@@ -52,15 +52,27 @@ fn note(note: Note) {
     LOG.with(|log| log.notes.push((transaction::depth(), note)));
 }
 
+/// The relation may have lost its registration.
+pub(super) fn note_touched(relation: Oid) {
+    note(Note::Touched(relation));
+}
+
+/// Our triggers are a user's for the length of one statement.
+pub fn changing_triggers(relation: &Relation) {
+    markers::expose(relation);
+    changed(Change::Altered(relation.oid()));
+}
+
 /// The relation that the change is to, if that could be a sampled one.
 fn relation_of(change: Change) -> Option<Oid> {
     match change {
         Change::Created(oid) | Change::Altered(oid) | Change::Moved(oid) => Some(oid),
-        Change::Refreshed(oid) | Change::Emptying(oid) => Some(oid),
+        Change::Refreshed(oid) | Change::Emptying(oid) | Change::ColumnAltered(oid, _) => Some(oid),
         Change::Object { object, .. } | Change::DroppingObject(object) => {
             markers::find(catalog::Scope::Object(object)).pop().map(|marker| marker.relation)
         }
-        Change::Dropped(_) | Change::DroppingDatabase(_) | Change::Revoked => None,
+        Change::Dropped(_) | Change::DroppingDatabase(_) | Change::DroppedExtension => None,
+        Change::Revoked | Change::Retyping => None,
     }
 }
 
@@ -155,6 +167,9 @@ pub fn finished(first: usize) -> Result<()> {
         return Ok(());
     }
     transaction::advance();
+    if !changes.contains(&Change::Retyping) {
+        changes.retain(|change| !matches!(change, Change::ColumnAltered(..)));
+    }
     let mut seen = FxHashSet::default();
     changes.into_iter().filter(|&change| seen.insert(change)).try_for_each(follow)
 }
@@ -162,6 +177,8 @@ pub fn finished(first: usize) -> Result<()> {
 fn follow(change: Change) -> Result<()> {
     if change == Change::Revoked {
         snapshot::with_active(markers::restore_privileges);
+    } else if change == Change::DroppedExtension {
+        snapshot::with_active(super::labels::remove_if_uninstalled);
     }
     let Some(oid) = relation_of(change).filter(|&oid| catalog::kind(oid) != Kind::Other) else { return Ok(()) };
     if change == Change::Altered(oid) && shared::directory::find(oid).is_none() && markers::on(oid).is_empty() {
@@ -169,7 +186,8 @@ fn follow(change: Change) -> Result<()> {
     }
     let Some(relation) = Relation::open_briefly(oid, Lock::AccessShare) else { return Ok(()) };
     match change {
-        _ if server::is_upgrading() => as_our_own(|| markers::repair(&relation)),
+        _ if server::is_upgrading() => snapshot::with_active(|| as_our_own(|| markers::repair(&relation))),
+        Change::ColumnAltered(_, column) => snapshot::with_active(|| super::sketches::follow_type(&relation, column)),
         Change::Emptying(_) => LOG.with(|log| log.emptying.push(oid)),
         Change::Created(_) | Change::Moved(_) => {
             if change == Change::Created(oid) {
@@ -221,7 +239,7 @@ fn follow_parents(root: &Relation) -> Result<()> {
                     super::sketch(&member, &parent, &registration::sketched_columns(&parent), IfFull::Warn)?;
                 }
             }
-            (None, Some(own)) if own.inherited => markers::remove(member.oid()),
+            (None, Some(own)) if own.inherited => super::unregister(member.oid()),
             _ => {}
         }
     }

@@ -1,10 +1,11 @@
 //! Beginning and ending the sampling of a table, at its owner's request or because of [`ddl`].
 
 pub mod ddl;
+pub mod labels;
 mod sketches;
 
 use crate::error::{self, Result};
-use crate::pg::{Lock, Relation, catalog, entry};
+use crate::pg::{Lock, Oid, Relation, catalog, entry};
 use crate::registration::{Registration, check_supported_or_shard, is_shard, markers};
 use crate::{capture, maintain, shared};
 pub use sketches::sketch;
@@ -33,8 +34,13 @@ pub fn enable(root: &Relation, size: Option<usize>, if_full: IfFull) -> Result<(
 
 pub fn disable(root: &Relation) {
     for member in root.family(Lock::AccessExclusive).into_iter().filter(|&oid| !catalog::is_others_temporary(oid)) {
-        markers::remove(member);
+        unregister(member);
     }
+}
+
+fn unregister(relation: Oid) {
+    markers::remove(relation);
+    ddl::note_touched(relation);
 }
 
 fn register(relation: &Relation, size: usize, inherited: bool, if_full: IfFull) -> Result<()> {

@@ -1,14 +1,15 @@
 //! Which columns are sketched.
 //!
-//! The record of each is a statistics object that is never computed. It follows the column through renames, changes of
-//! type and dumps, and goes with it, whereas a trigger that named the column would forbid dropping or retyping it.
+//! The record of each is a label on the column. It follows the column through renames, changes of type and dumps, and
+//! goes with it, whereas a trigger that named the column would forbid dropping or retyping it.
 
 use super::{IfFull, ddl};
-use crate::error::{self, Error, Result};
+use crate::error::{self, Result};
 use crate::pg::relation::Attno;
-use crate::pg::{Relation, catalog, entry, text};
-use crate::registration::markers::{self, Marker, SKETCH_FUNCTION};
-use crate::registration::{Registration, is_shard, sketched_columns, statistics};
+use crate::pg::{Relation, entry};
+use crate::registration::label::Label;
+use crate::registration::markers::{self, Marker};
+use crate::registration::{Registration, is_shard, sketched_columns};
 use crate::{capture, maintain, shared};
 
 /// Has a member of `parent`'s family sketch these of its columns and no others. It is locked against writers.
@@ -27,14 +28,11 @@ pub fn sketch(member: &Relation, parent: &Relation, columns: &[Attno], if_full: 
             IfFull::Warn => entry::warn(&error::out_of_memory(member)),
         }
     }
-    let extension = catalog::extension().ok_or_else(|| Error::internal("is not installed in this database"))?;
-    let schema = text::quote(&catalog::schema_name(extension.schema));
     ddl::as_our_own(|| {
         let unwanted = |marker: &Marker| marker.sketches.is_some_and(|column| !wanted.contains(&column));
         markers::on(member.oid()).into_iter().filter(unwanted).for_each(Marker::remove);
         for &column in wanted.iter().filter(|column| !current.contains(column)) {
-            let name = text::quote(&member.column_name(column));
-            statistics::create(member, &format!("{schema}.{SKETCH_FUNCTION}({name})"));
+            Label::Sketched(column).write(member);
         }
         markers::repair(member);
     });
@@ -42,4 +40,12 @@ pub fn sketch(member: &Relation, parent: &Relation, columns: &[Attno], if_full: 
         capture::replace_sketches(member.oid(), maintain::sketch_exclusively(member, true));
     }
     Ok(())
+}
+
+/// A column's new type may hash the same stored values otherwise. The table is locked exclusively.
+pub(super) fn follow_type(relation: &Relation, column: Attno) {
+    let is_sampled = relation.kind().has_rows() && shared::directory::find(relation.oid()).is_some();
+    if is_sampled && relation.is_heap() && sketched_columns(relation).contains(&column) {
+        capture::replace_sketches(relation.oid(), maintain::sketch_exclusively(relation, false));
+    }
 }

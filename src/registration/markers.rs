@@ -1,16 +1,19 @@
-//! Reading and writing the triggers that register a table.
+//! Reading and writing the markers that register a table: its labels, its triggers, and the statistics objects of 0.1.0.
 //!
 //! Each table with rows has three row triggers of its own, and none is on a partitioned parent: the server would clone
 //! it to foreign partitions too. A statement trigger holds the size, and says if a parent was what was enabled.
+//! A dump of 0.1.0 has no label, so where the two differ the label is made to follow that trigger.
 
+use super::label::Label;
 use crate::error::{Error, Result};
-use crate::pg::catalog::{self, CallArgument, Fires, Object, Scope, StatisticsObject, Trigger};
+use crate::pg::catalog::{self, CallArgument, Fires, InstalledExtension, Object, Scope, StatisticsObject, Trigger};
+use crate::pg::label::Labelled;
 use crate::pg::relation::{Attno, Kind};
 use crate::pg::{Lock, Oid, Relation, acl, ddl, server, text};
 use livesample_core::sample::MAX_CAPACITY;
 
 pub const TRIGGER_FUNCTION: &str = "livesample_trigger";
-pub const SKETCH_FUNCTION: &str = "livesample_sketched";
+const SKETCH_FUNCTION: &str = "livesample_sketched";
 const SIZE_FUNCTION: &str = "livesample_size";
 const INHERITED_FUNCTION: &str = "livesample_inherited_size";
 /// The argument, after the size, of a trigger that is only there because a parent is sampled.
@@ -33,19 +36,26 @@ const ROW_TRIGGERS: [RowTrigger; 3] = [
     RowTrigger { fires: Fires::Delete, event: "delete", call: "livesample_deleted(OLD.tableoid, OLD.ctid, OLD.xmin)" },
 ];
 
-/// A catalog row that calls one of the extension's functions, and so marks a relation as sampled.
+#[derive(Clone, Copy)]
+enum Record {
+    Trigger { oid: Oid, internal: bool },
+    Statistics(Oid),
+    Label(Label),
+}
+
+/// A catalog row that marks a relation as sampled, or a column as sketched.
 pub struct Marker {
-    object: Object,
+    record: Record,
     pub relation: Oid,
     pub name: String,
     size: Option<usize>,
     inherited: bool,
-    /// `None` for a statistics object.
+    /// `None` but for a trigger.
     fires: Option<Fires>,
     pub sketches: Option<Attno>,
     /// Whether it fires whatever the session's replication role.
     always: bool,
-    /// `None` for a trigger, which has neither of its own.
+    /// `None` but for a statistics object.
     pub(super) home: Option<Home>,
 }
 
@@ -59,7 +69,7 @@ pub(super) struct Home {
 impl Marker {
     fn of_trigger(trigger: Trigger) -> Marker {
         Marker {
-            object: Object::Trigger(trigger.oid),
+            record: Record::Trigger { oid: trigger.oid, internal: trigger.internal },
             relation: trigger.relation,
             name: trigger.name,
             size: trigger.arguments.first().and_then(|size| size.parse().ok()),
@@ -74,7 +84,7 @@ impl Marker {
     fn of_statistics(statistics: StatisticsObject) -> Option<Marker> {
         let calls = |name| catalog::is_named(statistics.function, name);
         let marker = Marker {
-            object: Object::Statistics(statistics.oid),
+            record: Record::Statistics(statistics.oid),
             relation: statistics.relation,
             name: statistics.name,
             size: None,
@@ -93,14 +103,63 @@ impl Marker {
         }
     }
 
+    fn of_label((on, text): (Labelled, String)) -> Option<Marker> {
+        let label = Label::parse(on, &text)?;
+        let marker = Marker {
+            record: Record::Label(label),
+            relation: on.relation,
+            name: text,
+            size: None,
+            inherited: false,
+            fires: None,
+            sketches: None,
+            always: true,
+            home: None,
+        };
+        Some(match label {
+            Label::Sampled { size, inherited } => Marker { size: Some(size), inherited, ..marker },
+            Label::Sketched(column) => Marker { sketches: Some(column), ..marker },
+        })
+    }
+
+    /// The label that says the same.
+    fn as_label(&self) -> Option<Label> {
+        let sampled = || self.size.map(|size| Label::Sampled { size, inherited: self.inherited });
+        self.sketches.map(Label::Sketched).or_else(sampled)
+    }
+
+    /// A label is no object of its own, and nothing can depend on it or it on anything.
+    fn object(&self) -> Option<Object> {
+        match self.record {
+            Record::Trigger { oid, .. } => Some(Object::Trigger(oid)),
+            Record::Statistics(oid) => Some(Object::Statistics(oid)),
+            Record::Label(_) => None,
+        }
+    }
+
+    fn is_untied(&self, extension: InstalledExtension) -> bool {
+        self.object().is_some_and(|object| !object.depends_on(extension))
+    }
+
     pub fn remove(self) {
-        self.object.remove();
+        match self.record {
+            Record::Label(label) => label.place(self.relation).set(None),
+            _ => self.object().into_iter().for_each(Object::remove),
+        }
     }
 }
 
+/// Those of one relation come in the order of their say: triggers, statistics objects, labels.
 pub fn find(scope: Scope) -> Vec<Marker> {
     let triggers = catalog::triggers(scope, TRIGGER_FUNCTION).into_iter().map(Marker::of_trigger);
-    triggers.chain(catalog::statistics(scope).into_iter().filter_map(Marker::of_statistics)).collect()
+    let mut markers: Vec<Marker> =
+        triggers.chain(catalog::statistics(scope).into_iter().filter_map(Marker::of_statistics)).collect();
+    let labels = catalog::labels(scope);
+    // Labels outlast an extension that was dropped while its library was not loaded.
+    if !labels.is_empty() && (!markers.is_empty() || catalog::extension().is_some()) {
+        markers.extend(labels.into_iter().filter_map(Marker::of_label));
+    }
+    markers
 }
 
 pub fn on(relation: Oid) -> Vec<Marker> {
@@ -115,6 +174,8 @@ pub struct Registration {
     pub complete: bool,
     /// Whether they all fire whatever the replication role.
     pub enabled: bool,
+    /// Whether it needs triggers and has none: pg_upgrade keeps the label alone.
+    pub only_labelled: bool,
 }
 
 impl Registration {
@@ -140,11 +201,13 @@ impl Registration {
     fn from_markers(kind: Kind, markers: &[Marker]) -> Option<Registration> {
         let sized = markers.iter().find(|marker| holds_size(marker))?;
         let has = |fires| markers.iter().any(|marker| marker.fires == Some(fires));
+        let has_row_triggers = ROW_TRIGGERS.iter().all(|trigger| has(trigger.fires));
         Some(Registration {
             size: sized.size.filter(|size| (1..=MAX_CAPACITY).contains(size))?,
             inherited: sized.inherited,
-            complete: kind != Kind::Table || ROW_TRIGGERS.iter().all(|trigger| has(trigger.fires)),
+            complete: !takes_triggers(kind) || has(Fires::Statement) && (kind == Kind::Partitioned || has_row_triggers),
             enabled: markers.iter().all(|marker| marker.always),
+            only_labelled: takes_triggers(kind) && markers.iter().all(|marker| marker.object().is_none()),
         })
         .filter(|_| kind != Kind::Other)
     }
@@ -152,6 +215,10 @@ impl Registration {
     pub fn is_capturing(&self) -> bool {
         self.complete && self.enabled
     }
+}
+
+fn takes_triggers(kind: Kind) -> bool {
+    matches!(kind, Kind::Table | Kind::Partitioned)
 }
 
 fn holds_size(marker: &Marker) -> bool {
@@ -171,39 +238,85 @@ pub fn write(relation: &Relation, size: usize, inherited: bool) -> Result<()> {
         let action = format!("FOR EACH ROW WHEN ({schema}.{call}) EXECUTE FUNCTION {schema}.{TRIGGER_FUNCTION}()");
         ddl::create_trigger(relation, &format!("CREATE TRIGGER livesample_{event} AFTER {event} ON {table} {action}"));
     }
-    if Registration::from_markers(relation.kind(), &markers)
-        .is_none_or(|now| (now.size, now.inherited) != (size, inherited))
-    {
-        let old = markers.into_iter().find(holds_size);
-        if matches!(relation.kind(), Kind::MaterializedView | Kind::Foreign) {
-            let function = if inherited { INHERITED_FUNCTION } else { SIZE_FUNCTION };
-            old.into_iter().for_each(Marker::remove);
-            super::statistics::create(relation, &format!("{schema}.{function}({size})"));
-        } else {
-            // Replacing it needs no lock that keeps readers out, as dropping it would.
-            let (create, name) = old
-                .map_or(("CREATE", "livesample_truncate".into()), |old| ("CREATE OR REPLACE", text::quote(&old.name)));
-            let arguments = if inherited { format!("{size}, {INHERITED}") } else { size.to_string() };
-            let action = format!("EXECUTE FUNCTION {schema}.{TRIGGER_FUNCTION}({arguments})");
-            ddl::create_trigger(relation, &format!("{create} TRIGGER {name} AFTER TRUNCATE ON {table} {action}"));
-        }
+    let label = Label::Sampled { size, inherited };
+    let old = markers.into_iter().find(holds_size);
+    let is_trigger = |marker: &Marker| marker.fires.is_some();
+    if !takes_triggers(relation.kind()) {
+        old.into_iter().for_each(Marker::remove);
+        label.write(relation);
+    } else if !old.as_ref().is_some_and(|old| is_trigger(old) && old.as_label() == Some(label)) {
+        // Replacing it needs no lock that keeps readers out, as dropping it would.
+        expose(relation);
+        let (create, name) = old
+            .filter(is_trigger)
+            .map_or(("CREATE", "livesample_truncate".into()), |old| ("CREATE OR REPLACE", text::quote(&old.name)));
+        let arguments = if inherited { format!("{size}, {INHERITED}") } else { size.to_string() };
+        let action = format!("EXECUTE FUNCTION {schema}.{TRIGGER_FUNCTION}({arguments})");
+        ddl::create_trigger(relation, &format!("{create} TRIGGER {name} AFTER TRUNCATE ON {table} {action}"));
     }
-    on(relation.oid()).iter().for_each(|marker| marker.object.depend_on(extension));
+    tie(relation, extension);
+    convert(relation);
     repair(relation);
     Ok(())
 }
 
-/// Switches our triggers back on. They never fire for real, so DISABLE TRIGGER has nothing to gain from them.
+/// Has DROP EXTENSION take along the relation's triggers and statistics objects.
+fn tie(relation: &Relation, extension: InstalledExtension) {
+    on(relation.oid()).iter().filter_map(Marker::object).for_each(|object| object.depend_on(extension));
+}
+
+/// Switches our triggers back on, and hides them. They never fire for real, so DISABLE TRIGGER has nothing to gain from them.
 ///
 /// Also ties a statistics object to the extension, which no dump can. A dump does tie the triggers.
 pub fn repair(relation: &Relation) {
     for marker in on(relation.oid()) {
-        match marker.fires {
-            None => catalog::extension().into_iter().for_each(|extension| marker.object.depend_on(extension)),
-            Some(_) if !marker.always => ddl::enable_trigger_always(relation, &marker.name),
-            Some(_) => {}
+        match marker.record {
+            Record::Statistics(oid) => {
+                catalog::extension().into_iter().for_each(|extension| Object::Statistics(oid).depend_on(extension));
+            }
+            Record::Trigger { .. } if !marker.always => ddl::enable_trigger_always(relation, &marker.name),
+            _ => {}
         }
     }
+    hide(relation);
+}
+
+/// Has dumps show a label in place of the triggers.
+fn hide(relation: &Relation) {
+    let markers = on(relation.oid());
+    let is_written = |label| markers.iter().any(|marker| matches!(marker.record, Record::Label(own) if own == label));
+    let sized = markers.iter().find(|marker| marker.fires == Some(Fires::Statement));
+    let Some(label) = sized.and_then(Marker::as_label) else { return };
+    if !is_written(label) {
+        label.write(relation);
+    }
+    set_internal(&markers, true);
+}
+
+/// For a statement that could not replace an internal trigger, or disable one but as a superuser. [`repair`] undoes it.
+pub fn expose(relation: &Relation) {
+    set_internal(&on(relation.oid()), false);
+}
+
+fn set_internal(markers: &[Marker], wanted: bool) {
+    for marker in markers {
+        if let Record::Trigger { oid, internal } = marker.record
+            && internal != wanted
+        {
+            ddl::set_trigger_internal(oid, wanted);
+        }
+    }
+}
+
+/// Puts labels in the place of what 0.1.0 showed to dumps. A restore still has statements to run on its statistics
+/// objects, so this is only done on request.
+pub fn convert(relation: &Relation) {
+    let is_sampled = Registration::of(relation).is_some_and(|registration| registration.complete);
+    for marker in on(relation.oid()).into_iter().filter(|marker| matches!(marker.record, Record::Statistics(_))) {
+        marker.as_label().into_iter().filter(|_| is_sampled).for_each(|label| label.write(relation));
+        marker.remove();
+    }
+    hide(relation);
 }
 
 /// Removes the markers, and the server's note that the relation has had triggers.
@@ -223,16 +336,16 @@ pub fn remove_copies(new: &Relation) {
     if !markers.is_empty()
         && let Some(extension) = catalog::extension()
     {
-        markers.into_iter().filter(|marker| !marker.object.depends_on(extension)).for_each(Marker::remove);
+        markers.into_iter().filter(|marker| marker.is_untied(extension)).for_each(Marker::remove);
     }
 }
 
 /// Has DROP EXTENSION take along the markers that nothing has tied to it, such as those of an interrupted restore.
 pub fn tie_all() {
     let Some(extension) = catalog::extension().filter(|extension| acl::owns_extension(extension.oid)) else { return };
-    for marker in find(Scope::Database).into_iter().filter(|marker| !marker.object.depends_on(extension)) {
+    for marker in find(Scope::Database).into_iter().filter(|marker| marker.is_untied(extension)) {
         if let Some(locked) = Relation::open(marker.relation, Lock::ShareUpdateExclusive) {
-            on(locked.oid()).iter().for_each(|marker| marker.object.depend_on(extension));
+            tie(&locked, extension);
         }
     }
 }

@@ -1,9 +1,10 @@
 //! Which tables are sampled, and at what size.
 //!
-//! The record of that is the table's own triggers, so it is transactional, goes with the table, and is kept by pg_dump and
-//! pg_upgrade. A table of the extension's would be published with all others, and break logical replication. A
-//! materialized view can have no triggers, so its record is a statistics object that is never computed.
+//! The record of that is a security label, so it is transactional, goes with the table, and is kept by pg_dump and
+//! pg_upgrade. A table of the extension's would be published with all others, and break logical replication. The triggers
+//! are internal, which keeps them out of dumps, and are made again from the label.
 
+pub mod label;
 pub mod markers;
 pub mod statistics;
 

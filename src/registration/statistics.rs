@@ -1,18 +1,8 @@
-//! The statistics objects that mark what can have no trigger: materialized views, foreign tables and sketched columns.
+//! The statistics objects with which 0.1.0 marked materialized views, foreign tables and sketched columns.
 
 use super::markers::Marker;
 use crate::pg::ddl::run;
 use crate::pg::{Oid, Relation, acl, catalog, text};
-
-/// Makes a statistics object on one expression of ours, which ANALYZE never computes. It is the table's owner's.
-pub fn create(relation: &Relation, expression: &str) {
-    acl::as_superuser(|| {
-        let name = qualified(relation.schema(), &free_name(relation, &[relation.schema()]));
-        run(&format!("CREATE STATISTICS {name} ON ({expression}) FROM {}", relation.qualified_name()));
-        run(&format!("ALTER STATISTICS {name} SET STATISTICS 0"));
-        give_to_owner(relation, &name);
-    });
-}
 
 fn qualified(schema: Oid, name: &str) -> String {
     format!("{}.{}", text::quote(&catalog::schema_name(schema)), text::quote(name))

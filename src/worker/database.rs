@@ -1,7 +1,8 @@
 //! One visit of a worker to one database. Each table gets a transaction of its own, so an error costs no other its turn.
 
 use super::{Assignment, Job};
-use crate::error::Error;
+use crate::error::{Error, Result};
+use crate::lifecycle::labels;
 use crate::maintain::{self, Reason};
 use crate::pg::relation::{Kind, Visit};
 use crate::pg::server;
@@ -21,7 +22,7 @@ pub fn main(order: u64) {
     let served = || shared.directory.in_database(database).into_iter().filter(Handle::is_served);
     let mut outcome = WorkerOutcome::Incomplete;
     if job == Job::Check {
-        step("comparing samples with the catalogs", || outcome = survey());
+        outcome = follow_catalogs();
         step("checking privileges", registration::restore_privileges);
         check(served().collect());
     }
@@ -38,10 +39,16 @@ pub fn main(order: u64) {
 }
 
 fn step(activity: &str, body: impl FnOnce()) {
-    let run = || {
-        background::report_activity(activity);
+    fallible_step(activity, || {
         body();
         Ok(())
+    });
+}
+
+fn fallible_step(activity: &str, body: impl FnOnce() -> Result<()>) {
+    let run = || {
+        background::report_activity(activity);
+        body()
     };
     if !must_leave()
         && let Err(message) = transaction::run(run)
@@ -51,14 +58,40 @@ fn step(activity: &str, body: impl FnOnce()) {
     }
 }
 
+/// Compares the entries with the catalogs. Adding a table's triggers keeps its writers out, so each has its own transaction.
+fn follow_catalogs() -> WorkerOutcome {
+    let compare = || {
+        let mut found = Survey { outcome: WorkerOutcome::Incomplete, only_labelled: Vec::new() };
+        step("comparing samples with the catalogs", || found = survey());
+        found
+    };
+    let Survey { outcome, only_labelled } = compare();
+    if only_labelled.is_empty() {
+        return outcome;
+    }
+    only_labelled.into_iter().for_each(|table| fallible_step("adding triggers", || labels::add_triggers(table)));
+    compare().outcome
+}
+
+struct Survey {
+    outcome: WorkerOutcome,
+    /// The tables that have yet to get their triggers.
+    only_labelled: Vec<Oid>,
+}
+
 /// Gives each registered table an entry, and takes those of all others.
-fn survey() -> WorkerOutcome {
+fn survey() -> Survey {
     let directory = &shared::get().directory;
     let mut outcome = WorkerOutcome::Complete;
+    let mut only_labelled = Vec::new();
     let mut sound = FxHashSet::default();
     let registered = if catalog::extension().is_some() { Registration::all() } else { Vec::new() };
     for (oid, registration) in registered {
         let kind = catalog::kind(oid);
+        if registration.only_labelled && !server::is_standby() {
+            only_labelled.push(oid);
+            outcome = WorkerOutcome::Incomplete;
+        }
         if kind == Kind::Partitioned || catalog::is_others_temporary(oid) || !registration.complete {
             continue;
         }
@@ -84,7 +117,7 @@ fn survey() -> WorkerOutcome {
             _ => directory.remove(key),
         }
     }
-    outcome
+    Survey { outcome, only_labelled }
 }
 
 enum Adoption {

@@ -1,11 +1,11 @@
 //! Dump, restore and pg_upgrade keep which tables are sampled, and at what size.
 
-use livesample_tests::{Cluster, Session, output_of};
+use livesample_tests::{Cluster, HEALING_TIME, Session, output_of};
 
 use crate::fixtures::*;
 use crate::partitions::create_partitioned;
 
-fn source() -> Cluster {
+pub fn source() -> Cluster {
     let (cluster, mut db) = server(&[]);
     create_sampled(&mut db, "t", 1000, 123);
     create_partitioned(&mut db, 456);
@@ -15,17 +15,20 @@ fn source() -> Cluster {
 }
 
 #[track_caller]
-fn assert_restored(db: &mut Session) {
+pub fn assert_restored(db: &mut Session) {
     let sizes = db.column::<String>("SELECT relid || ' ' || capacity FROM sample_status ORDER BY 1");
     assert_eq!(sizes, ["high 456", "low 456", "m 78", "p 456", "t 123"]);
     db.assert_heals("m");
     db.run("SET session_replication_role = replica");
     assert_recovers(db, "t");
     assert_recovers(db, "p");
+    db.wait_until(HEALING_TIME, "SELECT count(*) = 1 FROM livesample_sketches('low')");
 
     db.run("CREATE TABLE later PARTITION OF p DEFAULT; ALTER TABLE p DETACH PARTITION low");
     assert_eq!(sampled_tables(db), ["high", "later", "m", "p", "t"]);
+    assert_eq!(db.value::<i64>("SELECT count(*) FROM pg_trigger WHERE NOT tgisinternal"), 0);
     db.run("DROP EXTENSION pg_livesample");
+    assert_eq!(db.value::<i64>("SELECT (SELECT count(*) FROM pg_trigger) + count(*) FROM pg_seclabel"), 0);
 }
 
 #[test]

@@ -15,6 +15,10 @@ fn create_sketched(db: &mut Session, table: &str) {
     db.run(&format!("SELECT sample_sketch('{table}', '{{v}}')"));
 }
 
+fn sketched_columns(db: &mut Session) -> Vec<String> {
+    db.column("SELECT objname FROM pg_seclabels WHERE label = 'sketched'")
+}
+
 fn statistics_objects(db: &mut Session) -> Vec<String> {
     db.column("SELECT concat_ws(' ', stxrelid::regclass, stxnamespace::regnamespace, stxowner::regrole) FROM pg_statistic_ext ORDER BY 1")
 }
@@ -71,10 +75,11 @@ fn like_copies_no_marker() {
     create_sketched(&mut db, "t");
     db.run(
         "CREATE MATERIALIZED VIEW m AS TABLE t; SELECT sample_enable('m'); CREATE STATISTICS own ON id, v FROM t;
+         CREATE STATISTICS of_0_1_0 ON (livesample_sketched(id)) FROM t;
          CREATE TABLE copy (LIKE t INCLUDING ALL); CREATE TEMP TABLE copy_of_view (LIKE m INCLUDING ALL)",
     );
     assert_eq!(sampled_tables(&mut db), ["m", "t"]);
-    assert_eq!(statistics_objects(&mut db).len(), 4);
+    assert_eq!(statistics_objects(&mut db).len(), 3);
     db.run("DROP EXTENSION pg_livesample");
     assert_eq!(statistics_objects(&mut db), ["copy public postgres", "t public postgres"]);
 }
@@ -99,14 +104,16 @@ fn a_table_leaves_nothing_with_its_old_schema_or_owner() {
         "CREATE MATERIALIZED VIEW old.m AS SELECT 1 AS id; CREATE TABLE old.p (v int) PARTITION BY LIST (v);
          SELECT sample_enable('old.m'), sample_enable('old.p'), sample_sketch('old.p', '{v}')",
     );
-    db.run("ALTER TABLE old.t ALTER v TYPE bigint; RESET ROLE");
+    // As a dump of 0.1.0 marks a column.
+    db.run("CREATE STATISTICS old.s ON (livesample_sketched(id)) FROM old.t");
+    db.run("ALTER TABLE old.t ALTER id TYPE bigint; RESET ROLE");
     for table in ["t", "m", "p"] {
         db.run(&format!("ALTER TABLE old.{table} SET SCHEMA public; ALTER TABLE {table} OWNER TO second"));
     }
     db.run(
         "DROP SCHEMA old; DROP ROLE first; REASSIGN OWNED BY second TO third; DROP OWNED BY second; DROP ROLE second",
     );
-    assert_eq!(statistics_objects(&mut db), ["m public third", "p public third", "t public third"]);
+    assert_eq!(statistics_objects(&mut db), ["t public third"]);
     assert_eq!(sampled_tables(&mut db), ["m", "p", "t"]);
     db.run("DROP OWNED BY third; DROP ROLE third; DROP EXTENSION pg_livesample");
 }
@@ -127,7 +134,7 @@ fn open_transactions_add_partitions_to_different_sketched_tables() {
         sessions.push(session);
     }
     sessions.iter_mut().for_each(|session| session.run("COMMIT"));
-    assert_eq!(statistics_objects(&mut db).len(), 4);
+    assert_eq!(sketched_columns(&mut db).len(), 4);
 }
 
 #[test]
@@ -143,7 +150,7 @@ fn a_parallel_restore_of_sketched_partitions_loses_nothing() {
         db.run(&format!("CREATE DATABASE {database}"));
         output_of(cluster.program("pg_restore").args(["--exit-on-error", "--jobs=4", "--dbname", database, "dump"]));
         let mut restored = cluster.connect_to(database);
-        assert_eq!(statistics_objects(&mut restored).len(), 13);
+        assert_eq!(sketched_columns(&mut restored).len(), 13);
         assert_recovers(&mut restored, "p");
         restored.run("DROP EXTENSION pg_livesample");
     }
@@ -163,7 +170,7 @@ fn an_owner_restores_its_own_sketched_table() {
     ]));
     db.run("DROP TABLE t");
     output_of(cluster.program("psql").args(["--username=app", "--set=ON_ERROR_STOP=1", "--file=dump", "postgres"]));
-    assert_eq!(statistics_objects(&mut db), ["t public app"]);
+    assert_eq!(sketched_columns(&mut db), ["t.v"]);
     assert_recovers(&mut db, "t");
 }
 

@@ -16,6 +16,7 @@ mod healing;
 mod histories;
 mod large_tables;
 mod layers;
+mod leaving;
 mod limits;
 mod majors;
 mod manual;

@@ -147,9 +147,9 @@ fn partitions_add_up_and_new_ones_join_in() {
         &[&format!("ALTER TABLE t ATTACH PARTITION b DEFAULT; {FILL}"), "UPDATE t SET id = id + 5000, v = v / 3"],
     );
     db.run("SELECT sample_sketch('t', '{}')");
-    assert!(
-        db.value::<bool>("SELECT max(bytes) < 100000 AND NOT EXISTS (SELECT FROM pg_statistic_ext) FROM sample_status")
-    );
+    assert!(db.value::<bool>(
+        "SELECT max(bytes) < 100000 AND NOT EXISTS (SELECT FROM pg_seclabel WHERE objsubid > 0) FROM sample_status"
+    ));
 }
 
 #[test]

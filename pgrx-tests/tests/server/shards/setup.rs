@@ -52,7 +52,7 @@ fn partitions_come_and_go_and_the_poller_with_them() {
     wait_for_status(&mut db, "orders_1", "recompressions > 1 AND state = 'live'");
 
     db.run("SELECT sample_disable('orders_1'); RESET ROLE");
-    assert_eq!(db.value::<i64>("SELECT count(*) FROM pg_statistic_ext"), 0);
+    assert_eq!(db.value::<i64>("SELECT count(*) FROM pg_seclabel WHERE objoid <> 'orders'::regclass"), 0);
     db.wait_until(HEALING_TIME, "SELECT count(*) = 0 FROM pg_stat_activity WHERE backend_type LIKE '%poller'");
 }
 
