@@ -66,7 +66,7 @@ impl<'p> QueryLevel<'p> {
         }
     }
 
-    fn user_functions(&self) -> UserFunctions {
+    pub fn user_functions(&self) -> UserFunctions {
         if settings::USER_FUNCTIONS.get() { UserFunctions::Allowed } else { UserFunctions::Refused }
     }
 

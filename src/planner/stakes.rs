@@ -129,6 +129,8 @@ impl<'a, 'p> Stakes<'a, 'p> {
         if keys <= MAX_COUNTED_KEYS
             && (visibility == Visibility::All || self.serves_policy(scan))
             && let Some(entries) = scan.count_entries(self.root, &mut random::seeded(0))
+            // Beside `tenant = 7` the descent leaves out a policy's `tenant < 5`.
+            && (visibility == Visibility::All || entries.is_of_all_clauses)
         {
             self.counted.borrow_mut().push((scan, entries));
             return entries.count;

@@ -56,12 +56,26 @@ impl Tables {
 
     /// Whether a level reads any of them, itself or through a subquery or CTE.
     pub fn are_read_by(&self, root: Root) -> bool {
-        self.0.borrow().iter().any(|it| it.key.0 == root.id()) || root.rels().any(|rel| self.feed(root, rel))
+        self.are_read_unless_seen(root, &mut Vec::new())
+    }
+
+    /// In a chain of CTEs that each read the last twice, the ways to the first double with each.
+    fn are_read_unless_seen(&self, root: Root, seen: &mut Vec<RootId>) -> bool {
+        entry::check_stack_depth();
+        if self.0.borrow().iter().any(|it| it.key.0 == root.id()) {
+            return true;
+        }
+        root.rels().any(|rel| match root.origin(rel) {
+            Some(Origin::Query(below)) if !seen.contains(&below.id()) => {
+                seen.push(below.id());
+                self.are_read_unless_seen(below, seen)
+            }
+            _ => false,
+        })
     }
 
     /// Whether a FROM item or partition is one of them, or gets its rows from one.
     pub fn feed<'p>(&self, root: Root<'p>, rel: Rel<'p>) -> bool {
-        entry::check_stack_depth();
         if root.is_table(rel) {
             return self.live(root, rel).is_some();
         }

@@ -165,5 +165,7 @@ pub const MAX_KNOWN_ROWS: usize = 4096;
 pub const MAX_SUBSELECT_VALUES: f64 = 2048.0;
 /// The rows of a group that are read through an index for its aggregates.
 pub const GROUP_MEMBERS: usize = 8;
+/// A column's n_distinct is traced through so many others. Unions of CTEs that are unions can have ever more.
+pub const MAX_TRACED_COLUMNS: usize = 256;
 /// A recursion is followed for so many rounds.
 pub const MAX_ROUNDS: u32 = 32;

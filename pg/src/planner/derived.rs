@@ -127,9 +127,16 @@ impl<'p> Root<'p> {
     pub fn picks_rows(self) -> bool {
         let query = self.query();
         let is_finished = self.final_rows().is_some();
-        is_finished && (!query.limitCount.is_null() || !query.limitOffset.is_null())
+        // OFFSET 0 is written only to have a subquery planned by itself.
+        let is_zero = |offset| Expr::new(offset).as_constant().is_some_and(|it| it.null || it.datum.value() == 0);
+        is_finished && (!query.limitCount.is_null() || !query.limitOffset.is_null() && !is_zero(query.limitOffset))
             || query.hasTargetSRFs
             || !query.groupingSets.is_null()
+    }
+
+    /// Whether it has a clause that depends on no row. Such a one is in no relation's filter.
+    pub fn has_constant_clauses(self) -> bool {
+        self.data().hasPseudoConstantQuals
     }
 
     /// The rows that the planner expects of a level that is finished.
@@ -231,10 +238,10 @@ impl<'p> Expr<'p> {
         Expr::new(memory::palloc(test).cast())
     }
 
-    /// The rows of a call of an immutable built-in function that returns a set, whose arguments `prepare` makes ready to
-    /// run. `None` for any other, and if there are more than `most`. May raise an error.
-    pub fn set_of(self, most: usize, prepare: &dyn Fn(Self) -> Option<Self>) -> Option<Vec<OwnedValue>> {
-        // SAFETY: the node is cast by its tag, and run as a ProjectSet node runs it. Freeing the context ends the call.
+    /// A call of an immutable built-in function that returns a set, with arguments that `prepare` has made ready to run.
+    /// `None` for any other.
+    pub fn as_set_call(self, prepare: &dyn Fn(Self) -> Option<Self>) -> Option<SetCall<'p>> {
+        // SAFETY: the node is cast by its tag, and has a list of expressions as its arguments.
         unsafe {
             let call: &pg_sys::FuncExpr = downcast(self.0, NodeTag::T_FuncExpr)?;
             let is_pure = crate::value::is_builtin(call.funcid) && pg_sys::func_volatile(call.funcid) as u8 == b'i';
@@ -245,10 +252,23 @@ impl<'p> Expr<'p> {
                 list::pointers(call.args).map(|it| prepare(Expr::new(it)).filter(|it| it.vars().is_empty()));
             let arguments: Vec<Expr> = arguments.collect::<Option<_>>()?;
             let call = memory::palloc(pg_sys::FuncExpr { args: list::of(arguments.iter().map(|it| it.0)), ..*call });
-            pg_sys::fix_opfuncids(call.cast());
+            Some(SetCall(Expr::new(call.cast())))
+        }
+    }
+}
+
+pub struct SetCall<'p>(Expr<'p>);
+
+impl SetCall<'_> {
+    /// `None` if there are more than `most`. May raise an error.
+    pub fn rows(&self, most: usize) -> Option<Vec<OwnedValue>> {
+        let call = self.0.0;
+        // SAFETY: the call is run as a ProjectSet node runs it. Freeing the context ends it.
+        unsafe {
+            pg_sys::fix_opfuncids(call);
             let context = pg_sys::CreateStandaloneExprContext();
             let state = pg_sys::ExecInitFunctionResultSet(call.cast(), context, null_mut());
-            let kind = self.kind();
+            let kind = self.0.kind();
             let mut values = Vec::new();
             while values.len() <= most {
                 entry::check_for_interrupts();

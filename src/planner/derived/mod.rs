@@ -10,13 +10,15 @@ mod select;
 mod union;
 
 use super::level::QueryLevel;
-use crate::pg::planner::{Origin, Rel, Root};
+use crate::pg::expr::Expr;
+use crate::pg::planner::{Grouping, Origin, Rel, Root};
 use crate::pg::relation::Attno;
 use crate::pg::value::{OwnedValue, Type};
 use livesample_core::cardinality::Cardinality;
 use livesample_core::packed::Packed;
 use livesample_core::tuning::planner::{MAX_KNOWN_ROWS, MAX_SUBSELECT_VALUES};
 pub use rows::Rows;
+use std::cell::Cell;
 use std::rc::Rc;
 
 /// A uniform sample of a FROM item. A column that could not be worked out is not in it.
@@ -55,7 +57,36 @@ impl<'p> QueryLevel<'p> {
         self.rows_of(root, &[1])?.into_first_column()
     }
 
-    fn values(&self, lists: &[Vec<crate::pg::expr::Expr<'p>>]) -> Option<Rows> {
+    /// A condition of row-level security with its sub-selects' values, unless one of those is not certain. A guess could let
+    /// hidden rows through.
+    pub fn with_certain_subselects(&self, condition: Expr<'p>) -> Option<Expr<'p>> {
+        let are_certain = Cell::new(true);
+        let values = |root| {
+            let values = self.certain_subselect(root);
+            are_certain.set(are_certain.get() && values.is_some());
+            values
+        };
+        Some(self.root.with_subselects(condition, &values)).filter(|_| are_certain.get())
+    }
+
+    /// Only for a sub-select that filters one table, if all of its clauses have been evaluated on all rows.
+    fn certain_subselect(&self, root: Root<'p>) -> Option<Vec<OwnedValue>> {
+        let [rel] = root.base_rels().collect::<Vec<_>>()[..] else { return None };
+        let is_summarized = root.aggregates()
+            || root.has_windows()
+            || [Grouping::GroupBy, Grouping::Distinct].into_iter().any(|it| root.has_grouping(it));
+        let is_self_contained = |expr| root.harmless(expr, self.user_functions()).is_some_and(|it| !it.has_parameter());
+        let mut exprs = rel.filter().map(|clause| clause.expr()).chain(root.target(1));
+        let is_one_table = root.is_table(rel) && !root.has_members(rel);
+        if !is_one_table || is_summarized || root.has_constant_clauses() || !exprs.all(is_self_contained) {
+            return None;
+        }
+        let rows = self.rows_of(root, &[1]).filter(Rows::is_whole)?;
+        let is_filtered = self.below(root).examined_base_rel(rel)?.scans.iter().all(|scan| !scan.has_rest());
+        rows.into_first_column().filter(|_| is_filtered)
+    }
+
+    fn values(&self, lists: &[Vec<Expr<'p>>]) -> Option<Rows> {
         let kinds: Vec<Type> = lists.first()?.iter().map(|expr| expr.kind()).collect();
         let stride = lists.len().div_ceil(MAX_KNOWN_ROWS);
         let mut rows = Rows::new(kinds.iter().copied().map(Some).collect(), Cardinality::exact(lists.len() as f64));
@@ -66,10 +97,12 @@ impl<'p> QueryLevel<'p> {
         Some(rows)
     }
 
-    fn functions(&self, calls: &[crate::pg::expr::Expr<'p>], is_numbered: bool) -> Option<Rows> {
+    fn functions(&self, calls: &[Expr<'p>], is_numbered: bool) -> Option<Rows> {
         let most = (self.budget.left() as usize / 4).min(MAX_KNOWN_ROWS);
-        let call = |call: &crate::pg::expr::Expr<'p>| {
-            self.sandbox(|| call.set_of(most, &|argument| self.evaluable(argument).ok())).ok()?.map(Vec::into_iter)
+        let call = |call: &Expr<'p>| {
+            // A sub-select among the arguments opens tables that stay open, which it must not do in the sandbox.
+            let call = call.as_set_call(&|argument| self.evaluable(argument).ok())?;
+            self.sandbox(|| call.rows(most)).ok()?.map(Vec::into_iter)
         };
         let mut columns: Vec<_> = calls.iter().map(call).collect::<Option<_>>()?;
         let count = columns.iter().map(ExactSizeIterator::len).max()?;

@@ -8,7 +8,7 @@ use crate::pg::planner::{Clause, JoinKind};
 use crate::walk::{Extension, JoinSample};
 use livesample_core::cardinality::Cardinality;
 use livesample_core::random;
-use livesample_core::tuning::planner::{FIRST_WALKS, GOOD_ERROR, MAX_STARTS, MAX_WALKS, WALK_GROWTH};
+use livesample_core::tuning::planner::{FIRST_WALKS, GOOD_ERROR, MAX_STARTS, MAX_WALKS, MIN_BUDGET, WALK_GROWTH};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -59,7 +59,12 @@ impl<'p> QueryLevel<'p> {
         };
         let mut best = Err(Declined::NoStart);
         for start in self.likely_starts(graph, set)?.into_iter().take(MAX_STARTS) {
-            if best.as_ref().is_ok_and(|best| error(best) <= GOOD_ERROR || self.budget.spent() + best.work > limit) {
+            // Where no walk got through, the rows may all hang on a few keys, which only the other side shows.
+            let is_too_dear = |best: &Walked| match best.cardinality.rows > 0.0 {
+                true => self.budget.spent() + best.work > limit,
+                false => self.budget.spent() > limit + MIN_BUDGET / 4.0,
+            };
+            if best.as_ref().is_ok_and(|best| error(best) <= GOOD_ERROR || is_too_dear(best)) {
                 break;
             }
             best = match (best, self.walk(graph, start, set, FIRST_WALKS)) {

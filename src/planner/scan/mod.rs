@@ -106,6 +106,7 @@ impl<'p> Scan<'p> {
     fn split_filter(&mut self, level: &QueryLevel<'p>) -> Result<(), Declined> {
         let policy = level.root.policy(self.rel);
         for &condition in &policy {
+            let condition = level.with_certain_subselects(condition).ok_or(Declined::NotAllowed)?;
             self.policy.push(self.evaluable(level, condition).or(Err(Declined::NotAllowed))?);
         }
         let mut rest = Vec::new();
