@@ -11,6 +11,7 @@ mod dump;
 mod estimates;
 mod fixtures;
 mod functions;
+mod generated;
 mod harmless;
 mod healing;
 mod histories;

@@ -143,7 +143,7 @@ fn every_kind_of_path_is_costed_with_the_same_rows() {
         "RESET enable_indexscan; SET enable_bitmapscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off",
     );
     assert_eq!(rows_of(&mut db, query, "Index Scan"), rows);
-    let inner = "SELECT * FROM (VALUES (1), (2)) v (b) JOIN jobs ON batch = b AND site + 0 = 3 AND rack + 0 = 3";
+    let inner = "SELECT * FROM generate_series(1, 20) b JOIN jobs ON batch = b AND site + 0 = 3 AND rack + 0 = 3";
     assert!(q_error(rows_of(&mut db, inner, "Index Scan"), 5.0) < 1.7);
     db.run(
         "RESET ALL; SET enable_indexscan = off; SET enable_bitmapscan = off; SET parallel_leader_participation = off",

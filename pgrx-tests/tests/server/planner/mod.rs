@@ -14,6 +14,7 @@ mod safety;
 mod shortcuts;
 mod stakes;
 mod statistics;
+mod subqueries;
 mod unsampled;
 mod user_functions;
 

@@ -3,23 +3,31 @@
 use super::*;
 use crate::fixtures::*;
 
+const BY_MEMBERSHIP: &str = "tenant IN (SELECT tenant FROM members WHERE name = current_user)";
 const BY_SETTING: &str = "tenant = current_setting('app.tenant')::int";
 
-/// Tenant 1 has 1,500 rows, tenant 2 has 30, and tenant 7 the rest. The sample holds all of them, so that two such tables
-/// cannot differ by the luck of the draw. `hidden` gives the secret of tenant 7's rows, once ANALYZE has seen them.
-fn create_notes(db: &mut Session, schema: &str, partitioning: &str, policy: &str, hidden: &str) {
+/// Tenant 1 has 1,500 rows, tenant 2 has 30, and tenant 7 the rest. The sample holds all of them, so that nothing differs
+/// by the luck of the draw.
+fn create_notes(db: &mut Session, schema: &str, partitioning: &str, policy: &str) {
     db.run(&format!(
         "CREATE SCHEMA {schema}; SET search_path = {schema}, public; GRANT USAGE ON SCHEMA {schema} TO member;
          CREATE TABLE notes (id int, tenant int, secret int, copy int) {partitioning};
          INSERT INTO notes SELECT g, CASE WHEN g <= 1500 THEN 1 WHEN g <= 1530 THEN 2 ELSE 7 END, g % 10, g % 10
              FROM generate_series(1, 4000) g;
-         CREATE TABLE numbers AS SELECT g AS n FROM generate_series(1, 1000) g; CREATE TABLE members AS SELECT 1 AS tenant;
+         CREATE TABLE numbers AS SELECT g AS n FROM generate_series(1, 1000) g; 
+         CREATE TABLE members AS SELECT * FROM (VALUES (1, 'member'), (7, 'other')) m (tenant, name);
          CREATE INDEX ON notes (secret) WITH (deduplicate_items = off);
          CREATE INDEX ON notes (tenant, secret) WITH (deduplicate_items = off); ANALYZE notes, numbers, members;
-         SELECT sample_enable_all('{schema}'); UPDATE notes SET secret = {hidden} WHERE tenant = 7;
+         SELECT sample_enable_all('{schema}');
          ALTER TABLE notes ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON notes USING ({policy});
          GRANT SELECT, UPDATE ON ALL TABLES IN SCHEMA {schema} TO member"
     ));
+    hide(db, "77");
+}
+
+/// Changes the secrets of tenant 7, unknown to ANALYZE.
+fn hide(db: &mut Session, secret: &str) {
+    db.run(&format!("UPDATE notes SET secret = {secret} WHERE tenant = 7"));
     // PostgreSQL's own estimates grow with the table's pages.
     db.run("VACUUM FULL notes");
 }
@@ -48,14 +56,14 @@ const PROBES: [&str; 14] = [
 ];
 
 /// All that planning tells of each probe.
-fn observed(db: &mut Session, schema: &str, role: &str) -> Vec<String> {
-    db.run(&format!("SET search_path = {schema}, public; SET ROLE {role}"));
+fn observed(db: &mut Session, planner: &str) -> Vec<String> {
+    db.run(&format!("SET ROLE member; SET livesample.planner = {planner}"));
     let observe = |query| {
         let plan = db.column::<String>(&format!("EXPLAIN {query}")).join("\n");
         format!("{query}\n{plan}\n{}", explained(db, query))
     };
     let observed = PROBES.map(observe).into();
-    db.run("RESET ROLE");
+    db.run("RESET ROLE; RESET livesample.planner");
     observed
 }
 
@@ -67,33 +75,43 @@ fn tables_that_differ_in_hidden_rows_alone_cannot_be_told_apart() {
     let cases = [
         ("", BY_SETTING),
         ("", "tenant = 1"),
+        ("", "tenant < 2"),
+        ("", "tenant = ANY (ARRAY[1, current_setting('app.tenant')::int])"),
         ("", "tenant = (SELECT current_setting('app.tenant')::int)"),
-        ("", "tenant IN (SELECT tenant FROM members)"),
+        ("", BY_MEMBERSHIP),
+        // Sub-selects whose rows could only be guessed.
+        ("", "tenant IN (SELECT tenant FROM members WHERE name = 'member' OR random() < 0)"),
+        ("", "tenant = 1 OR tenant IN (SELECT tenant FROM members WHERE current_user = 'other')"),
+        ("", "tenant NOT IN (SELECT n - 600 FROM numbers WHERE n = 607 + 0 * random())"),
+        ("", "tenant <= (SELECT min(n) FROM numbers)"),
         ("", "tenant = 1 OR id < 1510"),
         (by_id, BY_SETTING),
     ];
     for (number, (partitioning, policy)) in cases.into_iter().enumerate() {
-        let schemas = [format!("one{number}"), format!("other{number}")];
-        create_notes(&mut db, &schemas[0], partitioning, policy, "secret");
-        create_notes(&mut db, &schemas[1], partitioning, policy, "CASE WHEN id % 2 = 0 THEN 77 ELSE id END");
+        create_notes(&mut db, &format!("case{number}"), partitioning, policy);
+        let mut stock = Vec::new();
+        let mut ours = Vec::new();
+        let mut owners = Vec::new();
+        for secret in ["id % 10", "CASE WHEN id % 2 = 0 THEN 77 ELSE id END"] {
+            hide(&mut db, secret);
+            stock.push(observed(&mut db, "off"));
+            ours.push(observed(&mut db, "on"));
+            owners.push(db.estimate(PROBES[2]));
+        }
         // PostgreSQL itself reads the ends of an index, and so shows a little.
-        db.run("SET livesample.planner = off");
-        let stock = schemas.each_ref().map(|schema| observed(&mut db, schema, "member"));
-        db.run("RESET livesample.planner");
-        let ours = schemas.each_ref().map(|schema| observed(&mut db, schema, "member"));
         let alike: Vec<usize> = (0..PROBES.len()).filter(|&at| stock[0][at] == stock[1][at]).collect();
         assert!(alike.len() >= PROBES.len() - 2, "{policy}: {alike:?}");
         for at in alike {
             assert!(ours[0][at] == ours[1][at], "{policy}\n{}\n\n{}", ours[0][at], ours[1][at]);
         }
-        assert_ne!(observed(&mut db, &schemas[0], "postgres")[2], observed(&mut db, &schemas[1], "postgres")[2]);
+        assert_ne!(owners[0], owners[1]);
     }
 }
 
 #[test]
 fn the_visible_rows_are_estimated() {
     let (_cluster, mut db) = tenant_server();
-    create_notes(&mut db, "app", "", BY_SETTING, "77");
+    create_notes(&mut db, "app", "", BY_SETTING);
     db.run("SET ROLE member");
     for query in [
         "SELECT * FROM notes WHERE secret = copy",
@@ -106,9 +124,17 @@ fn the_visible_rows_are_estimated() {
 }
 
 #[test]
+fn a_policy_may_list_the_user_s_tenants_by_a_sub_select() {
+    let (_cluster, mut db) = tenant_server();
+    create_notes(&mut db, "app", "", BY_MEMBERSHIP);
+    db.run("SET ROLE member");
+    assert_corrected(&mut db, "SELECT * FROM notes WHERE secret < 3 AND copy < 3", 1.5);
+}
+
+#[test]
 fn a_policy_s_column_need_not_be_readable() {
     let (_cluster, mut db) = tenant_server();
-    create_notes(&mut db, "app", "", BY_SETTING, "77");
+    create_notes(&mut db, "app", "", BY_SETTING);
     db.run("REVOKE SELECT ON notes FROM member; GRANT SELECT (secret, copy) ON notes TO member; SET ROLE member");
     assert_corrected(&mut db, "SELECT secret FROM notes WHERE secret < 3 AND copy < 3", 1.0);
 }
@@ -116,7 +142,8 @@ fn a_policy_s_column_need_not_be_readable() {
 #[test]
 fn a_cached_plan_is_not_reused_for_another_tenant() {
     let (_cluster, mut db) = tenant_server();
-    create_notes(&mut db, "app", "", BY_SETTING, "secret");
+    create_notes(&mut db, "app", "", BY_SETTING);
+    hide(&mut db, "id % 10");
     db.run("SET ROLE member; PREPARE q AS SELECT * FROM notes WHERE secret < 3 AND copy < 3");
     for (tenant, rows) in [(1, 450.0), (7, 741.0), (1, 450.0)] {
         db.run(&format!("SET app.tenant = {tenant}"));
@@ -128,7 +155,7 @@ fn a_cached_plan_is_not_reused_for_another_tenant() {
 #[test]
 fn a_user_s_function_is_shown_no_hidden_row() {
     let (_cluster, mut db) = tenant_server();
-    create_notes(&mut db, "app", "", BY_SETTING, "77");
+    create_notes(&mut db, "app", "", BY_SETTING);
     db.run(
         "CREATE FUNCTION keep(int) RETURNS bool STABLE COST 0.0001 LANGUAGE plpgsql
          AS 'BEGIN PERFORM pg_advisory_lock($1); RETURN true; END';

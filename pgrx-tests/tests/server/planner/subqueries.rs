@@ -1,0 +1,122 @@
+//! Rows that pass through something that is not a table.
+
+use super::*;
+use crate::fixtures::*;
+
+/// Half of the loans are at branch 0, a branch fixes its town, and reader 0 has a fifth of all loans. The other readers
+/// have 1, 4 or 16 loans each.
+const LIBRARY: &str = "
+    CREATE TABLE loans AS SELECT g AS id, CASE WHEN g % 2 = 0 THEN 0 ELSE g % 200 END AS branch, g % 30 AS days,
+        CASE WHEN g <= 8000 THEN 0 WHEN g <= 16000 THEN g WHEN g <= 32000 THEN 20000 + g / 4 ELSE 40000 + g / 16 END AS reader
+        FROM generate_series(1, 40000) g;
+    ALTER TABLE loans ADD town int; UPDATE loans SET town = branch / 10;
+    ALTER TABLE loans ADD PRIMARY KEY (id); CREATE INDEX ON loans (reader); CREATE INDEX ON loans (branch);
+    CREATE TABLE branches AS SELECT g AS id, g = 0 AS is_central FROM generate_series(0, 199) g;
+    ALTER TABLE branches ADD PRIMARY KEY (id); ANALYZE; SELECT sample_enable_all('public')";
+
+#[track_caller]
+fn assert_all_corrected(queries: &[&str]) {
+    let (_cluster, mut db) = server(&[]);
+    db.run(LIBRARY);
+    let mut missed = Vec::new();
+    for query in queries {
+        let truth = true_rows(&mut db, query);
+        let [stock, ours] = [stock_estimate(&mut db, query), db.estimate(query)];
+        if q_error(ours, truth) > 3.0 || q_error(stock, truth) <= 3.0 {
+            missed.push(format!("{query}: {ours} rows expected of {truth}, and {stock} by PostgreSQL"));
+        }
+    }
+    assert!(missed.is_empty(), "{}", missed.join("\n"));
+}
+
+#[test]
+fn a_cte_a_subquery_and_a_union_are_filtered_joined_and_grouped_as_tables_are() {
+    assert_all_corrected(&[
+        "WITH l AS MATERIALIZED (SELECT branch + 0 AS b, town FROM loans) SELECT * FROM l WHERE b = 0 AND town = 0",
+        "SELECT * FROM (SELECT days % 3 AS d FROM loans OFFSET 0) l WHERE d = 1",
+        "WITH l AS MATERIALIZED (TABLE loans) SELECT * FROM l JOIN branches b ON b.id = l.branch WHERE is_central",
+        "WITH l AS MATERIALIZED (SELECT days % 3 AS d, days % 6 AS e FROM loans) SELECT DISTINCT d, e FROM l",
+        "WITH a AS MATERIALIZED (SELECT days + 1 AS d FROM loans), b AS MATERIALIZED (SELECT d / 16 AS h FROM a)
+         SELECT * FROM b WHERE h = 0",
+        "WITH l AS MATERIALIZED (SELECT branch AS b FROM loans UNION ALL SELECT days FROM loans) SELECT * FROM l WHERE b = 0",
+        "SELECT town FROM loans UNION SELECT days FROM loans",
+    ]);
+}
+
+#[test]
+fn groups_and_ranks_pass_on_their_aggregates() {
+    assert_all_corrected(&[
+        "SELECT reader FROM loans GROUP BY reader HAVING count(*) > 10",
+        "SELECT days FROM loans GROUP BY days HAVING max(id) < 0 OR avg(days) = 3",
+        "WITH r AS MATERIALIZED (SELECT reader, count(*) AS n FROM loans GROUP BY 1) SELECT * FROM r WHERE n = 4",
+        "WITH p AS MATERIALIZED (SELECT DISTINCT branch, days FROM loans) SELECT * FROM p WHERE branch % 2 = 1",
+        "SELECT * FROM (SELECT row_number() OVER (PARTITION BY reader ORDER BY id) AS n FROM loans) l WHERE n = 1",
+        "SELECT * FROM (SELECT rank() OVER (PARTITION BY days ORDER BY id) AS n FROM loans) l WHERE n % 2 = 0",
+    ]);
+}
+
+#[test]
+fn a_recursion_is_followed_for_its_rounds() {
+    assert_all_corrected(&[
+        "WITH RECURSIVE r AS (SELECT 1 AS id UNION ALL SELECT l.id FROM r JOIN loans l ON l.branch = r.id - 1 AND r.id < 2) TABLE r",
+        "WITH RECURSIVE r AS (SELECT id FROM loans WHERE id <= 4000 UNION ALL
+             SELECT l.id FROM r JOIN loans l ON l.id = r.id + 20000) TABLE r",
+    ]);
+}
+
+#[test]
+fn sub_selects_in_a_filter_are_worked_out_first() {
+    assert_all_corrected(&[
+        "SELECT * FROM loans WHERE branch = (SELECT id FROM branches WHERE is_central)",
+        "SELECT * FROM loans WHERE id < 0 OR branch IN (SELECT id FROM branches WHERE id < 20 AND NOT is_central)",
+        "SELECT * FROM loans WHERE days NOT IN (SELECT id FROM branches WHERE id < 28)",
+        "SELECT * FROM loans WHERE id < 0 OR EXISTS (SELECT FROM branches b WHERE b.id = branch AND b.id > 180)",
+    ]);
+}
+
+#[test]
+fn the_rows_that_a_query_brings_are_known() {
+    assert_all_corrected(&[
+        "SELECT * FROM (VALUES (0), (2)) v (b) JOIN loans ON branch = b",
+        "SELECT * FROM unnest('{0, 9000}'::int[]) r JOIN loans ON reader = r",
+        "SELECT * FROM unnest('{0, 2}'::int[]) WITH ORDINALITY v (b, n) JOIN loans ON branch = b",
+        "SELECT * FROM loans WHERE reader IN (SELECT r FROM generate_series(0, 3) r)",
+        "SELECT * FROM generate_series(0, (SELECT id FROM branches WHERE is_central)) b JOIN loans ON branch = b",
+    ]);
+}
+
+#[test]
+fn an_array_that_is_bound_to_a_parameter_is_known() {
+    let (_cluster, mut db) = server(&[]);
+    db.run(LIBRARY);
+    db.run("PREPARE q (int[]) AS SELECT * FROM unnest($1) r JOIN loans ON reader = r");
+    assert!(q_error(db.estimate("EXECUTE q ('{0, 9000}')"), 8001.0) < 2.0);
+}
+
+#[test]
+fn ctes_that_each_read_the_last_twice_are_not_followed_along_every_way() {
+    let (_cluster, mut db) = server(&[]);
+    db.run(LIBRARY);
+    db.run("CREATE TABLE plain AS SELECT 1 AS id");
+    for first in ["plain", "loans"] {
+        let doubled = |n: usize| format!(", c{} AS (TABLE c{n} UNION ALL TABLE c{n})", n + 1);
+        let chain: String = (0..50).map(doubled).collect();
+        let query = format!("WITH c0 AS (SELECT id FROM {first}){chain} SELECT * FROM c50 JOIN loans USING (id)");
+        db.run("SET statement_timeout = '60s'");
+        assert!(db.estimate(&query) > 1e9);
+    }
+}
+
+#[test]
+fn a_barrier_s_rows_reach_no_level_above_it() {
+    let (_cluster, mut db) = server(&["autovacuum = off"]);
+    db.run(LIBRARY);
+    db.run("CREATE VIEW recent WITH (security_barrier) AS SELECT * FROM loans WHERE days < 20");
+    for query in [
+        "SELECT * FROM recent WHERE town + 0 = 0",
+        "WITH r AS MATERIALIZED (TABLE recent) SELECT * FROM r WHERE town + 0 = 0",
+        "SELECT town FROM recent GROUP BY town HAVING count(*) > 10",
+    ] {
+        assert_eq!(db.estimate(query), stock_estimate(&mut db, query), "{query}");
+    }
+}
