@@ -39,3 +39,47 @@ GRANT SELECT ON sample_health TO pg_read_all_stats;
 CREATE FUNCTION livesample_convert() RETURNS void AS 'MODULE_PATHNAME' LANGUAGE C;
 SELECT livesample_convert();
 DROP FUNCTION livesample_convert();
+
+-- What samples do for single statements.
+
+CREATE FUNCTION sample_explain(query text, params text[])
+    RETURNS TABLE (relations text, stock_rows float8, rows float8, source text, hits bigint, examined bigint, kind text)
+    AS 'MODULE_PATHNAME' LANGUAGE C ROWS 10;
+COMMENT ON FUNCTION sample_explain(text, text[]) IS 'the same as sample_explain(text), with values for $1, $2 and so on';
+
+CREATE FUNCTION sample_compare(query text, params text[] DEFAULT NULL, time_limit interval DEFAULT '10 s')
+    RETURNS TABLE (
+        samples bool, timed_out bool, plan_time float8, exec_time float8, rows bigint, buffers bigint,
+        worst_error float8, plan text
+    )
+    AS 'MODULE_PATHNAME' LANGUAGE C ROWS 2;
+COMMENT ON FUNCTION sample_compare(text, text[], interval) IS 'runs a SELECT without samples and with, and measures both';
+
+CREATE FUNCTION livesample_statements() RETURNS TABLE (
+    userid oid, dbid oid, queryid bigint, plans bigint, changed bigint, mean_factor float8, max_factor float8,
+    sample_time float8, runs_with bigint, mean_time_with float8, runs_without bigint, mean_time_without float8,
+    gain_low float8, gain_high float8, suspended_until timestamptz
+)
+    AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION livesample_statements() IS 'internal: the rows of sample_statements';
+
+CREATE VIEW sample_statements AS SELECT * FROM livesample_statements();
+COMMENT ON VIEW sample_statements IS 'what samples have changed for each statement, and the results of the trial';
+GRANT SELECT ON sample_statements TO PUBLIC;
+
+CREATE FUNCTION sample_statements_reset() RETURNS void AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION sample_statements_reset() IS 'empties sample_statements';
+REVOKE EXECUTE ON FUNCTION sample_statements_reset() FROM PUBLIC;
+
+CREATE TABLE sample_exclusions (queryid bigint PRIMARY KEY, reason text) USING heap;
+COMMENT ON TABLE sample_exclusions IS 'the statements that are planned without samples';
+SELECT pg_catalog.pg_extension_config_dump('sample_exclusions', '');
+-- Whoever dumps the database has to read it.
+GRANT SELECT ON sample_exclusions TO PUBLIC;
+
+CREATE FUNCTION livesample_exclusions_changed() RETURNS trigger AS 'MODULE_PATHNAME' LANGUAGE C;
+COMMENT ON FUNCTION livesample_exclusions_changed() IS 'internal: has all connections read sample_exclusions again';
+REVOKE EXECUTE ON FUNCTION livesample_exclusions_changed() FROM PUBLIC;
+CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON sample_exclusions
+    EXECUTE FUNCTION livesample_exclusions_changed();
+ALTER TABLE sample_exclusions ENABLE ALWAYS TRIGGER changed;

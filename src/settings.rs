@@ -5,8 +5,13 @@ use crate::pg::server::Timestamp;
 use livesample_core::sample::MAX_CAPACITY;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
+pub const PLANNER_NAME: &std::ffi::CStr = c"livesample.planner";
+
 pub static PLANNER: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static USER_FUNCTIONS: GucSetting<bool> = GucSetting::<bool>::new(false);
+pub static EXPLAIN: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static TRIAL: GucSetting<f64> = GucSetting::<f64>::new(0.0);
+static TRIAL_PAUSE_MS: GucSetting<i32> = GucSetting::<i32>::new(3_600_000);
 static DEFAULT_SIZE: GucSetting<i32> = GucSetting::<i32>::new(4096);
 pub static AUTO: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static RECOMPRESS_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.05);
@@ -15,6 +20,10 @@ static MAX_MEMORY_KB: GucSetting<i32> = GucSetting::<i32>::new(128 * 1024);
 static MAX_OWNER_SHARE: GucSetting<f64> = GucSetting::<f64>::new(0.75);
 static SHARD_POLL_INTERVAL_MS: GucSetting<i32> = GucSetting::<i32>::new(10_000);
 static SHARD_TIMEOUT_MS: GucSetting<i32> = GucSetting::<i32>::new(10_000);
+
+pub fn trial_pause() -> Timestamp {
+    Timestamp::from(TRIAL_PAUSE_MS.get()) * 1000
+}
 
 pub fn shard_poll_interval() -> Timestamp {
     Timestamp::from(SHARD_POLL_INTERVAL_MS.get()) * 1000
@@ -38,7 +47,7 @@ pub fn max_owner_share() -> f64 {
 
 pub fn define() {
     pg::guc::define_plan_switch(
-        c"livesample.planner",
+        PLANNER_NAME,
         c"Lets the planner use live samples.",
         c"Off gives exactly PostgreSQL's own plans.",
         &PLANNER,
@@ -50,6 +59,24 @@ pub fn define() {
         &USER_FUNCTIONS,
         GucContext::Userset,
         GucFlags::EXPLAIN,
+    );
+    GucRegistry::define_bool_guc(
+        c"livesample.explain",
+        c"Notes in each plan which estimates samples changed, for EXPLAIN and auto_explain.",
+        c"",
+        &EXPLAIN,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_float_guc(
+        c"livesample.trial",
+        c"Share of runs that go without samples, of the statements whose estimates they change.",
+        c"0 turns the trial off. sample_statements has the results.",
+        &TRIAL,
+        0.0,
+        0.5,
+        GucContext::Suset,
+        GucFlags::default(),
     );
     GucRegistry::define_int_guc(
         c"livesample.default_size",
@@ -102,6 +129,11 @@ pub fn define() {
     let duration = |name, summary, setting| {
         GucRegistry::define_int_guc(name, summary, c"", setting, 100, i32::MAX, GucContext::Sighup, GucFlags::UNIT_MS);
     };
+    duration(
+        c"livesample.trial_pause",
+        c"Time for which a statement that lost its trial goes without samples.",
+        &TRIAL_PAUSE_MS,
+    );
     duration(c"livesample.shard_poll_interval", c"Time between two polls of a shard.", &SHARD_POLL_INTERVAL_MS);
     duration(c"livesample.shard_timeout", c"Time that a shard may stay silent when asked.", &SHARD_TIMEOUT_MS);
     // The server refuses a setting of this kind once it has started.

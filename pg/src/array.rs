@@ -72,6 +72,21 @@ impl Argument for Vec<Option<String>> {
     }
 }
 
+/// A `text[]`.
+pub struct Texts(pub Vec<Option<String>>);
+
+impl Argument for Texts {
+    const TYPES: &[Oid] = &[pg_sys::TEXTARRAYOID];
+
+    unsafe fn from_datum(datum: Datum) -> Self {
+        // SAFETY: the datum is an array of texts.
+        unsafe {
+            let text = |text: Value| (!text.null).then(|| String::from_datum(text.datum));
+            Texts(Array::from_datum(datum).values().into_iter().map(text).collect())
+        }
+    }
+}
+
 impl Argument for Array {
     const TYPES: &[Oid] = &[pg_sys::ANYARRAYOID];
 

@@ -12,6 +12,7 @@ pub mod background;
 pub mod call;
 pub mod capture;
 pub mod catalog;
+pub mod configuration;
 pub mod ddl;
 pub mod entry;
 pub mod error;

@@ -199,6 +199,15 @@ pub(super) fn rehearse<R>(body: impl FnOnce() -> R) -> Option<R> {
     }
 }
 
+/// Runs `body` in a subtransaction that is rolled back. Its errors are raised.
+pub(super) fn undone(body: impl FnOnce()) {
+    let outcome = in_subtransaction(pg_sys::RollbackAndReleaseCurrentSubTransaction, || {
+        body();
+        Ok(())
+    });
+    outcome.unwrap_or_else(|failure| failure.resume());
+}
+
 pub(super) fn nested<R>(body: impl FnOnce() -> Result<R>) -> Result<R, Failure> {
     in_subtransaction(pg_sys::ReleaseCurrentSubTransaction, body)
 }

@@ -1,23 +1,28 @@
-//! `sample_explain`.
+//! `sample_explain` and `sample_compare`.
 
-use crate::error::Result;
-use crate::pg::call::{Call, Returned};
-use crate::pg::planner::Grouping;
+use crate::error::{Error, Result};
+use crate::pg::array::Texts;
+use crate::pg::call::{Call, Interval, Returned};
 use crate::pg::planner::explain::Query;
-use crate::planner::report::{self, Kind};
-use crate::shared;
+use crate::pg::planner::measure::Measurement;
+use crate::planner::report;
+use crate::{settings, shared};
+use std::time::Duration;
+
+/// The first plan to run fills the caches for the other, so each gets a second turn.
+const ROUNDS: usize = 2;
+
+/// The query is the first argument, and the values of its parameters are the one at this position.
+fn query(call: &Call, position: usize) -> Result<Option<Query>> {
+    let values = call.argument(position).map_or(Vec::new(), |Texts(values)| values);
+    call.argument::<String>(0).map(|query| Query::parse(&query, &values)).transpose()
+}
 
 pub fn explain(call: &mut Call) -> Result<()> {
     shared::require()?;
     let mut result = call.rows();
-    let Some(query) = call.argument::<String>(0) else { return Ok(()) };
-    for line in report::explain(&Query::parse(&query)?) {
-        let kind = match line.kind() {
-            Kind::Scan => "scan",
-            Kind::Join => "join",
-            Kind::Grouping(Grouping::GroupBy) => "group by",
-            Kind::Grouping(Grouping::Distinct) => "distinct",
-        };
+    let Some(query) = query(call, 1)? else { return Ok(()) };
+    for line in report::explain(&query)? {
         let (hits, examined) = line.evidence.counts.map(|counts| (counts.hits as i64, counts.examined as i64)).unzip();
         result.push([
             line.relations.as_str().into_value(),
@@ -26,8 +31,53 @@ pub fn explain(call: &mut Call) -> Result<()> {
             line.evidence.to_string().as_str().into_value(),
             hits.into_value(),
             examined.into_value(),
-            kind.into_value(),
+            line.kind().name().into_value(),
         ]);
     }
     Ok(())
+}
+
+pub fn compare(call: &mut Call) -> Result<()> {
+    shared::require()?;
+    let mut result = call.rows();
+    let Interval(time_limit) = call.argument(2).ok_or_else(|| Error::null_argument("time_limit"))?;
+    if time_limit <= 0 {
+        return Err(Error::out_of_range(
+            "time_limit",
+            format!("{} ms", time_limit / 1000),
+            "Give a positive interval.",
+        ));
+    }
+    let Some(query) = query(call, 1)? else { return Ok(()) };
+    let mut best: [(bool, Option<Measurement>); 2] = [(false, None), (true, None)];
+    for _ in 0..ROUNDS {
+        for (has_samples, best) in &mut best {
+            if best.as_ref().is_none_or(|best| best.execution.is_some()) {
+                let new =
+                    query.measure(settings::PLANNER_NAME, if *has_samples { c"on" } else { c"off" }, time_limit)?;
+                *best = best.take().into_iter().chain([new]).min_by_key(total_time);
+            }
+        }
+    }
+    let milliseconds = |time: Duration| time.as_secs_f64() * 1000.0;
+    for (has_samples, best) in best {
+        let Measurement { planning, plan, execution } = best.unwrap_or_default();
+        let execution = execution.as_ref();
+        result.push([
+            has_samples.into_value(),
+            execution.is_none().into_value(),
+            planning.map(milliseconds).into_value(),
+            execution.map(|it| milliseconds(it.time)).into_value(),
+            execution.map(|it| it.rows as i64).into_value(),
+            execution.map(|it| it.buffers).into_value(),
+            execution.map(|it| it.worst_error).into_value(),
+            plan.as_deref().into_value(),
+        ]);
+    }
+    Ok(())
+}
+
+fn total_time(measurement: &Measurement) -> Duration {
+    let times = measurement.planning.zip(measurement.execution.as_ref());
+    times.map_or(Duration::MAX, |(planning, execution)| planning + execution.time)
 }

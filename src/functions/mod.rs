@@ -11,6 +11,7 @@ mod health;
 mod manage;
 mod query;
 mod shard;
+mod statements;
 mod status;
 mod weighted;
 
@@ -27,6 +28,10 @@ crate::pg::export_sql_functions! {
     sample_selectivity => query::selectivity;
     sample_drift => query::drift;
     sample_explain => explain::explain;
+    sample_compare => explain::compare;
+    livesample_statements => statements::statements;
+    sample_statements_reset => statements::reset;
+    livesample_exclusions_changed => statements::exclusions_changed;
     sample_estimate => estimate::estimate;
     sample_query => estimate::query;
     sample_draw => approximate::draw;

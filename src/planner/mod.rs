@@ -9,13 +9,16 @@
 //! 4. [`choice`] takes the new plan only if it has clearly less [`work`].
 //!
 //! [`groups`] and [`statistics`] serve what PostgreSQL estimates after that. A [`run::PlannerRun`] holds it all.
+//! Its [`account`] tells what was changed. The [`exclusions`] and the [`trial`] keep single statements from the samples.
 
+mod account;
 mod base_rel;
 mod budget;
 mod choice;
 mod derived;
 mod evidence;
 mod examine;
+mod exclusions;
 mod first_row;
 mod generic;
 mod groups;
@@ -30,11 +33,18 @@ mod scan;
 mod stakes;
 mod statistics;
 mod tables;
+mod trial;
 mod work;
 
 pub use budget::with_minimum;
-pub use statistics::forget;
 
 pub fn install() {
     crate::pg::planner::hooks::install::<run::Planner>();
+    crate::pg::planner::execution::install(trial::executed);
+}
+
+/// Drops what this backend knows of a table, or of all.
+pub fn forget(table: Option<crate::pg::Oid>) {
+    statistics::forget(table);
+    exclusions::forget(table);
 }

@@ -1,6 +1,7 @@
 //! Where a query's estimates came from, for `sample_explain`. The query is planned twice, without the samples and with.
 
 use super::evidence::{Declined, Evidence};
+use crate::error::Result;
 use crate::pg::Local;
 use crate::pg::planner::explain::Query;
 use crate::pg::planner::{Grouping, NewJoin, Rel, Root, RootId};
@@ -14,6 +15,22 @@ pub enum Kind {
     Scan,
     Join,
     Grouping(Grouping),
+}
+
+impl Kind {
+    /// That of a FROM item or a join of several.
+    pub fn of(numbers: &[u32]) -> Kind {
+        if numbers.len() > 1 { Kind::Join } else { Kind::Scan }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Kind::Scan => "scan",
+            Kind::Join => "join",
+            Kind::Grouping(Grouping::GroupBy) => "group by",
+            Kind::Grouping(Grouping::Distinct) => "distinct",
+        }
+    }
 }
 
 /// Names the same step in both runs.
@@ -61,7 +78,7 @@ pub fn take_request() -> Option<Rc<Report>> {
     REQUEST.with(Option::take)
 }
 
-fn plan(query: &Query, is_stock: bool) -> Rc<Report> {
+fn plan(query: &Query, is_stock: bool) -> Result<Rc<Report>> {
     /// Another extension's planner may never call ours, or may fail first.
     struct Withdraw;
     impl Drop for Withdraw {
@@ -72,17 +89,17 @@ fn plan(query: &Query, is_stock: bool) -> Rc<Report> {
     let report = Rc::new(Report { is_stock, ..Report::default() });
     REQUEST.with(|request| *request = Some(report.clone()));
     let _withdraw = Withdraw;
-    query.plan();
-    report
+    query.plan()?;
+    Ok(report)
 }
 
-pub fn explain(query: &Query) -> Vec<Line> {
-    let stock = plan(query, true);
-    let mut lines = plan(query, !settings::PLANNER.get()).lines.take();
+pub fn explain(query: &Query) -> Result<Vec<Line>> {
+    let stock = plan(query, true)?;
+    let mut lines = plan(query, !settings::PLANNER.get())?.lines.take();
     for line in &mut lines {
         line.stock_rows = stock.rows_of(&line.step);
     }
-    lines
+    Ok(lines)
 }
 
 impl Report {

@@ -1,5 +1,6 @@
 //! Deciding whether PostgreSQL's plan for a query level stands.
 
+use super::account::Basis;
 use super::choice::is_better;
 use super::evidence::{Declined, Evidence, Source};
 use super::examine::{Examined, examine};
@@ -46,11 +47,14 @@ fn review_closely<'p>(
     let may_recall = is_cheap && !is_grouped && run.report.is_none();
     let key = may_recall.then(|| PlanKey::of(&run.tables, root, stakes.path, stakes.first_rows)).flatten();
     if let Some(correction) = key.as_ref().and_then(PlanKey::recall) {
-        correct(rel, rel.rows() * correction);
+        let prior = rel.rows();
+        correct(rel, prior * correction);
+        run.note_change(root, rel, prior, || Basis::Recalled);
         run.note_inflation(correction);
         return rel;
     }
 
+    let start = std::time::Instant::now();
     let level = run.begin_level(root);
     let search_work = search.map_or(0.0, |search| search.pairs() as f64 * JOIN_PAIR);
     level.budget.grant(search_work * SHARE_OF_SEARCH);
@@ -66,6 +70,7 @@ fn review_closely<'p>(
     let prior = rel.rows();
     let cost = rel.cheapest_path().map_or(0.0, |path| path.cost());
     let saved = (is_replanned && search.is_none()).then(|| rel.save_paths(root));
+    let priors = if is_replanned { priors(&stakes, rel) } else { Vec::new() };
     let new = is_replanned.then(|| replan::replan(&level, rel, search));
     new.inspect(|&new| first_row::temper_hopes(&level, new, prior, true));
     let new = new.filter(|&new| is_better(&level, &stakes, new));
@@ -81,7 +86,22 @@ fn review_closely<'p>(
     });
     run.note_inflation((result.rows() / prior).max(result.cheapest_path().map_or(0.0, |path| path.cost()) / cost));
     run.explain_level(&level, result, new.is_some());
+    if new.is_some() {
+        run.note_new_plan(&level, &priors, result);
+    } else {
+        run.note_change(root, result, prior, || Basis::of(&level, &root.numbers(result)));
+    }
+    run.account().spend(start.elapsed());
     result
+}
+
+/// PostgreSQL's rows for each FROM item and each join of its plan, and last for the `whole`.
+fn priors<'p>(stakes: &Stakes<'_, 'p>, whole: Rel<'p>) -> Vec<(Vec<u32>, f64)> {
+    let root = stakes.root;
+    let joins = stakes.path.steps().into_iter().map(|step| step.rel()).filter(|rel| rel.is_join());
+    let mut rels: Vec<Rel> = root.base_rels().chain(joins).filter(|&rel| rel != whole).chain([whole]).collect();
+    rels.dedup();
+    rels.into_iter().map(|rel| (root.numbers(rel), rel.rows())).collect()
 }
 
 fn correct(rel: Rel, rows: f64) {
@@ -103,7 +123,11 @@ fn leave<'p>(run: &PlannerRun<'p>, stakes: &Stakes<'_, 'p>, rel: Rel<'p>) {
             rel.correct_rows(rows);
             first_row::temper_all(stakes.root, rel, prior);
             run.note_inflation(rows / prior);
-            probed = counted.first().copied();
+            probed = counted.first().map(|(scan, entries)| {
+                let count = entries.count as usize;
+                Evidence::counted(Source::IndexProbe(scan.name()), count, count)
+            });
+            run.note_change(stakes.root, rel, prior, || probed.clone().map_or(Basis::Inputs, Basis::Evidence));
         }
     }
     let Some(report) = &run.report else { return };
@@ -117,8 +141,7 @@ fn leave<'p>(run: &PlannerRun<'p>, stakes: &Stakes<'_, 'p>, rel: Rel<'p>) {
             report.explain(root, root.numbers(scan.rel()), Declined::UniqueKey.into());
         }
     }
-    if let Some((scan, entries)) = probed {
-        let count = entries.count as usize;
-        report.explain(root, root.numbers(rel), Evidence::counted(Source::IndexProbe(scan.name()), count, count));
+    if let Some(evidence) = probed {
+        report.explain(root, root.numbers(rel), evidence);
     }
 }

@@ -1,24 +1,27 @@
 //! One run of the planner: what the hooks call, and what all its query levels share.
 
-use super::evidence::{Declined, Source, Verdict};
+use super::account::{Account, Basis};
+use super::evidence::{Declined, Evidence, Source, Verdict};
 use super::level::QueryLevel;
-use super::report::{self, Report};
+use super::report::{self, Kind, Report};
 use super::tables::Tables;
 use super::work::Outlook;
-use super::{replan, review, statistics};
+use super::{exclusions, replan, review, statistics, trial};
 use crate::pg::Oid;
 use crate::pg::expr::Var;
 use crate::pg::planner::hooks::{Listener, Run, Served};
 use crate::pg::planner::statistics::Statistics;
-use crate::pg::planner::{Grouping, IndexScan, JoinSearch, NewJoin, NewTable, Plan, Rel, Root, RootId};
+use crate::pg::planner::{Grouping, IndexScan, JoinSearch, NewJoin, NewTable, Plan, Rel, Root, RootId, execution};
 use crate::pg::relation::Attno;
 use crate::{settings, shared};
+use livesample_core::cardinality::q_error;
 use livesample_core::tuning::planner::{
-    MAX_MINIMUM_BUDGETS, MAX_PARTITION_COLUMNS, MIN_BUDGET, MIN_EXAMINED_WORK, SHARE_OF_WORK,
+    MAX_MINIMUM_BUDGETS, MAX_PARTITION_COLUMNS, MIN_BUDGET, MIN_EXAMINED_WORK, SHARE_OF_WORK, TOLERANCE,
 };
 use rustc_hash::FxHashMap;
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, RefCell, RefMut};
 use std::rc::Rc;
+use std::time::Instant;
 
 type Column = (RootId, Var);
 
@@ -28,11 +31,12 @@ impl Listener for Planner {
     type Run<'p> = PlannerRun<'p>;
 
     #[inline]
-    fn begin<'p>() -> Option<PlannerRun<'p>> {
+    fn begin<'p>(query: i64) -> Option<PlannerRun<'p>> {
         let report = report::take_request();
         let is_on = report.as_ref().map_or(settings::PLANNER.get(), |report| !report.is_stock);
         (is_on || report.is_some()).then(|| PlannerRun {
-            is_on,
+            is_on: is_on.into(),
+            query,
             is_engaged: report.is_some().into(),
             report,
             ..PlannerRun::default()
@@ -42,7 +46,11 @@ impl Listener for Planner {
 
 #[derive(Default)]
 pub struct PlannerRun<'p> {
-    is_on: bool,
+    is_on: Cell<bool>,
+    /// The statement's `queryid`, or 0.
+    query: i64,
+    /// Made when there is something to put in it, which for most statements there is not.
+    account: RefCell<Option<Box<Account>>>,
     is_engaged: Cell<bool>,
     pub tables: Tables,
     /// Those that have been examined.
@@ -70,6 +78,66 @@ impl<'p> PlannerRun<'p> {
         }
         levels.push(level.clone());
         level
+    }
+
+    pub fn account(&self) -> RefMut<'_, Account> {
+        RefMut::map(self.account.borrow_mut(), |account| &mut **account.get_or_insert_default())
+    }
+
+    /// Notes that a FROM item or join has got so many rows instead of `prior`, if that is far enough off to matter.
+    #[inline]
+    pub fn note_change(&self, root: Root<'p>, rel: Rel<'p>, prior: f64, basis: impl FnOnce() -> Basis) {
+        if q_error(rel.rows(), prior) >= TOLERANCE {
+            let numbers = root.numbers(rel);
+            self.account().changed(root, Kind::of(&numbers), &numbers, [prior, rel.rows()], basis());
+        }
+    }
+
+    /// The same for a level that was planned again, with PostgreSQL's rows for each step. The last is the whole.
+    pub fn note_new_plan(&self, level: &QueryLevel<'p>, priors: &[(Vec<u32>, f64)], whole: Rel<'p>) {
+        let all = level.root.numbers(whole);
+        let mut is_noted = false;
+        for (numbers, prior) in priors {
+            let is_whole = *numbers == all;
+            let revised = level.revision(numbers).and_then(|revision| revision.rows);
+            let Some(rows) = (if is_whole { Some(whole.rows()) } else { revised }) else { continue };
+            if q_error(rows, *prior) >= TOLERANCE || is_whole && !is_noted {
+                self.account().changed(
+                    level.root,
+                    Kind::of(numbers),
+                    numbers,
+                    [*prior, rows],
+                    Basis::of(level, numbers),
+                );
+                is_noted = true;
+            }
+        }
+    }
+
+    /// The same for the rows that come out of a grouping.
+    fn note_groups(&self, root: Root<'p>, grouping: Grouping, [prior, rows]: [f64; 2], evidence: Evidence) {
+        if q_error(rows, prior) >= TOLERANCE {
+            let numbers: Vec<u32> = root.base_rels().map(Rel::number).collect();
+            self.account().changed(root, Kind::Grouping(grouping), &numbers, [prior, rows], Basis::Evidence(evidence));
+        }
+    }
+
+    /// Whether the statement may use samples. It is asked when the first sampled table turns up.
+    #[inline]
+    fn admit(&self) -> bool {
+        if exclusions::contains(self.query) {
+            self.account().is_excluded = true;
+        } else if trial::is_on() {
+            // EXPLAIN shows the usual plan, and not the luck of a draw.
+            let is_shown =
+                |it: &trial::Assignment| matches!(it, trial::Assignment::Suspended) || !execution::is_explaining();
+            let mut account = self.account();
+            account.assignment = account.assignment.or_else(|| trial::assign(self.query).filter(is_shown));
+        } else {
+            return true;
+        }
+        self.is_on.set(self.account().withheld().is_none());
+        self.is_on.get()
     }
 
     pub fn note_inflation(&self, factor: f64) {
@@ -110,12 +178,16 @@ impl<'p> PlannerRun<'p> {
             None => return,
         };
         level.budget.grant(work * SHARE_OF_WORK);
+        let start = Instant::now();
         let rows = if root.is_set_operation() { level.union(root) } else { level.select(&[]) };
+        self.account().spend(start.elapsed());
         if let Some((rows, prior)) = rows.zip(output.path_rows())
             && let Some(revised) = rows.cardinality.revise(prior)
         {
             output.scale_groups(revised / prior);
             self.note_inflation(revised / prior);
+            let grouping = if root.is_set_operation() { Grouping::Distinct } else { Grouping::GroupBy };
+            self.note_groups(root, grouping, [prior, revised], Source::Sample.into());
         }
     }
 
@@ -132,14 +204,30 @@ impl<'p> PlannerRun<'p> {
     }
 }
 
+/// PostgreSQL's own number of groups among the rows of `input`, once the level has finished with the grouping.
+fn stock_groups<'p>(level: &QueryLevel<'p>, grouping: Grouping, input: Rel<'p>) -> f64 {
+    let rows = input.cheapest_path().map_or(input.rows(), |path| path.rows());
+    let serves_statistics = level.serves_statistics.replace(false);
+    let groups = level.root.count_groups(&level.root.grouped_by(grouping).unwrap_or_default(), rows);
+    level.serves_statistics.set(serves_statistics);
+    groups
+}
+
 impl<'p> Run<'p> for PlannerRun<'p> {
     #[inline]
     fn may_want(&self, table: Oid) -> bool {
-        self.is_on && shared::get().directory.may_have(shared::Key::of(table))
+        self.is_on.get() && shared::get().directory.may_have(shared::Key::of(table))
     }
 
     fn table_found(&self, table: &NewTable) {
+        if self.query != 0 && !self.is_engaged.get() && !self.admit() {
+            return;
+        }
+        let prior = table.tuples();
         self.tables.add(table);
+        if q_error(table.tuples(), prior) >= TOLERANCE {
+            self.account().miscounted(table.oid, prior, table.tuples());
+        }
         self.is_engaged.set(self.is_engaged.get() || !self.tables.is_empty());
     }
 
@@ -178,7 +266,15 @@ impl<'p> Run<'p> for PlannerRun<'p> {
         let mut evidence = None;
         if let (Some(grouping), Some(input), Some(level)) = (grouping, input, grouping.and_then(|_| self.level(root))) {
             let before = output.path_rows();
-            evidence = Some(level.grouping_planned(grouping, input, output));
+            let start = Instant::now();
+            let found = level.grouping_planned(grouping, input, output);
+            // HAVING hides the number of groups, and is seen to below.
+            let is_counted = !matches!(found.source, Source::Stock(_)) && root.having().is_empty();
+            if let Some(rows) = output.path_rows().filter(|_| is_counted) {
+                self.note_groups(root, grouping, [stock_groups(&level, grouping, input), rows], found.clone());
+            }
+            self.account().spend(start.elapsed());
+            evidence = Some(found);
             self.note_inflation(output.path_rows().zip(before).map_or(1.0, |(after, before)| after / before));
         }
         let is_union = input.is_none() && self.tables.are_read_by(root);
@@ -200,7 +296,8 @@ impl<'p> Run<'p> for PlannerRun<'p> {
         // A clause with a user's function is never estimated twice, so it gets current statistics the first time.
         let is_once =
             |clause: crate::pg::planner::Clause| !clause.expr().is_folded() && clause.expr().calls_user_function();
-        let is_served = level.map_or_else(|| self.is_on && rel.filter().any(is_once), |it| it.serves_statistics.get());
+        let is_served =
+            level.map_or_else(|| self.is_on.get() && rel.filter().any(is_once), |it| it.serves_statistics.get());
         if !is_served || rel.filter().any(|clause| clause.expr().shows_column_to_user()) {
             return None;
         }
@@ -213,7 +310,15 @@ impl<'p> Run<'p> for PlannerRun<'p> {
         statistics::width(&self.tables, level.root, rel, column)
     }
 
+    #[inline]
+    fn wants_plan(&self) -> bool {
+        self.is_engaged.get() || self.account.borrow().is_some()
+    }
+
     fn finish(&self, plan: &mut Plan) {
+        if let Some(account) = self.account.take() {
+            account.close(plan, self.query);
+        }
         if self.inflation.get() > 0.0 {
             plan.limit_jit(self.inflation.get() + 1.0);
         }

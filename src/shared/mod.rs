@@ -8,6 +8,7 @@ pub mod directory;
 pub mod prepared;
 pub mod signals;
 mod state_file;
+pub mod statements;
 
 use crate::error::{self, Result};
 use crate::pg::Local;
@@ -25,6 +26,7 @@ pub struct Shared {
     pub commits: commits::Commits,
     pub prepared: prepared::Prepared,
     pub signals: signals::Signals,
+    pub statements: statements::Statements,
     pub memo: Memo<'static>,
     pub arena: Arena<'static, LwLock>,
     secret: RandomState,
@@ -71,6 +73,7 @@ fn bytes() -> usize {
         + commits::Commits::bytes()
         + prepared::Prepared::bytes()
         + signals::Signals::bytes()
+        + statements::Statements::bytes()
         + memo_words() * size_of::<Word>();
     settings::max_memory().max(fixed + MIN_ARENA)
 }
@@ -86,6 +89,7 @@ fn create(mut region: Region) {
         commits: commits::Commits::new(&mut region),
         prepared: prepared::Prepared::new(&mut region),
         signals: signals::Signals::new(&mut region),
+        statements: statements::Statements::new(&mut region),
         memo: Memo(region.array(memo_words(), Word::default)),
         secret: RandomState::new(),
         arena: {

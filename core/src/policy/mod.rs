@@ -3,3 +3,4 @@
 pub mod invalidation;
 pub mod maintenance;
 pub mod staleness;
+pub mod trial;

@@ -24,5 +24,6 @@ mod packed;
 mod policy;
 mod sketch;
 mod state_file;
+mod trial;
 mod uniformity;
 mod writes;

@@ -16,7 +16,7 @@
 
 use super::join_search::Problem;
 use super::statistics::Statistics;
-use super::{Grouping, IndexScan, JoinSearch, NewJoin, NewTable, Plan, Rel, Root, plan, sandbox};
+use super::{Grouping, IndexScan, JoinSearch, NewJoin, NewTable, Plan, Rel, Root, execution, plan, sandbox};
 use crate::entry::enter;
 use crate::relation::Attno;
 use crate::{Local, version};
@@ -29,8 +29,8 @@ use std::rc::Rc;
 pub trait Listener {
     type Run<'p>: Run<'p> + 'p;
 
-    /// `None` to stay out of this run.
-    fn begin<'p>() -> Option<Self::Run<'p>>;
+    /// `None` to stay out of this run. `query` is the statement's `queryid`, or 0 if none was computed.
+    fn begin<'p>(query: i64) -> Option<Self::Run<'p>>;
 }
 
 /// The listener's part in one run of the planner. What it allocates from the server lasts for `'p` too.
@@ -49,6 +49,8 @@ pub trait Run<'p> {
     fn stage_planned(&self, root: Root<'p>, grouping: Option<Grouping>, input: Option<Rel<'p>>, output: Rel<'p>);
     fn statistics(&self, root: Root<'p>, rel: Rel<'p>, column: Attno) -> Option<Served>;
     fn width(&self, table: Oid, column: Attno) -> Option<i32>;
+    /// Whether to call `finish`, engaged or not.
+    fn wants_plan(&self) -> bool;
     fn finish(&self, plan: &mut Plan);
 }
 
@@ -169,7 +171,7 @@ unsafe extern "C-unwind" fn on_plan<L: Listener + 'static>(
         if sandbox::refuses_user_code() {
             return Err(sandbox::refusal());
         }
-        let run: Option<L::Run<'static>> = L::begin();
+        let run: Option<L::Run<'static>> = L::begin((*query).queryId as _);
         let frame = run.as_ref().map(|run| Frame {
             run: &*std::ptr::from_ref(run),
             memory: pg_sys::CurrentMemoryContext,
@@ -185,7 +187,7 @@ unsafe extern "C-unwind" fn on_plan<L: Listener + 'static>(
             Some(next) => pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, source, options, parameters)),
             None => pg_sys::standard_planner(query, source, options, parameters),
         };
-        if let Some((run, planned)) = run.as_ref().filter(|run| run.is_engaged()).zip(planned.as_mut()) {
+        if let Some((run, planned)) = run.as_ref().filter(|run| run.wants_plan()).zip(planned.as_mut()) {
             run.finish(&mut Plan(planned));
         }
         Ok(planned)
@@ -415,18 +417,21 @@ unsafe extern "C-unwind" fn on_index_cost(
 unsafe extern "C-unwind" fn on_start(query: *mut pg_sys::QueryDesc, flags: c_int) {
     // SAFETY: called as the server would have. A query that is started has its plan.
     unsafe {
-        if plan::has_single_use_plans() || sandbox::refuses_user_code() {
-            enter(|| {
-                if sandbox::refuses_user_code() {
-                    return Err(sandbox::refusal());
-                }
-                plan::drop_single_use_plans(&*(*query).plannedstmt);
-                Ok(())
-            });
-        }
-        match NEXT_START.get() {
+        let start = || match NEXT_START.get() {
             Some(next) => next(query, flags),
             None => version::start_executor(query, flags),
+        };
+        if !plan::has_single_use_plans() && !sandbox::refuses_user_code() {
+            return start();
         }
+        enter(|| {
+            if sandbox::refuses_user_code() {
+                return Err(sandbox::refusal());
+            }
+            plan::drop_single_use_plans(&*(*query).plannedstmt);
+            Ok(())
+        });
+        start();
+        execution::time_if_asked(query);
     }
 }

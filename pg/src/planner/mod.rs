@@ -6,12 +6,15 @@
 mod clause;
 mod derived;
 mod evaluable;
+pub mod execution;
 pub mod explain;
 mod grouping;
 pub mod hooks;
 mod index_scan;
 mod join_graph;
 mod join_search;
+pub mod measure;
+pub mod note;
 mod path;
 mod plan;
 mod privileges;

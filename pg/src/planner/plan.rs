@@ -48,14 +48,14 @@ impl Plan<'_> {
 
     /// Has the plan cache drop it as soon as it runs.
     pub fn forbid_reuse(&mut self) {
-        let item = pg_sys::PlanInvalItem {
-            type_: pg_sys::NodeTag::T_PlanInvalItem,
-            cacheId: FUNCTIONS,
-            hashValue: SINGLE_USE,
-        };
+        self.add_dependency(FUNCTIONS, SINGLE_USE);
+        HAS_SINGLE_USE_PLANS.set(true);
+    }
+
+    pub(super) fn add_dependency(&mut self, cache: c_int, hash: u32) {
+        let item = pg_sys::PlanInvalItem { type_: pg_sys::NodeTag::T_PlanInvalItem, cacheId: cache, hashValue: hash };
         // SAFETY: appends a node to the plan's own list, in the plan's memory.
         self.0.invalItems = unsafe { pg_sys::lappend(self.0.invalItems, memory::palloc(item).cast()) };
-        HAS_SINGLE_USE_PLANS.set(true);
     }
 }
 

@@ -1,5 +1,6 @@
 //! Everything that differs between PostgreSQL's major versions, and what pgrx's bindings lack.
 
+pub mod explain;
 mod planner;
 mod query;
 mod scram;

@@ -52,6 +52,8 @@ fn main() {
         db.run(story.before);
         db.run(story.change);
         let truth: i64 = db.value(&format!("SELECT count(*) FROM ({}) r", story.rows));
+        let mut notes: Vec<String> = db.column(&format!("EXPLAIN {}", story.query));
+        notes.retain(|line| line.contains("Live Sample:"));
         println!("  {:<8} {:>14} {:>10} {:>11}   plan", "", "estimated rows", "true rows", "run time");
         for (label, setting) in [("without", "off"), ("with", "on")] {
             db.run(&format!("SET livesample.planner = {setting}"));
@@ -60,6 +62,10 @@ fn main() {
             let plan = db.plan(story.query);
             let node = plan["Plans"][0]["Node Type"].as_str().unwrap_or_default();
             println!("  {label:<8} {estimate:>14} {truth:>10} {:>11}   {node}", format!("{time:.1}ms"));
+        }
+        println!("\n  EXPLAIN says what changed:");
+        for note in notes {
+            println!("    {}", note.trim_start());
         }
     }
 }

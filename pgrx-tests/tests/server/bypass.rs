@@ -41,7 +41,7 @@ fn logical_replication_is_captured() {
 fn disabling_triggers_loses_no_write() {
     let (_cluster, mut db) = server(&[]);
     create_sampled(&mut db, "t", 1000, 5000);
-    let ours: String = db.value("SELECT min(tgname::text) FROM pg_trigger");
+    let ours: String = db.value("SELECT min(tgname::text) FROM pg_trigger WHERE tgname LIKE 'livesample%'");
     for change in ["DISABLE TRIGGER ALL", "DISABLE TRIGGER USER", &format!("ENABLE REPLICA TRIGGER {ours}")] {
         db.run(&format!("ALTER TABLE t {change}"));
         db.run(WRITES);
@@ -137,8 +137,9 @@ fn a_dropped_trigger_leaves_no_wrong_sample() {
     let (_cluster, mut db) = server(&[]);
     for position in 0..4 {
         create_sampled(&mut db, "t", 1000, 300);
-        let name: String =
-            db.value(&format!("SELECT tgname::text FROM pg_trigger ORDER BY 1 OFFSET {position} LIMIT 1"));
+        let name: String = db.value(&format!(
+            "SELECT tgname::text FROM pg_trigger WHERE tgname LIKE 'livesample%' ORDER BY 1 OFFSET {position} LIMIT 1"
+        ));
         db.run(&format!("DROP TRIGGER {name} ON t"));
         db.run(WRITES);
         let wrong = "SELECT count(*) FROM sample_status WHERE state = 'live' AND row_count <> (SELECT count(*) FROM t)";

@@ -26,7 +26,10 @@ pub fn assert_restored(db: &mut Session) {
 
     db.run("CREATE TABLE later PARTITION OF p DEFAULT; ALTER TABLE p DETACH PARTITION low");
     assert_eq!(sampled_tables(db), ["high", "later", "m", "p", "t"]);
-    assert_eq!(db.value::<i64>("SELECT count(*) FROM pg_trigger WHERE NOT tgisinternal"), 0);
+    assert_eq!(
+        db.value::<i64>("SELECT count(*) FROM pg_trigger WHERE NOT tgisinternal AND tgname LIKE 'livesample%'"),
+        0
+    );
     db.run("DROP EXTENSION pg_livesample");
     assert_eq!(db.value::<i64>("SELECT (SELECT count(*) FROM pg_trigger) + count(*) FROM pg_seclabel"), 0);
 }

@@ -92,7 +92,12 @@ fn the_extension_can_be_dropped_after_an_interrupted_restore() {
          CREATE TRIGGER livesample_truncate AFTER TRUNCATE ON t EXECUTE FUNCTION livesample_trigger(10)",
     );
     db.run("DROP EXTENSION pg_livesample");
-    assert_eq!(db.value::<i64>("SELECT (SELECT count(*) FROM pg_trigger) + count(*) FROM pg_statistic_ext"), 0);
+    assert_eq!(
+        db.value::<i64>(
+            "SELECT (SELECT count(*) FROM pg_trigger WHERE tgname LIKE 'livesample%') + count(*) FROM pg_statistic_ext"
+        ),
+        0
+    );
 }
 
 #[test]

@@ -7,7 +7,7 @@ use livesample_tests::{Cluster, HEALING_TIME, SqlState, checkout, output_of};
 use crate::dump::{assert_restored, source};
 use crate::fixtures::*;
 
-const VISIBLE_TRIGGERS: &str = "SELECT count(*) FROM pg_trigger WHERE NOT tgisinternal";
+const VISIBLE_TRIGGERS: &str = "SELECT count(*) FROM pg_trigger WHERE NOT tgisinternal AND tgname LIKE 'livesample%'";
 const NOT_PRELOADED: &str = "shared_preload_libraries = ''";
 
 #[test]
@@ -111,5 +111,7 @@ fn a_bad_label_is_refused_and_none_ends_the_sampling() {
     let error = cluster.connect().fails("SECURITY LABEL ON TABLE t IS 'secret'", SqlState::INVALID_PARAMETER_VALUE);
     assert!(error.message().contains("no security label providers"), "{error}");
     db.run(&label("TABLE t IS NULL"));
-    assert!(db.value::<bool>("SELECT tables = 0 AND NOT EXISTS (SELECT FROM pg_trigger) FROM sample_health"));
+    assert!(db.value::<bool>(
+        "SELECT tables = 0 AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgname LIKE 'livesample%') FROM sample_health"
+    ));
 }

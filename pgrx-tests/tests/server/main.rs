@@ -35,6 +35,7 @@ mod selectivity;
 mod shards;
 mod sketches;
 mod standby;
+mod statements;
 mod table_kinds;
 mod types;
 mod uniformity;

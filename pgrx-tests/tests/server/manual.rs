@@ -20,7 +20,7 @@ fn examples(name: &str) -> Vec<String> {
 /// Runs a script in one session of a new server.
 #[track_caller]
 fn run_script(script: String) -> Cluster {
-    let mut cluster = Cluster::stopped(&[]);
+    let mut cluster = Cluster::stopped(&["shared_preload_libraries = 'pg_stat_statements,pg_livesample'"]);
     cluster.resume();
     let script = cluster.write_file("examples.sql", script);
     output_of(cluster.program("psql").args(["--no-psqlrc", "--set=ON_ERROR_STOP=1", "--file"]).arg(script));
@@ -69,6 +69,23 @@ fn the_reference_runs_and_covers_every_function_column_and_setting() {
 fn the_recipes_for_operations_run_and_the_last_removes_everything() {
     let cluster = run_examples("docs/operations.md", SHOP);
     assert_eq!(cluster.connect().value::<i64>("SELECT count(*) FROM pg_trigger WHERE tgrelid = 'orders'::regclass"), 0);
+}
+
+#[test]
+fn the_rollout_shows_a_trial_of_the_roles_own_statements() {
+    let blocks = examples("docs/operations.md");
+    let results = blocks.iter().position(|block| block.contains("gain_low")).unwrap();
+    let cluster = run_script(format!(
+        "{SHOP} ALTER ROLE reports LOGIN; GRANT SELECT ON orders TO reports; {}",
+        blocks[..results].concat()
+    ));
+    let load = cluster.write_file("load.sql", "SELECT count(*) FROM orders WHERE status = 'new';\n".repeat(300));
+    output_of(
+        cluster.program("psql").args(["--no-psqlrc", "--username=reports", "--dbname=postgres", "--file"]).arg(load),
+    );
+    let results = blocks[results].trim_end().trim_end_matches(';');
+    let tried: String = cluster.connect().value(&format!("SELECT query FROM ({results}) r WHERE gain_low < gain_high"));
+    assert_eq!(tried, "SELECT count(*) FROM orders WHERE status = $1");
 }
 
 #[test]

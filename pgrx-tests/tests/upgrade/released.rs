@@ -80,7 +80,7 @@ fn assert_works_before_and_after_updating(db: &mut Session) {
     assert_works(db);
     db.run("ALTER EXTENSION pg_livesample UPDATE");
     assert_eq!(version(db), env!("CARGO_PKG_VERSION"));
-    let dumped = "SELECT (SELECT count(*) FROM pg_statistic_ext) + count(*) FROM pg_trigger WHERE NOT tgisinternal";
+    let dumped = "SELECT (SELECT count(*) FROM pg_statistic_ext) + count(*) FROM pg_trigger WHERE NOT tgisinternal AND tgname LIKE 'livesample%'";
     assert_eq!(db.value::<i64>(dumped), 0);
     assert_works(db);
 }

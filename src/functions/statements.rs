@@ -1,0 +1,46 @@
+//! `sample_statements`, and the trigger of `sample_exclusions`.
+
+use crate::error::Result;
+use crate::pg::call::{Call, Returned, Time};
+use crate::pg::{acl, configuration};
+use crate::shared;
+use crate::shared::statements::Statement;
+
+pub fn statements(call: &mut Call) -> Result<()> {
+    shared::require()?;
+    let mut result = call.rows();
+    let sees_all = acl::may_monitor();
+    for Statement { key, counters, .. } in shared::get().statements.all() {
+        let is_changed = counters.changed > 0;
+        let trial = counters.trial;
+        result.push([
+            key.user.into_value(),
+            key.database.into_value(),
+            (sees_all || key.user == acl::user()).then_some(key.query).into_value(),
+            (counters.plans as i64).into_value(),
+            (counters.changed as i64).into_value(),
+            is_changed.then(|| (counters.sum_of_log_factors / counters.changed as f64).exp()).into_value(),
+            is_changed.then_some(counters.max_factor).into_value(),
+            (counters.sample_time.as_secs_f64() * 1000.0).into_value(),
+            (trial.with.runs as i64).into_value(),
+            trial.with.mean().into_value(),
+            (trial.without.runs as i64).into_value(),
+            trial.without.mean().into_value(),
+            trial.gain().map(|[low, _]| low).into_value(),
+            trial.gain().map(|[_, high]| high).into_value(),
+            counters.suspended_until.map(Time).into_value(),
+        ]);
+    }
+    Ok(())
+}
+
+pub fn reset(_: &mut Call) -> Result<()> {
+    shared::require()?;
+    shared::get().statements.reset();
+    Ok(())
+}
+
+pub fn exclusions_changed(_: &mut Call) -> Result<()> {
+    configuration::announce_change();
+    Ok(())
+}
