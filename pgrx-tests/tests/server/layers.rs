@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use livesample_tests::checkout;
 
 /// From the bottom up. A module may use those of the layers before its own.
-const LAYERS: [&[&str]; 14] = [
+const LAYERS: [&[&str]; 15] = [
     &["pg"],
     &["error", "settings"],
     &["release", "shared"],
@@ -17,7 +17,8 @@ const LAYERS: [&[&str]; 14] = [
     &["shards"],
     &["read"],
     &["walk"],
-    &["approximate", "planner"],
+    &["planner"],
+    &["approximate"],
     &["lifecycle"],
     &["functions", "hooks", "worker"],
     &["lib"],

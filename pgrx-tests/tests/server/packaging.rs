@@ -26,7 +26,7 @@ fn installed_files(listing: &str) -> BTreeSet<String> {
 
 fn expected_files() -> BTreeSet<String> {
     let scripts = fs::read_dir(checkout().join("sql")).unwrap().map(|file| file.unwrap().file_name());
-    let scripts = scripts.map(|name| name.into_string().unwrap());
+    let scripts = scripts.map(|name| name.into_string().unwrap()).filter(|name| name.ends_with(".sql"));
     scripts.chain(["pg_livesample.so".into(), "pg_livesample.control".into()]).collect()
 }
 

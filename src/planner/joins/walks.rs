@@ -53,16 +53,16 @@ impl<'p> QueryLevel<'p> {
     ) -> Result<Walked, Declined> {
         let limit = self.budget.spent() + allowance;
         let error = |walked: &Walked| walked.doubt(prior);
-        // The width of the limits at one size, as it shrinks with the root of that.
-        let order = |walked: &Walked| {
-            ((walked.cardinality.high - walked.cardinality.low) * (walked.size as f64).sqrt()).to_bits()
+        // Rows that were found outrank none. Then the width of the limits at one size, as it shrinks with the root of that.
+        let order = |Walked { cardinality, size, .. }: &Walked| {
+            (cardinality.rows == 0.0, ((cardinality.high - cardinality.low) * (*size as f64).sqrt()).to_bits())
         };
         let mut best = Err(Declined::NoStart);
         for start in self.likely_starts(graph, set)?.into_iter().take(MAX_STARTS) {
             // Where no walk got through, the rows may all hang on a few keys, which only the other side shows.
             let is_too_dear = |best: &Walked| match best.cardinality.rows > 0.0 {
                 true => self.budget.spent() + best.work > limit,
-                false => self.budget.spent() > limit + MIN_BUDGET / 4.0,
+                false => self.budget.spent() > limit + MIN_BUDGET / 2.0,
             };
             if best.as_ref().is_ok_and(|best| error(best) <= GOOD_ERROR || is_too_dear(best)) {
                 break;

@@ -38,7 +38,7 @@ fn they_serve_joins_and_groups_and_may_read_tables() {
     create_sampled(&mut db, "t", 2000, 2000);
     create_function(&mut db, "STABLE", "PERFORM FROM t WHERE v % 3 = n AND id < 300");
     assert_corrected(&mut db, EVEN, 1.5);
-    assert_corrected(&mut db, "SELECT * FROM t a JOIN t b ON b.id = a.id AND f(a.v) = f(b.v)", 2.0);
+    assert_corrected(&mut db, "SELECT * FROM t a JOIN t b ON b.id = a.id + 10 AND f(a.v) = f(b.v)", 2.0);
     assert_corrected(&mut db, "SELECT * FROM (SELECT DISTINCT f(id) FROM t) d ORDER BY 1", 1.0);
 }
 
