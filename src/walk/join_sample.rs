@@ -10,7 +10,7 @@ use crate::pg::program::Program;
 use livesample_core::Random;
 use livesample_core::cardinality::Cardinality;
 use livesample_core::tuning::planner::{
-    DESCENT_ERROR, FETCH, MAX_TRIED_FOR_ANY, MAX_UNDECIDED, MIN_WALKS_FOR_FAN_OUT, PAGE,
+    DESCENT_ERROR, DESCENTS, FETCH, MAX_TRIED_FOR_ANY, MAX_UNDECIDED, MIN_WALKS_FOR_FAN_OUT, PAGE,
 };
 use rand::Rng;
 
@@ -250,22 +250,32 @@ impl Extension<'_> {
         for member in members {
             let Target { access, on } = &mut self.targets[member];
             *work += PAGE * access.seek(Some(walk), rng) as f64 + 1.0;
-            let candidates = access.candidates();
-            let (tids, weight) = candidates.some(all_up_to, if needs_one { all_up_to } else { quota }, rng);
-            tried.candidates += candidates.count() * scale;
-            tried.is_count_random |= candidates.listed().is_none();
-            tried.is_random |= tried.is_count_random || weight > 1.0;
-            let weight = weight * scale * self.factor;
-            for tid in tids {
-                *work += FETCH;
-                let Some(row) = candidates.fetch(tid, snapshot).filter(|row| walk.matches(row, on)) else {
-                    tried.failures.push(walk.weight * weight);
-                    continue;
-                };
-                let share = candidates.share(&row, walk);
-                tried.matches.push(walk.then(row, weight * share));
-                if needs_one {
-                    return tried;
+            // A descent into a long range shows one page of it, whose rows are often alike.
+            let is_long = access.candidates().listed().is_none();
+            let descents = if is_long && !needs_one { (quota / 2).clamp(1, DESCENTS) } else { 1 };
+            let scale = scale / descents as f64;
+            for descent in 0..descents {
+                if descent > 0 {
+                    *work += PAGE * access.seek(Some(walk), rng) as f64;
+                }
+                let candidates = access.candidates();
+                let (tids, weight) =
+                    candidates.some(all_up_to, if needs_one { all_up_to } else { quota / descents }, rng);
+                tried.candidates += candidates.count() * scale;
+                tried.is_count_random |= is_long;
+                tried.is_random |= is_long || weight > 1.0;
+                let weight = weight * scale * self.factor;
+                for tid in tids {
+                    *work += FETCH;
+                    let Some(row) = candidates.fetch(tid, snapshot).filter(|row| walk.matches(row, on)) else {
+                        tried.failures.push(walk.weight * weight);
+                        continue;
+                    };
+                    let share = candidates.share(&row, walk);
+                    tried.matches.push(walk.then(row, weight * share));
+                    if needs_one {
+                        return tried;
+                    }
                 }
             }
         }
