@@ -117,8 +117,12 @@ impl<'p> Scan<'p> {
         sample: &Columns,
         selection: &mut Vec<Bitmap>,
     ) -> f64 {
-        /// The first two batches are this small, so that a clause that is far slower than declared does little harm.
+        /// The first batches are this small, so that a clause that is far slower than declared does little harm.
         const PILOT_ROWS: f64 = 4.0;
+        /// A batch may compile a pattern, or lose the processor. So a clause counts as slow only if it is in so many.
+        const PILOTS: usize = 3;
+        /// What a batch may take beside its rows, with cold caches.
+        const BATCH: f64 = 4.0 * SETUP;
         let rows = count(selection) as f64;
         let tested = level.tested_rows(self.rel) * SHARE_OF_WORK / sample.sampled as f64;
         let allowance = level.budget.left() / 2.0;
@@ -133,7 +137,7 @@ impl<'p> Scan<'p> {
         }
         for batch in 0.. {
             let next = match batch {
-                0 | 1 => done + PILOT_ROWS / rows,
+                0..PILOTS => done + PILOT_ROWS / rows,
                 // A sample that is the whole table can give the exact count.
                 _ if self.population(sample.sampled) <= sample.sampled as f64 => 1.0,
                 _ if count(&hits) >= ENOUGH_HITS => break,
@@ -148,11 +152,11 @@ impl<'p> Scan<'p> {
             let size = count(&chosen) as f64;
             let began = Instant::now();
             self.apply(filter, sample, &mut chosen);
-            if batch < 2 && size > 0.0 {
-                least_time = least_time.min(began.elapsed().as_secs_f64() / *UNIT_SECONDS / size);
+            if batch < PILOTS && size > 0.0 {
+                least_time = least_time.min((began.elapsed().as_secs_f64() / *UNIT_SECONDS - BATCH) / size);
             }
-            // The first call may have compiled a pattern or loaded a dictionary, so only the quicker batch counts.
-            if batch == 1 && least_time.is_finite() && least_time > MISDECLARED * declared + SETUP / PILOT_ROWS {
+            if batch + 1 == PILOTS && least_time.is_finite() && least_time > MISDECLARED * declared + SETUP / PILOT_ROWS
+            {
                 work = least_time.log2().round().exp2();
             }
             hits.iter_mut().zip(&chosen).for_each(|(hits, more)| hits.add(more));
