@@ -236,7 +236,11 @@ impl<'p> Scan<'p> {
         let passing = self.passing(level, (0..self.clauses.len()).collect());
         let sampled = passing.map(|passing| Finding {
             cardinality: passing.cardinality,
-            evidence: Evidence::counted(Source::Sample, passing.hits, passing.examined),
+            // The rows examined take in hidden ones.
+            evidence: match self.has_policy {
+                true => Source::Sample.into(),
+                false => Evidence::counted(Source::Sample, passing.hits, passing.examined),
+            },
             sampled: Some(passing),
             fetched: Vec::new(),
         });
