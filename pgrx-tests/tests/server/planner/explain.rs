@@ -7,17 +7,18 @@ use livesample_tests::SqlState;
 #[test]
 fn it_gives_both_estimates_and_the_source_for_each_step() {
     let (_cluster, mut db) = server(&[]);
-    create_sampled(&mut db, "t", 1000, 1000);
-    create_sampled(&mut db, "u", 1000, 1000);
+    create_sampled(&mut db, "t", 4000, 4000);
+    create_sampled(&mut db, "u", 4000, 4000);
     db.run("CREATE TABLE plain (id int)");
+    db.run("VACUUM u");
     let (scan, join) = ("SELECT * FROM t WHERE v = 3", "SELECT * FROM t JOIN u USING (id) WHERE t.v = 3");
     let query = "SELECT u.v FROM t JOIN u USING (id) WHERE t.v = 3 GROUP BY u.v";
     let lines: Vec<String> =
         db.column(&format!("SELECT concat_ws(' / ', kind, relations, rows, source) FROM sample_explain('{query}')"));
     let expected = [
-        "scan / t / 100 / sample",
-        "scan / u / 1000 / sample: the live row count",
-        "join / t, u / 100 / walks",
+        "scan / t / 400 / sample",
+        "scan / u / 4000 / sample: the live row count",
+        "join / t, u / 400 / walks",
         "group by / t, u / 1 / walks",
     ];
     assert_eq!(lines, expected);
@@ -25,7 +26,7 @@ fn it_gives_both_estimates_and_the_source_for_each_step() {
     assert_eq!([stock[0], stock[2]], [scan, join].map(|query| stock_estimate(&mut db, query)));
     assert_eq!(
         db.value::<String>(&format!("SELECT hits || ' of ' || examined FROM sample_explain('{scan}')")),
-        "100 of 1000"
+        "400 of 4000"
     );
     for (query, reason) in [
         ("SELECT * FROM plain", "no live sample"),

@@ -124,7 +124,7 @@ fn the_choice_of_path_changes_and_off_gives_the_stock_plan() {
 
 #[test]
 fn every_kind_of_path_is_costed_with_the_same_rows() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = server(&["autovacuum = off"]);
     db.run(JOBS);
     let query = "SELECT * FROM jobs WHERE site = 3 AND rack = 3 AND host >= 3 AND host < 4";
     let rows = db.estimate(query);
@@ -143,13 +143,17 @@ fn every_kind_of_path_is_costed_with_the_same_rows() {
         "RESET enable_indexscan; SET enable_bitmapscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off",
     );
     assert_eq!(rows_of(&mut db, query, "Index Scan"), rows);
-    let inner = "SELECT * FROM generate_series(1, 20) b JOIN jobs ON batch = b AND site + 0 = 3 AND rack + 0 = 3";
-    assert!(q_error(rows_of(&mut db, inner, "Index Scan"), 5.0) < 1.7);
     db.run(
         "RESET ALL; SET enable_indexscan = off; SET enable_bitmapscan = off; SET parallel_leader_participation = off",
     );
     db.run("SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; ALTER TABLE jobs SET (parallel_workers = 2)");
     assert!(q_error(rows_of(&mut db, query, "Seq Scan"), rows / 2.0) < 1.01);
+
+    // A join's paths are made again only for a reason, such as a table that has outgrown its statistics.
+    db.run("RESET ALL; SET enable_bitmapscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off");
+    db.run("SET enable_seqscan = off; INSERT INTO jobs SELECT jobs.* FROM jobs, generate_series(1, 2)");
+    let inner = "SELECT * FROM generate_series(1, 20) b JOIN jobs ON batch = b AND site + 0 = 3 AND rack + 0 = 3";
+    assert!(q_error(rows_of(&mut db, inner, "Index Scan"), 15.0) < 1.7);
 }
 
 #[test]

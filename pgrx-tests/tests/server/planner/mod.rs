@@ -19,7 +19,7 @@ mod unsampled;
 mod user_functions;
 
 use crate::fixtures::stock_estimate;
-use livesample_tests::Session;
+use livesample_tests::{PATIENCE, Session, wait_until};
 use serde_json::Value;
 
 fn q_error(estimate: f64, truth: f64) -> f64 {
@@ -54,6 +54,20 @@ fn assert_corrected(db: &mut Session, query: &str, factor: f64) {
 #[track_caller]
 fn explained(db: &mut Session, query: &str) -> String {
     db.column::<String>(&format!("SELECT e::text FROM sample_explain($q${query}$q$) e")).join("\n")
+}
+
+/// Rewrites a table until it is back at so many pages, as PostgreSQL's own estimates grow with those. A worker's snapshot
+/// can keep dead rows for a moment.
+#[track_caller]
+fn compact(db: &mut Session, table: &str, most_pages: i64) {
+    wait_until(PATIENCE, || {
+        db.run(&format!("VACUUM FULL {table}"));
+        let pages: i64 = db.value(&format!(
+            "SELECT (sum(pg_relation_size(oid)) / 8192)::bigint FROM pg_class
+             WHERE oid = '{table}'::regclass OR oid IN (SELECT relid FROM pg_partition_tree('{table}'))"
+        ));
+        if pages <= most_pages { Ok(()) } else { Err(format!("{table} has {pages} pages")) }
+    });
 }
 
 /// A plan's nodes, parents first.

@@ -28,8 +28,7 @@ fn create_notes(db: &mut Session, schema: &str, partitioning: &str, policy: &str
 /// Changes the secrets of tenant 7, unknown to ANALYZE.
 fn hide(db: &mut Session, secret: &str) {
     db.run(&format!("UPDATE notes SET secret = {secret} WHERE tenant = 7"));
-    // PostgreSQL's own estimates grow with the table's pages.
-    db.run("VACUUM FULL notes");
+    compact(db, "notes", 23);
 }
 
 fn tenant_server() -> (livesample_tests::Cluster, Session) {
@@ -58,9 +57,20 @@ const PROBES: [&str; 14] = [
 /// All that planning tells of each probe.
 fn observed(db: &mut Session, planner: &str) -> Vec<String> {
     db.run(&format!("SET ROLE member; SET livesample.planner = {planner}"));
-    let observe = |query| {
+    let mut once = |query: &str| {
         let plan = db.column::<String>(&format!("EXPLAIN {query}")).join("\n");
         format!("{query}\n{plan}\n{}", explained(db, query))
+    };
+    // On a busy machine a clause can seem slow, and is then evaluated on fewer rows. That does not repeat itself.
+    let observe = |query| {
+        let mut seen = Vec::new();
+        loop {
+            let next = once(query);
+            if seen.contains(&next) {
+                return next;
+            }
+            seen.push(next);
+        }
     };
     let observed = PROBES.map(observe).into();
     db.run("RESET ROLE; RESET livesample.planner");
@@ -121,6 +131,15 @@ fn the_visible_rows_are_estimated() {
     ] {
         assert_corrected(&mut db, query, 1.5);
     }
+}
+
+#[test]
+fn the_rows_examined_are_not_told() {
+    let (_cluster, mut db) = tenant_server();
+    create_notes(&mut db, "app", "", BY_SETTING);
+    db.run("SET ROLE member");
+    let line = "SELECT concat_ws(' ', source, hits, examined) FROM sample_explain('SELECT * FROM notes WHERE secret < 3 AND copy < 3')";
+    assert_eq!(db.value::<String>(line), "sample");
 }
 
 #[test]

@@ -6,7 +6,7 @@ use livesample_tests::SqlState;
 
 #[test]
 fn an_estimate_tells_nothing_of_what_the_user_cannot_read() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = server(&["autovacuum = off"]);
     db.run(
         "CREATE TABLE rows_hidden AS SELECT g AS id, 0 AS secret, g <= 10 AS open FROM generate_series(1, 1000) g;
          CREATE TABLE behind_view AS TABLE rows_hidden; CREATE TABLE open AS TABLE rows_hidden;
@@ -29,8 +29,7 @@ fn an_estimate_tells_nothing_of_what_the_user_cannot_read() {
     for (seen, stored) in [("rows_hidden", "rows_hidden"), ("barrier", "behind_view"), ("parent", "parent")] {
         let mut as_reader_and_owner = |secret: i32| {
             db.run(&format!("UPDATE {stored} SET secret = {secret} WHERE NOT open"));
-            // PostgreSQL's own estimates grow with the table's pages.
-            db.run(&format!("VACUUM FULL {stored}"));
+            compact(&mut db, stored, 6);
             db.run("SET ROLE reader");
             let reader = estimates(&mut db, seen);
             db.run("RESET ROLE");

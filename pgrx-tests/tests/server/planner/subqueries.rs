@@ -58,9 +58,9 @@ fn groups_and_ranks_pass_on_their_aggregates() {
 #[test]
 fn a_recursion_is_followed_for_its_rounds() {
     assert_all_corrected(&[
-        "WITH RECURSIVE r AS (SELECT 1 AS id UNION ALL SELECT l.id FROM r JOIN loans l ON l.branch = r.id - 1 AND r.id < 2) TABLE r",
-        "WITH RECURSIVE r AS (SELECT id FROM loans WHERE id <= 4000 UNION ALL
-             SELECT l.id FROM r JOIN loans l ON l.id = r.id + 20000) TABLE r",
+        "WITH RECURSIVE r AS (SELECT id FROM loans WHERE id <= 4000 UNION ALL SELECT id + 1 FROM r WHERE id < 10) TABLE r",
+        "WITH RECURSIVE r AS (SELECT id FROM loans WHERE id <= 30 UNION ALL SELECT l.id FROM r JOIN loans l ON l.id = r.id + 20000)
+         SELECT * FROM r JOIN loans USING (id)",
     ]);
 }
 
