@@ -1,9 +1,11 @@
 //! The `livesample.*` settings.
 
-use crate::pg;
 use crate::pg::server::Timestamp;
+use crate::pg::{self, Local};
 use livesample_core::sample::MAX_CAPACITY;
+use livesample_core::{Random, random};
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
+use rand::SeedableRng;
 
 pub const PLANNER_NAME: &std::ffi::CStr = c"livesample.planner";
 
@@ -20,6 +22,18 @@ static MAX_MEMORY_KB: GucSetting<i32> = GucSetting::<i32>::new(128 * 1024);
 static MAX_OWNER_SHARE: GucSetting<f64> = GucSetting::<f64>::new(0.75);
 static SHARD_POLL_INTERVAL_MS: GucSetting<i32> = GucSetting::<i32>::new(10_000);
 static SHARD_TIMEOUT_MS: GucSetting<i32> = GucSetting::<i32>::new(10_000);
+static SEED: GucSetting<i32> = GucSetting::<i32>::new(0);
+
+/// A generator for a connection to choose sampled rows with. Under a seed each differs from the last, or else two tables
+/// that were loaded alike would have the same rows sampled.
+pub fn sampling_rng() -> Random {
+    static MADE: Local<u32> = Local::new(0);
+    MADE.set(MADE.get().wrapping_add(1));
+    match SEED.get() {
+        0 => Random::from_os_rng(),
+        seed => random::seeded((seed as u64) << 32 | u64::from(MADE.get())),
+    }
+}
 
 pub fn trial_pause() -> Timestamp {
     Timestamp::from(TRIAL_PAUSE_MS.get()) * 1000
@@ -86,6 +100,16 @@ pub fn define() {
         1,
         MAX_CAPACITY as i32,
         GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"livesample.seed",
+        c"Makes the rows that a connection samples repeatable, for tests.",
+        c"0 chooses them at random.",
+        &SEED,
+        0,
+        i32::MAX,
+        GucContext::Suset,
         GucFlags::default(),
     );
     GucRegistry::define_bool_guc(

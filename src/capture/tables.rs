@@ -6,7 +6,6 @@ use crate::shared::{self, Handle};
 use livesample_core::sample::Staged;
 use livesample_core::sketch::Pending;
 use livesample_core::{Random, Writes};
-use rand::SeedableRng;
 use rustc_hash::FxHashMap;
 
 pub struct WrittenTable {
@@ -117,7 +116,7 @@ fn turn_to(tables: &mut Option<WrittenTables>, relation: Oid, depth: u32) {
         by_oid: FxHashMap::default(),
         written: Vec::new(),
         last: 0,
-        rng: Random::from_os_rng(),
+        rng: settings::sampling_rng(),
     });
     tables.last = *tables.by_oid.entry(relation).or_insert_with(|| {
         let writes = Writes::new(0);

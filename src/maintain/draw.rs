@@ -2,11 +2,11 @@
 
 use crate::pg::heap::Pages;
 use crate::pg::{Relation, Snapshot};
+use crate::settings;
 use livesample_core::Random;
 use livesample_core::olken::{self, DrawnTids};
 use livesample_core::sample::Contents;
 use livesample_core::tuning::maintenance::MAX_SCANNED_PAGES;
-use rand::SeedableRng;
 
 /// Scans a small table, and probes a large one.
 pub(super) fn draw(pages: &mut impl olken::PageSource, size: usize, rng: &mut Random) -> Option<DrawnTids> {
@@ -27,5 +27,5 @@ pub fn draw_privately(relation: &Relation, snapshot: &Snapshot, size: usize, rng
 
 /// A sample of the table as it will be when this transaction, which has locked other writers out, commits.
 pub fn draw_exclusively(relation: &Relation, size: usize) -> Contents {
-    draw_privately(relation, &Snapshot::newest(), size, &mut Random::from_os_rng())
+    draw_privately(relation, &Snapshot::newest(), size, &mut settings::sampling_rng())
 }

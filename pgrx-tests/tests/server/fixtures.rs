@@ -12,6 +12,11 @@ pub fn server(settings: &[&str]) -> (Cluster, Session) {
     (cluster, db)
 }
 
+/// The same, with the same rows sampled on each run, for tests that hold one estimate to a bound.
+pub fn seeded_server(settings: &[&str]) -> (Cluster, Session) {
+    server(&[settings, &["livesample.seed = 1"]].concat())
+}
+
 /// Creates `table (id, v)` with ids from 1 to `rows` and `v = id % 10`, and samples it.
 #[track_caller]
 pub fn create_sampled(db: &mut Session, table: &str, rows: i32, size: i32) {

@@ -4,7 +4,7 @@ use crate::fixtures::*;
 
 #[test]
 fn virtual_generated_columns_are_computed_only_with_pg18() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(
         "CREATE TABLE t (id int, v int, label text GENERATED ALWAYS AS ('v' || v::text) VIRTUAL NOT NULL)
              PARTITION BY RANGE (id);
@@ -28,7 +28,7 @@ fn virtual_generated_columns_are_computed_only_with_pg18() {
 /// Were the columns taken to be in every row, the rows late in each page could never be drawn.
 #[test]
 fn a_not_null_constraint_that_is_not_valid_does_not_bias_a_draw_only_with_pg18() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(
         "CREATE TABLE t (id int, a name, b name) WITH (fillfactor = 10);
          INSERT INTO t SELECT generate_series(1, 200000);
@@ -47,7 +47,7 @@ fn a_not_null_constraint_that_is_not_valid_does_not_bias_a_draw_only_with_pg18()
 /// From 16 on the planner frees such a table, and 18 removes self-joins too.
 #[test]
 fn tables_whose_joins_are_removed_are_forgotten() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 1000, 1000);
     create_sampled(&mut db, "u", 1000, 1000);
     for from in ["t LEFT JOIN u ON u.id = t.id AND u.v = 1", "u JOIN u t ON t.id = u.id AND u.v < 5"] {
@@ -60,7 +60,7 @@ fn tables_whose_joins_are_removed_are_forgotten() {
 /// From 16 on an outer join has a number of its own among its relations', and marks the columns that it can make NULL.
 #[test]
 fn outer_joins_are_estimated() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     ["a", "b", "c"].into_iter().for_each(|table| create_sampled(&mut db, table, 2000, 2000));
     let query = "SELECT * FROM a LEFT JOIN b ON b.id = a.id AND b.v < 5 JOIN c ON c.id = coalesce(b.id, 0)
                  WHERE a.v < 5 AND c.v < 5";
@@ -74,7 +74,7 @@ fn outer_joins_are_estimated() {
 /// 18 leaves a table with this clause no other path, where earlier versions make the others costly.
 #[test]
 fn where_current_of_keeps_its_plan_when_paths_are_made_again() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 10, 10);
     db.run("BEGIN; DECLARE c CURSOR FOR SELECT * FROM t FOR UPDATE; FETCH c; SET LOCAL enable_tidscan = off");
     db.run("UPDATE t SET v = -1 WHERE CURRENT OF c; COMMIT");

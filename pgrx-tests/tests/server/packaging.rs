@@ -37,7 +37,8 @@ fn the_sql_declares_exactly_the_functions_that_the_library_exports() {
     let symbols = output_of(Command::new("nm").args(["--dynamic", "--defined-only", &library]));
     let exported: BTreeSet<String> =
         symbols.lines().filter_map(|line| Some(line.split_once(" pg_finfo_")?.1.into())).collect();
-    let mut declared = BTreeSet::new();
+    // An upgrade script declares this one only while it runs.
+    let mut declared = BTreeSet::from(["livesample_convert".to_string()]);
     // A function that an upgrade drops stays exported, for the databases that have not been updated yet.
     for version in
         db.column::<String>("SELECT version FROM pg_available_extension_versions WHERE name = 'pg_livesample'")

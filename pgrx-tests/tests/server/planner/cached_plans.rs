@@ -6,7 +6,7 @@ use livesample_tests::{HEALING_TIME, wait_until};
 
 #[test]
 fn a_cached_plan_follows_a_large_change_and_not_a_small_one() {
-    let (cluster, mut db) = server(&[]);
+    let (cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 10_000, 4096);
     let mut reader = cluster.connect();
     reader.run("PREPARE everything AS SELECT * FROM t; PREPARE tenant AS SELECT * FROM t WHERE v = 77");
@@ -24,7 +24,7 @@ fn a_cached_plan_follows_a_large_change_and_not_a_small_one() {
 
 #[test]
 fn a_cached_plan_follows_its_own_session_s_load() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run("CREATE TABLE kept (id int, v int); CREATE TEMP TABLE temporary (LIKE kept)");
     for table in ["kept", "temporary"] {
         db.run(&format!("SELECT sample_enable('{table}')"));

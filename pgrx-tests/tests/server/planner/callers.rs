@@ -8,7 +8,7 @@ const SKEWED: &str = "(SELECT count(*) FROM t WHERE v % 2 = 0)";
 
 #[test]
 fn commands_that_plan_by_themselves_may_run_while_a_query_is_planned() {
-    let (_cluster, mut db) = server(&["min_parallel_table_scan_size = 0"]);
+    let (_cluster, mut db) = seeded_server(&["min_parallel_table_scan_size = 0"]);
     create_sampled(&mut db, "t", 2000, 500);
     create_sampled(&mut db, "u", 2000, 500);
     db.run(
@@ -37,7 +37,7 @@ fn commands_that_plan_by_themselves_may_run_while_a_query_is_planned() {
 
 #[test]
 fn an_error_in_a_nested_run_leaves_the_outer_one_at_work() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 2000, 2000);
     db.run(
         "CREATE FUNCTION caught() RETURNS int IMMUTABLE LANGUAGE plpgsql AS
@@ -48,7 +48,7 @@ fn an_error_in_a_nested_run_leaves_the_outer_one_at_work() {
 
 #[test]
 fn every_kind_of_query_level_is_explained() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 2000, 2000);
     let even = "SELECT id FROM t WHERE v % 2 = 0";
     for query in [
@@ -74,7 +74,7 @@ fn every_kind_of_query_level_is_explained() {
 
 #[test]
 fn min_and_max_are_still_read_from_the_ends_of_an_index() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 20_000, 1000);
     db.run("ANALYZE t");
     let query = "SELECT max(id) - min(id) FROM t WHERE v = 3";
@@ -85,7 +85,7 @@ fn min_and_max_are_still_read_from_the_ends_of_an_index() {
 
 #[test]
 fn a_table_whose_join_is_removed_is_forgotten() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 2000, 2000);
     create_sampled(&mut db, "unused", 2000, 2000);
     for from in [
@@ -101,7 +101,7 @@ fn a_table_whose_join_is_removed_is_forgotten() {
 
 #[test]
 fn joins_are_searched_again_under_geqo_and_in_parts() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 10_000, 1000);
     db.run("CREATE TABLE u AS TABLE t; CREATE INDEX ON u (id) WHERE v < 100; CREATE INDEX ON u (id);");
     db.run("SELECT sample_enable('u', 1000); ANALYZE");
@@ -116,7 +116,7 @@ fn joins_are_searched_again_under_geqo_and_in_parts() {
 
 #[test]
 fn a_join_that_a_wrapper_takes_over_is_no_table() {
-    let (cluster, mut db) = server(&[]);
+    let (cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 1000, 1000);
     db.run(&format!(
         "CREATE TABLE plain AS SELECT g AS id FROM generate_series(1, 20) g; CREATE EXTENSION postgres_fdw;
@@ -132,7 +132,7 @@ fn a_join_that_a_wrapper_takes_over_is_no_table() {
 
 #[test]
 fn a_hypothetical_index_of_any_kind_is_costed_only_with_hypopg() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 30_000, 1000);
     db.run("CREATE EXTENSION hypopg; CREATE EXTENSION bloom");
     for method in ["brin", "hash", "bloom", "btree"] {

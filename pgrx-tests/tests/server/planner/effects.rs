@@ -52,7 +52,7 @@ fn assert_no_effect(db: &mut Session, conditions: &[&str]) {
 }
 
 fn traced_server() -> (livesample_tests::Cluster, Session) {
-    let (cluster, mut db) = server(&["autovacuum = off"]);
+    let (cluster, mut db) = seeded_server(&["autovacuum = off"]);
     create_sampled(&mut db, "t", 5000, 500);
     db.run(TRACE);
     db.run("ANALYZE t");
@@ -154,7 +154,7 @@ fn built_in_functions_send_no_message_and_take_no_lock_or_transaction_id() {
 
 #[test]
 fn a_pruned_partition_is_not_locked() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(
         "CREATE TABLE t (id int PRIMARY KEY, v int) PARTITION BY RANGE (id);
          CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (3000); CREATE TABLE high PARTITION OF t DEFAULT;

@@ -6,7 +6,7 @@ use livesample_tests::SqlState;
 
 #[test]
 fn it_gives_both_estimates_and_the_source_for_each_step() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 4000, 4000);
     create_sampled(&mut db, "u", 4000, 4000);
     db.run("CREATE TABLE plain (id int)");
@@ -40,7 +40,7 @@ fn it_gives_both_estimates_and_the_source_for_each_step() {
 
 #[test]
 fn it_runs_nothing_and_needs_the_privileges_of_explain() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 100, 100);
     assert!(explained(&mut db, "DELETE FROM t WHERE v = 1").contains("sample"));
     assert_eq!(count(&mut db, "t"), 100);

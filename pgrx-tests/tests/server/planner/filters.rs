@@ -5,7 +5,7 @@ use crate::fixtures::*;
 
 #[test]
 fn any_safe_expression_is_estimated_from_the_sample() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(
         "CREATE TABLE t AS SELECT g AS id, g % 10 AS a, g % 20 AS b, g % 7 AS c, 'part ' || g % 4 || ' of ' || g AS name,
             jsonb_build_object('k', g % 3) AS doc, ARRAY[g % 2, g % 5] AS list, to_tsvector('simple', 'w' || g % 6) AS words,
@@ -34,7 +34,7 @@ fn any_safe_expression_is_estimated_from_the_sample() {
 
 #[test]
 fn estimates_follow_writes_and_a_transaction_sees_only_its_own() {
-    let (cluster, mut db) = server(&[NEVER_RECOMPRESS]);
+    let (cluster, mut db) = seeded_server(&[NEVER_RECOMPRESS]);
     create_sampled(&mut db, "t", 20_000, 4096);
     let new_tenant = "SELECT * FROM t WHERE v = 77";
     db.run("ANALYZE t");
@@ -53,7 +53,7 @@ fn estimates_follow_writes_and_a_transaction_sees_only_its_own() {
 
 #[test]
 fn a_rare_value_is_counted_in_any_btree_that_serves_it() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(
         "CREATE TABLE t AS SELECT g AS id, CASE WHEN g % 5000 = 0 THEN 'rare' || g % 2 ELSE 'usual' END AS s,
             nullif(g % 2500, 0) AS n, g % 3 AS third FROM generate_series(1, 100000) g;
@@ -82,7 +82,7 @@ fn a_rare_value_is_counted_in_any_btree_that_serves_it() {
 
 #[test]
 fn a_long_stretch_of_an_index_is_counted_by_random_descents() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run("CREATE TABLE t AS SELECT md5(g::text) AS key FROM generate_series(1, 100000) g; CREATE INDEX ON t (key)");
     db.run("SELECT sample_enable('t', 20)");
     assert_corrected(&mut db, "SELECT * FROM t WHERE key > '2' AND key < '3'", 1.3);
@@ -90,7 +90,7 @@ fn a_long_stretch_of_an_index_is_counted_by_random_descents() {
 
 #[test]
 fn no_hits_is_a_bound_and_analyze_is_heard_below_it() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run("CREATE TABLE t AS SELECT g AS id, CASE WHEN g % 2500 = 0 THEN 'rare' ELSE 'usual' END AS s FROM generate_series(1, 200000) g");
     db.run("SELECT sample_enable('t')");
     assert_near(&mut db, "SELECT * FROM t WHERE s = 'rare'", 25.0);
@@ -110,7 +110,7 @@ const JOBS: &str = "
 
 #[test]
 fn the_choice_of_path_changes_and_off_gives_the_stock_plan() {
-    let (_cluster, mut db) = server(&["enable_bitmapscan = off"]);
+    let (_cluster, mut db) = seeded_server(&["enable_bitmapscan = off"]);
     db.run(JOBS);
     let query = "SELECT * FROM jobs WHERE site = 3 AND rack = 3 AND host = 3 AND batch BETWEEN 7 AND 16";
     assert!(shape(&mut db, query).contains("by_batch"));
@@ -124,7 +124,7 @@ fn the_choice_of_path_changes_and_off_gives_the_stock_plan() {
 
 #[test]
 fn every_kind_of_path_is_costed_with_the_same_rows() {
-    let (_cluster, mut db) = server(&["autovacuum = off"]);
+    let (_cluster, mut db) = seeded_server(&["autovacuum = off"]);
     db.run(JOBS);
     let query = "SELECT * FROM jobs WHERE site = 3 AND rack = 3 AND host >= 3 AND host < 4";
     let rows = db.estimate(query);
@@ -158,7 +158,7 @@ fn every_kind_of_path_is_costed_with_the_same_rows() {
 
 #[test]
 fn a_limit_does_not_walk_an_index_to_rows_at_its_far_end() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 50_000, 4096);
     db.run(
         "CREATE INDEX by_tenant ON t (v); ANALYZE t; INSERT INTO t SELECT g, 77 FROM generate_series(50001, 53000) g",
@@ -179,7 +179,7 @@ fn a_limit_does_not_walk_an_index_to_rows_at_its_far_end() {
 
 #[test]
 fn partitions_and_union_all_are_summed() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(
         "CREATE TABLE p (day int, a int, b int) PARTITION BY RANGE (day);
          CREATE TABLE early (b int, a int, day int); ALTER TABLE p ATTACH PARTITION early FOR VALUES FROM (0) TO (5);

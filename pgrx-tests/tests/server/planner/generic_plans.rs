@@ -20,7 +20,7 @@ fn becomes_generic(db: &mut Session, query: &str, value: &str) -> bool {
 
 #[test]
 fn a_plan_that_suits_only_the_common_values_is_not_kept() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(TICKETS);
     for (query, usual, unusual) in [
         ("SELECT * FROM tickets WHERE state = $1 ORDER BY id DESC LIMIT 10", "'closed'", "'open'"),
@@ -37,7 +37,7 @@ fn a_plan_that_suits_only_the_common_values_is_not_kept() {
 
 #[test]
 fn look_ups_by_key_and_evenly_used_values_stay_generic() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(TICKETS);
     for query in [
         "SELECT * FROM tickets WHERE id = $1",
@@ -52,7 +52,7 @@ fn look_ups_by_key_and_evenly_used_values_stay_generic() {
 
 #[test]
 fn a_forced_generic_plan_is_used_at_its_true_cost() {
-    let (_cluster, mut db) = server(&["plan_cache_mode = force_generic_plan"]);
+    let (_cluster, mut db) = seeded_server(&["plan_cache_mode = force_generic_plan"]);
     db.run(TICKETS);
     assert!(becomes_generic(&mut db, "SELECT * FROM tickets WHERE state = $1 ORDER BY id DESC LIMIT 10", "'closed'"));
     assert!(db.plan("EXECUTE q ('closed')")["Total Cost"].as_f64() < Some(1e6));

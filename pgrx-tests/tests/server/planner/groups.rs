@@ -12,7 +12,7 @@ const SHOPS: &str = "
 
 #[test]
 fn groups_of_correlated_columns_and_expressions_are_counted_after_the_filter() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(SHOPS);
     for query in [
         "SELECT 1 FROM sales GROUP BY state, city, shop",
@@ -31,7 +31,7 @@ fn groups_of_correlated_columns_and_expressions_are_counted_after_the_filter() {
 
 #[test]
 fn the_count_decides_between_hashing_and_sorting() {
-    let (_cluster, mut db) = server(&["work_mem = 64kB", "max_parallel_workers_per_gather = 0"]);
+    let (_cluster, mut db) = seeded_server(&["work_mem = 64kB", "max_parallel_workers_per_gather = 0"]);
     db.run(SHOPS);
     let query = "SELECT count(*) FROM sales GROUP BY date_trunc('day', at) ORDER BY date_trunc('day', at)";
     assert!(stock_shape(&mut db, query).contains("GroupAggregate"));

@@ -18,7 +18,7 @@ const INDEXES: &str = "
 
 #[test]
 fn walks_through_indexes_estimate_every_kind_of_join() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(BLOG);
     db.run(INDEXES);
     for from in [
@@ -41,7 +41,7 @@ fn walks_through_indexes_estimate_every_kind_of_join() {
 
 #[test]
 fn without_an_index_a_whole_sample_or_the_joint_keys_serve() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(BLOG);
     assert_corrected(&mut db, "SELECT 1 FROM posts p JOIN likes l ON l.post = p.id AND l.slug = p.slug", 3.0);
     assert_corrected(
@@ -68,7 +68,7 @@ fn without_an_index_a_whole_sample_or_the_joint_keys_serve() {
 
 #[test]
 fn partitioned_tables_are_walked_from_and_into() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run("CREATE TABLE a (id int, v int) PARTITION BY HASH (id); CREATE TABLE b (LIKE a) PARTITION BY HASH (id)");
     for (table, remainder) in ["a", "b"].into_iter().flat_map(|table| (0..3).map(move |remainder| (table, remainder))) {
         db.run(&format!("CREATE TABLE {table}{remainder} (v int, id int)"));
@@ -92,7 +92,7 @@ fn partitioned_tables_are_walked_from_and_into() {
 
 #[test]
 fn a_join_of_fresh_rows_is_not_made_a_nested_loop() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 20_000, 4096);
     db.run("CREATE TABLE u AS TABLE t; ANALYZE; SELECT sample_enable('u')");
     db.run(
@@ -105,7 +105,7 @@ fn a_join_of_fresh_rows_is_not_made_a_nested_loop() {
 
 #[test]
 fn the_same_data_gives_the_same_plan() {
-    let (cluster, mut db) = server(&[]);
+    let (cluster, mut db) = seeded_server(&[]);
     db.run(BLOG);
     db.run(INDEXES);
     db.run("UPDATE posts SET kind = 1 WHERE id % 200 = 0");
@@ -126,7 +126,7 @@ fn pages_read(db: &mut Session, query: &str) -> u64 {
 
 #[test]
 fn the_work_is_bounded_for_twenty_tables_and_with_geqo() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 20_000, 4096);
     let tables: Vec<String> = (0..20).map(|n| format!("t t{n}")).collect();
     // With "= 3" on each the server would try every order, taking all for joined to all.
@@ -142,7 +142,7 @@ fn the_work_is_bounded_for_twenty_tables_and_with_geqo() {
 
 #[test]
 fn the_work_is_bounded_for_a_thousand_partitions() {
-    let (_cluster, mut db) = server(&["max_locks_per_transaction = 256"]);
+    let (_cluster, mut db) = seeded_server(&["max_locks_per_transaction = 256"]);
     db.run(
         "CREATE TABLE p (part int, a int, b int) PARTITION BY LIST (part);
          DO $$ BEGIN FOR n IN 0..999 LOOP EXECUTE format('CREATE TABLE p%s PARTITION OF p FOR VALUES IN (%1$s)', n); END LOOP; END $$;

@@ -22,7 +22,7 @@ fn assert_not_lowered_on_a_miss(db: &mut Session, query: &str) {
 
 #[test]
 fn an_inequality_beside_a_key_leaves_the_key_its_selectivity() {
-    let (_cluster, mut db) = server(&["statement_timeout = 60s"]);
+    let (_cluster, mut db) = seeded_server(&["statement_timeout = 60s"]);
     db.run(
         "CREATE TABLE clicks AS SELECT g % 5000 AS visitor, abs(hashint4(g)) % 9000 AS at FROM generate_series(1, 15000) g;
          CREATE TABLE sales AS SELECT g % 5000 AS visitor, abs(hashint4(-g)) % 9000 AS at FROM generate_series(1, 15000) g;
@@ -39,7 +39,7 @@ fn an_inequality_beside_a_key_leaves_the_key_its_selectivity() {
 
 #[test]
 fn an_index_on_part_of_a_key_does_not_make_a_join_look_empty() {
-    let (_cluster, mut db) = server(&["statement_timeout = 60s"]);
+    let (_cluster, mut db) = seeded_server(&["statement_timeout = 60s"]);
     db.run(
         "CREATE TABLE meters AS SELECT g / 4000 AS region, g AS serial FROM generate_series(0, 19999) g;
          CREATE TABLE readings AS SELECT region, serial FROM meters, generate_series(1, 2);
@@ -69,7 +69,7 @@ fn assert_never_lowered(db: &mut Session, table: &str, query: &str) {
 
 #[test]
 fn few_overlaps_among_the_sampled_ranges_prove_nothing() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(
         "CREATE TABLE stays AS SELECT g AS id, int4range(g * 10, g * 10 + CASE WHEN g % 8 = 0 THEN 15 ELSE 5 END) AS during
              FROM generate_series(1, 10000) g;
@@ -84,7 +84,7 @@ fn few_overlaps_among_the_sampled_ranges_prove_nothing() {
 
 #[test]
 fn few_intersections_among_the_sampled_shapes_prove_nothing_only_with_postgis() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(
         "CREATE EXTENSION postgis;
          CREATE TABLE plots AS SELECT g AS id, ST_MakeEnvelope(g % 70, g / 70, g % 70 + CASE WHEN g % 20 = 0 THEN 1.2 ELSE 0.5 END,
@@ -97,7 +97,7 @@ fn few_intersections_among_the_sampled_shapes_prove_nothing_only_with_postgis() 
 
 #[test]
 fn a_raised_estimate_does_not_switch_jit_on() {
-    let (_cluster, mut db) = server(&["jit = on", "max_parallel_workers_per_gather = 0"]);
+    let (_cluster, mut db) = seeded_server(&["jit = on", "max_parallel_workers_per_gather = 0"]);
     create_sampled(&mut db, "t", 20_000, 1000);
     let query = "SELECT * FROM t a, t b WHERE a.v % 2 = 0 AND b.v % 2 = 0";
     let cost = |db: &mut Session| db.plan(query)["Total Cost"].as_f64().expect("a cost");
@@ -143,7 +143,7 @@ fn no_kind_of_path_hopes_to_meet_late_rows_early() {
         "PARTITION BY RANGE (id); CREATE TABLE log0 PARTITION OF log FOR VALUES FROM (0) TO (30000);
          CREATE TABLE log1 PARTITION OF log FOR VALUES FROM (30000) TO (90000)",
     ] {
-        let (_cluster, mut db) = server(&["autovacuum = off"]);
+        let (_cluster, mut db) = seeded_server(&["autovacuum = off"]);
         create_log(&mut db, partitioning);
         for settings in [&[][..], &EAGER_PARALLELISM] {
             settings.iter().for_each(|setting| db.run(&format!("SET {setting}")));
@@ -162,7 +162,7 @@ fn no_kind_of_path_hopes_to_meet_late_rows_early() {
 
 #[test]
 fn the_index_that_leads_straight_to_late_rows_is_not_crowded_out() {
-    let (_cluster, mut db) = server(&["autovacuum = off"]);
+    let (_cluster, mut db) = seeded_server(&["autovacuum = off"]);
     create_log(&mut db, "");
     assert_no_worse(&mut db, "SELECT * FROM log WHERE account = 500 LIMIT 1");
     assert_no_worse(&mut db, "SELECT EXISTS (SELECT FROM log WHERE account = 500)");

@@ -32,7 +32,7 @@ fn hide(db: &mut Session, secret: &str) {
 }
 
 fn tenant_server() -> (livesample_tests::Cluster, Session) {
-    let (cluster, mut db) = server(&["autovacuum = off", "app.tenant = 1"]);
+    let (cluster, mut db) = seeded_server(&["autovacuum = off", "app.tenant = 1"]);
     db.run("CREATE ROLE member");
     (cluster, db)
 }

@@ -6,7 +6,7 @@ use livesample_tests::SqlState;
 
 #[test]
 fn an_estimate_tells_nothing_of_what_the_user_cannot_read() {
-    let (_cluster, mut db) = server(&["autovacuum = off"]);
+    let (_cluster, mut db) = seeded_server(&["autovacuum = off"]);
     db.run(
         "CREATE TABLE rows_hidden AS SELECT g AS id, 0 AS secret, g <= 10 AS open FROM generate_series(1, 1000) g;
          CREATE TABLE behind_view AS TABLE rows_hidden; CREATE TABLE open AS TABLE rows_hidden;
@@ -43,7 +43,7 @@ fn an_estimate_tells_nothing_of_what_the_user_cannot_read() {
 
 #[test]
 fn column_privileges_are_enough_for_their_columns() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 1000, 1000);
     db.run("CREATE ROLE reader; GRANT SELECT (v) ON t TO reader; SET ROLE reader");
     assert_corrected(&mut db, "SELECT v FROM t WHERE v % 2 = 0", 1.0);
@@ -51,7 +51,7 @@ fn column_privileges_are_enough_for_their_columns() {
 
 #[test]
 fn no_function_of_a_user_is_called_and_no_error_on_a_row_fails_the_query() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 1000, 1000);
     db.run(
         "CREATE FUNCTION spy(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RAISE NOTICE ''saw %'', $1; RETURN $1; END';
@@ -83,7 +83,7 @@ fn no_function_of_a_user_is_called_and_no_error_on_a_row_fails_the_query() {
 #[test]
 fn a_query_can_be_planned_inside_a_parallel_one() {
     let (_cluster, mut db) =
-        server(&["parallel_setup_cost = 0", "parallel_tuple_cost = 0", "min_parallel_table_scan_size = 0"]);
+        seeded_server(&["parallel_setup_cost = 0", "parallel_tuple_cost = 0", "min_parallel_table_scan_size = 0"]);
     create_sampled(&mut db, "t", 1000, 100);
     db.run(
         "CREATE FUNCTION inner_count(k int) RETURNS bigint STABLE PARALLEL SAFE LANGUAGE plpgsql
@@ -97,7 +97,7 @@ fn a_query_can_be_planned_inside_a_parallel_one() {
 
 #[test]
 fn planning_can_be_cancelled() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 4000, 4000);
     db.run("SET statement_timeout = '100ms'");
     db.fails("EXPLAIN SELECT * FROM t WHERE length(md5(repeat('x', 20000000 + id))) > 1", SqlState::QUERY_CANCELED);
@@ -107,7 +107,7 @@ fn planning_can_be_cancelled() {
 
 #[test]
 fn planning_takes_no_lock_on_rows_and_waits_for_no_writer() {
-    let (cluster, mut db) = server(&["lock_timeout = 5s"]);
+    let (cluster, mut db) = seeded_server(&["lock_timeout = 5s"]);
     create_sampled(&mut db, "t", 20_000, 100);
     let mut writer = cluster.connect();
     writer.run("BEGIN ISOLATION LEVEL SERIALIZABLE; UPDATE t SET v = 0 WHERE id < 5000");
@@ -128,7 +128,7 @@ fn it_works_beside_other_extensions_hooks() {
         ["pg_stat_statements, pg_livesample, auto_explain", "auto_explain, pg_livesample, pg_stat_statements"]
     {
         let preload = format!("shared_preload_libraries = '{libraries}'");
-        let (cluster, mut db) = server(&[&preload, "pg_stat_statements.track_planning = on"]);
+        let (cluster, mut db) = seeded_server(&[&preload, "pg_stat_statements.track_planning = on"]);
         create_sampled(&mut db, "t", 1000, 1000);
         db.run("CREATE EXTENSION pg_stat_statements; SET auto_explain.log_min_duration = 0; SELECT id FROM t WHERE v % 2 = 0");
         assert!(cluster.log().contains("rows=500 "));
@@ -141,7 +141,7 @@ fn it_works_beside_other_extensions_hooks() {
 
 #[test]
 fn hypothetical_indexes_are_costed_with_the_sample_and_never_probed_only_with_hypopg() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 50_000, 1000);
     db.run("CREATE EXTENSION hypopg; SELECT hypopg_create_index('CREATE INDEX ON t (v)')");
     assert!(shape(&mut db, "SELECT * FROM t WHERE v = 77").contains("btree_t_v"));

@@ -19,7 +19,7 @@ fn make_busy(db: &mut Session) {
 
 #[test]
 fn a_busy_table_s_estimates_lag_only_by_little_and_not_for_long() {
-    let (cluster, mut db) = server(&[]);
+    let (cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 16_000, 16_000);
     let is_exact = |db: &mut Session| db.estimate(MARKED) == true_rows(db, MARKED).max(1.0);
     for id in 1..=3 {
@@ -42,7 +42,7 @@ fn a_busy_table_s_estimates_lag_only_by_little_and_not_for_long() {
 
 #[test]
 fn a_session_s_own_bulk_write_counts_at_once_however_small_a_share_it_is() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 100_000, 4096);
     let query = "SELECT * FROM t WHERE v = 10";
     for id in 1..=20 {

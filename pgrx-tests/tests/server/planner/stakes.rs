@@ -11,7 +11,7 @@ const SHOP: &str = "
 
 #[test]
 fn a_cheap_statement_reads_no_sample_and_keeps_postgresql_s_plan() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(SHOP);
     for query in [
         "SELECT * FROM customers WHERE id = 7",
@@ -35,7 +35,7 @@ fn a_cheap_statement_reads_no_sample_and_keeps_postgresql_s_plan() {
 
 #[test]
 fn an_estimate_that_the_sample_bears_out_is_kept_to_the_row() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(SHOP);
     for query in ["SELECT * FROM orders WHERE state = 2", "SELECT * FROM orders WHERE state < 2 AND id > 5000"] {
         assert!(q_error(db.estimate(query), stock_estimate(&mut db, query)) < 1.2);
@@ -58,7 +58,7 @@ fn create_shared(db: &mut Session) {
 #[test]
 fn a_finding_serves_the_next_connection_until_the_rows_change() {
     const CALLS: &str = "SELECT pg_stat_get_xact_function_calls('intset'::regproc)";
-    let (cluster, mut db) = server(&["track_functions = all"]);
+    let (cluster, mut db) = seeded_server(&["track_functions = all"]);
     create_shared(&mut db);
     assert_eq!(db.estimate(SHARED), 30.0);
     let mut next = cluster.connect();
@@ -75,7 +75,7 @@ fn a_finding_serves_the_next_connection_until_the_rows_change() {
 
 #[test]
 fn a_finding_does_not_serve_a_user_who_sees_other_rows() {
-    let (cluster, mut db) = server(&[]);
+    let (cluster, mut db) = seeded_server(&[]);
     create_shared(&mut db);
     db.run(
         "CREATE ROLE reader; GRANT SELECT ON t TO reader; ALTER TABLE t ENABLE ROW LEVEL SECURITY;
@@ -95,7 +95,7 @@ fn a_finding_does_not_serve_a_user_who_sees_other_rows() {
 
 #[test]
 fn a_finding_among_uncommitted_rows_serves_nobody_else() {
-    let (cluster, mut db) = server(&[]);
+    let (cluster, mut db) = seeded_server(&[]);
     create_shared(&mut db);
     let mut other = cluster.connect();
     for (last, value) in [(36, 36.0), (1000, 1000.0)] {
@@ -109,7 +109,7 @@ fn a_finding_among_uncommitted_rows_serves_nobody_else() {
 
 #[test]
 fn a_finding_does_not_serve_another_database_or_another_value_of_a_setting() {
-    let (cluster, mut db) = server(&[]);
+    let (cluster, mut db) = seeded_server(&[]);
     db.run("CREATE DATABASE original");
     let mut original = cluster.connect_to("original");
     original.run("CREATE EXTENSION IF NOT EXISTS pg_livesample");

@@ -15,7 +15,7 @@ fn assert_generic(db: &mut Session, filter: &str, rows: f64) {
 
 #[test]
 fn generic_plans_have_current_statistics_for_every_kind_of_table() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(
         "CREATE TABLE never (id int, v int); CREATE TEMP TABLE temporary (LIKE never); CREATE TABLE stale (LIKE never);
          INSERT INTO stale SELECT g, g FROM generate_series(1, 1000) g; ANALYZE stale; DELETE FROM stale;
@@ -36,7 +36,7 @@ fn generic_plans_have_current_statistics_for_every_kind_of_table() {
 
 #[test]
 fn histograms_common_values_and_widths_are_current() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(
         "CREATE TABLE t AS SELECT g AS n, 'old' AS s FROM generate_series(1, 1000) g; ANALYZE t; SELECT sample_enable('t');
          INSERT INTO t SELECT g, repeat(CASE WHEN g % 4 = 0 THEN 'x' ELSE 'y' END, 100) FROM generate_series(1001, 20000) g;
@@ -54,7 +54,7 @@ fn histograms_common_values_and_widths_are_current() {
 
 #[test]
 fn an_index_in_the_order_of_the_heap_stays_cheap() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 50_000, 4096);
     let query = "SELECT * FROM t WHERE id < 10000";
     assert!(shape(&mut db, query).starts_with("Index Scan"));
@@ -71,7 +71,7 @@ fn flip_in_small_steps(writer: &mut Session) {
 #[test]
 fn statistics_lag_under_a_steady_load_until_it_ends_or_a_bulk_write_comes() {
     // With no recompression, the worker has no drift to invalidate plans for.
-    let (cluster, mut db) = server(&["livesample.recompress_threshold = 1"]);
+    let (cluster, mut db) = seeded_server(&["livesample.recompress_threshold = 1"]);
     create_sampled(&mut db, "t", 16_000, 4096);
     db.run("CREATE FUNCTION zero() RETURNS int STABLE LANGUAGE plpgsql AS 'BEGIN RETURN 0; END'");
     let (mut writer, query) = (cluster.connect(), "SELECT * FROM t WHERE v < zero()");

@@ -16,7 +16,7 @@ const LIBRARY: &str = "
 
 #[track_caller]
 fn assert_all_corrected(queries: &[&str]) {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(LIBRARY);
     let mut missed = Vec::new();
     for query in queries {
@@ -87,7 +87,7 @@ fn the_rows_that_a_query_brings_are_known() {
 
 #[test]
 fn an_array_that_is_bound_to_a_parameter_is_known() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(LIBRARY);
     db.run("PREPARE q (int[]) AS SELECT * FROM unnest($1) r JOIN loans ON reader = r");
     assert!(q_error(db.estimate("EXECUTE q ('{0, 9000}')"), 8001.0) < 2.0);
@@ -95,7 +95,7 @@ fn an_array_that_is_bound_to_a_parameter_is_known() {
 
 #[test]
 fn ctes_that_each_read_the_last_twice_are_not_followed_along_every_way() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(LIBRARY);
     db.run("CREATE TABLE plain AS SELECT 1 AS id");
     for first in ["plain", "loans"] {
@@ -109,7 +109,7 @@ fn ctes_that_each_read_the_last_twice_are_not_followed_along_every_way() {
 
 #[test]
 fn a_barrier_s_rows_reach_no_level_above_it() {
-    let (_cluster, mut db) = server(&["autovacuum = off"]);
+    let (_cluster, mut db) = seeded_server(&["autovacuum = off"]);
     db.run(LIBRARY);
     db.run("CREATE VIEW recent WITH (security_barrier) AS SELECT * FROM loans WHERE days < 20");
     for query in [

@@ -13,7 +13,7 @@ const FROM_HUBS: &str = "SELECT 1 FROM trips JOIN stations s ON s.id = station W
 #[test]
 fn walks_lead_into_a_table_without_a_sample_and_out_of_one() {
     for sampled in ["trips", "stations"] {
-        let (_cluster, mut db) = server(&[]);
+        let (_cluster, mut db) = seeded_server(&[]);
         db.run(&format!("{TRANSIT}; SELECT sample_enable('{sampled}')"));
         assert_corrected(&mut db, FROM_HUBS, 2.0);
         assert_corrected(&mut db, "SELECT 1 FROM stations s LEFT JOIN trips ON s.id = station WHERE is_hub", 2.0);
@@ -22,7 +22,7 @@ fn walks_lead_into_a_table_without_a_sample_and_out_of_one() {
 
 #[test]
 fn a_query_without_a_sampled_table_is_left_alone() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     db.run(TRANSIT);
     create_sampled(&mut db, "t", 100, 100);
     assert_eq!(db.estimate(FROM_HUBS), stock_estimate(&mut db, FROM_HUBS));
@@ -30,7 +30,7 @@ fn a_query_without_a_sampled_table_is_left_alone() {
 
 #[test]
 fn hidden_rows_of_a_table_without_a_sample_are_not_read() {
-    let (_cluster, mut db) = server(&["autovacuum = off"]);
+    let (_cluster, mut db) = seeded_server(&["autovacuum = off"]);
     db.run(TRANSIT);
     db.run(
         "SELECT sample_enable('trips'); CREATE ROLE rider;

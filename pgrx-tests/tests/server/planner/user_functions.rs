@@ -19,7 +19,7 @@ fn is_corrected(db: &mut Session) -> bool {
 
 #[test]
 fn only_with_the_setting_are_they_run_and_never_a_volatile_one() {
-    let (_cluster, mut db) = server(&[]);
+    let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 2000, 2000);
     db.run(TRACE);
     for (setting, volatility, is_run) in
@@ -34,7 +34,7 @@ fn only_with_the_setting_are_they_run_and_never_a_volatile_one() {
 
 #[test]
 fn they_serve_joins_and_groups_and_may_read_tables() {
-    let (_cluster, mut db) = server(&["livesample.user_functions = on"]);
+    let (_cluster, mut db) = seeded_server(&["livesample.user_functions = on"]);
     create_sampled(&mut db, "t", 2000, 2000);
     create_function(&mut db, "STABLE", "PERFORM FROM t WHERE v % 3 = n AND id < 300");
     assert_corrected(&mut db, EVEN, 1.5);
@@ -44,7 +44,7 @@ fn they_serve_joins_and_groups_and_may_read_tables() {
 
 #[test]
 fn their_messages_errors_writes_and_settings_go_no_further() {
-    let (_cluster, mut db) = server(&["livesample.user_functions = on"]);
+    let (_cluster, mut db) = seeded_server(&["livesample.user_functions = on"]);
     create_sampled(&mut db, "t", 2000, 2000);
     db.run(
         "CREATE TABLE written (n int); CREATE SEQUENCE counter;

@@ -65,7 +65,8 @@ fn values_of_any_kind_and_names_of_any_spelling_come_through() {
     ));
     let equal = "SELECT count(*) FROM (SELECT * FROM sample_rows(NULL::odd) INTERSECT TABLE odd) r";
     assert_eq!(db.value::<i64>(equal), 90);
-    assert_eq!(db.estimate("SELECT * FROM odd WHERE s = 'é1' AND wide IS NOT NULL"), 30.0);
+    let share = "SELECT round(90 * sample_selectivity('odd', $$s = 'é1' AND length(wide) = 16000$$))";
+    assert_eq!(db.value::<f64>(share), 30.0);
 
     db.run("ALTER FOREIGN TABLE odd ALTER wide SET STATISTICS 0; SELECT sample_rebuild('odd')");
     assert!(db.status::<i64>("odd", "bytes") < 30_000);
