@@ -5,7 +5,7 @@ use crate::fixtures::*;
 
 /// Nearly all tickets are closed or archived, and a quarter are one owner's. The few open ones are the oldest.
 const TICKETS: &str = "
-    CREATE TABLE tickets AS SELECT g AS id, CASE WHEN g <= 100 THEN 'open' WHEN g % 2 = 0 THEN 'closed' ELSE 'archived' END AS state,
+    CREATE TABLE tickets AS SELECT g AS id, CASE WHEN g <= 30 THEN 'open' WHEN g % 2 = 0 THEN 'closed' ELSE 'archived' END AS state,
         CASE WHEN g % 4 = 0 THEN 0 ELSE g END AS owner, g % 20000 AS thread, g % 4 AS shift FROM generate_series(1, 60000) g;
     ALTER TABLE tickets ADD PRIMARY KEY (id); CREATE INDEX ON tickets (state); CREATE INDEX ON tickets (owner);
     CREATE INDEX ON tickets (thread); CREATE INDEX ON tickets (shift); ANALYZE; SELECT sample_enable('tickets')";
