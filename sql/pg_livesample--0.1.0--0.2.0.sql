@@ -76,10 +76,15 @@ COMMENT ON TABLE sample_exclusions IS 'the statements that are planned without s
 SELECT pg_catalog.pg_extension_config_dump('sample_exclusions', '');
 -- Whoever dumps the database has to read it.
 GRANT SELECT ON sample_exclusions TO PUBLIC;
+-- And whoever restores it copies into it, if only no rows. A row takes the privilege on the whole table.
+GRANT INSERT (queryid, reason) ON sample_exclusions TO PUBLIC;
+ALTER TABLE sample_exclusions
+    ADD CONSTRAINT needs_insert_privilege CHECK (pg_catalog.has_table_privilege(tableoid, 'INSERT'));
 
 CREATE FUNCTION livesample_exclusions_changed() RETURNS trigger AS 'MODULE_PATHNAME' LANGUAGE C;
 COMMENT ON FUNCTION livesample_exclusions_changed() IS 'internal: has all connections read sample_exclusions again';
 REVOKE EXECUTE ON FUNCTION livesample_exclusions_changed() FROM PUBLIC;
-CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON sample_exclusions
-    EXECUTE FUNCTION livesample_exclusions_changed();
-ALTER TABLE sample_exclusions ENABLE ALWAYS TRIGGER changed;
+CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON sample_exclusions
+    FOR EACH ROW EXECUTE FUNCTION livesample_exclusions_changed();
+CREATE TRIGGER truncated AFTER TRUNCATE ON sample_exclusions EXECUTE FUNCTION livesample_exclusions_changed();
+ALTER TABLE sample_exclusions ENABLE ALWAYS TRIGGER changed, ENABLE ALWAYS TRIGGER truncated;

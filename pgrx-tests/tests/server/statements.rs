@@ -277,6 +277,7 @@ fn an_exclusion_reaches_cached_plans_at_once_and_survives_a_restart_and_a_dump()
 
     db.run(&format!("{exclude}; CREATE ROLE plain; SET ROLE plain"));
     db.fails("DELETE FROM sample_exclusions", SqlState::INSUFFICIENT_PRIVILEGE);
+    db.fails("INSERT INTO sample_exclusions VALUES (1)", SqlState::CHECK_VIOLATION);
     cluster.restart();
     let mut db = cluster.connect();
     db.assert_heals("t");
