@@ -74,8 +74,8 @@ impl Account {
     }
 
     pub fn changed(&mut self, root: Root, kind: Kind, numbers: &[u32], [stock_rows, rows]: [f64; 2], basis: Basis) {
-        let names: Vec<String> = numbers.iter().filter_map(|&it| root.rel(it)).map(|rel| root.alias(rel)).collect();
-        let relations = if names.is_empty() { "subqueries".into() } else { names.join(", ") };
+        let names = root.aliases(numbers);
+        let relations = if names.is_empty() { "subqueries".into() } else { names };
         // The number of sampled rows would include hidden ones.
         let is_open = |rel| root.is_table(rel) && root.visibility(rel) == Visibility::All;
         let may_count = || !numbers.is_empty() && numbers.iter().filter_map(|&it| root.rel(it)).all(is_open);

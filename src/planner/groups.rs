@@ -53,13 +53,25 @@ impl<'p> QueryLevel<'p> {
     /// Corrects what the claims could not reach, such as groups of booleans.
     pub fn grouping_planned(&self, grouping: Grouping, input: Rel<'p>, output: Rel<'p>) -> Evidence {
         let evidence = self.counted(grouping).map_or_else(Evidence::from, |counted| {
-            let rows = input.cheapest_path().map_or(input.rows(), |path| path.rows());
-            let believed = self.root.count_groups(&self.root.grouped_by(grouping).unwrap_or_default(), rows);
-            output.scale_groups(counted.groups.min(rows).max(1.0) / believed);
+            let groups = counted.groups.min(input_rows(input)).max(1.0);
+            output.scale_groups(groups / self.believed_groups(grouping, input));
             counted.evidence.clone()
         });
         self.groups.finished.set(Some(grouping));
         evidence
+    }
+
+    /// PostgreSQL's own number of groups, once the level has finished with the grouping.
+    pub fn stock_groups(&self, grouping: Grouping, input: Rel<'p>) -> f64 {
+        let before = self.serves_statistics.replace(false);
+        let groups = self.believed_groups(grouping, input);
+        self.serves_statistics.set(before);
+        groups
+    }
+
+    /// The server's number of groups, by whatever statistics it is being served.
+    fn believed_groups(&self, grouping: Grouping, input: Rel<'p>) -> f64 {
+        self.root.count_groups(&self.root.grouped_by(grouping).unwrap_or_default(), input_rows(input))
     }
 
     fn counted(&self, grouping: Grouping) -> Outcome {
@@ -131,7 +143,9 @@ impl<'p> QueryLevel<'p> {
 
     /// A join can leave few of a table's groups, and tie one table's columns to another's.
     fn count_by_walks(&self, grouped: &[Expr<'p>]) -> Option<(f64, Profile)> {
-        self.root.base_rels().nth(1)?;
+        if !self.root.has_join() {
+            return None;
+        }
         let size = if self.budget.left() > 0.0 { GROUP_WALKS } else { 0 };
         let sample = self.sample_of_all(size).ok()?;
         let exprs: Vec<Expr> =
@@ -149,6 +163,10 @@ impl<'p> QueryLevel<'p> {
         (sample.independent() >= GROUP_WALKS / 8 && profile.coverage() >= GROUP_COVERAGE)
             .then(|| (profile.estimate(sample.cardinality().rows), profile))
     }
+}
+
+fn input_rows(input: Rel) -> f64 {
+    input.cheapest_path().map_or(input.rows(), |path| path.rows())
 }
 
 /// A hash of the values of some expressions for each walk. May raise an error.

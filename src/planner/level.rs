@@ -171,6 +171,11 @@ impl<'p> QueryLevel<'p> {
         self.revisions.borrow().get(&self.root.numbers(rel))?.rows
     }
 
+    /// The revised rows, or else PostgreSQL's.
+    pub fn rows(&self, rel: Rel<'p>) -> f64 {
+        self.revised_rows(rel).unwrap_or(rel.rows())
+    }
+
     /// Runs `body` with the samples' column statistics in the place of ANALYZE's.
     pub fn with_statistics<R>(&self, body: impl FnOnce() -> R) -> R {
         let before = self.serves_statistics.replace(true);

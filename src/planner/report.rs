@@ -134,7 +134,7 @@ impl Report {
         let known = self.levels.borrow().iter().position(|&known| known == root.id());
         let level = known.unwrap_or(self.levels.borrow().len());
         let add = |kind: Kind, numbers: Vec<u32>, rows: f64, evidence: Option<Evidence>| {
-            let names: Vec<String> = numbers.iter().filter_map(|&it| root.rel(it)).map(|rel| root.alias(rel)).collect();
+            let relations = root.aliases(&numbers);
             let reason = match self.reasons.borrow().get(&root.id()) {
                 _ if self.is_stock => Declined::Off,
                 Some(&reason) if kind != Kind::Scan => reason,
@@ -142,7 +142,7 @@ impl Report {
             };
             let evidence = evidence.unwrap_or(reason.into());
             let step = Step { level, kind, numbers };
-            self.lines.borrow_mut().push(Line { step, relations: names.join(", "), stock_rows: None, rows, evidence });
+            self.lines.borrow_mut().push(Line { step, relations, stock_rows: None, rows, evidence });
         };
         let add_rel = |kind: Kind, rel: Rel| {
             let numbers = root.numbers(rel);

@@ -4,12 +4,12 @@ use super::account::Basis;
 use super::choice::is_better;
 use super::evidence::{Declined, Evidence, Source};
 use super::examine::{Examined, examine};
+use super::level::QueryLevel;
 use super::memo::PlanKey;
 use super::run::PlannerRun;
 use super::stakes::Stakes;
-
 use super::{first_row, generic, replan};
-use crate::pg::planner::{Grouping, JoinSearch, Node, Rel, Root, SavedPaths};
+use crate::pg::planner::{JoinSearch, Node, Rel, Root};
 use crate::settings;
 use livesample_core::cardinality::q_error;
 use livesample_core::tuning::planner::{
@@ -43,8 +43,7 @@ fn review_closely<'p>(
     let root = stakes.root;
     let work = stakes.informed(&|_| None).work;
     let is_cheap = work * SHARE_OF_WORK < MIN_BUDGET;
-    let is_grouped = root.has_grouping(Grouping::GroupBy) || root.has_grouping(Grouping::Distinct);
-    let may_recall = is_cheap && !is_grouped && run.report.is_none();
+    let may_recall = is_cheap && !root.is_grouped() && run.report.is_none();
     let key = may_recall.then(|| PlanKey::of(&run.tables, root, stakes.path, stakes.first_rows)).flatten();
     if let Some(correction) = key.as_ref().and_then(PlanKey::recall) {
         let prior = rel.rows();
@@ -69,21 +68,16 @@ fn review_closely<'p>(
     }
     let prior = rel.rows();
     let cost = rel.cheapest_path().map_or(0.0, |path| path.cost());
-    let saved = (is_replanned && search.is_none()).then(|| rel.save_paths(root));
     let priors = if is_replanned { priors(&stakes, rel) } else { Vec::new() };
-    let new = is_replanned.then(|| replan::replan(&level, rel, search));
-    new.inspect(|&new| first_row::temper_hopes(&level, new, prior, true));
-    let new = new.filter(|&new| is_better(&level, &stakes, new));
-    let result = new.unwrap_or_else(|| {
+    let new = if is_replanned { better_plan(&level, &stakes, rel, search) } else { None };
+    if new.is_none() {
         if let Some(key) = key.filter(|_| !is_refuted) {
             key.confirm(rows / prior);
         }
-        search.filter(|_| is_replanned).inspect(|search| search.restore());
-        saved.into_iter().for_each(SavedPaths::restore);
         correct(rel, level.revised_rows(rel).unwrap_or(rows));
         first_row::temper_hopes(&level, rel, prior, false);
-        rel
-    });
+    }
+    let result = new.unwrap_or(rel);
     run.note_inflation((result.rows() / prior).max(result.cheapest_path().map_or(0.0, |path| path.cost()) / cost));
     run.explain_level(&level, result, new.is_some());
     if new.is_some() {
@@ -93,6 +87,29 @@ fn review_closely<'p>(
     }
     run.account().spend(start.elapsed());
     result
+}
+
+/// Plans the level again, and puts PostgreSQL's paths back unless the new ones are better.
+fn better_plan<'p>(
+    level: &QueryLevel<'p>,
+    stakes: &Stakes<'_, 'p>,
+    rel: Rel<'p>,
+    search: Option<&JoinSearch<'p>>,
+) -> Option<Rel<'p>> {
+    let prior = rel.rows();
+    let saved = search.is_none().then(|| rel.save_paths(level.root));
+    let new = replan::replan(level, rel, search);
+    first_row::temper_hopes(level, new, prior, true);
+    if is_better(level, stakes, new) {
+        return Some(new);
+    }
+    if let Some(search) = search {
+        search.restore();
+    }
+    if let Some(saved) = saved {
+        saved.restore();
+    }
+    None
 }
 
 /// PostgreSQL's rows for each FROM item and each join of its plan, and last for the `whole`.

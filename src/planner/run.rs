@@ -204,15 +204,6 @@ impl<'p> PlannerRun<'p> {
     }
 }
 
-/// PostgreSQL's own number of groups among the rows of `input`, once the level has finished with the grouping.
-fn stock_groups<'p>(level: &QueryLevel<'p>, grouping: Grouping, input: Rel<'p>) -> f64 {
-    let rows = input.cheapest_path().map_or(input.rows(), |path| path.rows());
-    let serves_statistics = level.serves_statistics.replace(false);
-    let groups = level.root.count_groups(&level.root.grouped_by(grouping).unwrap_or_default(), rows);
-    level.serves_statistics.set(serves_statistics);
-    groups
-}
-
 impl<'p> Run<'p> for PlannerRun<'p> {
     #[inline]
     fn may_want(&self, table: Oid) -> bool {
@@ -271,7 +262,7 @@ impl<'p> Run<'p> for PlannerRun<'p> {
             // HAVING hides the number of groups, and is seen to below.
             let is_counted = !matches!(found.source, Source::Stock(_)) && root.having().is_empty();
             if let Some(rows) = output.path_rows().filter(|_| is_counted) {
-                self.note_groups(root, grouping, [stock_groups(&level, grouping, input), rows], found.clone());
+                self.note_groups(root, grouping, [level.stock_groups(grouping, input), rows], found.clone());
             }
             self.account().spend(start.elapsed());
             evidence = Some(found);

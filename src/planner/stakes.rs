@@ -7,7 +7,7 @@ use super::memo;
 use super::tables::Tables;
 use super::work::{Load, Outlook};
 use crate::pg::entry;
-use crate::pg::planner::{Entries, Grouping, IndexScan, JoinKind, JoinPath, Node, Path, Rel, Root, Visibility};
+use crate::pg::planner::{Entries, IndexScan, JoinKind, JoinPath, Node, Path, Rel, Root, Visibility};
 use livesample_core::cardinality::q_error;
 use livesample_core::random;
 use livesample_core::tuning::planner::{KEY_SKEW_SHARE, MAX_COUNTED_KEYS, MIN_DOUBT, MIN_EXAMINED_WORK, TOLERANCE};
@@ -40,9 +40,8 @@ impl<'a, 'p> Stakes<'a, 'p> {
             return false;
         }
         let expected = Outlook::STOCK.load_of_first(self.path, self.first_rows);
-        let is_grouped = [Grouping::GroupBy, Grouping::Distinct].into_iter().any(|it| self.root.has_grouping(it));
         // Any number of groups can be wrong by all of their rows.
-        let doubtful_rows = if is_grouped && self.root.parent().is_some() {
+        let doubtful_rows = if self.root.is_grouped() && self.root.parent().is_some() {
             worst.rows
         } else {
             (worst.rows - expected.rows.min(self.first_rows.unwrap_or(f64::MAX))).abs()
@@ -143,7 +142,7 @@ impl<'a, 'p> Stakes<'a, 'p> {
             expected.max(most * KEY_SKEW_SHARE)
         } else if visibility == Visibility::Policy && self.serves_policy(scan) {
             rel.tuples()
-        } else if !key.is_empty() && self.root.base_rels().nth(1).is_none() || is_for_unknown_values() {
+        } else if !key.is_empty() && !self.root.has_join() || is_for_unknown_values() {
             // The sample has nothing to say of these that would change the plan.
             expected
         } else {

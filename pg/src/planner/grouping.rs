@@ -22,6 +22,11 @@ impl<'p> Root<'p> {
         }
     }
 
+    /// Whether it has GROUP BY or DISTINCT.
+    pub fn is_grouped(self) -> bool {
+        self.has_grouping(Grouping::GroupBy) || self.has_grouping(Grouping::Distinct)
+    }
+
     /// The last grouping that the planner has begun on. It makes the relation for one just before it counts the groups.
     pub fn grouping_begun(self) -> Option<Grouping> {
         let begun = |kind: UpperRelationKind::Type| !self.data().upper_rels[kind as usize].is_null();

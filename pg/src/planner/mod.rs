@@ -36,6 +36,5 @@ pub use path::{JoinPath, Node, Path};
 pub use plan::Plan;
 pub use privileges::Visibility;
 pub use rel::{NewTable, Rel};
-pub use repath::SavedPaths;
 pub use root::{Root, RootId};
 pub use summaries::Summary;

@@ -71,6 +71,11 @@ impl<'p> Root<'p> {
         self.members_of(self.data().all_baserels).filter_map(move |number| self.rel(number))
     }
 
+    /// Whether more than one FROM item is left to plan.
+    pub fn has_join(self) -> bool {
+        self.base_rels().nth(1).is_some()
+    }
+
     /// The numbers of the relations in a set. From 16 on it has those of outer joins too, which are left out.
     pub(super) fn members_of(self, set: pg_sys::Relids) -> impl Iterator<Item = u32> {
         // SAFETY: goes through a valid set.
@@ -89,8 +94,13 @@ impl<'p> Root<'p> {
         unsafe { &mut **self.data().simple_rte_array.add(number as usize) }
     }
 
+    /// The names of the relations with these numbers, as a list for people to read.
+    pub fn aliases(self, numbers: &[u32]) -> String {
+        numbers.iter().filter_map(|&number| self.rel(number)).map(|rel| self.alias(rel)).collect::<Vec<_>>().join(", ")
+    }
+
     /// The name that the query uses for it.
-    pub fn alias(self, rel: Rel) -> String {
+    fn alias(self, rel: Rel) -> String {
         let entry = self.entry(rel.number());
         // SAFETY: every entry has a name. A partition's is its parent's, so its own is looked up.
         unsafe {
@@ -152,6 +162,11 @@ impl<'p> Root<'p> {
             return vec![rel];
         }
         self.members(rel).into_iter().flat_map(|member| self.leaves(member)).collect()
+    }
+
+    /// A FROM item's rows before its filter. Before 18 a parent's own figure is that after it.
+    pub fn tuples(self, rel: Rel<'p>) -> f64 {
+        self.leaves(rel).into_iter().map(Rel::tuples).sum()
     }
 
     /// For each column of `parent` by position, the same column of its member at any depth. 0 stands for a dropped column,

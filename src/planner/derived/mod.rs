@@ -11,7 +11,7 @@ mod union;
 
 use super::level::QueryLevel;
 use crate::pg::expr::Expr;
-use crate::pg::planner::{Grouping, Origin, Rel, Root};
+use crate::pg::planner::{Origin, Rel, Root};
 use crate::pg::relation::Attno;
 use crate::pg::value::{OwnedValue, Type};
 use livesample_core::cardinality::Cardinality;
@@ -72,9 +72,7 @@ impl<'p> QueryLevel<'p> {
     /// Only for a sub-select that filters one table, if all of its clauses have been evaluated on all rows.
     fn certain_subselect(&self, root: Root<'p>) -> Option<Vec<OwnedValue>> {
         let [rel] = root.base_rels().collect::<Vec<_>>()[..] else { return None };
-        let is_summarized = root.aggregates()
-            || root.has_windows()
-            || [Grouping::GroupBy, Grouping::Distinct].into_iter().any(|it| root.has_grouping(it));
+        let is_summarized = root.aggregates() || root.has_windows() || root.is_grouped();
         let is_self_contained = |expr| root.harmless(expr, self.user_functions()).is_some_and(|it| !it.has_parameter());
         let mut exprs = rel.filter().map(|clause| clause.expr()).chain(root.target(1));
         let is_one_table = root.is_table(rel) && !root.has_members(rel);

@@ -49,7 +49,7 @@ pub fn new<'p>(
         targets.push(target);
     }
     let after = if after.is_empty() { None } else { Some(level.sandbox(|| Program::qual(&after))?) };
-    let rows = level.revised_rows(to.rel).unwrap_or(to.rel.rows());
+    let rows = level.rows(to.rel);
     let has_dominant_key = max_matches >= DOMINANT_KEY_SHARE * rows;
     let extension = Extension { kind, targets, after, factor, max_matches, has_dominant_key };
     if kind == JoinKind::Inner || extension.finds_all() { Ok(extension) } else { Err(Declined::NoIndex) }
@@ -149,7 +149,7 @@ fn own_keys(scan: &Scan, on: &[Expr]) -> Vec<Option<Attno>> {
 
 /// The most matches that a walk which was not taken could have had here.
 fn most_matches<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>, access: &Access, on: &[Expr<'p>]) -> f64 {
-    let rows = level.revised_rows(scan.rel).unwrap_or(scan.rel.rows());
+    let rows = level.rows(scan.rel);
     if access.index().is_none() {
         return access.largest_bucket();
     } else if !access.fans_out() {

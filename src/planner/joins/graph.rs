@@ -48,8 +48,8 @@ impl<'p> JoinGraph<'p> {
         let mut graph = JoinGraph {
             neighbours: vec![0; rels.len()],
             unique_for: vec![0; rels.len()],
-            tuples: rels.iter().map(|&rel| tuples(level, rel).max(1.0)).collect(),
-            rows: rels.iter().map(|&rel| level.revised_rows(rel).unwrap_or(rel.rows()).max(0.5)).collect(),
+            tuples: rels.iter().map(|&rel| root.tuples(rel).max(1.0)).collect(),
+            rows: rels.iter().map(|&rel| level.rows(rel).max(0.5)).collect(),
             specials: Vec::new(),
             rels,
         };
@@ -170,9 +170,4 @@ struct Matches {
     mean: f64,
     /// Whether some walks may have far more than others.
     are_many: bool,
-}
-
-/// A FROM item's rows before its filter. Before 18 a parent's own figure is that after it.
-pub fn tuples<'p>(level: &QueryLevel<'p>, rel: Rel<'p>) -> f64 {
-    level.root.leaves(rel).into_iter().map(Rel::tuples).sum()
 }

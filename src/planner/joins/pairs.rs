@@ -25,7 +25,7 @@ pub fn by_sketches<'p>(level: &QueryLevel<'p>, clauses: &[Clause<'p>]) -> Option
             .collect::<Option<_>>()?;
         let sketch = family::sketch(columns.iter().copied())?;
         let kind = columns[0].0.attribute(columns[0].1)?.kind;
-        let passing = level.revised_rows(rel).unwrap_or(rel.rows()) / super::graph::tuples(level, rel).max(1.0);
+        let passing = level.rows(rel) / level.root.tuples(rel).max(1.0);
         Some((sketch, Fingerprinter::new(kind), passing.min(1.0)))
     };
     let (left, left_hash, left_share) = side(left)?;
@@ -50,7 +50,7 @@ pub fn by_joint_keys<'p>(level: &QueryLevel<'p>, sides: [&BaseRel<'p>; 2], claus
         let keys: Vec<Expr> = equalities.iter().map(|both| both.iter().copied().find(is_own)).collect::<Option<_>>()?;
         let (profile, population) = groups::profile(level, side, &keys, groups::Among::All).ok()?;
         distinct = distinct.max(profile.estimate(population));
-        rows *= level.revised_rows(side.rel).unwrap_or(side.rel.rows());
+        rows *= level.rows(side.rel);
     }
     Some(rows / distinct)
 }

@@ -13,9 +13,7 @@ use std::rc::Rc;
 
 /// `None` where PostgreSQL looks into the subquery by itself, and so gets all of the table's statistics.
 pub fn statistics<'p>(tables: &Tables, root: Root<'p>, rel: Rel<'p>, column: Attno) -> Option<Rc<Statistics>> {
-    let is_plain = |below: Root| {
-        !below.is_set_operation() && !below.has_grouping(Grouping::GroupBy) && !below.has_grouping(Grouping::Distinct)
-    };
+    let is_plain = |below: Root| !below.is_set_operation() && !below.is_grouped();
     if root.is_subquery(rel) && matches!(root.origin(rel), Some(Origin::Query(below)) if is_plain(below)) {
         return None;
     }
@@ -36,8 +34,7 @@ fn distinct<'p>(trace: &Trace, root: Root<'p>, rel: Rel<'p>, column: Attno) -> O
     }
     entry::check_stack_depth();
     if root.is_table(rel) {
-        let tuples = root.leaves(rel).into_iter().map(Rel::tuples).sum();
-        return super::of(trace.tables, root, rel, column)?.distinct(tuples);
+        return super::of(trace.tables, root, rel, column)?.distinct(root.tuples(rel));
     } else if root.has_members(rel) {
         let of_member = |member: Rel<'p>| {
             let own = *root.columns_of(member, rel)?.get(usize::try_from(column - 1).ok()?)?;
@@ -51,8 +48,7 @@ fn distinct<'p>(trace: &Trace, root: Root<'p>, rel: Rel<'p>, column: Attno) -> O
 
 /// After it.
 fn passing<'p>(trace: &Trace, root: Root<'p>, rel: Rel<'p>, column: Attno) -> Option<f64> {
-    let tuples = root.leaves(rel).into_iter().map(Rel::tuples).sum();
-    Some(distinct_in_subset(distinct(trace, root, rel, column)?, rel.rows(), tuples))
+    Some(distinct_in_subset(distinct(trace, root, rel, column)?, rel.rows(), root.tuples(rel)))
 }
 
 fn of_result(trace: &Trace, root: Root, column: Attno) -> Option<f64> {

@@ -54,7 +54,7 @@ pub fn width(tables: &Tables, root: Root, rel: Rel, column: Attno) -> Option<i32
 /// Whether ANALYZE has never seen a sampled FROM item, as with any subquery in a join, or saw it at a very different size.
 pub fn are_outgrown<'p>(tables: &Tables, root: Root<'p>, rel: Rel<'p>) -> bool {
     if !root.is_table(rel) {
-        return root.base_rels().nth(1).is_some() && root.leaves(rel).into_iter().any(|leaf| tables.feed(root, leaf));
+        return root.has_join() && root.leaves(rel).into_iter().any(|leaf| tables.feed(root, leaf));
     }
     let Some(relation) = root.table(rel).and_then(|table| Relation::open(table, Lock::Held)) else { return false };
     let rows: Option<u64> = root.leaves(rel).into_iter().map(|leaf| Some(tables.live(root, leaf)?.rows)).sum();
