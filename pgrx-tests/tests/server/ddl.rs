@@ -143,7 +143,7 @@ fn dropping_the_extension_needs_no_cascade_and_leaves_the_tables_plain() {
     let (_cluster, mut db) = server(&[]);
     create_sampled(&mut db, "t", 100, 10);
     db.run("UPDATE t SET v = 0; DROP EXTENSION pg_livesample; DELETE FROM t WHERE id > 50");
-    assert_eq!(db.value::<i64>("SELECT count(*) FROM pg_trigger WHERE tgname LIKE 'livesample%'"), 0);
+    assert_eq!(db.value::<i64>("SELECT count(*) FROM pg_trigger"), 0);
     db.run("CREATE EXTENSION pg_livesample; SELECT sample_enable('t')");
     assert_complete(&mut db, "t");
 }

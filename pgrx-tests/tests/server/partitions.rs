@@ -33,7 +33,7 @@ fn enabling_the_parent_covers_its_partitions() {
 
     db.run("SELECT sample_disable('p')");
     assert!(sampled_tables(&mut db).is_empty());
-    assert_eq!(db.value::<i64>("SELECT count(*) FROM pg_trigger WHERE tgname LIKE 'livesample%'"), 0);
+    assert_eq!(db.value::<i64>("SELECT count(*) FROM pg_trigger WHERE tgrelid <> 'sample_exclusions'::regclass"), 0);
 }
 
 #[test]

@@ -53,7 +53,7 @@ fn without_an_index_a_whole_sample_or_the_joint_keys_serve() {
     assert_corrected(
         &mut db,
         "SELECT 1 FROM whole w WHERE NOT EXISTS (SELECT FROM whole x WHERE x.id = w.id + 3900)",
-        1.2,
+        1.1,
     );
     assert_near(&mut db, "SELECT 1 FROM posts p JOIN posts q ON q.id = p.id AND q.slug = p.slug", 3.0);
     // Samples this small never meet.
