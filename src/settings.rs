@@ -3,6 +3,7 @@
 use crate::pg::server::Timestamp;
 use crate::pg::{self, Local};
 use livesample_core::sample::MAX_CAPACITY;
+use livesample_core::tuning::staleness::USUAL_SAMPLE;
 use livesample_core::{Random, random};
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 use rand::SeedableRng;
@@ -14,7 +15,7 @@ pub static USER_FUNCTIONS: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static EXPLAIN: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static TRIAL: GucSetting<f64> = GucSetting::<f64>::new(0.0);
 static TRIAL_PAUSE_MS: GucSetting<i32> = GucSetting::<i32>::new(3_600_000);
-static DEFAULT_SIZE: GucSetting<i32> = GucSetting::<i32>::new(4096);
+static DEFAULT_SIZE: GucSetting<i32> = GucSetting::<i32>::new(USUAL_SAMPLE as i32);
 pub static AUTO: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static RECOMPRESS_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.05);
 pub static REFILL_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.5);

@@ -65,6 +65,15 @@ impl Call {
         usize::try_from(count).map_err(|_| Error::out_of_range(name, count, "Give 0 or more."))
     }
 
+    /// An `interval` argument that must be positive.
+    pub fn duration(&self, position: usize, name: &str) -> crate::error::Result<Timestamp> {
+        let Interval(time) = self.argument(position).ok_or_else(|| Error::null_argument(name))?;
+        if time <= 0 {
+            return Err(Error::out_of_range(name, format!("{} ms", time / 1000), "Give a positive interval."));
+        }
+        Ok(time)
+    }
+
     pub fn argument_type(&self, position: usize) -> Oid {
         // SAFETY: the description lasts for the call.
         unsafe { pg_sys::get_fn_expr_argtype((*self.0).flinfo, position as i32) }

@@ -202,10 +202,14 @@ impl<'a> Expr<'a> {
         })
     }
 
-    pub fn column(relation: u32, attribute: &Attribute) -> Self {
-        let Type { oid, modifier, collation, .. } = attribute.kind;
+    pub fn var(var: Var, kind: Type) -> Self {
+        let Type { oid, modifier, collation, .. } = kind;
         // SAFETY: takes values.
-        Expr::new(unsafe { pg_sys::makeVar(relation as i32, attribute.number, oid, modifier, collation, 0) }.cast())
+        Expr::new(unsafe { pg_sys::makeVar(var.relation as i32, var.column, oid, modifier, collation, 0) }.cast())
+    }
+
+    pub fn column(relation: u32, attribute: &Attribute) -> Self {
+        Expr::var(Var { relation, column: attribute.number }, attribute.kind)
     }
 
     /// The same as a `float8`, if it is a number.

@@ -14,8 +14,13 @@ use std::ptr::null_mut;
 use std::rc::Rc;
 
 #[inline]
+pub(super) fn to_block(pointer: &pg_sys::ItemPointerData) -> u32 {
+    u32::from(pointer.ip_blkid.bi_hi) << 16 | u32::from(pointer.ip_blkid.bi_lo)
+}
+
+#[inline]
 pub(super) fn to_tid(pointer: &pg_sys::ItemPointerData) -> Option<Tid> {
-    Tid::new(u32::from(pointer.ip_blkid.bi_hi) << 16 | u32::from(pointer.ip_blkid.bi_lo), pointer.ip_posid)
+    Tid::new(to_block(pointer), pointer.ip_posid)
 }
 
 pub(super) fn to_pointer(tid: Tid) -> pg_sys::ItemPointerData {

@@ -62,7 +62,7 @@ impl Scalar {
     /// The nearest value of this type.
     pub fn write(self, number: Option<f64>) -> OwnedValue {
         const DAY: i64 = 86_400 * server::SECOND;
-        let Some(number) = number else { return self.kind().copy(Value::NULL) };
+        let Some(number) = number else { return OwnedValue::NULL };
         let datum = match self {
             Scalar::Int2 => Datum::from(number.round() as i16),
             Scalar::Int4 => Datum::from(number.round() as i32),

@@ -4,6 +4,7 @@
 //! has set them up, so that method needs no entry in the catalog, and no query can name it.
 
 use super::entry::enter;
+use super::heap::to_block;
 use super::query::Plan;
 use super::{Oid, Value, memory};
 use pgrx::pg_sys::{self, BlockNumber, Datum, NodeTag, OffsetNumber, SampleScanState};
@@ -101,8 +102,7 @@ impl PageAddress {
             return None;
         }
         // SAFETY: the value is a `tid`.
-        let block = unsafe { (*tid.datum.cast_mut_ptr::<pg_sys::ItemPointerData>()).ip_blkid };
-        let page = u32::from(block.bi_hi) << 16 | u32::from(block.bi_lo);
+        let page = to_block(unsafe { &*tid.datum.cast_mut_ptr() });
         Some(PageAddress { table: Oid::from(table.datum.value() as u32), page })
     }
 }

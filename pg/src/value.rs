@@ -67,7 +67,7 @@ impl OwnedValue {
 
     /// A `float8`.
     pub fn float(number: f64) -> OwnedValue {
-        Type::by_oid(pg_sys::FLOAT8OID).copy(Value::from_packed(PackedValue::Word(number.to_bits())))
+        OwnedValue(Content::Word(number.to_bits().into()))
     }
 
     pub fn get(&self) -> Value<'_> {

@@ -33,7 +33,7 @@ impl Installation {
         let prefix = root.path().join("prefix");
         let bin = copy_server(&prefix);
         copy_private_libraries(&bin, &root.path().join("lib"));
-        install(&checkout(), &prefix);
+        install(&prefix);
 
         let user = geteuid().is_root().then(|| User::from_name("nobody").ok().flatten().expect("a user named nobody"));
         if let Some(user) = &user {
@@ -96,13 +96,13 @@ pub fn server_tests() -> PathBuf {
     tests
 }
 
-/// Puts another source tree's extension in the place of the installed one, for all of this process's servers.
-pub fn install_from(source: &Path) {
-    install(source, &INSTALLATION.root.join("prefix"));
+/// Puts this source tree's extension back in the place of the installed one, for all of this process's servers.
+pub fn reinstall() {
+    install(&INSTALLATION.root.join("prefix"));
 }
 
-fn install(source: &Path, prefix: &Path) {
-    output_of(Command::new("make").current_dir(source).arg("install").env("DESTDIR", prefix));
+fn install(prefix: &Path) {
+    output_of(Command::new("make").current_dir(checkout()).arg("install").env("DESTDIR", prefix));
 }
 
 /// Runs a command to its end and returns what it printed. Panics if it fails.

@@ -18,8 +18,7 @@ pub fn note_statement(rows_written: u64) {
 pub fn note_commit(handle: &Handle, counts: &WriteCounts) {
     let now = server::now();
     let load = handle.load();
-    let written = counts.inserted + counts.updated + counts.deleted;
-    if load.is_interrupted_by(written, handle.entry.planned_rows.get(), now) {
+    if load.is_interrupted_by(counts.written(), handle.entry.planned_rows.get(), now) {
         handle.entry.steady_since.set(now);
     }
     if now - load.written_at >= WRITE_TIME_RESOLUTION {

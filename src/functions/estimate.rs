@@ -3,7 +3,7 @@
 use crate::approximate::query::{Options, Role, SplitQuery};
 use crate::approximate::{self, AnswerRow, Goal};
 use crate::error::{Code, Error, Result};
-use crate::pg::call::{Call, Interval, Returned};
+use crate::pg::call::{Call, Returned};
 use crate::pg::expr::{Expr, Var};
 use crate::pg::number::{Numbers, Scalar};
 use crate::pg::program::Program;
@@ -18,10 +18,7 @@ fn goal(call: &Call) -> Result<Goal> {
         let hint = "Give a fraction above 0 and below 1, such as 0.05 for 5%.";
         if value > 0.0 && value < 1.0 { Ok(value) } else { Err(Error::out_of_range(name, value, hint)) }
     };
-    let Interval(limit) = call.argument(3).ok_or_else(|| Error::null_argument("time_limit"))?;
-    if limit <= 0 {
-        return Err(Error::out_of_range("time_limit", format!("{} ms", limit / 1000), "Give a positive interval."));
-    }
+    let limit = call.duration(3, "time_limit")?;
     /// Far beyond any wait, and still a time that the server can set an alarm for.
     const LONGEST: server::Timestamp = 365 * 86_400 * server::SECOND;
     Ok(Goal {

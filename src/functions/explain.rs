@@ -1,8 +1,8 @@
 //! `sample_explain` and `sample_compare`.
 
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::pg::array::Texts;
-use crate::pg::call::{Call, Interval, Returned};
+use crate::pg::call::{Call, Returned};
 use crate::pg::planner::explain::Query;
 use crate::pg::planner::measure::Measurement;
 use crate::planner::report;
@@ -40,14 +40,7 @@ pub fn explain(call: &mut Call) -> Result<()> {
 pub fn compare(call: &mut Call) -> Result<()> {
     shared::require()?;
     let mut result = call.rows();
-    let Interval(time_limit) = call.argument(2).ok_or_else(|| Error::null_argument("time_limit"))?;
-    if time_limit <= 0 {
-        return Err(Error::out_of_range(
-            "time_limit",
-            format!("{} ms", time_limit / 1000),
-            "Give a positive interval.",
-        ));
-    }
+    let time_limit = call.duration(2, "time_limit")?;
     let Some(query) = query(call, 1)? else { return Ok(()) };
     let mut best: [(bool, Option<Measurement>); 2] = [(false, None), (true, None)];
     for _ in 0..ROUNDS {

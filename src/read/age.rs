@@ -6,12 +6,7 @@ use crate::pg::server;
 use livesample_core::Writes;
 pub use livesample_core::policy::staleness::Age;
 use livesample_core::policy::staleness::{bulk_rows, sampled_writes};
-use livesample_core::writes::WriteCounts;
 use std::hash::{Hash, Hasher};
-
-fn written(counts: &WriteCounts) -> u64 {
-    counts.inserted + counts.updated + counts.deleted
-}
 
 impl Live {
     /// Feeds `hasher` what stays the same for as long as anything learned from this sample holds. That is until a sampled
@@ -24,7 +19,7 @@ impl Live {
             None => self.handle.sample.rows_version().hash(hasher),
         }
         capture::with_writes(self.handle.key.relation.into(), |writes| {
-            let bulks = written(writes.counts()) / bulk_rows(self.rows);
+            let bulks = writes.counts().written() / bulk_rows(self.rows);
             if bulks > 0 || writes.is_replaced() {
                 (std::process::id(), capture::revision(), bulks).hash(hasher);
             }
@@ -34,7 +29,7 @@ impl Live {
     /// Whether this transaction has written to the table, but too little for an epoch of its own.
     pub fn has_few_own_writes(&self) -> bool {
         let is_few =
-            |writes: &Writes| (1..bulk_rows(self.rows)).contains(&written(writes.counts())) && !writes.is_replaced();
+            |writes: &Writes| (1..bulk_rows(self.rows)).contains(&writes.counts().written()) && !writes.is_replaced();
         capture::with_writes(self.handle.key.relation.into(), is_few).unwrap_or(false)
     }
 }
@@ -51,7 +46,7 @@ pub fn age_of<'a>(lives: impl IntoIterator<Item = &'a Live>) -> Age {
         age.load.written_at = age.load.written_at.max(load.written_at);
         age.load.steady_since = age.load.steady_since.max(load.steady_since);
         capture::with_writes(live.handle.key.relation.into(), |writes| {
-            age.own += sampled_writes(written(writes.counts()), writes.capacity() as u64, live.rows);
+            age.own += sampled_writes(writes.counts().written(), writes.capacity() as u64, live.rows);
             age.samples ^= if writes.is_replaced() { revision + 1 } else { 0 };
         });
     }

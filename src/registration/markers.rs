@@ -255,7 +255,7 @@ pub fn write(relation: &Relation, size: usize, inherited: bool) -> Result<()> {
         ddl::create_trigger(relation, &format!("{create} TRIGGER {name} AFTER TRUNCATE ON {table} {action}"));
     }
     tie(relation, extension);
-    convert(relation);
+    replace_statistics(relation);
     repair(relation);
     Ok(())
 }
@@ -311,12 +311,16 @@ fn set_internal(markers: &[Marker], wanted: bool) {
 /// Puts labels in the place of what 0.1.0 showed to dumps. A restore still has statements to run on its statistics
 /// objects, so this is only done on request.
 pub fn convert(relation: &Relation) {
+    replace_statistics(relation);
+    hide(relation);
+}
+
+fn replace_statistics(relation: &Relation) {
     let is_sampled = Registration::of(relation).is_some_and(|registration| registration.complete);
     for marker in on(relation.oid()).into_iter().filter(|marker| matches!(marker.record, Record::Statistics(_))) {
         marker.as_label().into_iter().filter(|_| is_sampled).for_each(|label| label.write(relation));
         marker.remove();
     }
-    hide(relation);
 }
 
 /// Removes the markers, and the server's note that the relation has had triggers.

@@ -27,6 +27,11 @@ impl WriteCounts {
         self.inserted as i64 - self.deleted as i64
     }
 
+    #[inline]
+    pub fn written(&self) -> u64 {
+        self.inserted + self.updated + self.deleted
+    }
+
     pub(crate) fn pairing(&self) -> Pairing {
         Pairing { inserts: self.inserted.min(self.deleted_committed), deletes: self.deleted_committed }
     }

@@ -8,7 +8,7 @@ mod sweep;
 
 use super::lookup::{Condition, Lookup, Operand};
 use super::{Column, Index};
-use crate::heap::{Page, to_tid};
+use crate::heap::{Page, to_block, to_tid};
 use crate::{Value, page};
 use livesample_core::{Random, Tid};
 use pgrx::pg_sys::{self, ItemPointerData};
@@ -310,10 +310,6 @@ impl Index {
             self.descend((child, level - 1), edges, weight, matches, rng);
         }
     }
-}
-
-fn to_block(pointer: &ItemPointerData) -> u32 {
-    u32::from(pointer.ip_blkid.bi_hi) << 16 | u32::from(pointer.ip_blkid.bi_lo)
 }
 
 /// # Safety

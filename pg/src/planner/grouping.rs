@@ -40,8 +40,7 @@ impl<'p> Root<'p> {
     /// What the rows of the FROM clause are grouped by. `None` for grouping sets, and for DISTINCT on other rows than those.
     pub fn grouped_by(self, grouping: Grouping) -> Option<Vec<Expr<'p>>> {
         let query = self.query();
-        let aggregated =
-            query.hasAggs || query.hasWindowFuncs || !query.groupClause.is_null() || self.data().hasHavingQual;
+        let aggregated = self.aggregates() || query.hasWindowFuncs || !query.groupClause.is_null();
         let (group_by, distinct) = version::grouping_clauses(self.data());
         let clause = match grouping {
             Grouping::GroupBy => group_by,

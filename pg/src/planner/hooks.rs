@@ -222,16 +222,11 @@ unsafe extern "C-unwind" fn on_scan(
     };
     if let Some(frame) = frame.filter(|_| Rel::new(rel).is_base()) {
         frame.call(|| {
-            if is_whole(Root::new(root), Rel::new(rel)) {
+            if Root::new(root).is_whole(Rel::new(rel)) {
                 frame.run.relations_planned(Root::new(root), Rel::new(rel), None);
             }
         });
     }
-}
-
-fn is_whole(root: Root, rel: Rel) -> bool {
-    // SAFETY: compares two valid sets.
-    unsafe { pg_sys::bms_is_subset(root.data().all_baserels, rel.data().relids) }
 }
 
 /// Lets the next extension add to, or take from, paths that have been made again.
@@ -266,7 +261,7 @@ unsafe extern "C-unwind" fn on_search(root: *mut PlannerInfo, _: c_int, inputs: 
         let result = Rel::new(unsafe { search_joins(root, inputs) });
         let root = Root::new(root);
         frame.problems.borrow_mut().push(Problem { root, inputs, result, pairs: frame.pairs.get() - before });
-        if !is_whole(root, result) {
+        if !root.is_whole(result) {
             return result.0;
         }
         let search =

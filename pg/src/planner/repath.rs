@@ -120,7 +120,7 @@ impl<'p> Rel<'p> {
 
         // SAFETY: the server's own last steps. It gathers the level's last relation later.
         unsafe {
-            if self.is_base() && !pg_sys::bms_is_subset(root.data().all_baserels, self.data().relids) {
+            if self.is_base() && !root.is_whole(self) {
                 pg_sys::generate_useful_gather_paths(root.0, self.0, false);
             }
         }

@@ -76,6 +76,12 @@ impl<'p> Root<'p> {
         self.base_rels().nth(1).is_some()
     }
 
+    /// Whether a relation takes in all FROM items.
+    pub(super) fn is_whole(self, rel: Rel) -> bool {
+        // SAFETY: compares two valid sets.
+        unsafe { pg_sys::bms_is_subset(self.data().all_baserels, rel.data().relids) }
+    }
+
     /// The numbers of the relations in a set. From 16 on it has those of outer joins too, which are left out.
     pub(super) fn members_of(self, set: pg_sys::Relids) -> impl Iterator<Item = u32> {
         // SAFETY: goes through a valid set.
@@ -191,7 +197,7 @@ impl<'p> Root<'p> {
     pub fn first_rows(self) -> Option<f64> {
         let data = self.data();
         let query = self.query();
-        let reads_all = query.hasAggs || data.hasHavingQual || !query.groupingSets.is_null();
+        let reads_all = self.aggregates() || !query.groupingSets.is_null();
         if data.limit_tuples > 0.0 {
             Some(data.limit_tuples)
         } else if data.tuple_fraction >= 1.0 && (!reads_all || !query.groupClause.is_null()) {

@@ -1,6 +1,6 @@
 //! Calls of aggregates and window functions, and the few expressions that are built around them.
 
-use crate::expr::{Expr, Var};
+use crate::expr::Expr;
 use crate::list::{self, downcast};
 use crate::value::{Type, is_builtin};
 use crate::{Oid, memory, text};
@@ -73,14 +73,6 @@ impl<'a> Expr<'a> {
     /// What it returns must have the part's type.
     pub fn with_replaced(self, replace: impl FnMut(Self) -> Option<Self>) -> Self {
         self.map(replace)
-    }
-
-    pub fn var(var: Var, kind: Type) -> Self {
-        // SAFETY: takes values.
-        Expr::new(
-            unsafe { pg_sys::makeVar(var.relation as i32, var.column, kind.oid, kind.modifier, kind.collation, 0) }
-                .cast(),
-        )
     }
 
     /// `count(*)`.

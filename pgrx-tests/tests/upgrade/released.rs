@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use livesample_tests::{Cluster, HEALING_TIME, Session, SqlState, checkout, install_from, output_of};
+use livesample_tests::{Cluster, HEALING_TIME, Session, SqlState, checkout, output_of, reinstall};
 
 const VERSION: &str = "0.1.0";
 const COMMIT: &str = "8fb9ee8";
@@ -39,7 +39,7 @@ fn the_last_release_s_data_directory_state_file_and_dump_are_taken_over() {
     let saved = contents(&mut db);
 
     cluster.stop();
-    install_from(&checkout());
+    reinstall();
     cluster.resume();
     db = cluster.connect();
     assert_eq!(contents(&mut db), saved, "the state file was not taken over");

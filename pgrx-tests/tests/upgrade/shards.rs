@@ -1,6 +1,6 @@
 //! A coordinator and a shard of which one runs the last release. A running server keeps the library that it started with.
 
-use livesample_tests::{Fleet, HEALING_TIME, Shard, add_orders, checkout, install_from};
+use livesample_tests::{Fleet, HEALING_TIME, Shard, add_orders, reinstall};
 
 use crate::released::install_release;
 
@@ -12,7 +12,7 @@ fn a_coordinator_and_its_shard_may_run_different_releases() {
     install_release();
     let old_coordinator = Fleet::start(&[], &QUICK);
     let old_shard = Shard::start();
-    install_from(&checkout());
+    reinstall();
     let new_coordinator = Fleet::start(&[], &QUICK);
     let new_shard = Shard::start();
     assert_works_together(&new_coordinator, &old_shard);

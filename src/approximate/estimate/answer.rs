@@ -81,7 +81,7 @@ impl Answer {
         let replicates = (query.has_derived_columns() && is_affordable).then(|| Replicates::new(&outer, confidence));
         let all_rows = samples.iter().map(|sample| sample.tally.rows).sum();
         let answer_row = |row: OuterRow| {
-            let group = query.top_block.zip(row.group).map(|(block, group)| &outer.groups[block][group]);
+            let group = query.top_block.zip(row.identity.group).map(|(block, group)| &outer.groups[block][group]);
             let samples = group.map_or(all_rows, |group| group.rows);
             let of_column = |(position, role)| match (role, group) {
                 (Role::Label, _) => Vec::new(),

@@ -19,7 +19,8 @@ pub struct Outer<'a> {
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct RowIdentity {
     labels: Vec<u8>,
-    group: Option<usize>,
+    /// Its position among the top block's groups.
+    pub group: Option<usize>,
     /// How many rows before it are alike in those.
     repeat: usize,
 }
@@ -27,8 +28,6 @@ pub struct RowIdentity {
 pub struct OuterRow {
     pub identity: RowIdentity,
     pub values: Vec<OwnedValue>,
-    /// Its position among the top block's groups.
-    pub group: Option<usize>,
 }
 
 /// One statistic of one group.
@@ -90,7 +89,7 @@ impl Outer<'_> {
             identity.repeat = *repeats;
             *repeats += 1;
             let values = columns.iter().zip(values).map(|(column, &value)| column.kind.copy(value)).collect();
-            rows.push(OuterRow { identity, values, group });
+            rows.push(OuterRow { identity, values });
         });
         rows
     }
