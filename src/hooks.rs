@@ -77,7 +77,7 @@ fn on_transaction(event: Event) -> Result<()> {
     const DDL: commit::Ddl = commit::Ddl { empties_on_commit: ddl::empties_on_commit, in_doubt: ddl::in_doubt };
     match event {
         Event::PreCommit | Event::PrePrepare => {
-            ddl::before_commit()?;
+            ddl::before_commit(event)?;
             if let Some(xid) = transaction::xid() {
                 commit::before_commit(xid, event, &DDL);
             }

@@ -20,6 +20,8 @@ enum Note {
     Added(Oid),
     /// The directory had no room for the relation's entry.
     Unplaced(Oid),
+    /// This transaction took the temporary table off the list of those that wait for an entry.
+    Delisted(Oid),
     Done,
 }
 
@@ -36,6 +38,22 @@ struct Log {
     unplaced: Vec<Oid>,
     /// This session's tables with ON COMMIT DELETE ROWS, which the server empties without a word.
     emptying: Vec<Oid>,
+}
+
+impl Log {
+    fn await_entry(&mut self, table: Oid) {
+        if !self.unplaced.contains(&table) {
+            self.unplaced.push(table);
+        }
+    }
+
+    fn roll_back(&mut self, note: Note) {
+        match note {
+            Note::Added(oid) => shared::get().directory.remove(Key::of(oid)),
+            Note::Delisted(oid) => self.await_entry(oid),
+            _ => {}
+        }
+    }
 }
 
 static LOG: Local<Log> = Local::new(Log {
@@ -108,26 +126,31 @@ pub fn note_entry(relation: &Relation, entry: Option<(Handle, bool)>) {
     match entry {
         Some((_, true)) => note(Note::Added(relation.oid())),
         Some((_, false)) => {}
-        None if relation.is_temporary() => LOG.with(|log| {
-            log.unplaced.retain(|&table| table != relation.oid());
-            log.unplaced.push(relation.oid());
-        }),
+        None if relation.is_temporary() => LOG.with(|log| log.await_entry(relation.oid())),
         None => note(Note::Unplaced(relation.oid())),
     }
 }
 
 /// Gives entries to the temporary tables that were left without, as far as there is room now.
 pub fn place_temporary_tables() {
-    if LOG.with(|log| log.unplaced.is_empty()) || shared::get().directory.is_full() {
+    let directory = &shared::get().directory;
+    if LOG.with(|log| log.unplaced.is_empty()) || directory.is_full() {
         return;
     }
-    for oid in LOG.with(|log| std::mem::take(&mut log.unplaced)) {
+    for oid in LOG.with(|log| log.unplaced.clone()) {
         if let Some(relation) = Relation::open_briefly(oid, Lock::AccessShare)
             && let Some(Registration { size, complete: true, .. }) = Registration::of(&relation)
-            && shared::get().directory.ensure(&relation, size).is_none()
+            && shared::directory::find(oid).is_none()
         {
-            note_entry(&relation, None);
+            // Asking first spares every commit the directory's lock while the owner is over its quota.
+            if !directory.has_room_for(&relation) {
+                continue;
+            }
+            let Some(entry) = directory.ensure(&relation, size) else { continue };
+            note_entry(&relation, Some(entry));
         }
+        LOG.with(|log| log.unplaced.retain(|&table| table != oid));
+        note(Note::Delisted(oid));
     }
 }
 
@@ -272,8 +295,11 @@ fn follow_table(relation: &Relation, redraw: bool) -> Result<()> {
 }
 
 /// VACUUM FULL and CLUSTER commit before their statement ends, and `sample_disable` is no DDL statement at all.
-pub fn before_commit() -> Result<()> {
-    place_temporary_tables();
+pub fn before_commit(event: Event) -> Result<()> {
+    // The server refuses to prepare a transaction that has opened a temporary table.
+    if matches!(event, Event::PreCommit) {
+        place_temporary_tables();
+    }
     if LOG.with(|log| log.notes.is_empty()) {
         return Ok(());
     }
@@ -310,7 +336,7 @@ pub fn after_subtransaction(depth: u32, committed: bool) {
         if committed {
             log.notes[first..].iter_mut().for_each(|(noted_at, _)| *noted_at = depth - 1);
         } else {
-            log.notes.drain(first..).for_each(|(_, note)| roll_back(note));
+            log.notes.split_off(first).into_iter().for_each(|(_, note)| log.roll_back(note));
             log.our_own = false;
         }
     });
@@ -321,7 +347,7 @@ pub fn after_transaction(event: Event) {
     LOG.with(|log| {
         for (_, note) in std::mem::take(&mut log.notes) {
             match (event, note) {
-                (Event::Abort, _) => roll_back(note),
+                (Event::Abort, _) => log.roll_back(note),
                 (Event::Commit, Note::Unplaced(_)) => _ = shared.signals.survey.add(1),
                 // ON COMMIT DROP comes after `before_commit`.
                 (Event::Commit, Note::Pending(Change::Dropped(oid))) => {
@@ -346,10 +372,4 @@ pub fn after_transaction(event: Event) {
         }
         log.our_own = false;
     });
-}
-
-fn roll_back(note: Note) {
-    if let Note::Added(oid) = note {
-        shared::get().directory.remove(Key::of(oid));
-    }
 }

@@ -68,6 +68,45 @@ fn tables_that_found_the_directory_full_are_drawn_once_there_is_room() {
 }
 
 #[test]
+fn a_temporary_table_s_late_entry_follows_rollbacks() {
+    const ENTRIES: &str = "SELECT tables::int FROM sample_health";
+    const PLACE: &str = "SELECT count(*) FROM sample_status";
+    let (cluster, mut db) = server(&[MIN_MEMORY]);
+    fill_directory(&mut db);
+    let mut app = cluster.connect();
+    app.run("SET livesample.auto = on; CREATE ROLE app; SET ROLE app");
+    app.run(&format!("CREATE TEMP TABLE older (id int, v int); {}", insert("older", 1, 100)));
+    app.run("BEGIN; CREATE TEMP TABLE newer (LIKE older)");
+    db.run("DROP SCHEMA filler CASCADE");
+    app.run(PLACE);
+    assert_eq!(db.value::<i32>(ENTRIES), 2);
+    app.run("ROLLBACK");
+    assert_eq!(db.value::<i32>(ENTRIES), 0);
+
+    for undone in ["SELECT", "DROP TABLE older", "TRUNCATE older", "SELECT sample_disable('older')"] {
+        app.run(&format!("BEGIN; SAVEPOINT s; {undone}; {PLACE}; ROLLBACK TO s"));
+        assert_eq!(db.value::<i32>(ENTRIES), 0, "{undone}");
+        app.run(PLACE);
+        assert_eq!(db.value::<i32>(ENTRIES), 1, "{undone}");
+        app.run("ROLLBACK");
+    }
+    assert_recovers(&mut app, "older");
+}
+
+#[test]
+fn a_temporary_table_that_waits_for_its_owner_s_quota_fails_no_prepare() {
+    let (_cluster, mut db) = server(&[MIN_MEMORY, TWO_PHASE]);
+    db.run("CREATE ROLE app; GRANT CREATE ON SCHEMA public TO app; SET livesample.auto = on; SET ROLE app");
+    (0..48).for_each(|number| db.run(&format!("CREATE TABLE t{number} (id int)")));
+    db.run(&format!("CREATE TEMP TABLE own (id int, v int); {}", insert("own", 1, 100)));
+    assert!(db.status::<String>("own", "state").starts_with("out of memory"));
+    db.run("BEGIN; INSERT INTO t0 VALUES (1); PREPARE TRANSACTION 'p'");
+    db.run("COMMIT PREPARED 'p'");
+    (1..48).for_each(|number| db.run(&format!("DROP TABLE t{number}")));
+    assert_recovers(&mut db, "own");
+}
+
+#[test]
 fn a_database_s_settings_do_not_hold_its_worker_back() {
     let (cluster, mut db) = server(&[]);
     create_sampled(&mut db, "t", 100, 10);
