@@ -13,6 +13,90 @@ CREATE FUNCTION sample_query(
 COMMENT ON FUNCTION sample_query(text, float8, float8, interval) IS
     'estimates the rows of a SELECT, as in sample_query(...) AS t (region text, total numeric, total_low numeric)';
 
+-- Quantiles and frequent values.
+
+CREATE FUNCTION livesample_quantile_add(internal, anyelement, float8, float8) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE C PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_quantile_add(internal, anyelement, float8, float8) IS 'internal: a step of sample_quantile';
+
+CREATE FUNCTION livesample_quantile_finish(internal, anyelement, float8, float8) RETURNS anyelement
+    AS 'MODULE_PATHNAME' LANGUAGE C PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_quantile_finish(internal, anyelement, float8, float8) IS 'internal: a step of sample_quantile';
+
+CREATE FUNCTION livesample_quantiles_add(internal, anyelement, float8[], float8) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE C PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_quantiles_add(internal, anyelement, float8[], float8) IS 'internal: a step of sample_quantiles';
+
+CREATE FUNCTION livesample_quantiles_finish(internal, anyelement, float8[], float8) RETURNS anyarray
+    AS 'MODULE_PATHNAME' LANGUAGE C PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_quantiles_finish(internal, anyelement, float8[], float8) IS 'internal: a step of sample_quantiles';
+
+CREATE FUNCTION livesample_summary_add(internal, anyelement, float8) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE C PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_summary_add(internal, anyelement, float8) IS 'internal: a step of livesample_summary';
+
+CREATE FUNCTION livesample_summary_finish(internal) RETURNS bytea
+    AS 'MODULE_PATHNAME' LANGUAGE C PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_summary_finish(internal) IS 'internal: a step of livesample_summary';
+
+CREATE FUNCTION livesample_summary_combine(internal, internal) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE C PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_summary_combine(internal, internal) IS 'internal: a step of the aggregates for quantiles';
+
+CREATE FUNCTION livesample_summary_serialize(internal) RETURNS bytea
+    AS 'MODULE_PATHNAME' LANGUAGE C STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_summary_serialize(internal) IS 'internal: a step of the aggregates for quantiles';
+
+CREATE FUNCTION livesample_summary_deserialize(bytea, internal) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE C STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_summary_deserialize(bytea, internal) IS 'internal: a step of the aggregates for quantiles';
+
+CREATE AGGREGATE sample_quantile(value anyelement, fraction float8, max_error float8) (
+    STYPE = internal, SFUNC = livesample_quantile_add, COMBINEFUNC = livesample_summary_combine,
+    SERIALFUNC = livesample_summary_serialize, DESERIALFUNC = livesample_summary_deserialize,
+    FINALFUNC = livesample_quantile_finish, FINALFUNC_EXTRA, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE sample_quantile(anyelement, float8, float8) IS
+    'a value whose rank is within max_error of the fraction, found in bounded memory';
+
+CREATE AGGREGATE sample_quantiles(value anyelement, fractions float8[], max_error float8) (
+    STYPE = internal, SFUNC = livesample_quantiles_add, COMBINEFUNC = livesample_summary_combine,
+    SERIALFUNC = livesample_summary_serialize, DESERIALFUNC = livesample_summary_deserialize,
+    FINALFUNC = livesample_quantiles_finish, FINALFUNC_EXTRA, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE sample_quantiles(anyelement, float8[], float8) IS
+    'the same as sample_quantile, for several fractions from one summary';
+
+CREATE AGGREGATE livesample_summary(value anyelement, max_error float8) (
+    STYPE = internal, SFUNC = livesample_summary_add, COMBINEFUNC = livesample_summary_combine,
+    SERIALFUNC = livesample_summary_serialize, DESERIALFUNC = livesample_summary_deserialize,
+    FINALFUNC = livesample_summary_finish, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE livesample_summary(anyelement, float8) IS
+    'internal: a summary for sample_table_quantiles, which a coordinator of any release may ask for';
+
+CREATE FUNCTION livesample_summary_thin(summary bytea, level int) RETURNS bytea
+    AS 'MODULE_PATHNAME' LANGUAGE C STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION livesample_summary_thin(bytea, int) IS 'internal: makes a summary smaller before a shard sends it';
+
+CREATE FUNCTION sample_table_quantiles(tbl regclass, col text, fractions float8[], max_error float8 DEFAULT 0.001)
+    RETURNS TABLE (fraction float8, value float8, low float8, high float8)
+    AS 'MODULE_PATHNAME' LANGUAGE C ROWS 10;
+COMMENT ON FUNCTION sample_table_quantiles(regclass, text, float8[], float8) IS
+    'the quantiles of a column, with bounds, for which shards send only summaries';
+
+CREATE FUNCTION sample_table_quantiles(tbl regclass, col text, fractions float8[], max_error float8, as_type anyelement)
+    RETURNS TABLE (fraction float8, value anyelement, low anyelement, high anyelement)
+    AS 'MODULE_PATHNAME' LANGUAGE C ROWS 10;
+COMMENT ON FUNCTION sample_table_quantiles(regclass, text, float8[], float8, anyelement) IS
+    'the same with values of another type than float8, as in as_type => NULL::timestamptz';
+
+CREATE FUNCTION sample_frequent(tbl regclass, col text, k int DEFAULT 10, max_error float8 DEFAULT 0.001)
+    RETURNS TABLE (value text, count bigint, low bigint, high bigint)
+    AS 'MODULE_PATHNAME' LANGUAGE C ROWS 10;
+COMMENT ON FUNCTION sample_frequent(regclass, text, int, float8) IS
+    'the k most frequent values of a column, with bounds on their counts, for which shards send only some counts';
+
 -- Advice and monitoring.
 
 CREATE FUNCTION sample_advice() RETURNS TABLE (relid regclass, reason text, detail text, bytes bigint)

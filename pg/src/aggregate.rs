@@ -1,7 +1,7 @@
 //! The states of aggregates, which SQL knows as `internal`.
 
 use super::array::Array;
-use super::call::{Argument, Call, IntoDatum};
+use super::call::{Argument, Bytes, Call, IntoDatum};
 use super::value::Type;
 use super::{Value, memory, version};
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -101,6 +101,13 @@ impl Call {
             result
         }
     }
+
+    /// Sets aside so many bytes of the group's memory, for what its state holds outside the server's allocator. A hash
+    /// aggregate counts only the server's memory to decide when to spill.
+    pub fn charge_group(&self, bytes: usize) {
+        // SAFETY: the memory is never read, and goes with the group.
+        self.in_group_memory(|| unsafe { pg_sys::palloc(bytes) });
+    }
 }
 
 /// A state on its way from a parallel worker, as a `bytea`.
@@ -111,12 +118,9 @@ pub struct Serialized {
 
 impl IntoDatum for Serialized {
     fn into_datum(self) -> Option<Datum> {
-        // SAFETY: an array starts with its length, and the bytes are copied into the current memory context.
-        unsafe {
-            let array = std::slice::from_raw_parts(self.values.0.cast::<u8>(), pgrx::varsize(self.values.0.cast()));
-            let bytes = [array, bytemuck::cast_slice(&self.numbers)].concat();
-            Some(pg_sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as i32).into())
-        }
+        // SAFETY: an array starts with its length.
+        let array = unsafe { std::slice::from_raw_parts(self.values.0.cast(), pgrx::varsize(self.values.0.cast())) };
+        Bytes([array, bytemuck::cast_slice(&self.numbers)].concat()).into_datum()
     }
 }
 

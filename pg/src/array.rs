@@ -1,7 +1,7 @@
 //! Arrays of any type.
 
 use super::Value;
-use super::call::{Argument, IntoDatum};
+use super::call::{Argument, Call, IntoDatum};
 use super::value::Type;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ptr::null_mut;
@@ -99,5 +99,31 @@ impl Argument for Array {
 impl IntoDatum for Array {
     fn into_datum(self) -> Option<Datum> {
         Some(self.0.into())
+    }
+}
+
+impl Call {
+    /// The elements of a `float8[]` argument, without a copy. `None` if it is NULL or holds one.
+    #[inline]
+    pub fn floats(&self, position: usize) -> Option<&[f64]> {
+        let value = self.value(position);
+        if value.null {
+            return None;
+        }
+        assert!(self.declared_types()[position] == pg_sys::FLOAT8ARRAYOID, "argument {position} is declared otherwise");
+        // SAFETY: it is such an array, whose elements are aligned, and a detoasted copy lasts for the call.
+        unsafe {
+            let array = pg_sys::pg_detoast_datum(value.datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+            if (*array).dataoffset != 0 && pg_sys::array_contains_nulls(array) {
+                return None;
+            }
+            // ARR_DATA_OFFSET: each dimension has a length and a lower bound.
+            let start = match (*array).dataoffset {
+                0 => size_of::<pg_sys::ArrayType>() + (*array).ndim as usize * size_of::<[i32; 2]>(),
+                offset => offset as usize,
+            };
+            let count = (pgrx::varsize(array.cast()) - start) / size_of::<f64>();
+            Some(std::slice::from_raw_parts(array.byte_add(start).cast(), count))
+        }
     }
 }

@@ -45,7 +45,7 @@ impl Call {
     }
 
     #[inline]
-    fn declared_types(&self) -> &[Oid] {
+    pub(super) fn declared_types(&self) -> &[Oid] {
         // SAFETY: `fn_extra` is ours, and keeps the function's `fn_nargs` types in memory that lasts as long as it does.
         unsafe {
             let function = &mut *(*self.0).flinfo;
@@ -195,6 +195,26 @@ impl Argument for String {
     }
 }
 
+/// A `bytea`.
+pub struct Bytes(pub Vec<u8>);
+
+impl Bytes {
+    /// The value is a `bytea`. `None` for NULL.
+    pub fn of(value: Value) -> Option<Bytes> {
+        // SAFETY: as for any value, its type is known from where it came.
+        (!value.null).then(|| unsafe { Bytes::from_datum(value.datum) })
+    }
+}
+
+impl Argument for Bytes {
+    const TYPES: &[Oid] = &[pg_sys::BYTEAOID];
+
+    unsafe fn from_datum(datum: Datum) -> Self {
+        // SAFETY: the datum is a bytea.
+        Bytes(unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) }.to_vec())
+    }
+}
+
 /// An `interval` in microseconds, with months of 30 days.
 pub struct Interval(pub Timestamp);
 
@@ -222,6 +242,18 @@ impl<T: IntoDatum> IntoDatum for Option<T> {
     #[inline]
     fn into_datum(self) -> Option<Datum> {
         self?.into_datum()
+    }
+}
+
+/// A result of a polymorphic function, with the type that it has in this call.
+pub struct Polymorphic(pub Type, pub OwnedValue);
+
+impl IntoDatum for Polymorphic {
+    fn into_datum(self) -> Option<Datum> {
+        let Polymorphic(kind, value) = &self;
+        let Value { datum, null, .. } = value.get();
+        // SAFETY: the value is of this type, which says how long it is.
+        (!null).then(|| unsafe { version::datumCopy(datum, kind.by_value, kind.length.into()) })
     }
 }
 
@@ -266,6 +298,7 @@ returned! {
     Time as TIMESTAMPTZOID => |Time(value)| value;
     Interval as INTERVALOID => |Interval(time)| super::memory::palloc(pg_sys::Interval { time, day: 0, month: 0 });
     &str as TEXTOID => |value| text::to_text(value);
+    Bytes as BYTEAOID => |Bytes(bytes)| pgrx::rust_byte_slice_to_bytea(&bytes).into_pg();
 }
 
 fn columns_changed(table: &str) -> Error {

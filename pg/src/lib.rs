@@ -29,6 +29,7 @@ pub mod library;
 mod list;
 pub mod memory;
 pub mod number;
+pub mod ordinal;
 mod page;
 pub mod parse;
 pub mod planner;

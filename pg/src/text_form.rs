@@ -32,6 +32,11 @@ impl BaseType {
         (same || alike) && !self.may_round(remote)
     }
 
+    pub fn is_enum(self) -> bool {
+        // SAFETY: a catalog look-up by value.
+        unsafe { pg_sys::type_is_enum(self.oid) }
+    }
+
     /// Whether it has a precision or length that the other server's type lacks.
     pub fn may_round(self, remote: BaseType) -> bool {
         self.modifier >= 0 && self != remote

@@ -1,7 +1,10 @@
 //! Answering users from random rows: fresh draws from a table, and estimates of aggregates.
 
+pub mod column;
 mod draw;
 mod estimate;
+pub mod frequent;
+pub mod quantiles;
 pub mod query;
 
 use crate::error::Result;

@@ -4,7 +4,7 @@
 
 use crate::error::{self, Result};
 use crate::pg::call::Call;
-use crate::pg::relation::Attno;
+use crate::pg::relation::{Attno, Attribute};
 use crate::pg::{Lock, Oid, Relation, acl, catalog};
 use crate::registration::{self, Registration};
 use crate::shared;
@@ -25,6 +25,19 @@ pub fn as_owner(oid: Oid, lock: Lock) -> Result<Relation> {
 /// For reading these columns: 0 is all of them, and with none any one will do.
 pub fn as_reader(oid: Oid, columns: &[Attno]) -> Result<Relation> {
     open(oid, Lock::AccessShare, |name| check_read(oid, name, columns))
+}
+
+/// For a query of ours by the caller, which applies any policies. The caller may read this column, which is returned.
+pub fn as_querier(oid: Oid, column: &str) -> Result<(Relation, Attribute)> {
+    let check = |name: &str, columns: &[Attno]| {
+        let is_allowed = acl::may_use_schema_of(oid) && acl::may_select_columns(oid, columns);
+        if is_allowed { Ok(()) } else { Err(error::may_not_select(name)) }
+    };
+    let relation = open(oid, Lock::AccessShare, |name| check(name, &[]))?;
+    let attribute = relation.column_named(column).and_then(|number| relation.attribute(number));
+    let attribute = attribute.ok_or_else(|| error::no_such_column(&relation, column))?;
+    check(&relation.name(), &[attribute.number])?;
+    Ok((relation, attribute))
 }
 
 /// The table whose row type the first argument has, if the caller may read all of it.

@@ -14,6 +14,7 @@ pub enum Fault {
     Locked(String),
     NotSampled(String),
     Denied(String),
+    NoFunction(String),
     Refused(String),
     Silent,
     NeedsPassword,
@@ -34,6 +35,7 @@ impl From<RemoteError> for Fault {
             b"55P03" => Fault::Locked(message),
             b"55000" => Fault::NotSampled(message),
             b"42501" => Fault::Denied(message),
+            b"42883" => Fault::NoFunction(message),
             _ => Fault::Refused(message),
         }
     }
@@ -74,6 +76,12 @@ impl Fault {
                 "denies access to the sample",
                 "The user mapping's role needs SELECT on all rows and columns there, and USAGE on the schemas of \
                  the table and of the extension.",
+            )
+            .because(message),
+            Fault::NoFunction(message) => error(
+                unprepared,
+                "has an older release of pg_livesample",
+                &format!("On server \"{server}\", install this release, and run ALTER EXTENSION pg_livesample UPDATE;"),
             )
             .because(message),
             Fault::Refused(message) => error(

@@ -15,9 +15,9 @@ use std::str::FromStr;
 
 /// The most memory for an answer that the background worker takes in, and for one that a user has asked for.
 const MAX_COPY_BYTES: usize = 64 << 20;
-const MAX_RESULT_BYTES: usize = 1 << 30;
+pub(super) const MAX_RESULT_BYTES: usize = 1 << 30;
 /// More rows than a table can have, and few enough for the counts of a million shards to add up.
-const MAX_ROWS: u64 = 1 << 43;
+pub(super) const MAX_ROWS: u64 = 1 << 43;
 
 /// Always in quotes, as another version may reserve other words.
 pub(super) fn name(name: &str) -> String {
@@ -28,7 +28,7 @@ fn literal(text: &str) -> String {
     format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
 }
 
-fn table(route: &Route) -> String {
+pub(super) fn table(route: &Route) -> String {
     format!("{}.{}", name(&route.remote_schema), name(&route.remote_table))
 }
 
@@ -45,16 +45,16 @@ pub fn to_hex(bytes: &[u8]) -> String {
         .collect()
 }
 
-fn from_hex(text: &str) -> Result<Vec<u8>, Fault> {
+pub(super) fn from_hex(text: &str) -> Result<Vec<u8>, Fault> {
     let byte = |at| u8::from_str_radix(text.get(at..at + 2)?, 16).ok();
     (0..text.len()).step_by(2).map(byte).collect::<Option<_>>().ok_or(Fault::Malformed)
 }
 
-fn parse<T: FromStr>(cell: &Option<String>) -> Result<T, Fault> {
+pub(super) fn parse<T: FromStr>(cell: &Option<String>) -> Result<T, Fault> {
     cell.as_ref().and_then(|text| text.parse().ok()).ok_or(Fault::Malformed)
 }
 
-fn results<const N: usize>(reply: Reply) -> Result<[Vec<RemoteRow>; N], Fault> {
+pub(super) fn results<const N: usize>(reply: Reply) -> Result<[Vec<RemoteRow>; N], Fault> {
     reply.results.try_into().map_err(|_| Fault::Malformed)
 }
 
@@ -99,7 +99,7 @@ pub struct RemoteType {
 pub type RemoteTypes = FxHashMap<String, RemoteType>;
 
 /// Reads the catalogs alone, so that it works whichever release the shard runs.
-fn types_statement(table: &str) -> String {
+pub(super) fn types_statement(table: &str) -> String {
     format!(
         "WITH RECURSIVE c(name, type, modifier, coll) AS (\
          SELECT attname, atttypid, atttypmod, attcollation FROM pg_attribute WHERE attrelid = {}::regclass AND attnum > 0 \
@@ -110,7 +110,7 @@ fn types_statement(table: &str) -> String {
     )
 }
 
-fn read_types(rows: &[RemoteRow]) -> Result<RemoteTypes, Fault> {
+pub(super) fn read_types(rows: &[RemoteRow]) -> Result<RemoteTypes, Fault> {
     let read = |row: &RemoteRow| {
         let [Some(name), oid, modifier, deterministic] = &row[..] else { return Err(Fault::Malformed) };
         let base = BaseType { oid: parse::<u32>(oid)?.into(), modifier: parse(modifier)? };

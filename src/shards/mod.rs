@@ -4,6 +4,7 @@
 //! The shard's side of those is in `functions::shard`. [`refresh`] keeps a [`copy`] of some of each shard's sample in shared
 //! memory, [`Reader`] serves the SQL functions from that or from the shard, and the planner reads only the copy.
 
+pub mod column;
 pub mod copy;
 mod decode;
 mod fault;

@@ -2,7 +2,8 @@
 
 use super::fault::Fault;
 use super::messages;
-use super::route::Login;
+use super::route::{Login, Route};
+use crate::error::Result;
 use crate::pg::libpq::{self, Connection, Received, RemoteRow};
 use crate::pg::server::{self, SECOND, Timestamp};
 use crate::settings;
@@ -127,6 +128,22 @@ impl<T> Pool<T> {
     pub fn close_old_connections(&mut self) {
         let is_young = |link: &Link<T>| link.open.as_ref().is_some_and(|open| !open.is_old());
         self.links.retain(|login, link| !link.queue.is_empty() || is_young(link) && login.keeps_connection());
+    }
+}
+
+impl Pool<usize> {
+    /// Waits for one round of requests, each tagged with its shard's position. One that was not asked has an empty answer.
+    pub fn answers<A: Default>(
+        &mut self,
+        shards: &[impl AsRef<Route>],
+        read: impl Fn(usize, Reply) -> Result<A, Fault>,
+    ) -> Result<Vec<A>> {
+        let mut answers: Vec<A> = shards.iter().map(|_| A::default()).collect();
+        for (at, outcome) in self.collect(Timestamp::MAX) {
+            let answer = outcome.and_then(|reply| read(at, reply));
+            answers[at] = answer.map_err(|fault| fault.explain(shards[at].as_ref()))?;
+        }
+        Ok(answers)
     }
 }
 

@@ -1,7 +1,6 @@
 //! A weighted sample of a table's rows, for which the shards agree on a threshold before any sends a row.
 
-use super::fault::Fault;
-use super::pool::{Pool, Purpose, Reply};
+use super::pool::{Pool, Purpose};
 use super::route::RemoteColumn;
 use super::{Route, decode, messages};
 use crate::error::{self, Result};
@@ -10,9 +9,8 @@ use crate::pg::heap::{Heap, Ring, RowCopy};
 use crate::pg::parse::Predicate;
 use crate::pg::program::Program;
 use crate::pg::relation::Attno;
-use crate::pg::server::{self, Timestamp};
 use crate::pg::text_form::BaseType;
-use crate::pg::{Relation, Snapshot, Value, acl, foreign};
+use crate::pg::{Relation, Snapshot, Value, acl, foreign, server};
 use crate::registration::is_shard;
 use livesample_core::distributed::selection;
 use livesample_core::weighted::{LogKey, WeightedReservoir};
@@ -118,17 +116,10 @@ struct Bidder {
     ticket: i64,
 }
 
-/// Waits for one round. A shard that was not asked has an empty answer.
-fn answers<A: Default>(
-    pool: &mut Pool<usize>,
-    shards: &[Bidder],
-    read: impl Fn(usize, Reply) -> Result<A, Fault>,
-) -> Result<Vec<A>> {
-    let mut answers: Vec<A> = shards.iter().map(|_| A::default()).collect();
-    for (at, outcome) in pool.collect(Timestamp::MAX) {
-        answers[at] = outcome.and_then(|reply| read(at, reply)).map_err(|fault| fault.explain(&shards[at].route))?;
+impl AsRef<Route> for Bidder {
+    fn as_ref(&self) -> &Route {
+        &self.route
     }
-    Ok(answers)
 }
 
 /// The three rounds of [`selection`]. `None` if the foreign table rounds the weights that a shard has drawn by.
@@ -148,8 +139,7 @@ fn by_selection(root: &Relation, members: &[Relation], weight: Attno, k: usize) 
     }
 
     let mut milestones = Vec::new();
-    for (shard, answer) in shards.iter().zip(answers(&mut pool, &shards, |_, reply| messages::read_milestones(reply))?)
-    {
+    for (shard, answer) in shards.iter().zip(pool.answers(&shards, |_, reply| messages::read_milestones(reply))?) {
         let local = BaseType::of(shard.weight.attribute.kind);
         if answer.types.get(&shard.weight.name).is_some_and(|remote| local.may_round(remote.base)) {
             return Ok(None);
@@ -165,7 +155,7 @@ fn by_selection(root: &Relation, members: &[Relation], weight: Attno, k: usize) 
         }
     }
 
-    let mut keys = answers(&mut pool, &shards, |_, reply| messages::read_keys(reply, k))?;
+    let mut keys = pool.answers(&shards, |_, reply| messages::read_keys(reply, k))?;
     keys.push(own.iter().map(|candidate| candidate.key).collect());
     let winners = selection::winners(&keys, k);
     let mut won = vec![0; keys.len()];
@@ -176,7 +166,7 @@ fn by_selection(root: &Relation, members: &[Relation], weight: Attno, k: usize) 
         pool.send(&route.login, at, messages::winners(route, *ticket, won[at]));
     }
 
-    let rows = answers(&mut pool, &shards, |at, reply| messages::read_rows(reply, &shards[at].route.columns, won[at]))?;
+    let rows = pool.answers(&shards, |at, reply| messages::read_rows(reply, &shards[at].route.columns, won[at]))?;
     let rows: Vec<_> =
         shards.iter().zip(rows).map(|(shard, rows)| decode::strict(&shard.route.columns, &rows)).collect();
     let mut taken = vec![0; keys.len()];

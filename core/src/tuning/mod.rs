@@ -8,6 +8,7 @@ pub mod planner;
 pub mod sampling;
 pub mod shards;
 pub mod staleness;
+pub mod summaries;
 
 /// A time or a duration in microseconds, as in the server's timestamps.
 pub type Micros = i64;

@@ -11,7 +11,7 @@ use super::entry::enter;
 use super::expr::Expr;
 use super::list::{self, downcast};
 use super::query::Plan;
-use super::{parse, text};
+use super::{Oid, acl, parse, text, version};
 pub use aggregate::AggregateCall;
 pub use from::{FromClause, FromItem, Source, TableReference};
 use pgrx::pg_sys::{self, Node, NodeTag};
@@ -79,6 +79,18 @@ impl<'a> Query<'a> {
             let raw = list::pointers(pg_sys::QueryRewrite(analyzed)).next().ok_or(NotASelect::OtherStatement)?;
             Ok(Query { raw, source, memory: PhantomData })
         })
+    }
+
+    /// A SELECT of ours from this one child, by a caller who has been found to have the privileges on its parent. As in
+    /// a query on the parent, the child's own privileges and policies do not apply. `None` if its name led elsewhere.
+    pub fn parse_on_child(sql: &str, child: Oid) -> Option<Query<'a>> {
+        let query = acl::as_superuser(|| Query::parse(sql)).ok()?;
+        if !matches!(query.source(1), Source::Table(table) if table.oid == child) {
+            return None;
+        }
+        // SAFETY: the handle is of a query.
+        version::check_as_user(unsafe { &mut *query.raw }, pg_sys::BOOTSTRAP_SUPERUSERID.into());
+        Some(query)
     }
 
     /// Another level of the same statement.

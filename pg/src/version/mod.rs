@@ -7,7 +7,7 @@ mod scram;
 
 use pgrx::pg_sys::{self, Oid};
 pub use planner::*;
-pub use query::{drop_group_entry, drop_permissions};
+pub use query::{check_as_user, drop_group_entry, drop_permissions};
 pub use scram::{ScramKeys, scram_keys};
 use std::ffi::{c_char, c_int, c_void};
 

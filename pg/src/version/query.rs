@@ -28,3 +28,15 @@ pub fn drop_permissions(query: &mut pg_sys::Query) {
         _ => query.rteperminfos = std::ptr::null_mut(),
     }
 }
+
+/// Has the privileges on this level's relations checked as another role's, as a view has.
+pub fn check_as_user(query: &mut pg_sys::Query, role: pg_sys::Oid) {
+    // SAFETY: each list holds what its field is declared to.
+    unsafe {
+        let entries = cfg_select! {
+            feature = "pg15" => crate::list::pointers::<pg_sys::RangeTblEntry>(query.rtable),
+            _ => crate::list::pointers::<pg_sys::RTEPermissionInfo>(query.rteperminfos),
+        };
+        entries.for_each(|entry| (*entry).checkAsUser = role);
+    }
+}

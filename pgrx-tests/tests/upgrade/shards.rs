@@ -1,6 +1,6 @@
 //! A coordinator and a shard of which one runs the last release. A running server keeps the library that it started with.
 
-use livesample_tests::{Fleet, HEALING_TIME, Shard, add_orders, reinstall};
+use livesample_tests::{Fleet, HEALING_TIME, Shard, SqlState, add_orders, reinstall};
 
 use crate::released::install_release;
 
@@ -17,6 +17,11 @@ fn a_coordinator_and_its_shard_may_run_different_releases() {
     let new_shard = Shard::start();
     assert_works_together(&new_coordinator, &old_shard);
     assert_works_together(&old_coordinator, &new_shard);
+
+    let mut db = new_coordinator.connect();
+    assert_eq!(db.value::<i64>("SELECT count FROM sample_frequent('orders', 'city')"), 20_000);
+    let quantiles = "SELECT sample_table_quantiles('orders', 'total', '{0.5}')";
+    assert!(db.refuses(quantiles, SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE).contains("UPDATE"));
 }
 
 #[track_caller]

@@ -7,6 +7,7 @@ mod planning;
 mod privacy;
 mod reading;
 mod setup;
+mod summaries;
 mod traffic;
 mod uniformity;
 

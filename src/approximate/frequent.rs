@@ -1,0 +1,68 @@
+//! A column's most frequent values, for which shards send a sample of their counts.
+
+use super::column::{Column, Sites, read_count};
+use crate::error::{Error, Result};
+use crate::pg::tree::Query;
+use crate::pg::value::{Input, Order};
+use crate::pg::{OwnedValue, entry, memory, server};
+use crate::shards::column::reports_query;
+use livesample_core::frequent::{Count, ImportanceSampling};
+use livesample_core::random;
+use std::cmp::Reverse;
+
+pub struct Frequent {
+    pub value: OwnedValue,
+    pub count: Count,
+}
+
+/// At most `k`, the most frequent first, and equally frequent ones in their own order.
+pub fn most_frequent(column: &Column, k: usize, max_error: f64) -> Result<Vec<Frequent>> {
+    let exact = column.query(|table, column| {
+        let count = format!("pg_catalog.count({column})");
+        format!(
+            "SELECT {column}, {count} FROM {table} GROUP BY 1 HAVING {count} OPERATOR(pg_catalog.>) 0 \
+             ORDER BY 2 DESC, 1 LIMIT {k}"
+        )
+    })?;
+    let Some(sites) = column.sites()? else {
+        let frequent = |(value, count)| Frequent { value, count: Count { estimate: count, low: count, high: count } };
+        return Ok(counts(column, exact).into_iter().map(frequent).collect());
+    };
+    let order = exact.group_keys().pop().and_then(|key| key.order);
+    let order = order.ok_or_else(|| Error::internal("found no order for a type that ORDER BY accepts"))?;
+    let mut found = by_sampling(column, sites, &order, max_error)?;
+    found.sort_by_key(|frequent| Reverse(frequent.count.estimate));
+    found.truncate(k);
+    Ok(found)
+}
+
+/// Runs a query for values and their counts.
+fn counts(column: &Column, query: Query) -> Vec<(OwnedValue, u64)> {
+    let mut counts = Vec::new();
+    query.plan().run(|row| counts.push((column.kind.copy(row[0]), read_count(row[1]))));
+    counts
+}
+
+/// Every value that a site reports, in the order of the values.
+fn by_sampling(column: &Column, mut sites: Sites, order: &Order, max_error: f64) -> Result<Vec<Frequent>> {
+    let sampling = ImportanceSampling::new(sites.values, sites.count(), max_error);
+    let remote = sites.remote.reports(sampling.threshold, &mut random::seeded(server::session_seed()))?;
+    let mut reports: Vec<(OwnedValue, u64)> = memory::scratch(|| {
+        let mut input = Input::new(column.kind);
+        remote.into_iter().map(|(text, count)| (input.read(Some(&text)), count)).collect()
+    });
+    for member in &sites.local {
+        let query = column.query_on(member, |table, column| reports_query(table, column, sampling.threshold))?;
+        reports.extend(counts(column, query));
+    }
+    let compare = |left: &(OwnedValue, u64), right: &(OwnedValue, u64)| {
+        entry::check_for_interrupts();
+        order.compare(left.0.get(), right.0.get())
+    };
+    reports.sort_by(compare);
+    let frequent = |same: &[(OwnedValue, u64)]| {
+        let counts: Vec<u64> = same.iter().map(|&(_, count)| count).collect();
+        Frequent { value: same[0].0.clone(), count: sampling.count(&counts) }
+    };
+    Ok(reports.chunk_by(|left, right| compare(left, right).is_eq()).map(frequent).collect())
+}
