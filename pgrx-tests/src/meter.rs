@@ -12,6 +12,7 @@ pub struct Traffic {
     pub bytes: u64,
     /// The times that the server answered after a client had spoken.
     pub round_trips: u64,
+    pub connections: u64,
 }
 
 impl std::iter::Sum for Traffic {
@@ -19,6 +20,7 @@ impl std::iter::Sum for Traffic {
         all.fold(Traffic::default(), |sum, one| Traffic {
             bytes: sum.bytes + one.bytes,
             round_trips: sum.round_trips + one.round_trips,
+            connections: sum.connections + one.connections,
         })
     }
 }
@@ -37,6 +39,7 @@ impl Meter {
         thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let Ok(server) = TcpStream::connect((Ipv4Addr::LOCALHOST, server)) else { continue };
+                traffic.lock().expect("no panic under the lock").connections += 1;
                 let ends = [client, server].map(Arc::new);
                 let asked = Arc::new(AtomicBool::new(false));
                 for from in 0..2 {

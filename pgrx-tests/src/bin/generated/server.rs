@@ -12,7 +12,7 @@ use crate::plan::Plan;
 use crate::query::Query;
 
 /// The harness turns JIT off. Parallelism and GEQO are at the server's defaults already.
-const SETTINGS: &[&str] = &["jit = on", "log_min_messages = error", "max_wal_size = 4GB"];
+const SETTINGS: &[&str] = &["jit = on", "livesample.seed = 1", "max_wal_size = 4GB"];
 
 /// The locks on users' relations, and all advisory, transaction and predicate locks.
 const LOCKS: &str = "SELECT concat_ws(' ', mode, 'on', locktype, relation::regclass) FROM pg_locks
