@@ -75,13 +75,34 @@ impl Cardinality {
 
     /// The same, if it was scaled by a factor that has this relative error of its own.
     pub fn blurred(self, relative_error: f64) -> Cardinality {
+        if relative_error == 0.0 {
+            return self;
+        }
         let widened = |distance: f64| distance.hypot(Z * relative_error * self.rows);
+        // Downwards the two are taken as factors, or any large error would leave room for no rows at all.
+        let shortfall = (self.rows / self.low).ln().hypot(gamma_quantile(1.0, relative_error.powi(2), -Z).ln());
         Cardinality {
             rows: self.rows,
-            low: (self.rows - widened(self.rows - self.low)).max(0.0),
+            low: if self.low > 0.0 { self.rows * (-shortfall).exp() } else { 0.0 },
             high: self.rows + widened(self.high - self.rows),
             error: self.error.hypot(relative_error * self.rows),
         }
+    }
+
+    /// The same with a model's estimate heard too, as a gamma prior that weighs as much as so many `hits`. One that is
+    /// refuted is not heard.
+    ///
+    /// The upper limit does not come down, as nothing but the rows themselves shows that there are no more.
+    pub fn with_model(self, model: f64, hits: f64) -> Cardinality {
+        // What one independent hit stands for.
+        let weight = if self.rows > 0.0 { self.error.powi(2) / self.rows } else { self.high / 3.0 };
+        if self.is_exact() || weight <= 0.0 || model <= self.low || model > self.high {
+            return self;
+        }
+        let all_hits = hits + self.rows / weight;
+        let rows = (all_hits / (hits / model + 1.0 / weight)).clamp(self.low, self.high);
+        let error = rows / all_hits.sqrt();
+        Cardinality { rows, low: gamma_quantile(rows, error * error, -Z).max(self.low), high: self.high, error }
     }
 
     /// The sum of two independent ones. The distances to the limits add up as errors do (Zou and Donner, 2008).
@@ -153,11 +174,10 @@ pub fn late_start(before: f64, visited: f64, passing: f64) -> f64 {
     if share * passing > SURPRISING { share - 1.0 / passing } else { 0.0 }
 }
 
-/// The share of a path that is to count as done before its first row, so that `wanted` rows cost as much of it now that
-/// it is expected to have `revised` rows as they did with `prior`. Knowing that there are more rows does not tell that
-/// they come early.
-pub fn unproven_start(wanted: f64, prior: f64, revised: f64) -> f64 {
-    let before = (wanted / prior).min(1.0);
-    let now = (wanted / revised).min(1.0);
+/// The share of a path that is to count as done before its first row, so that the wanted rows cost as much of it `now` that
+/// they are a smaller share of its rows as they did `before`. Knowing that there are more rows does not tell that they come
+/// early.
+pub fn unproven_start(before: f64, now: f64) -> f64 {
+    let [before, now] = [before, now].map(|share| share.min(1.0));
     if now < before { (before - now) / (1.0 - now) } else { 0.0 }
 }

@@ -10,6 +10,7 @@
 pub mod arena;
 pub mod bitmap;
 pub mod cardinality;
+pub mod chow_liu;
 pub mod dependence;
 pub mod distinct;
 pub mod distributed;

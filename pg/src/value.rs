@@ -70,6 +70,10 @@ impl OwnedValue {
         OwnedValue(Content::Word(number.to_bits().into()))
     }
 
+    pub fn boolean(truth: bool) -> OwnedValue {
+        OwnedValue(Content::Word(truth.into()))
+    }
+
     pub fn get(&self) -> Value<'_> {
         let datum = match &self.0 {
             Content::Null => return Value::NULL,

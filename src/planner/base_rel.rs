@@ -109,13 +109,24 @@ impl<'p> QueryLevel<'p> {
         if !leaves.iter().any(is_sampled) {
             return;
         } else if leaves.iter().all(|&leaf| self.root.is_table(leaf) && leaf.filter().next().is_none()) {
-            for leaf in leaves.into_iter().filter(is_sampled) {
-                self.revise(vec![leaf.number()], Revision::inferred(None, Source::RowCount));
+            for leaf in leaves.iter().copied().filter(is_sampled) {
+                self.revise(vec![leaf.number()], self.recounted(leaf));
             }
         } else if let Ok(base) = self.base_rel(rel) {
             self.revise_leaves(&base);
         }
+        for &(number, rows) in &self.withheld {
+            let is_unrevised = || self.revision(&[number]).is_none_or(|revision| revision.rows.is_none());
+            if leaves.iter().any(|leaf| leaf.number() == number) && is_unrevised() {
+                self.revise(vec![number], Revision::inferred(Some(rows), Source::Sample));
+            }
+        }
         self.sum_members(rel);
+    }
+
+    /// For a table without a filter.
+    pub fn recounted(&self, rel: Rel<'p>) -> Revision {
+        Revision::inferred(Some(rel.tuples()).filter(|&rows| rows.round().max(1.0) != rel.rows()), Source::RowCount)
     }
 
     fn revise_leaves(&self, base: &BaseRel<'p>) {

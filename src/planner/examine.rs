@@ -4,10 +4,11 @@ use super::level::QueryLevel;
 use super::stakes::Stakes;
 use super::work::Outlook;
 use super::{first_row, statistics};
-use crate::pg::planner::{Path, Rel};
+use crate::pg::planner::{Origin, Path, Rel, Root};
 use livesample_core::cardinality::q_error;
 use livesample_core::tuning::planner::{
-    MIN_EXAMINED_WORK, MIN_GROWTH, SHARE_FOR_PARTS, SHARE_FOR_WHOLE, SHARE_OF_WORK, TOLERANCE,
+    MAX_RESCAN_BUDGET, MIN_EXAMINED_WORK, MIN_GROWTH, SHARE_FOR_PARTS, SHARE_FOR_WHOLE, SHARE_OF_RESCANS,
+    SHARE_OF_WORK, TOLERANCE,
 };
 
 pub struct Examined {
@@ -23,13 +24,17 @@ pub fn examine<'p>(level: &QueryLevel<'p>, stakes: &mut Stakes<'_, 'p>, whole: R
     let known = |rel| level.revised_rows(rel);
     let is_far_off = |rel: Rel<'p>| known(rel).is_some_and(|rows| q_error(rows, rel.rows()) >= TOLERANCE);
     let steps = stakes.path.steps();
-    level.budget.grant(stakes.informed(&known).work * SHARE_OF_WORK);
+    level.budget.grant((stakes.informed(&known).work + work_of_ctes(level.root)) * SHARE_OF_WORK);
+    level.budget.grant((stakes.rescanned_at_worst() * SHARE_OF_RESCANS).min(MAX_RESCAN_BUDGET));
     level.note_scans(stakes, &steps);
 
     let mut is_refuted = stakes.is_miscounted();
     for rel in level.root.base_rels() {
         level.revise_scans(rel);
         is_refuted |= is_far_off(rel);
+        if is_far_off(rel) {
+            level.budget.grant(stakes.informed(&known).work * SHARE_OF_WORK);
+        }
     }
     let starts_late = stakes.first_rows.is_some() && first_row::starts_late(level, &steps);
     if starts_late {
@@ -65,6 +70,15 @@ pub fn examine<'p>(level: &QueryLevel<'p>, stakes: &mut Stakes<'_, 'p>, whole: R
     };
     let matters = !whole.is_join() || is_lowered || has_grown();
     Examined { rows, work: work(), is_refuted: is_refuted && matters || starts_late || lacks_statistics }
+}
+
+/// A scan of a CTE is not charged for filling it, though the statement cannot end sooner.
+fn work_of_ctes(root: Root) -> f64 {
+    let cte = |rel| match root.origin(rel) {
+        Some(Origin::Query(below)) if !root.is_subquery(rel) => below.final_path(),
+        _ => None,
+    };
+    root.base_rels().filter_map(cte).map(|path| Outlook::STOCK.load(path).work).fold(0.0, f64::max)
 }
 
 /// Revises the joins below `whole` among these steps with a share of what is left, and returns them.

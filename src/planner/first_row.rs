@@ -28,7 +28,7 @@ pub fn starts_late<'p>(level: &QueryLevel<'p>, steps: &[Path<'p>]) -> bool {
 
 /// Charges a table's scan for what it is seen to read before its first row.
 pub fn delay<'p>(level: &QueryLevel<'p>, path: Path<'p>) {
-    if level.root.first_rows().is_some() && !path.is_parameterized() {
+    if level.root.first_rows(path.rows()).is_some() && !path.is_parameterized() {
         path.delay(share_before_first(level, path).unwrap_or(0.0));
     }
 }
@@ -45,8 +45,11 @@ pub fn temper_all<'p>(root: Root<'p>, rel: Rel<'p>, prior: f64) {
 }
 
 fn temper<'p>(root: Root<'p>, rel: Rel<'p>, prior: f64, is_unproven: impl Fn(Path<'p>) -> bool) {
-    let Some(wanted) = root.first_rows().filter(|_| rel.rows() > prior) else { return };
-    let share = unproven_start(wanted, prior, rel.rows());
+    let wanted_share = |rows: f64| Some(root.first_rows(rows)? / rows);
+    let Some((before, now)) = wanted_share(prior).zip(wanted_share(rel.rows())).filter(|_| rel.rows() > prior) else {
+        return;
+    };
+    let share = unproven_start(before, now);
     // A partitioned relation's paths are thrown away, and its partitions' appended anew.
     for part in rel.with_partitions() {
         unparameterized(part).filter(|&path| is_hopeful(path) && is_unproven(path)).for_each(|path| path.delay(share));

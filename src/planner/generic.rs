@@ -15,7 +15,7 @@ pub fn depends_on_value<'p>(level: &QueryLevel<'p>, stakes: &Stakes<'_, 'p>) -> 
         return false;
     }
     // All that a look-up can do about a frequent value is to stop early, or to join its rows in another way.
-    let has_choice = root.first_rows().is_some() || root.has_join();
+    let has_choice = root.first_rows(stakes.path.rows()).is_some() || root.has_join();
     stakes.path.steps().into_iter().any(|step| {
         let rel = step.rel();
         let is_rare_value_missed = |clause: Clause<'p>| {

@@ -104,7 +104,14 @@ impl<'p> QueryLevel<'p> {
         let mut evidence = Err(Declined::NotEvaluable);
         for &rel in &rels {
             let exprs = on_relation(&grouped, rel.number());
-            let found = self.count_in(rel, &exprs);
+            let mut found = self.count_in(rel, &exprs);
+            if let Ok((groups, evidence)) = found.as_mut()
+                && rels.len() > 1
+                && let Some((fewer, walked)) = self.fewer_by_walks(&exprs, *groups)
+            {
+                *groups = fewer;
+                *evidence = walked;
+            }
             counts.push(
                 found.as_ref().map_or_else(|_| self.root.count_groups(&exprs, rel.rows()), |(groups, _)| *groups),
             );
@@ -112,11 +119,11 @@ impl<'p> QueryLevel<'p> {
         }
         let mut evidence = evidence?;
         let mut groups: f64 = counts.iter().product();
-        if let Some((by_walks, profile)) = self.count_by_walks(&grouped).filter(|(found, _)| *found < groups / 1.5) {
+        if let Some((by_walks, walked)) = self.fewer_by_walks(&grouped, groups) {
             let shrink = (by_walks / groups).powf(1.0 / counts.len() as f64);
             counts.iter_mut().for_each(|count| *count *= shrink);
             groups = by_walks;
-            evidence = Evidence::counted(Source::Walks, profile.distinct, profile.rows);
+            evidence = walked;
         }
         let claims =
             rels.iter().zip(counts).flat_map(|(&rel, count)| claims(rel, &on_relation(&grouped, rel.number()), count));
@@ -126,8 +133,7 @@ impl<'p> QueryLevel<'p> {
     /// The groups among the rows of one FROM item that pass its filter.
     fn count_in(&self, rel: Rel<'p>, exprs: &[Expr<'p>]) -> Result<(f64, Evidence), Declined> {
         let base = self.base_rel(rel)?;
-        let evaluable: Vec<Expr> = exprs.iter().map(|&expr| self.evaluable_in_join(expr)).collect::<Result<_, _>>()?;
-        let (profile, population) = profile(self, &base, &evaluable, Among::Passing)?;
+        let (profile, population) = profile(self, &base, exprs, Among::Passing)?;
         let prior = || self.root.count_groups(exprs, rel.rows());
         // One column of all rows is what its statistics are about, and those have heard ANALYZE and the sketches too.
         let is_column = matches!(exprs, [only] if only.as_var().is_some()) && rel.filter().next().is_none();
@@ -142,6 +148,11 @@ impl<'p> QueryLevel<'p> {
     }
 
     /// A join can leave few of a table's groups, and tie one table's columns to another's.
+    fn fewer_by_walks(&self, grouped: &[Expr<'p>], groups: f64) -> Option<(f64, Evidence)> {
+        let (fewer, profile) = self.count_by_walks(grouped).filter(|(found, _)| *found < groups / 1.5)?;
+        Some((fewer, Evidence::counted(Source::Walks, profile.distinct, profile.rows)))
+    }
+
     fn count_by_walks(&self, grouped: &[Expr<'p>]) -> Option<(f64, Profile)> {
         if !self.root.has_join() {
             return None;
@@ -151,15 +162,10 @@ impl<'p> QueryLevel<'p> {
         let exprs: Vec<Expr> =
             grouped.iter().map(|&expr| self.evaluable_in_join(expr)).collect::<Result<_, _>>().ok()?;
         let hashes = self.sandbox(|| hash_walks(&sample, &exprs)).ok()?;
+        let profile = profile_of_walks(&sample, &hashes);
         if sample.is_whole() {
-            let profile = Profile::of_hashes(hashes);
             return Some((profile.distinct as f64, profile));
         }
-        // Walks that descend from the same row repeat their groups, whatever the join has.
-        let mut sightings: Vec<(usize, u64)> = sample.choices().zip(hashes).collect();
-        sightings.sort_unstable();
-        sightings.dedup();
-        let profile = Profile::of_hashes(sightings.into_iter().map(|(_, hash)| hash));
         (sample.independent() >= GROUP_WALKS / 8 && profile.coverage() >= GROUP_COVERAGE)
             .then(|| (profile.estimate(sample.cardinality().rows), profile))
     }
@@ -182,6 +188,18 @@ pub fn hash_walks(sample: &JoinSample, exprs: &[Expr]) -> Vec<u64> {
     sample.walks().map(hash).collect()
 }
 
+/// How often the walks' hashes repeat. Walks that descend from the same row repeat theirs whatever the join has, so that
+/// does not count.
+pub fn profile_of_walks(sample: &JoinSample, hashes: &[u64]) -> Profile {
+    if sample.is_whole() {
+        return Profile::of_hashes(hashes.iter().copied());
+    }
+    let mut sightings: Vec<(usize, u64)> = sample.choices().zip(hashes.iter().copied()).collect();
+    sightings.sort_unstable();
+    sightings.dedup();
+    Profile::of_hashes(sightings.into_iter().map(|(_, hash)| hash))
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Among {
     All,
@@ -202,9 +220,9 @@ pub fn profile<'p>(
     let mut rate = 1.0f64;
     for scan in &base.scans {
         let clauses = if among == Among::All { Vec::new() } else { (0..scan.clauses.len()).collect() };
+        let local: Vec<Expr> = exprs.iter().map(|&expr| scan.localize(level, expr)).collect::<Result<_, _>>()?;
         let passing = scan.passing(level, clauses)?;
         let own_rate = (passing.examined as f64 / scan.population(passing.sample.sampled).max(1.0)).min(1.0);
-        let local: Vec<Expr> = exprs.iter().map(|&expr| scan.member.localize(expr)).collect();
         let per_row = |&expr: &Expr<'p>| {
             if expr.as_var().is_some() { 0.5 } else { 1.0 + scan.work_per_row(level, &passing.sample, expr) }
         };

@@ -12,12 +12,29 @@ use super::tables::Tables;
 use crate::pg::entry;
 use crate::pg::expr::{Expr, Var};
 use crate::pg::planner::sandbox::{self, Failure};
-use crate::pg::planner::{Node, Path, Rel, Root, RootId, UserFunctions};
+use crate::pg::planner::{Node, Parameters, Path, Rel, Root, RootId, UserFunctions};
 use crate::settings;
+use crate::walk::relations::PARAMETERS;
 use livesample_core::tuning::planner::{MIN_BUDGET, SETUP};
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+
+/// What a level that is walked for each of some outer rows gets from those.
+#[derive(Default)]
+pub struct Binding<'p> {
+    pub parameters: Parameters,
+    /// The comparison of an IN.
+    pub test: Option<Expr<'p>>,
+}
+
+impl<'p> Binding<'p> {
+    /// The comparison, if it is with this FROM item alone.
+    pub fn test_of(&self, rel: Rel<'p>) -> Option<Expr<'p>> {
+        let vars = self.test?.vars();
+        self.test.filter(|_| !vars.is_empty() && vars.iter().all(|var| var.relation == rel.number()))
+    }
+}
 
 pub struct QueryLevel<'p> {
     pub root: Root<'p>,
@@ -39,6 +56,9 @@ pub struct QueryLevel<'p> {
     below: RefCell<FxHashMap<RootId, Rc<QueryLevel<'p>>>>,
     /// While a recursion is followed, what its last round returned.
     pub work_table: Option<Rows>,
+    pub binding: Binding<'p>,
+    /// The rows that the levels below have found for its relations, by their numbers, where its first plan has others.
+    pub withheld: Vec<(u32, f64)>,
     /// Whether its FROM clause has its final paths.
     pub is_reviewed: Cell<bool>,
     /// Whether an estimate depends on the value of a setting.
@@ -61,9 +81,16 @@ impl<'p> QueryLevel<'p> {
             is_searching: Cell::new(false),
             below: RefCell::default(),
             work_table: None,
+            binding: Binding::default(),
+            withheld: Vec::new(),
             is_reviewed: Cell::new(false),
             reads_setting: Cell::new(false),
         }
+    }
+
+    /// What one table's filter may take beyond its sample. Some is kept for the joins.
+    pub fn left_for_scan(&self) -> f64 {
+        self.budget.left() * if self.root.has_join() { 0.5 } else { 1.0 }
     }
 
     pub fn user_functions(&self) -> UserFunctions {
@@ -81,6 +108,7 @@ impl<'p> QueryLevel<'p> {
 
     /// The expression in the form for running it on rows.
     pub fn evaluable(&self, expr: Expr<'p>) -> Result<Expr<'p>, Declined> {
+        let expr = self.binding.parameters.as_columns(PARAMETERS, expr);
         let expr = self.root.with_subselects(expr, &|root| self.subselect(root));
         let harmless = self.root.harmless(expr, self.user_functions()).ok_or(Declined::NotEvaluable)?;
         if harmless.is_folded() {
@@ -99,7 +127,15 @@ impl<'p> QueryLevel<'p> {
     }
 
     pub fn check_column(&self, var: Var) -> Result<(), Declined> {
-        self.base_rel(self.root.rel(var.relation).ok_or(Declined::NotEvaluable)?)?.check_column(self, var)
+        if var.relation == PARAMETERS {
+            return Ok(());
+        }
+        let rel = self.root.rel(var.relation).ok_or(Declined::NotEvaluable)?;
+        if rel.is_lateral() {
+            self.lateral(rel)?.check_column(var)
+        } else {
+            self.base_rel(rel)?.check_column(self, var)
+        }
     }
 
     pub fn below(&self, root: Root<'p>) -> Rc<QueryLevel<'p>> {

@@ -1,6 +1,6 @@
 //! Giving the planner cardinalities from the samples. `docs/estimates.md` explains the methods.
 //!
-//! PostgreSQL first plans each query level as it always does, but with the live row counts. Then, in [`review`]:
+//! PostgreSQL first plans each query level as it always does, with some of what we know [`withheld`]. Then, in [`review`]:
 //!
 //! 1. [`stakes`] asks how much worse than expected that plan could do. Mostly not much, and that is the end.
 //! 2. [`examine`] checks the plan's estimates within a [`budget`]: filters in [`scan`], joins in [`joins`], and subqueries
@@ -34,6 +34,7 @@ mod stakes;
 mod statistics;
 mod tables;
 mod trial;
+mod withheld;
 mod work;
 
 pub use budget::with_minimum;

@@ -13,7 +13,7 @@ use crate::pg::planner::{JoinSearch, Node, Rel, Root};
 use crate::settings;
 use livesample_core::cardinality::q_error;
 use livesample_core::tuning::planner::{
-    JOIN_PAIR, MIN_BUDGET, MIN_WORK_PER_SEARCH, SHARE_OF_SEARCH, SHARE_OF_WORK, TOLERANCE,
+    JOIN_PAIR, MIN_BUDGET, MIN_EXAMINED_WORK, MIN_WORK_PER_SEARCH, SHARE_OF_SEARCH, SHARE_OF_WORK, TOLERANCE,
 };
 
 /// `rel` is the level's whole FROM clause, with its paths. Returns what is to take its place.
@@ -54,6 +54,7 @@ fn review_closely<'p>(
     }
 
     let start = std::time::Instant::now();
+    run.tables.lower_counts(root);
     let level = run.begin_level(root);
     let search_work = search.map_or(0.0, |search| search.pairs() as f64 * JOIN_PAIR);
     level.budget.grant(search_work * SHARE_OF_SEARCH);
@@ -65,6 +66,11 @@ fn review_closely<'p>(
     let is_replanned = is_refuted && work >= MIN_WORK_PER_SEARCH * search_work && may_search;
     if level.reads_setting.get() && (is_replanned || !is_cheap || q_error(rows, rel.rows()) >= TOLERANCE) {
         run.depends_on_setting.set(true);
+    }
+    if is_left_to_geqo(root, work) {
+        run.explain_all(root, Declined::LowStakes);
+        run.account().spend(start.elapsed());
+        return rel;
     }
     let prior = rel.rows();
     let cost = rel.cheapest_path().map_or(0.0, |path| path.cost());
@@ -87,6 +93,12 @@ fn review_closely<'p>(
     }
     run.account().spend(start.elapsed());
     result
+}
+
+/// The least change to a subquery's cost sends GEQO another way above it, to a plan that nothing compares with PostgreSQL's
+/// own. For a subquery with little work that is not worth it. The level above still samples its rows.
+fn is_left_to_geqo(root: Root, work: f64) -> bool {
+    work < MIN_EXAMINED_WORK && root.is_below_geqo()
 }
 
 /// Plans the level again, and puts PostgreSQL's paths back unless the new ones are better.
@@ -130,7 +142,7 @@ fn correct(rel: Rel, rows: f64) {
 /// Keeps a plan that is cheap at worst. What its indexes have told comes free, and serves the levels above.
 fn leave<'p>(run: &PlannerRun<'p>, stakes: &Stakes<'_, 'p>, rel: Rel<'p>) {
     let mut probed = None;
-    if stakes.first_rows.is_none() && stakes.is_miscounted() {
+    if stakes.first_rows.is_none() && stakes.is_miscounted() && !is_left_to_geqo(stakes.root, 0.0) {
         let counted = stakes.counted();
         let prior = rel.rows();
         // What the other clauses let through of fewer entries is a guess, which must not lower the estimate by itself.

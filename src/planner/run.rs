@@ -5,6 +5,7 @@ use super::evidence::{Declined, Evidence, Source, Verdict};
 use super::level::QueryLevel;
 use super::report::{self, Kind, Report};
 use super::tables::Tables;
+use super::withheld::Withheld;
 use super::work::Outlook;
 use super::{exclusions, replan, review, statistics, trial};
 use crate::pg::Oid;
@@ -53,6 +54,7 @@ pub struct PlannerRun<'p> {
     account: RefCell<Option<Box<Account>>>,
     is_engaged: Cell<bool>,
     pub tables: Tables,
+    withheld: Withheld,
     /// Those that have been examined.
     levels: RefCell<Vec<Rc<QueryLevel<'p>>>>,
     statistics: RefCell<FxHashMap<Column, Option<Rc<Statistics>>>>,
@@ -71,7 +73,9 @@ impl<'p> PlannerRun<'p> {
     }
 
     pub fn begin_level(&self, root: Root<'p>) -> Rc<QueryLevel<'p>> {
-        let level = Rc::new(QueryLevel::new(root, Rc::new(self.tables.clone())));
+        let mut level = QueryLevel::new(root, Rc::new(self.tables.clone()));
+        level.withheld = self.withheld.of(root);
+        let level = Rc::new(level);
         let mut levels = self.levels.borrow_mut();
         if levels.len() < MAX_MINIMUM_BUDGETS {
             level.budget.grant(MIN_BUDGET);
@@ -226,8 +230,14 @@ impl<'p> Run<'p> for PlannerRun<'p> {
         self.is_engaged.get()
     }
 
+    fn item_planned(&self, root: Root<'p>, rel: Rel<'p>) {
+        self.withheld.withhold(root, rel);
+    }
+
     fn relations_planned(&self, root: Root<'p>, rel: Rel<'p>, search: Option<&JoinSearch<'p>>) -> Rel<'p> {
+        let stock = root.parent().map(|_| self.withheld.stock_rows(root, rel));
         let result = review::review(self, root, rel, search);
+        stock.inspect(|&stock| self.withheld.note(root, stock, result.rows()));
         self.level(root).inspect(|level| level.is_reviewed.set(true));
         result
     }

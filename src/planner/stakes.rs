@@ -11,7 +11,7 @@ use crate::pg::planner::{Entries, IndexScan, JoinKind, JoinPath, Node, Path, Rel
 use livesample_core::cardinality::q_error;
 use livesample_core::random;
 use livesample_core::tuning::planner::{KEY_SKEW_SHARE, MAX_COUNTED_KEYS, MIN_DOUBT, MIN_EXAMINED_WORK, TOLERANCE};
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 pub struct Stakes<'a, 'p> {
     tables: &'a Tables,
@@ -21,20 +21,23 @@ pub struct Stakes<'a, 'p> {
     /// The rows that will be fetched from it, if it is to stop early.
     pub first_rows: Option<f64>,
     counted: RefCell<Vec<(IndexScan<'p>, Entries)>>,
+    rescanned: Cell<f64>,
 }
 
 impl<'a, 'p> Stakes<'a, 'p> {
     /// For the relation that is a level's whole FROM clause.
     pub fn of(tables: &'a Tables, root: Root<'p>, rel: Rel<'p>) -> Option<Self> {
-        let fast_start = root.first_rows().and_then(|rows| rel.fast_start_path(root, rows));
-        let first_rows = root.first_rows().filter(|_| fast_start.is_some());
+        let wanted = root.first_rows(rel.rows());
+        let fast_start = wanted.and_then(|rows| rel.fast_start_path(root, rows));
+        let first_rows = wanted.filter(|_| fast_start.is_some());
         let path = fast_start.or_else(|| rel.cheapest_path())?;
-        Some(Stakes { tables, root, path, first_rows, counted: RefCell::default() })
+        Some(Stakes { tables, root, path, first_rows, counted: RefCell::default(), rescanned: Cell::default() })
     }
 
     /// Whether the plan could do much worse than PostgreSQL expects, or has so much work that a look costs little beside it.
     pub fn are_high(&self) -> bool {
         let worst = self.worst(self.path, self.first_rows);
+        self.rescanned.set(worst.work);
         if worst.visited.max(worst.rows).max(self.first_rows.unwrap_or(self.path.rows())) < MIN_DOUBT && self.is_small()
         {
             return false;
@@ -47,6 +50,12 @@ impl<'a, 'p> Stakes<'a, 'p> {
             (worst.rows - expected.rows.min(self.first_rows.unwrap_or(f64::MAX))).abs()
         };
         (worst.visited - expected.visited).max(doubtful_rows) >= MIN_DOUBT || expected.work >= MIN_EXAMINED_WORK
+    }
+
+    /// The rows that its nested loops would go through again at worst, where no index leads them. Known once it has been asked
+    /// whether the stakes [are high](Stakes::are_high).
+    pub fn rescanned_at_worst(&self) -> f64 {
+        self.rescanned.get()
     }
 
     fn is_small(&self) -> bool {
@@ -73,7 +82,8 @@ impl<'a, 'p> Stakes<'a, 'p> {
         self.counted.borrow().clone()
     }
 
-    /// If every filter lets all rows through. `wanted` is how many will be fetched at most. Work is not counted.
+    /// If every filter lets all rows through. `wanted` is how many will be fetched at most. The only work that is counted is
+    /// that of going through the same rows again.
     fn worst(&self, path: Path<'p>, wanted: Option<f64>) -> Load {
         entry::check_stack_depth();
         let rel = path.rel();
@@ -109,7 +119,13 @@ impl<'a, 'p> Stakes<'a, 'p> {
             outer.rows.max(inner.rows).max(path.rows())
         };
         let loops = if join.is_nested_loop { outer.rows } else { 1.0 };
-        Load { rows: rows.min(wanted.unwrap_or(rows)), visited: outer.visited + loops * inner.visited, work: 0.0 }
+        let again = match join.inner.node() {
+            _ if join.inner.is_parameterized() => 0.0,
+            Node::Storing(_) => inner.rows,
+            _ => inner.visited,
+        };
+        let work = outer.work + inner.work + (loops - 1.0).max(0.0) * again;
+        Load { rows: rows.min(wanted.unwrap_or(rows)), visited: outer.visited + loops * inner.visited, work }
     }
 
     fn worst_entries(&self, scan: IndexScan<'p>) -> f64 {

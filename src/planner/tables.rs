@@ -4,7 +4,6 @@ use crate::pg::planner::{NewTable, Origin, Rel, Root, RootId, Visibility};
 use crate::pg::{Lock, Oid, Relation, entry};
 use crate::read::Live;
 use crate::shards;
-use livesample_core::cardinality::q_error;
 use livesample_core::tuning::planner::COUNT_TOLERANCE;
 use std::cell::RefCell;
 
@@ -20,7 +19,8 @@ struct Sampled {
 }
 
 impl Tables {
-    /// Notes the table if it has a live sample, and gives the planner its row count.
+    /// Notes the table if it has a live sample, and gives the planner its row count. Fewer rows make scanning it again and
+    /// again look cheap, so where it may be, a lower count waits for a [review](Tables::lower_counts) that can refuse the plan.
     pub fn add(&self, table: &NewTable) {
         let Some(relation) = Relation::open(table.oid, Lock::Held) else { return };
         let live = match table.is_foreign() {
@@ -31,8 +31,9 @@ impl Tables {
         let Some(live) = live else { return };
         // Even the live row count would tell when a hidden row comes or goes.
         if table.visibility() == Visibility::All {
-            if !table.is_joined() || q_error(live.rows as f64, table.tuples()) >= COUNT_TOLERANCE {
-                table.set_tuples(live.rows as f64);
+            let rows = live.rows as f64;
+            if table.is_alone() || rows >= table.tuples() * COUNT_TOLERANCE {
+                table.set_tuples(rows);
             }
             if let Some(shard) = live.shard {
                 table.set_pages(shard.pages);
@@ -42,6 +43,16 @@ impl Tables {
         let mut all = self.0.borrow_mut();
         let at = all.partition_point(|other| other.key < key);
         all.insert(at, Sampled { key, table: table.oid, live });
+    }
+
+    /// Gives a level's tables the row counts that were kept from its first plan.
+    pub fn lower_counts(&self, root: Root) {
+        for rel in root.rels() {
+            let Some(live) = self.live(root, rel) else { continue };
+            if live.rows as f64 * COUNT_TOLERANCE <= rel.tuples() && root.visibility(rel) == Visibility::All {
+                rel.set_tuples(live.rows as f64);
+            }
+        }
     }
 
     pub fn is_empty(&self) -> bool {

@@ -49,7 +49,7 @@ impl<'p> Outlook<'_, 'p> {
             |rows: f64| known.unwrap_or(if rel.filter().next().is_some() { self.unchecked(rows) } else { rows });
         match path.node() {
             Node::SeqScan => {
-                let work = rel.tuples() * (0.75 + filtering(rel));
+                let work = rel.tuples() * (0.75 + filtering(rel)) + priced(rel.filter_startup_calls());
                 Load { rows: scanned(path.rows()).min(rel.tuples()), visited: rel.tuples(), work }
             }
             Node::IndexScan(scan) => self.through(path, &[scan], known),
@@ -63,9 +63,8 @@ impl<'p> Outlook<'_, 'p> {
                 Load { rows: load.rows * kept, work: load.work + load.rows * JOINED_ROW, ..load }
             }
             Node::Other => {
-                // The planner's costs charge a row four calls, and each page as much as hundreds of rows.
                 let rows = scanned(path.rows());
-                Load { rows, visited: rel.tuples().max(rows), work: (path.calls() * CALL / 2.0).max(rows) }
+                Load { rows, visited: rel.tuples().max(rows), work: priced(path.calls()).max(rows) }
             }
         }
     }
@@ -100,7 +99,8 @@ impl<'p> Outlook<'_, 'p> {
         let growth = |load: Load, path: Path| load.rows / path.rows().max(1.0);
         let needs_inner = matches!(join.kind, Some(JoinKind::Inner | JoinKind::Semi));
         let inner_growth = if join.kind == Some(JoinKind::Inner) { growth(inner, join.inner) } else { 1.0 };
-        let grown = path.rows() * growth(outer, join.outer) * inner_growth;
+        let pairs = if join.inner.is_parameterized() { f64::MAX } else { outer.rows.max(1.0) * inner.rows.max(1.0) };
+        let grown = (path.rows() * growth(outer, join.outer) * inner_growth).min(pairs.max(path.rows()));
         let rows = known.unwrap_or(if join.is_inner_unique { grown } else { self.unchecked(grown).max(grown) });
         // An empty side spares the other, and empties the join. Less than one row stands for the chance of any.
         let inner_runs = if join.kind.is_some_and(|kind| kind != JoinKind::Full) { outer.rows.min(1.0) } else { 1.0 };
@@ -114,13 +114,34 @@ impl<'p> Outlook<'_, 'p> {
         }
         let work = match join.inner.node() {
             Node::Storing(_) => inner_runs * inner.work + outer.rows * inner.rows,
-            _ => (outer.rows * inner.work).max(rows * INDEXED_ROW),
+            _ => {
+                let matched = match join.kind {
+                    Some(JoinKind::Semi) if !self.is_wary => rows.min(outer.rows),
+                    Some(JoinKind::Anti) if !self.is_wary => (outer.rows - rows).max(0.0),
+                    _ => 0.0,
+                };
+                let until_match = if matched > 0.0 { self.work_until_match(join.inner, inner) } else { 0.0 };
+                (matched * until_match + (outer.rows - matched) * inner.work).max(rows * INDEXED_ROW)
+            }
         };
         Load { rows, visited: outer.visited + (outer.rows * inner.visited).max(rows), work: outer.work + work }
+    }
+
+    /// A semi or anti join stops at the first match, which with luck is in the first of several tables.
+    fn work_until_match(&self, path: Path<'p>, whole: Load) -> f64 {
+        match path.node() {
+            Node::Append(inputs) => inputs.first().map_or(0.0, |&first| self.load(first).work),
+            _ => whole.work,
+        }
     }
 }
 
 /// The work of a relation's filter for each row.
 fn filtering(rel: Rel) -> f64 {
     rel.filter_calls().min(MAX_FILTER_CALLS) * CALL
+}
+
+/// The work of what is known only by its cost. That charges a row four calls, and each page as much as hundreds of rows.
+fn priced(calls: f64) -> f64 {
+    calls * CALL / 2.0
 }

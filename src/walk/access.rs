@@ -2,13 +2,14 @@
 
 use super::{Member, Row, Walk};
 use crate::pg::expr::{Expr, Var};
-use crate::pg::index::{Index, Lookup, Matches, Operand};
+use crate::pg::index::{Index, Lookup, Matches, Operand, Search, Searchable, Sides};
 use crate::pg::program::{Hasher, Program};
 use crate::pg::value::{Image, Type};
 use crate::pg::{Snapshot, Value};
 use crate::read::Part;
 use crate::read::filter::Table;
 use livesample_core::bitmap::Bitmap;
+use livesample_core::tuning::planner::PAGE;
 use livesample_core::{Random, Tid};
 use rand::seq::IndexedRandom;
 use rustc_hash::FxHashMap;
@@ -28,6 +29,8 @@ enum Method<'e> {
         /// What the matches are of.
         key: Option<Key>,
     },
+    /// Through an index that is not a B-tree. `tids` is `None` from the first search on that took over `most` work.
+    Search { search: Search<'e>, operands: Vec<Program<'e>>, most: f64, tids: Option<Vec<Tid>> },
     /// Each row in the buckets stands for `weight` rows. `own` computes its keys, and `keys` those of a walk.
     Hashed {
         own: Vec<(Program<'e>, Hasher)>,
@@ -97,6 +100,22 @@ impl<'e> Access<'e> {
             }
         };
         lookups.into_iter().map(access).collect()
+    }
+
+    /// The same for indexes that are not B-trees. One search may take `most` work.
+    pub fn by_search(
+        member: &Rc<Member>,
+        indexes: &[Rc<Searchable<'e>>],
+        clauses: &[Expr<'e>],
+        most: f64,
+    ) -> Vec<Self> {
+        let local = |expr: Expr<'e>| member.owns(expr).then(|| member.localize(expr));
+        let sides = Sides { local: &local, free: &|expr| member.is_free_of(expr) };
+        let access = |search: Search<'e>| {
+            let operands = search.operands().map(Program::new).collect();
+            Access { member: member.clone(), method: Method::Search { search, operands, most, tids: Some(Vec::new()) } }
+        };
+        indexes.iter().filter_map(|index| Search::new(index, member.table(), clauses, &sides)).map(access).collect()
     }
 
     /// A way among sampled rows, each of which stands for `weight` rows, by those clauses that are equalities.
@@ -181,10 +200,20 @@ impl<'e> Access<'e> {
         if let Method::Index { index, .. } = &self.method { Some(index) } else { None }
     }
 
+    pub fn is_hashed(&self) -> bool {
+        matches!(self.method, Method::Hashed { .. })
+    }
+
+    /// Whether a search was too much work, so that what it has found since says nothing.
+    pub fn has_given_up(&self) -> bool {
+        matches!(self.method, Method::Search { tids: None, .. })
+    }
+
     /// Whether what it finds depends on the walk.
     pub fn is_keyed(&self) -> bool {
         match &self.method {
             Method::Index { operands, .. } => operands.iter().flatten().any(|(program, _)| !program.inputs.is_empty()),
+            Method::Search { operands, .. } => operands.iter().any(|program| !program.inputs.is_empty()),
             Method::Hashed { keys, .. } => !keys.is_empty(),
         }
     }
@@ -197,13 +226,18 @@ impl<'e> Access<'e> {
                 .flatten()
                 .filter(|(program, _)| !program.inputs.is_empty())
                 .count(),
+            Method::Search { .. } => 0,
             Method::Hashed { keys, .. } => keys.len(),
         }
     }
 
     /// Whether it goes through an index that may have several rows for a walk.
     pub fn fans_out(&self) -> bool {
-        matches!(&self.method, Method::Index { index, lookup, .. } if !index.finds_one(lookup))
+        match &self.method {
+            Method::Index { index, lookup, .. } => !index.finds_one(lookup),
+            Method::Search { .. } => true,
+            Method::Hashed { .. } => false,
+        }
     }
 
     /// The most rows that one key of the hashed rows stands for.
@@ -243,6 +277,14 @@ impl<'e> Access<'e> {
                 *key = Some(sought);
                 if matches.leaf == leaf && matches.all().is_some() { matches.pages.min(1) } else { matches.pages }
             }
+            Method::Search { tids: None, .. } => 0,
+            Method::Search { search, operands, most, tids } => {
+                let values: Vec<Value> = operands.iter_mut().map(|program| program.run(input)).collect();
+                let searched = search.find(self.member.table(), &values, *most);
+                let work = searched.as_ref().map_or(*most, |searched| searched.work);
+                *tids = searched.map(|searched| searched.tids);
+                (work / PAGE) as usize
+            }
             Method::Hashed { keys, bucket, .. } => {
                 *bucket = combine(keys, |program, hasher| hasher.hash(program.run(input)));
                 0
@@ -269,7 +311,7 @@ impl<'a> Candidates<'a> {
     pub fn count(&self) -> f64 {
         match &self.0.method {
             Method::Index { matches, .. } => matches.count(),
-            Method::Hashed { weight, .. } => self.listed().map_or(0.0, |tids| tids.len() as f64 * weight),
+            _ => self.listed().map_or(0.0, |tids| tids.len() as f64 * self.0.weight()),
         }
     }
 
@@ -277,6 +319,7 @@ impl<'a> Candidates<'a> {
     pub fn listed(&self) -> Option<&'a [Tid]> {
         match &self.0.method {
             Method::Index { matches, .. } => matches.all(),
+            Method::Search { tids, .. } => Some(tids.as_deref().unwrap_or_default()),
             Method::Hashed { buckets, bucket, .. } => {
                 Some(bucket.and_then(|hash| buckets.get(&hash)).map_or(&[], Vec::as_slice))
             }
@@ -287,7 +330,7 @@ impl<'a> Candidates<'a> {
     pub fn pick(&self, rng: &mut Random) -> Option<Tid> {
         match &self.0.method {
             Method::Index { matches, .. } => matches.pick(rng),
-            Method::Hashed { .. } => self.listed()?.choose(rng).copied(),
+            _ => self.listed()?.choose(rng).copied(),
         }
     }
 
@@ -305,7 +348,7 @@ impl<'a> Candidates<'a> {
     /// `None` if the snapshot does not see it.
     pub fn fetch(&self, tid: Tid, snapshot: &Snapshot) -> Option<Row> {
         let member = &self.0.member;
-        if self.0.index().is_some() { member.fetch_indexed(tid, snapshot) } else { member.fetch(tid, snapshot) }
+        if self.0.is_hashed() { member.fetch(tid, snapshot) } else { member.fetch_indexed(tid, snapshot) }
     }
 
     /// How many rows the candidate stands for, as a share of what the others do. A walk's own sampled row is sure to be

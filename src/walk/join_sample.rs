@@ -36,7 +36,7 @@ pub struct JoinSample {
     pub begun: usize,
     /// What the last step took.
     pub work: f64,
-    /// Whether too many of that step's rows may or may not have had a match.
+    /// Whether too many of that step's rows may or may not have had a match, or one's matches could not be counted.
     pub is_undecided: bool,
 }
 
@@ -125,6 +125,23 @@ impl JoinSample {
             walks.iter_mut().enumerate().for_each(|(choice, kept)| kept.choice = choice);
         }
         JoinSample { walks, choices, missed: self.missed.max(step), ..*self }
+    }
+
+    /// With each walk replaced by its successors, which stand for `most` matches at most.
+    pub fn followed_by(&self, successors: Vec<Vec<Walk>>, is_random: bool, most: f64) -> JoinSample {
+        let mut joined = JoinSample { walks: Vec::new(), begun: self.begun.max(self.walks.len()), ..self.clone() };
+        let mut widest = 1.0f64;
+        for (at, (from, next)) in self.walks.iter().zip(successors).enumerate() {
+            widest = widest.max(next.iter().map(|walk| walk.weight).sum::<f64>() / from.walk.weight);
+            let choice = if self.is_whole() { at } else { from.choice };
+            joined.walks.extend(next.into_iter().map(|walk| Descendant { walk, choice }));
+        }
+        if self.is_whole() && is_random {
+            joined.choices = self.walks().map(|walk| walk.weight).collect();
+        }
+        joined.has_branched |= widest > 1.0 && !self.is_whole();
+        joined.missed = self.missed.max(f64::from(is_random)) * if most.is_finite() { most } else { widest };
+        joined
     }
 }
 
@@ -226,7 +243,8 @@ impl Extension<'_> {
             let of_missed_walk = from.missed * if multiplies { most.max(sampled) } else { 1.0 };
             joined.missed = (of_missed_walk.max(sampled) * self.factor).max(heaviest);
         }
-        JoinSample { work, is_undecided: undecided > MAX_UNDECIDED * from.weight(), ..joined }
+        let has_given_up = self.targets.iter().any(|target| target.access.has_given_up());
+        JoinSample { work, is_undecided: has_given_up || undecided > MAX_UNDECIDED * from.weight(), ..joined }
     }
 
     /// Up to `most` of one walk's matches in an inner join, which stand for all; and the work that that took.

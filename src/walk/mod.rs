@@ -5,6 +5,7 @@
 
 mod access;
 mod join_sample;
+pub mod relations;
 mod step;
 
 use crate::pg::expr::{Expr, Var};
@@ -12,6 +13,7 @@ use crate::pg::heap::{Heap, RowCopy};
 use crate::pg::index::Index;
 use crate::pg::program::Program;
 use crate::pg::relation::Attno;
+use crate::pg::value::OwnedValue;
 use crate::pg::{Lock, Relation, Snapshot, Value};
 pub use access::Access;
 pub use join_sample::{Extension, JoinSample, Target};
@@ -51,6 +53,16 @@ impl Member {
     pub fn new(relation: Relation, number: u32, columns: Option<Vec<Attno>>) -> Member {
         let indexes = relation.btrees().into_iter().map(Rc::new).collect();
         Member { relation: Some(relation), number, own_number: number, columns, indexes, fetched: None }
+    }
+
+    /// For rows that are [worked out](Member::computed_row) one by one.
+    pub fn computed(number: u32) -> Member {
+        Member { relation: None, number, own_number: number, columns: None, indexes: Vec::new(), fetched: None }
+    }
+
+    /// With a value for each column. `place` tells it from the member's other rows.
+    pub fn computed_row(self: &Rc<Self>, place: usize, values: Vec<OwnedValue>) -> Row {
+        Row { member: self.clone(), values: Values::Computed(place, values.into()) }
     }
 
     /// The same table under another number, for joining it to itself. It must be dropped where it was made.
@@ -121,6 +133,7 @@ enum Values {
     Heap(Rc<RowCopy>),
     /// Its place among the member's fetched rows.
     Packed(Tid),
+    Computed(usize, Rc<[OwnedValue]>),
 }
 
 impl Row {
@@ -136,6 +149,7 @@ impl Row {
             Values::Packed(place) => {
                 self.member.fetched.as_ref().map_or(Value::NULL, |rows| crate::rows::value_at(rows, *place, column))
             }
+            Values::Computed(_, values) => values[column as usize - 1].get(),
         }
     }
 
@@ -143,7 +157,13 @@ impl Row {
         match &self.values {
             Values::Heap(copy) => copy.tid(),
             Values::Packed(place) => Some(*place),
+            Values::Computed(place, _) => Tid::from_bits(*place as u64 + 1),
         }
+    }
+
+    /// What it was [made with](Member::computed_row).
+    pub fn place(&self) -> Option<usize> {
+        if let Values::Computed(place, _) = self.values { Some(place) } else { None }
     }
 }
 
@@ -164,7 +184,8 @@ impl Walk {
         Walk { weight, last: Rc::new(Visit { row, previous: None }) }
     }
 
-    fn then(&self, row: Row, matches: f64) -> Walk {
+    /// One step further, to a row that stands for so many matches.
+    pub fn then(&self, row: Row, matches: f64) -> Walk {
         Walk { weight: self.weight * matches, last: Rc::new(Visit { row, previous: Some(self.last.clone()) }) }
     }
 

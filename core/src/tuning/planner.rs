@@ -24,6 +24,10 @@ pub const JOIN_PAIR: f64 = 60.0;
 pub const SETUP: f64 = 150.0;
 /// Reading one cached page.
 pub const PAGE: f64 = 10.0;
+/// Reading one of a GiST, GIN or hash index, most of whose entries may have to be tested.
+pub const SEARCHED_PAGE: f64 = 40.0;
+/// Noting an entry that such an index has found.
+pub const BITMAP_ENTRY: f64 = 0.5;
 /// Fetching a row by its TID, and testing it.
 pub const FETCH: f64 = 12.0;
 /// Running an expression on a row that is at hand, beside its calls.
@@ -59,6 +63,9 @@ pub const MIN_EXAMINED_WORK: f64 = 8_000.0;
 pub const SHARE_OF_WORK: f64 = 0.07;
 /// Of the work of PostgreSQL's search for a join order.
 pub const SHARE_OF_SEARCH: f64 = 0.2;
+/// Of what its nested loops would go through again at worst, and at most so much for that: about a millisecond.
+pub const SHARE_OF_RESCANS: f64 = 0.005;
+pub const MAX_RESCAN_BUDGET: f64 = 24_000.0;
 /// Enough to filter a few samples and to try a join. The worst plans look cheap, so they must get this much.
 pub const MIN_BUDGET: f64 = 3_000.0;
 /// Of what is left, the share for the join of all tables, and then for the smaller joins of the plan.
@@ -72,6 +79,9 @@ pub const MAX_BUDGET: f64 = 180_000.0;
 pub const MAX_SHARE_OF_STOCK_WORK: f64 = 0.8;
 /// And this share if the join may be empty or could not be checked, as PostgreSQL's plan may then end at any step.
 pub const MAX_SHARE_OF_LUCKY_WORK: f64 = 0.1;
+/// It may have this many times that work, if PostgreSQL's has so many times more than it when both go badly.
+pub const MAX_HEDGE: f64 = 1.25;
+pub const MIN_HEDGED: f64 = 2.0;
 /// Another scan of a single table may have this many times the work, as the cost model also weighs what is not counted here.
 pub const MAX_SCAN_WORK: f64 = 1.5;
 /// At worst, an estimate that could not be checked is this many times too low, and is so many rows at least.
@@ -94,6 +104,10 @@ pub const COUNT_TOLERANCE: f64 = 1.2;
 pub const ENOUGH_HITS: usize = 200;
 /// With fewer it is over 20%, and an index or more of the table is read.
 pub const FEW_HITS: usize = 25;
+/// What is known of a filter's clauses in pairs weighs as much as so many hits, as it is mostly right within a factor of 2.
+pub const MODEL_HITS: f64 = 4.0;
+/// A filter of more has too many pairs.
+pub const MAX_MODELLED_CLAUSES: usize = 8;
 /// Fewer rows than this say nothing.
 pub const MIN_EXAMINED_ROWS: f64 = 16.0;
 /// A sample is not even read for a clause that could be evaluated on fewer than these.
@@ -132,6 +146,8 @@ pub const MAX_STARTS: usize = 3;
 pub const MAX_TRIED_FOR_ANY: usize = 32;
 /// An outer, semi or anti join has no estimate if that stays open for a greater share of its rows.
 pub const MAX_UNDECIDED: f64 = 0.1;
+/// One search of a GiST, GIN or hash index may take this much whatever the budget. It is enough for a few matches.
+pub const MIN_SEARCH_WORK: f64 = 1_000.0;
 
 // Generic plans.
 
@@ -163,6 +179,10 @@ pub const MIN_DERIVED_ROWS: usize = 128;
 pub const MAX_KNOWN_ROWS: usize = 4096;
 /// A sub-select that is expected to return more is not listed.
 pub const MAX_SUBSELECT_VALUES: f64 = 2048.0;
+/// What testing a row against one EXISTS or IN takes: fetching it, a descent, and a match or two.
+pub const SUB_PLAN_ROW: f64 = 70.0;
+/// The matches that are followed for each outer row of a correlated query.
+pub const CORRELATED_MATCHES: usize = 8;
 /// The rows of a group that are read through an index for its aggregates.
 pub const GROUP_MEMBERS: usize = 8;
 /// A column's n_distinct is traced through so many others. Unions of CTEs that are unions can have ever more.

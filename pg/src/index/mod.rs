@@ -1,7 +1,8 @@
-//! Looking into B-trees: which clauses an index can serve, and how many entries they select.
+//! Looking into indexes: which clauses an index can serve, and how many entries they select.
 
 mod btree;
 mod lookup;
+mod search;
 
 use super::expr::Expr;
 use super::{Lock, Relation, list};
@@ -9,6 +10,7 @@ pub use btree::Matches;
 pub(crate) use lookup::Qual;
 pub use lookup::{Lookup, Operand};
 use pgrx::pg_sys::{self, Oid};
+pub use search::{Search, Searchable, Searched, Sides};
 use std::cell::OnceCell;
 
 /// An open B-tree that queries may use. It keeps no expression, so it may outlive the memory context that it was opened in.

@@ -177,6 +177,12 @@ impl<'p> Root<'p> {
         unsafe { pg_sys::clauselist_selectivity(self.0, clauses, 0, JOIN_INNER, null_mut()) }
     }
 
+    /// The same for a condition that is not one of its clauses.
+    pub fn selectivity_of(self, condition: Expr<'p>) -> f64 {
+        // SAFETY: the condition is a boolean expression of this level.
+        unsafe { pg_sys::clause_selectivity(self.0, condition.0, 0, JOIN_INNER, null_mut()) }
+    }
+
     /// What it is declared to cost for each row, in calls of a simple operator.
     pub fn calls(self, expr: Expr<'p>) -> f64 {
         let mut cost = pg_sys::QualCost::default();

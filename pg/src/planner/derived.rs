@@ -1,6 +1,6 @@
 //! FROM items that are not tables, and sub-selects in expressions: where their rows come from.
 
-use super::{Rel, Root};
+use super::{Path, Rel, Root};
 use crate::expr::Expr;
 use crate::list::{self, downcast};
 use crate::relation::Attno;
@@ -75,12 +75,12 @@ impl<'p> Root<'p> {
         }
     }
 
-    fn of_select(root: *mut pg_sys::PlannerInfo) -> Option<Self> {
+    pub(super) fn of_select(root: *mut pg_sys::PlannerInfo) -> Option<Self> {
         Some(Root::new(root)).filter(|it| !root.is_null() && it.query().commandType == pg_sys::CmdType::CMD_SELECT)
     }
 
     /// A subplan's number is its place in the run's list of levels, from 1.
-    fn of_subplan(self, number: i32) -> Option<Self> {
+    pub(super) fn of_subplan(self, number: i32) -> Option<Self> {
         // SAFETY: this is a list of levels.
         Root::of_select(unsafe { list::pointers((*self.data().glob).subroots) }.nth(usize::try_from(number - 1).ok()?)?)
     }
@@ -127,11 +127,15 @@ impl<'p> Root<'p> {
     pub fn picks_rows(self) -> bool {
         let query = self.query();
         let is_finished = self.final_rows().is_some();
-        // OFFSET 0 is written only to have a subquery planned by itself.
-        let is_zero = |offset| Expr::new(offset).as_constant().is_some_and(|it| it.null || it.datum.value() == 0);
-        is_finished && (!query.limitCount.is_null() || !query.limitOffset.is_null() && !is_zero(query.limitOffset))
+        is_finished && (!query.limitCount.is_null() || self.has_offset())
             || query.hasTargetSRFs
             || !query.groupingSets.is_null()
+    }
+
+    /// OFFSET 0 is written only to have a subquery planned by itself.
+    pub(super) fn has_offset(self) -> bool {
+        let offset = self.query().limitOffset;
+        !offset.is_null() && Expr::new(offset).as_constant().is_none_or(|it| !it.null && it.datum.value() != 0)
     }
 
     /// Whether it has a clause that depends on no row. Such a one is in no relation's filter.
@@ -141,9 +145,17 @@ impl<'p> Root<'p> {
 
     /// The rows that the planner expects of a level that is finished.
     pub fn final_rows(self) -> Option<f64> {
+        self.final_rel()?.path_rows()
+    }
+
+    pub fn final_path(self) -> Option<Path<'p>> {
+        self.final_rel()?.cheapest_path()
+    }
+
+    fn final_rel(self) -> Option<Rel<'p>> {
         let finals = self.data().upper_rels[pg_sys::UpperRelationKind::UPPERREL_FINAL as usize];
         // SAFETY: this is a list of relations.
-        Rel::new(unsafe { list::pointers(finals) }.next()?).path_rows()
+        unsafe { list::pointers(finals) }.next().map(Rel::new)
     }
 
     /// The expression with the results of its uncorrelated sub-selects in their places, as far as `rows` knows all values of

@@ -77,6 +77,10 @@ impl Expr<'_> {
         self.calls(|function| READERS.contains(&function.into()) || is_users_stable(function))
     }
 
+    pub fn has_sub_plan(self) -> bool {
+        self.any(|node| node.tag() == NodeTag::T_SubPlan)
+    }
+
     pub fn has_parameter(self) -> bool {
         self.any(|node| node.tag() == NodeTag::T_Param)
     }

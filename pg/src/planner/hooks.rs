@@ -40,6 +40,8 @@ pub trait Run<'p> {
     fn table_found(&self, table: &NewTable);
     /// Until this is true, none of the methods below is called.
     fn is_engaged(&self) -> bool;
+    /// One of several FROM items has its paths, and is not a table.
+    fn item_planned(&self, root: Root<'p>, rel: Rel<'p>);
     /// The level's whole FROM clause has its paths. Returns the relation for it, which a new search replaces.
     fn relations_planned(&self, root: Root<'p>, rel: Rel<'p>, search: Option<&JoinSearch<'p>>) -> Rel<'p>;
     fn wants_joins(&self) -> bool;
@@ -224,6 +226,8 @@ unsafe extern "C-unwind" fn on_scan(
         frame.call(|| {
             if Root::new(root).is_whole(Rel::new(rel)) {
                 frame.run.relations_planned(Root::new(root), Rel::new(rel), None);
+            } else if !Root::new(root).is_table(Rel::new(rel)) {
+                frame.run.item_planned(Root::new(root), Rel::new(rel));
             }
         });
     }

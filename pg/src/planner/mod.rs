@@ -4,6 +4,7 @@
 //! table that join removal drops or a join of one GEQO tour, has a type of its own that cannot leave its hook.
 
 mod clause;
+mod correlated;
 mod derived;
 mod evaluable;
 pub mod execution;
@@ -26,6 +27,7 @@ pub mod statistics;
 mod summaries;
 
 pub use clause::{Clause, Seeded};
+pub use correlated::{Correlated, Parameters};
 pub use derived::{Origin, Union};
 pub use evaluable::UserFunctions;
 pub use grouping::Grouping;

@@ -2,7 +2,7 @@
 
 use super::{Clause, Path, Root};
 use crate::expr::Var;
-use crate::index::Index;
+use crate::index::{Index, Searchable};
 use crate::list::{self, downcast};
 use crate::relation::Attno;
 use crate::{Lock, acl};
@@ -70,6 +70,15 @@ impl<'p> Rel<'p> {
         self.data().tuples
     }
 
+    /// Sets a table's size, and its indexes' in proportion.
+    pub fn set_tuples(self, tuples: f64) {
+        let before = std::mem::replace(&mut self.data().tuples, tuples);
+        for index in self.indexes() {
+            index.tuples =
+                if index.indpred.is_null() { tuples } else { (index.tuples * tuples / before.max(1.0)).min(tuples) };
+        }
+    }
+
     /// The clauses on it alone.
     pub fn filter(self) -> impl Iterator<Item = Clause<'p>> {
         // SAFETY: this is a list of clauses.
@@ -81,6 +90,11 @@ impl<'p> Rel<'p> {
         super::clause::calls(self.data().baserestrictcost.per_tuple)
     }
 
+    /// And once, as for hashing what a sub-select returns.
+    pub fn filter_startup_calls(self) -> f64 {
+        super::clause::calls(self.data().baserestrictcost.startup)
+    }
+
     pub(super) fn indexes(self) -> impl Iterator<Item = &'p mut pg_sys::IndexOptInfo> {
         // SAFETY: this is a list of indexes.
         unsafe { list::pointers::<pg_sys::IndexOptInfo>(self.data().indexlist).map(|index| &mut *index) }
@@ -90,6 +104,11 @@ impl<'p> Rel<'p> {
     pub fn btrees(self) -> Vec<Index> {
         let real = self.indexes().filter(|index| !index.hypothetical && index.relam == pg_sys::BTREE_AM_OID);
         real.filter_map(|index| Index::open(index.indexoid, Lock::Held)).collect()
+    }
+
+    /// And those of its other indexes that can be searched.
+    pub fn searchable(self, root: Root<'p>) -> Vec<Searchable<'p>> {
+        self.indexes().filter_map(|index| Searchable::open(root.0, index)).collect()
     }
 
     pub fn has_unique_index(self) -> bool {
@@ -169,8 +188,13 @@ impl NewTable<'_> {
         self.root.visibility(self.rel)
     }
 
+    /// Whether it is all that the statement's outermost level reads.
+    pub fn is_alone(&self) -> bool {
+        self.root.parent().is_none() && !self.is_joined()
+    }
+
     /// Whether its query level has another FROM item.
-    pub fn is_joined(&self) -> bool {
+    fn is_joined(&self) -> bool {
         let mut node = self.root.query().jointree.cast::<pg_sys::Node>();
         // SAFETY: the nodes of a join tree are cast by their tags.
         unsafe {
@@ -190,13 +214,8 @@ impl NewTable<'_> {
         self.rel.tuples()
     }
 
-    /// Sets its size, and its indexes' in proportion.
     pub fn set_tuples(&self, tuples: f64) {
-        let before = std::mem::replace(&mut self.rel.data().tuples, tuples);
-        for index in self.rel.indexes() {
-            index.tuples =
-                if index.indpred.is_null() { tuples } else { (index.tuples * tuples / before.max(1.0)).min(tuples) };
-        }
+        self.rel.set_tuples(tuples);
     }
 
     pub fn set_pages(&self, pages: u32) {

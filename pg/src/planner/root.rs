@@ -193,8 +193,23 @@ impl<'p> Root<'p> {
         })
     }
 
-    /// How many of the rows of its FROM clause will be fetched, if only the first are, as under LIMIT or EXISTS.
-    pub fn first_rows(self) -> Option<f64> {
+    /// An expression on a FROM item, with what its member at any depth has or computes in the place of each column.
+    pub fn for_member(self, expr: Expr<'p>, member: Rel) -> Expr<'p> {
+        let steps: Vec<_> = self.lineage(member.number()).filter_map(|number| self.membership(number)).collect();
+        let translate = |expr: Expr<'p>, step: &pg_sys::AppendRelInfo| {
+            expr.map(|node| {
+                let var =
+                    node.as_var().filter(|var| node.tag() == NodeTag::T_Var && var.relation == step.parent_relid)?;
+                // SAFETY: the list holds expressions, and null for dropped columns.
+                let own = unsafe { list::pointers(step.translated_vars) }.nth(usize::try_from(var.column - 1).ok()?)?;
+                Some(Expr::new(own)).filter(|own| !own.0.is_null())
+            })
+        };
+        steps.into_iter().rev().fold(expr, translate)
+    }
+
+    /// How many of so many `rows` of its FROM clause will be fetched, if only the first are, as under LIMIT or EXISTS.
+    pub fn first_rows(self, rows: f64) -> Option<f64> {
         let data = self.data();
         let query = self.query();
         let reads_all = self.aggregates() || !query.groupingSets.is_null();
@@ -202,8 +217,24 @@ impl<'p> Root<'p> {
             Some(data.limit_tuples)
         } else if data.tuple_fraction >= 1.0 && (!reads_all || !query.groupClause.is_null()) {
             Some(data.tuple_fraction)
+        } else if data.tuple_fraction > 0.0 && !reads_all && !query.limitCount.is_null() {
+            // The planner guesses a share for a LIMIT that it does not know.
+            Some((data.tuple_fraction * rows).max(1.0))
         } else {
             None
+        }
+    }
+
+    /// Whether a level around it has so many relations that GEQO may search their joins.
+    pub fn is_below_geqo(self) -> bool {
+        // SAFETY: reads settings, and a range table is a list of entries.
+        unsafe {
+            let items = |root: Root| {
+                list::pointers::<pg_sys::RangeTblEntry>(root.query().rtable)
+                    .filter(|&entry| (*entry).rtekind != pg_sys::RTEKind::RTE_JOIN)
+                    .count()
+            };
+            pg_sys::enable_geqo && self.ancestry().skip(1).any(|root| items(root) >= pg_sys::geqo_threshold as usize)
         }
     }
 

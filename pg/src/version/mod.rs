@@ -1,10 +1,12 @@
 //! Everything that differs between PostgreSQL's major versions, and what pgrx's bindings lack.
 
 pub mod explain;
+mod index_scan;
 mod planner;
 mod query;
 mod scram;
 
+pub use index_scan::{begin_index_scan, bitmap_tids};
 use pgrx::pg_sys::{self, Oid};
 pub use planner::*;
 pub use query::{check_as_user, drop_group_entry, drop_permissions};

@@ -64,7 +64,7 @@ fn the_note_covers_joins_and_groups_and_only_the_explained_query() {
     let (_cluster, mut db) = server_with_table(&[]);
     create_sampled(&mut db, "u", 1000, 1000);
     let shown = notes(&mut db, "EXPLAIN SELECT * FROM t JOIN u USING (id) WHERE t.v = 3").join("\n");
-    assert!(shown.contains("join of t, u: 100 rows, not 5 (walks"), "{shown}");
+    assert!(shown.contains("join of t, u: 100 rows, not 11 (walks"), "{shown}");
     create_sampled(&mut db, "big", 50_000, 1000);
     let shown = notes(&mut db, "EXPLAIN SELECT v FROM big GROUP BY v").join("\n");
     assert!(shown.contains("group by of big: 10 rows, not 200 (sample"), "{shown}");

@@ -3,21 +3,18 @@
 //! A uniform sample of rows meets a group in proportion to its size, so a row that stands for w rows stands for w / size
 //! groups. The size is known if the sample is the whole, if it has every group many times, or through an index on the keys.
 
-use super::super::groups::hash_walks;
+use super::super::groups::{hash_walks, profile_of_walks};
 use super::super::level::QueryLevel;
 use crate::pg::expr::{Expr, Var};
 use crate::pg::planner::JoinKind;
 use crate::pg::program::Program;
+use crate::walk::relations::ALIAS;
 use crate::walk::{Access, Extension, JoinSample, Member, Target, Walk};
 use livesample_core::cardinality::Cardinality;
-use livesample_core::distinct::Profile;
 use livesample_core::random;
 use livesample_core::tuning::planner::{GROUP_COVERAGE, GROUP_MEMBERS, MIN_EXAMINED_ROWS};
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
-
-/// The number under which a table is joined to itself. No relation of a query has it.
-const ALIAS: u32 = 60_000;
 
 pub struct Group {
     /// The groups that it stands for, and its rows.
@@ -41,7 +38,7 @@ impl<'p> QueryLevel<'p> {
     pub fn grouped(&self, sample: &JoinSample, keys: &[Expr<'p>]) -> Option<Grouped> {
         let rows = sample.cardinality();
         let hashes = self.sandbox(|| hash_walks(sample, keys)).ok()?;
-        let profile = Profile::of_hashes(hashes.iter().copied());
+        let profile = profile_of_walks(sample, &hashes);
         let mut members: FxHashMap<u64, Vec<Walk>> = FxHashMap::default();
         hashes
             .into_iter()

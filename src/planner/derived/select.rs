@@ -9,14 +9,12 @@ use crate::pg::planner::{Grouping, Summary};
 use crate::pg::program::Program;
 use crate::pg::relation::Attno;
 use crate::pg::value::{OwnedValue, Type};
+use crate::walk::relations::SUMMARIES;
 use crate::walk::{JoinSample, Walk};
 use livesample_core::cardinality::Cardinality;
 use livesample_core::random::{self, Random};
 use livesample_core::tuning::planner::{DERIVED_ROW, MAX_KNOWN_ROWS, MIN_DERIVED_ROWS};
 use rand::Rng;
-
-/// The relation whose columns stand for aggregates and ranks. No relation of a query has this number.
-const SUMMARIES: u32 = 60_001;
 
 /// What the rows of the result are.
 #[derive(Clone, Copy, PartialEq)]

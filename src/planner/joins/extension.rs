@@ -7,14 +7,17 @@ use super::super::memo;
 use super::super::scan::Scan;
 use crate::pg::Snapshot;
 use crate::pg::expr::Expr;
+use crate::pg::index::Searchable;
 use crate::pg::planner::{Clause, JoinKind};
 use crate::pg::program::Program;
 use crate::pg::relation::Attno;
 use crate::walk::{Access, Extension, JoinSample, Target};
 use livesample_core::random;
 use livesample_core::tuning::planner::{
-    DOMINANT_KEY_SHARE, EVALUATION, FETCH, MAX_PROBED_INDEXES, MIN_FREQUENT_HITS, PAGE,
+    BITMAP_ENTRY, DOMINANT_KEY_SHARE, EVALUATION, FETCH, FIRST_WALKS, MAX_PROBED_INDEXES, MIN_FREQUENT_HITS,
+    MIN_SEARCH_WORK, PAGE, SHARE_OF_WORK,
 };
+use std::rc::Rc;
 
 /// `from` has walks to try the indexes with.
 pub fn new<'p>(
@@ -25,7 +28,12 @@ pub fn new<'p>(
     clauses: &[Clause<'p>],
 ) -> Result<Extension<'p>, Declined> {
     to.check_whole()?;
-    let mut on = Vec::new();
+    let mut on: Vec<Expr> = level
+        .binding
+        .test_of(to.rel)
+        .map(|test| level.evaluable_in_join(test))
+        .into_iter()
+        .collect::<Result<_, _>>()?;
     let mut after = Vec::new();
     let mut factor = to.scale() * to.scans[0].rest_selectivity;
     for clause in clauses {
@@ -44,13 +52,16 @@ pub fn new<'p>(
     let mut targets = Vec::new();
     let mut max_matches = 0.0;
     for scan in &to.scans {
+        let on = [&scan.correlated[..], &on].concat();
         let target = target(level, from, scan, &on)?;
         max_matches += most_matches(level, scan, &target.access, &on);
         targets.push(target);
     }
     let after = if after.is_empty() { None } else { Some(level.sandbox(|| Program::qual(&after))?) };
     let rows = level.rows(to.rel);
-    let has_dominant_key = max_matches >= DOMINANT_KEY_SHARE * rows;
+    // A search has no key whose frequency the sample could tell.
+    let is_searched = |target: &Target| target.access.fans_out() && target.access.index().is_none();
+    let has_dominant_key = max_matches >= DOMINANT_KEY_SHARE * rows && !targets.iter().all(is_searched);
     let extension = Extension { kind, targets, after, factor, max_matches, has_dominant_key };
     if kind == JoinKind::Inner || extension.finds_all() { Ok(extension) } else { Err(Declined::NoIndex) }
 }
@@ -62,7 +73,13 @@ fn target<'p>(
     on: &[Expr<'p>],
 ) -> Result<Target<'p>, Declined> {
     let all = [&scan.exprs(), on].concat();
-    let (program, indexed) = level.sandbox(|| (Program::qual(&all), best_index(level, from, scan, &all)))?;
+    let others = searchable(level, scan);
+    let (program, indexed) = level.sandbox(|| {
+        let mut accesses = Access::by_index(&scan.member, &all);
+        let most = (level.budget.left() / FIRST_WALKS as f64).max(MIN_SEARCH_WORK);
+        accesses.extend(Access::by_search(&scan.member, &others, &all, most));
+        (Program::qual(&all), best_index(level, from, accesses))
+    })?;
     let equalities = own_keys(scan, on).len();
     // An index on part of the key leads to many rows that do not match, and the sample to few of those that do.
     let rate = scan.live.map_or(f64::INFINITY, |live| live.rows as f64 / live.capacity() as f64);
@@ -74,19 +91,21 @@ fn target<'p>(
     Ok(Target { access, on: program })
 }
 
+/// The table's indexes that are not B-trees. One whose search cannot be stopped is left alone unless the plan has as much work
+/// as finding all of the table's rows in it would be.
+fn searchable<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>) -> Vec<Rc<Searchable<'p>>> {
+    let may_find_all = scan.rel.tuples() * BITMAP_ENTRY * SHARE_OF_WORK <= level.budget.spent() + level.budget.left();
+    // An index counts hidden rows too.
+    let all = if scan.has_policy { Vec::new() } else { scan.rel.searchable(level.root) };
+    all.into_iter().filter(|index| may_find_all || index.can_stop()).map(Rc::new).collect()
+}
+
 /// The index that leads from the first few walks to the fewest rows, and how many that is for each.
-fn best_index<'p>(
-    level: &QueryLevel<'p>,
-    from: &JoinSample,
-    scan: &Scan<'p>,
-    clauses: &[Expr<'p>],
-) -> Option<(Access<'p>, f64)> {
+fn best_index<'p>(level: &QueryLevel<'p>, from: &JoinSample, accesses: Vec<Access<'p>>) -> Option<(Access<'p>, f64)> {
     const TRIAL_WALKS: usize = 3;
     let rng = &mut random::seeded(0);
     let mut best: Option<(Access, f64)> = None;
-    for mut access in
-        Access::by_index(&scan.member, clauses).into_iter().filter(Access::is_keyed).take(MAX_PROBED_INDEXES)
-    {
+    for mut access in accesses.into_iter().filter(Access::is_keyed).take(MAX_PROBED_INDEXES) {
         if !access.fans_out() {
             return Some((access, 1.0));
         }
@@ -95,7 +114,7 @@ fn best_index<'p>(
             level.budget.spend(PAGE * access.seek(Some(walk), rng) as f64);
             candidates += access.candidates().count() / from.walks().len().min(TRIAL_WALKS) as f64;
         }
-        if best.as_ref().is_none_or(|(_, fewest)| candidates < *fewest) {
+        if !access.has_given_up() && best.as_ref().is_none_or(|(_, fewest)| candidates < *fewest) {
             best = Some((access, candidates));
         }
     }
@@ -150,7 +169,7 @@ fn own_keys(scan: &Scan, on: &[Expr]) -> Vec<Option<Attno>> {
 /// The most matches that a walk which was not taken could have had here.
 fn most_matches<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>, access: &Access, on: &[Expr<'p>]) -> f64 {
     let rows = level.rows(scan.rel);
-    if access.index().is_none() {
+    if access.is_hashed() {
         return access.largest_bucket();
     } else if !access.fans_out() {
         return 1.0;

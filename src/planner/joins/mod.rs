@@ -3,8 +3,10 @@
 //! Walks from one table stand for each set of tables on their route, so joins share their first steps. Of the tables that a
 //! join can be walked from, the one whose walks vary least is believed.
 
+mod correlated;
 mod extension;
 mod graph;
+mod lateral;
 mod pairs;
 mod walks;
 
@@ -12,12 +14,14 @@ use super::evidence::{Declined, Evidence, Revision, Shared, Source, Verdict};
 use super::level::QueryLevel;
 use crate::pg::planner::{Clause, JoinKind, NewJoin, Rel};
 use crate::walk::{JoinSample, Walk};
+pub use correlated::Inner;
 use graph::{JoinGraph, Relids};
+use lateral::Lateral;
 use livesample_core::cardinality::Cardinality;
 use livesample_core::distinct::Profile;
 use walks::{Walked, Walks};
 
-use livesample_core::tuning::planner::{GOOD_ERROR, GROUP_WALKS, MIN_BUDGET, TELLING_ERROR};
+use livesample_core::tuning::planner::{GOOD_ERROR, GROUP_WALKS, MIN_BUDGET, TELLING_ERROR, UNCHECKED_ROWS};
 use rustc_hash::{FxHashMap, FxHasher};
 use std::cell::{Cell, OnceCell, RefCell};
 use std::hash::{Hash, Hasher};
@@ -35,6 +39,7 @@ struct Found {
 pub struct Joins<'p> {
     graph: OnceCell<Option<JoinGraph<'p>>>,
     walks: Walks<'p>,
+    laterals: RefCell<FxHashMap<u32, Shared<Lateral<'p>>>>,
     found: RefCell<FxHashMap<Relids, Found>>,
     /// What PostgreSQL first expected of the joins that have been checked.
     stock: RefCell<FxHashMap<Relids, f64>>,
@@ -98,12 +103,15 @@ impl<'p> QueryLevel<'p> {
         let found = self.find(graph, set, allowance, prior);
         let first = self.joins.stock.borrow().get(&set).copied().filter(|_| found.is_telling());
         let revision = found.revise(first.unwrap_or(join.rows()), inferred);
-        let rows = revision.rows.unwrap_or(join.rows());
+        // For one row a nested loop is the cheapest, whatever it runs again for each further one.
+        let unchecked = revision.most().unwrap_or(UNCHECKED_ROWS).min(UNCHECKED_ROWS).min(join.input_pairs());
+        let likely = revision.rows.unwrap_or(join.rows());
+        let rows = if found.is_telling() { likely } else { likely.max(unchecked) };
         if set.count_ones() == 2 && join.kind() == Some(JoinKind::Inner) {
-            self.joins.pair_selectivities.borrow_mut().insert(set, (rows.max(0.5) / join.input_pairs()).min(1.0));
+            self.joins.pair_selectivities.borrow_mut().insert(set, (likely.max(0.5) / join.input_pairs()).min(1.0));
         }
         self.joins.planned.borrow_mut().insert(set, rows);
-        self.revise(numbers, Revision { rows: Some(rows), ..revision });
+        self.revise(numbers, Revision { rows: Some(likely), ..revision });
         join.set_rows(rows);
     }
 
@@ -200,10 +208,7 @@ impl<'p> QueryLevel<'p> {
                 found.guess = Some((rows.rows.max(rows.error), Source::Sketches))
             }
             None if error > TELLING_ERROR => {
-                if let (Ok(left), Ok(right)) = (self.base_rel(rels[0]), self.base_rel(rels[1])) {
-                    found.guess =
-                        pairs::by_joint_keys(self, [&left, &right], &clauses).map(|it| (it, Source::JointKeys));
-                }
+                found.guess = pairs::by_joint_keys(self, [rels[0], rels[1]], &clauses).map(|it| (it, Source::JointKeys))
             }
             _ => {}
         }

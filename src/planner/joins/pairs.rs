@@ -1,11 +1,10 @@
 //! Estimating an equi-join of two tables without walks: from the sketches of its keys, or from their distinct values.
 
-use super::super::base_rel::BaseRel;
 use super::super::groups;
 use super::super::level::QueryLevel;
 use crate::pg::expr::{Expr, Var};
 use crate::pg::hash::Fingerprinter;
-use crate::pg::planner::Clause;
+use crate::pg::planner::{Clause, Rel};
 use crate::read::family;
 use livesample_core::cardinality::Cardinality;
 
@@ -35,22 +34,26 @@ pub fn by_sketches<'p>(level: &QueryLevel<'p>, clauses: &[Clause<'p>]) -> Option
     Some((Cardinality::of_weights(rows.max(0.0), error * error, error / 2.0).scaled(share), share < 1.0))
 }
 
-/// PostgreSQL's formula for an equi-join, but with the distinct values of all key columns together.
-pub fn by_joint_keys<'p>(level: &QueryLevel<'p>, sides: [&BaseRel<'p>; 2], clauses: &[Clause<'p>]) -> Option<f64> {
+/// PostgreSQL's formula for an equi-join, but with the distinct values of all key columns together. A side whose keys are
+/// not known counts as having none twice, which gives the fewest rows.
+pub fn by_joint_keys<'p>(level: &QueryLevel<'p>, sides: [Rel<'p>; 2], clauses: &[Clause<'p>]) -> Option<f64> {
     if clauses.len() < 2 {
         return None;
     }
-    let operands =
-        |clause: &Clause<'p>| Some(level.evaluable_in_join(clause.expr()).ok()?.as_hashable()?.map(|it| it.0));
+    let operands = |clause: &Clause<'p>| Some(level.evaluable(clause.expr()).ok()?.as_hashable()?.map(|it| it.0));
     let equalities: Vec<[Expr; 2]> = clauses.iter().map(operands).collect::<Option<_>>()?;
     let mut rows = 1.0;
     let mut distinct = 1.0f64;
     for side in sides {
-        let is_own = |operand: &Expr| operand.vars().iter().all(|var| var.relation == side.rel.number());
+        let is_own = |operand: &Expr| operand.vars().iter().all(|var| var.relation == side.number());
         let keys: Vec<Expr> = equalities.iter().map(|both| both.iter().copied().find(is_own)).collect::<Option<_>>()?;
-        let (profile, population) = groups::profile(level, side, &keys, groups::Among::All).ok()?;
-        distinct = distinct.max(profile.estimate(population));
-        rows *= level.rows(side.rel);
+        let counted = level.base_rel(side).and_then(|base| groups::profile(level, &base, &keys, groups::Among::All));
+        distinct = distinct.max(match counted {
+            Ok((profile, population)) if profile.rows > 0 => profile.estimate(population),
+            _ if level.root.is_table(side) => return None,
+            _ => level.root.tuples(side),
+        });
+        rows *= level.rows(side);
     }
     Some(rows / distinct)
 }

@@ -137,7 +137,7 @@ impl<'p> QueryLevel<'p> {
         Ok(walked)
     }
 
-    fn step(
+    pub(super) fn step(
         &self,
         graph: &JoinGraph<'p>,
         from: &JoinSample,
@@ -146,7 +146,11 @@ impl<'p> QueryLevel<'p> {
         size: usize,
     ) -> Result<JoinSample, Declined> {
         let rel = graph.rels[edge.to];
-        let key = (edge, self.root.join_clauses(&graph.numbers(visited), rel));
+        let clauses = if visited == 0 { Vec::new() } else { self.root.join_clauses(&graph.numbers(visited), rel) };
+        if rel.is_lateral() {
+            return self.step_into_lateral(from, rel, edge.kind, &clauses, size);
+        }
+        let key = (edge, clauses);
         let known = self.joins.walks.extensions.borrow().get(&key).cloned();
         let extension = known.unwrap_or_else(|| {
             let new = self.base_rel(rel).and_then(|to| extension::new(self, from, &to, edge.kind, &key.1));
@@ -158,6 +162,12 @@ impl<'p> QueryLevel<'p> {
         let joined = self.sandbox(|| extension.borrow_mut().extend(from, size, rng))?;
         self.budget.spend(joined.work);
         if joined.is_undecided { Err(Declined::NoIndex) } else { Ok(joined) }
+    }
+
+    /// Whether a row that the steps so far have found no match for has none.
+    pub fn finds_all_matches(&self) -> bool {
+        let extensions = self.joins.walks.extensions.borrow();
+        extensions.values().flatten().all(|extension| extension.borrow().finds_all())
     }
 
     /// The rows of the left join, and those of the other side that have no match.

@@ -4,22 +4,26 @@ mod probe;
 pub mod rank;
 mod sample;
 mod selectivities;
+mod sub_plans;
 
 use super::derived::Derived;
 use super::evidence::{Declined, Evidence, Revision, Shared, Source};
 use super::level::QueryLevel;
-use crate::pg::expr::{Expr, Shape};
+use crate::pg::expr::{Expr, Shape, Var};
 use crate::pg::planner::{Clause, Rel, Visibility};
 use crate::pg::relation::Attno;
 use crate::pg::{Lock, Relation};
 use crate::read::{self, Columns, Live};
-use crate::walk::Member;
+use crate::walk::{Member, relations};
 use livesample_core::Tid;
 use livesample_core::cardinality::Cardinality;
-use livesample_core::tuning::planner::{FEW_HITS, MAX_CHECKED_ENTRIES, MIN_AFFORDABLE_ROWS, SEARCH};
+use livesample_core::tuning::planner::{
+    FEW_HITS, GOOD_ERROR, MAX_CHECKED_ENTRIES, MIN_AFFORDABLE_ROWS, MODEL_HITS, SEARCH,
+};
 pub use sample::Passing;
 use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
+use sub_plans::Tested;
 
 pub struct Scan<'p> {
     pub rel: Rel<'p>,
@@ -33,9 +37,13 @@ pub struct Scan<'p> {
     pub has_policy: bool,
     /// The clauses that can be evaluated, each with its form for that.
     pub clauses: Vec<(Clause<'p>, Expr<'p>)>,
+    /// Those that also need an outer row's values, where the level is walked for each of those.
+    pub correlated: Vec<Expr<'p>>,
     /// The others, why the last is among them, and PostgreSQL's selectivity for them all.
     rest: Option<Declined>,
     pub rest_selectivity: f64,
+    /// For those of the others that have sub-plans, what was found. The selectivity then has that in it.
+    tested: Option<Revision>,
     /// PostgreSQL's own selectivities for the clauses that can be evaluated, by [factor](Clause::factors).
     stock: OnceCell<Vec<(Vec<Clause<'p>>, f64)>>,
     sample: OnceCell<Shared<Columns>>,
@@ -92,8 +100,10 @@ impl<'p> Scan<'p> {
             policy: Vec::new(),
             has_policy,
             clauses: Vec::new(),
+            correlated: Vec::new(),
             rest: None,
             rest_selectivity: 1.0,
+            tested: None,
             stock: OnceCell::new(),
             sample: OnceCell::new(),
             passing: RefCell::default(),
@@ -107,12 +117,14 @@ impl<'p> Scan<'p> {
         let policy = level.root.policy(self.rel);
         for &condition in &policy {
             let condition = level.with_certain_subselects(condition).ok_or(Declined::NotAllowed)?;
-            self.policy.push(self.evaluable(level, condition).or(Err(Declined::NotAllowed))?);
+            let condition = self.evaluable(level, condition).ok().filter(|&it| !is_correlated(it));
+            self.policy.push(condition.ok_or(Declined::NotAllowed)?);
         }
         let mut rest = Vec::new();
         let mut used = Vec::new();
         for clause in self.rel.filter() {
             match self.evaluable(level, clause.expr()) {
+                Ok(expr) if is_correlated(expr) => self.correlated.push(expr),
                 Ok(expr) => self.clauses.push((clause, expr)),
                 Err(reason) => {
                     self.rest = Some(reason);
@@ -131,21 +143,47 @@ impl<'p> Scan<'p> {
             // For a value that is not known PostgreSQL goes by the column's statistics alone, so those had better be current.
             let is_unknown = |clause: &&Clause| self.derived.is_some() || clause.expr().has_parameter();
             rest.iter().filter(is_unknown).for_each(|clause| clause.forget_estimates());
-            self.rest_selectivity = level.with_statistics(|| level.root.selectivity(rest));
+            self.rest_selectivity = level.with_statistics(|| level.root.selectivity(rest.clone()));
+            self.judge_sub_plans(level, rest);
         }
         Ok(())
     }
 
+    /// `rest` are the clauses that cannot be evaluated on the sample alone.
+    fn judge_sub_plans(&mut self, level: &QueryLevel<'p>, mut rest: Vec<Clause<'p>>) {
+        if !self.correlated.is_empty() || !self.is_sampled() {
+            return;
+        }
+        let Some(Tested { cardinality, evidence }) = self.test_sub_plans(level, &mut rest) else { return };
+        let Ok(finding) = self.finding(level) else { return };
+        let is_partial = !rest.is_empty();
+        let found = cardinality.scaled(level.root.selectivity(rest));
+        let revision = Revision::judge(self.rel.rows(), found, Evidence { is_partial, ..evidence });
+        let rows = revision.rows.unwrap_or(found.rows);
+        // Below 1, as the clauses are still not among those that walks evaluate.
+        self.rest_selectivity = (rows / finding.cardinality.rows.max(1.0)).min(1.0f64.next_down());
+        self.tested = Some(revision);
+    }
+
     fn evaluable(&self, level: &QueryLevel<'p>, expr: Expr<'p>) -> Result<Expr<'p>, Declined> {
-        let is_sampled = |var: &crate::pg::expr::Var| var.relation == self.rel.number() && self.has_column(var.column);
         // PostgreSQL estimates a long list well, value by value, and has taken long enough over it.
         let is_too_long = |length: usize| length as f64 * SEARCH > level.budget.left() / 2.0;
         if expr.list_length().map_or_else(|| self.is_too_dear(level, expr), is_too_long) {
             return Err(Declined::OutOfBudget);
-        } else if !expr.vars().iter().all(is_sampled) {
+        } else if !expr.vars().iter().all(|&var| self.has_var(var)) {
             return Err(Declined::NotEvaluable);
         }
         level.evaluable(expr)
+    }
+
+    /// An expression on the FROM item, in the form for evaluating it on this member's sample.
+    pub fn localize(&self, level: &QueryLevel<'p>, expr: Expr<'p>) -> Result<Expr<'p>, Declined> {
+        let own = level.evaluable(level.root.for_member(expr, self.rel))?;
+        let column = |var: Var| Some(var.column).filter(|&column| column > 0 && var.relation == self.rel.number());
+        let columns: Vec<Attno> =
+            own.vars().into_iter().map(column).collect::<Option<_>>().ok_or(Declined::NotEvaluable)?;
+        self.check_columns(level, &columns)?;
+        Ok(self.member.localize(own))
     }
 
     /// Whether a table's only clause is so slow, by its declared cost and ANALYZE's widths, that reading the sample is no use.
@@ -159,6 +197,10 @@ impl<'p> Scan<'p> {
         }
         let bytes: i32 = expr.vars().iter().map(|var| table.analyzed_width(var.column)).sum();
         sample::call_work(level, expr, bytes.into()) * MIN_AFFORDABLE_ROWS > level.budget.left() / 2.0
+    }
+
+    fn has_var(&self, var: Var) -> bool {
+        var.relation == self.rel.number() && self.has_column(var.column)
     }
 
     fn has_column(&self, column: Attno) -> bool {
@@ -253,8 +295,15 @@ impl<'p> Scan<'p> {
         let is_better =
             |it: &Finding| passing.as_ref().is_none_or(|old| width(&it.cardinality) < width(&old.cardinality));
         let closer = probe::by_index(level, self, probe::Extent::Any).filter(is_better);
+        let needs_model = closer.as_ref().is_none_or(|it| it.cardinality.relative_error() > GOOD_ERROR);
+        let model = passing.as_ref().filter(|_| needs_model && level.budget.left() > 0.0).and_then(|passing| {
+            Some(self.modelled_selectivity(level, &passing.sample)? * self.population(passing.sample.sampled))
+        });
         let closer = closer.or_else(|| probe::by_pages(level, self, Some(passing.as_ref()?)));
-        closer.map(|finding| Finding { sampled: passing, ..finding }).map_or(sampled, Ok)
+        let mut finding = closer.map(|finding| Finding { sampled: passing, ..finding }).map_or(sampled, Ok)?;
+        finding.cardinality =
+            model.map_or(finding.cardinality, |rows| finding.cardinality.with_model(rows, MODEL_HITS));
+        Ok(finding)
     }
 
     /// The larger of a finding's two uniform samples of the rows that pass.
@@ -267,16 +316,27 @@ impl<'p> Scan<'p> {
         }
     }
 
+    /// PostgreSQL has only a fixed guess for a sub-plan. This is what it makes of the most selective one by itself, now that
+    /// its values are known.
+    fn listed_selectivity(&self, level: &QueryLevel<'p>) -> f64 {
+        let listed =
+            self.clauses.iter().filter(|(clause, expr)| clause.expr().has_sub_plan() && !expr.calls_user_function());
+        listed.filter_map(|(_, expr)| level.sandbox(|| level.root.selectivity_of(*expr)).ok()).fold(1.0, f64::min)
+    }
+
     /// Holds PostgreSQL's estimate against the evidence.
     pub fn revise(&self, level: &QueryLevel<'p>) -> Result<Revision, Declined> {
         let stock = self.rel.rows();
         let is_new = |rows: &f64| rows.round().max(1.0) != stock;
+        if let Some(tested) = &self.tested {
+            return Ok(Revision { rows: tested.rows.filter(is_new), ..tested.clone() });
+        }
         let is_unknown = self
             .derived
             .is_none_or(|rows| !rows.is_exact() && self.member.fetched.as_ref().is_some_and(|it| it.hashes.is_empty()));
         if self.clauses.is_empty() && self.policy.is_empty() && is_unknown {
             let Some(reason) = self.rest.or(self.derived.map(|_| Declined::NotSampled)) else {
-                return Ok(Revision::inferred(None, Source::RowCount));
+                return Ok(level.recounted(self.rel));
             };
             let rows = self.rel.tuples() * self.rest_selectivity;
             return Ok(Revision { rows: Some(rows).filter(is_new), ..reason.into() });
@@ -284,9 +344,14 @@ impl<'p> Scan<'p> {
         let finding = self.finding(level)?;
         let evaluable = self.clauses.iter().map(|(clause, _)| *clause);
         let prior = if self.has_rest() { self.rel.tuples() * level.root.selectivity(evaluable) } else { stock };
+        let prior = prior.min(self.rel.tuples() * self.listed_selectivity(level));
         let evidence = Evidence { is_partial: self.has_rest(), ..finding.evidence.clone() };
         let revision =
             Revision::judge(prior * self.rest_selectivity, finding.cardinality.scaled(self.rest_selectivity), evidence);
         Ok(Revision { rows: revision.rows.filter(is_new), ..revision })
     }
+}
+
+fn is_correlated(expr: Expr) -> bool {
+    expr.vars().iter().any(|var| var.relation == relations::PARAMETERS)
 }

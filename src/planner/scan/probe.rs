@@ -99,7 +99,7 @@ pub fn by_pages<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>, sampled: Option<&Pa
         None => CALL * level.root.calls(*expr),
     };
     let per_page = PAGE + rows / blocks.max(1.0) * (EVALUATION + exprs.iter().map(work).sum::<f64>());
-    let mut pages = (0.8 * level.budget.left() / per_page).floor().min(blocks);
+    let mut pages = (level.left_for_scan() / per_page).floor().min(blocks);
     if sampled.is_none() && exprs.is_empty() {
         pages = pages.min((MAX_WALKS as f64 * blocks / rows).ceil().max(FIRST_WALKS as f64));
     }

@@ -8,6 +8,7 @@ mod filters;
 mod generic_plans;
 mod groups;
 mod joins;
+mod other_indexes;
 mod plans;
 mod row_security;
 mod safety;

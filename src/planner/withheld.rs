@@ -1,0 +1,57 @@
+//! Keeping a subquery's corrected cardinality from the first plan of the join above it.
+//!
+//! That plan is what any other has to beat, so it must be the one that PostgreSQL would have chosen by itself. The correction
+//! comes in when the level is examined.
+
+use crate::pg::planner::{Origin, Rel, Root, RootId};
+use std::cell::RefCell;
+
+#[derive(Default)]
+pub struct Withheld {
+    /// What PostgreSQL would have expected of the levels whose rows were corrected.
+    stock: RefCell<Vec<(RootId, f64)>>,
+    /// The corrected rows of FROM items and their members, by their levels and numbers.
+    corrected: RefCell<Vec<(RootId, u32, f64)>>,
+}
+
+impl Withheld {
+    /// PostgreSQL's own rows for a relation that has not been reviewed yet.
+    pub fn stock_rows<'p>(&self, root: Root<'p>, rel: Rel<'p>) -> f64 {
+        if rel.is_join() || self.stock.borrow().is_empty() || root.is_table(rel) {
+            return rel.rows();
+        } else if root.has_members(rel) {
+            return root.members(rel).into_iter().map(|member| self.stock_rows(root, member)).sum();
+        }
+        let Some(Origin::Query(below)) = root.origin(rel) else { return rel.rows() };
+        let stock = self.stock.borrow().iter().find(|(level, _)| *level == below.id()).map(|(_, rows)| *rows);
+        stock.map_or(rel.rows(), |stock| (rel.rows() * stock / rel.tuples().max(1.0)).round().max(1.0))
+    }
+
+    /// For a level whose FROM clause now has `rows`. What PostgreSQL would have made of groups cannot be told afterwards.
+    pub fn note(&self, root: Root, stock: f64, rows: f64) {
+        if stock != rows
+            && !(root.is_grouped() || root.aggregates())
+            && let Some(limit) = root.limit()
+        {
+            self.stock.borrow_mut().push((root.id(), stock.min(limit)));
+        }
+    }
+
+    /// For a FROM item of a join, once it has its paths.
+    pub fn withhold<'p>(&self, root: Root<'p>, rel: Rel<'p>) {
+        let stock = self.stock_rows(root, rel);
+        if stock == rel.rows() || rel.is_lateral() || rel.is_empty() {
+            return;
+        } else if root.has_members(rel) {
+            root.members(rel).into_iter().for_each(|member| self.withhold(root, member));
+        }
+        self.corrected.borrow_mut().push((root.id(), rel.number(), rel.rows()));
+        rel.correct_rows(stock);
+    }
+
+    /// What was kept from a level, by the numbers of its relations.
+    pub fn of(&self, root: Root) -> Vec<(u32, f64)> {
+        let corrected = self.corrected.borrow();
+        corrected.iter().filter(|(level, ..)| *level == root.id()).map(|&(_, number, rows)| (number, rows)).collect()
+    }
+}
