@@ -89,7 +89,12 @@ impl<'a> Writer<'a> {
         let days = self.dice.magnitude(1..=200);
         let bounded = |condition: String| format!("{condition} AND {}", self.id_range(&l, MAX_PAIRS / r.table.rows));
         let condition = match self.dice.number(1..=7) {
-            1..=3 if l.table.has_extras && r.table.has_extras => bounded(format!("{l}.span && {r}.span")),
+            1..=3 if l.table.has_extras && r.table.has_extras => bounded(self.dice.pick(&[
+                format!("{l}.span && {r}.span"),
+                format!("{r}.span @> {l}.id * 10"),
+                format!("{r}.tags @> ARRAY[{l}.subkind]"),
+                format!("{r}.spot <@ box({l}.spot, {l}.spot + point({days}, {days}))"),
+            ])),
             1 => bounded(format!("{l}.a_id = {r}.a_id AND {l}.id < {r}.id")),
             2 => bounded(format!("{l}.subkind = {r}.subkind AND {l}.day = {r}.day")),
             3 => bounded(format!("{r}.id BETWEEN {l}.id - {days} AND {l}.id")),
@@ -185,15 +190,20 @@ impl<'a> Writer<'a> {
     pub(super) fn subquery_condition(&self, r: &Alias<'a>) -> String {
         let test = if self.dice.chance(0.6) {
             let Neighbour { alias, condition } = self.neighbour(r);
-            format!("EXISTS (SELECT FROM {} WHERE {condition} AND {})", self.source(&alias), self.filter(&alias))
+            let mut from = self.source(&alias);
+            if self.dice.chance(0.3) {
+                let parent = self.parent(&alias);
+                from += &format!(" JOIN {} ON {}", self.source(&parent.alias), parent.condition);
+            }
+            format!("EXISTS (SELECT FROM {from} WHERE {condition} AND {})", self.filter(&alias))
         } else {
             let parent = self.alias(&self.schema.tables[r.table.parents[0]]);
             format!("{r}.a_id IN (SELECT {parent}.id FROM {} WHERE {})", self.source(&parent), self.filter(&parent))
         };
         match self.dice.number(1..=10) {
-            1..=5 => test,
-            6..=8 => format!("NOT {test}"),
-            9 => format!("({} OR {test})", self.filter(r)),
+            1..=4 => test,
+            5..=7 => format!("NOT {test}"),
+            8..=9 => format!("({} OR {test})", self.filter(r)),
             _ => format!("NOT ({} AND {test})", self.filter(r)),
         }
     }

@@ -184,7 +184,16 @@ impl<'a> Writer<'a> {
         let outer = self.source(&r);
         let few = self.id_range(&r, MAX_RESCANNED_ROWS / inner.table.rows);
         let latest = format!("SELECT {inner}.day AS value {matches} ORDER BY 1 DESC LIMIT {}", self.dice.number(1..=5));
-        match self.dice.number(1..=5) {
+        match self.dice.number(1..=6) {
+            6 => {
+                let parent = self.alias(&self.schema.tables[inner.table.parents[0]]);
+                format!(
+                    "SELECT count(*) FROM {outer}, LATERAL (SELECT {inner}.a_id, {inner}.flag {matches} ORDER BY {inner}.id LIMIT 3) l \
+                     JOIN {} ON {parent}.id = l.a_id WHERE {few} AND l.flag AND {}",
+                    self.source(&parent),
+                    self.filter(&parent)
+                )
+            }
             1 => format!("SELECT {r}.id, value FROM {outer}, LATERAL ({latest}) l WHERE {few}"),
             2 => format!("SELECT {r}.id, value FROM {outer} LEFT JOIN LATERAL ({latest}) l ON true WHERE {few}"),
             3 => {
