@@ -9,7 +9,7 @@
 # make test-long  the tests that take minutes each; PART=name for one of them, ARGS='COUNT SEED' for generated queries
 # make stress     five minutes of concurrent writes, DDL and crashes
 # make bench      measure what docs/benchmarks.md shows; ARGS=--quick for a rough run, ARGS=section for one section
-# make bench-plans  its sections on estimates and plans; STATS=folder adds the STATS-CEB workload
+# make bench-plans  its sections on estimates and plans; STATS=folder adds STATS-CEB, and DUCKDB=program TPC-DS
 # make lint       check formatting and lints, and that no released SQL script has changed
 # make deny       check the dependencies for advisories and licences, with cargo-deny
 #
@@ -79,7 +79,7 @@ demo demo-shards stress: server
 bench: server
 	@cargo run --quiet --release --package livesample-benches -- $(ARGS)
 
-bench-plans: override ARGS += planning tpch stats-ceb
+bench-plans: override ARGS += planning tpch tpcds stats-ceb
 bench-plans: bench
 
 test: test-server

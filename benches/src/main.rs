@@ -12,6 +12,7 @@ mod sections;
 mod servers;
 mod simulated_fleet;
 mod stats_ceb;
+mod tpcds;
 mod tpch;
 
 use page::Page;

@@ -19,6 +19,7 @@ mod short_queries;
 mod sketches;
 mod stats_joins;
 mod throughput;
+mod tpcds;
 
 use crate::page::Page;
 
@@ -36,6 +37,7 @@ pub const ALL: &[Section] = &[
     ("filters", filters::measure),
     ("planning", plans::untouched),
     ("tpch", plans::tpch),
+    ("tpcds", tpcds::measure),
     ("stats-ceb", plans::stats),
     ("stats-joins", stats_joins::measure),
     ("allowance", allowance::measure),
