@@ -10,7 +10,7 @@ const MESSAGES: [&str; 9] =
 /// The exception is the notice in which the suite's event trigger lists one of our triggers among the dropped objects.
 const DROPPED_TRIGGER: &str = "type=trigger identity=livesample_";
 /// The suites' functions that show a plan or an estimate have one of these in their names.
-const SHOWS_PLAN: [&str; 2] = ["explain", "estimated_rows"];
+const SHOWS_PLAN: [&str; 3] = ["explain", "estimated_rows", "hash_join_batches"];
 /// Catalogs and columns that tell of a table's triggers, perhaps without their names.
 const SHOWS_TRIGGERS: [&str; 3] = ["pg_trigger", "pg_depend", "hastriggers"];
 const FOOTER: &str = "(rows)";
@@ -21,6 +21,7 @@ pub enum Explanation {
     TriggerCatalogs,
     Plan,
     RowOrder,
+    InputOrder,
 }
 
 impl Display for Explanation {
@@ -30,6 +31,7 @@ impl Display for Explanation {
             Explanation::TriggerCatalogs => "read the catalogs of triggers",
             Explanation::Plan => "show another plan or estimate",
             Explanation::RowOrder => "have the same rows in another order, and no ORDER BY",
+            Explanation::InputOrder => "aggregate the same elements in another order, and do not ask for one",
         })
     }
 }
@@ -48,6 +50,8 @@ pub fn explanation(difference: &Difference) -> Option<Explanation> {
         Some(Explanation::Plan)
     } else if agree(sorted) && !outside_parentheses(&statement).contains("order by") {
         Some(Explanation::RowOrder)
+    } else if aggregates_unordered(&statement) && with_sorted_arrays(&expected) == with_sorted_arrays(&found) {
+        Some(Explanation::InputOrder)
     } else if mentions(&SHOWS_TRIGGERS) {
         Some(Explanation::TriggerCatalogs)
     } else {
@@ -68,6 +72,23 @@ fn sorted(lines: &[String]) -> Vec<&String> {
     let mut lines: Vec<&String> = lines.iter().collect();
     lines.sort();
     lines
+}
+
+fn aggregates_unordered(statement: &str) -> bool {
+    let outside = outside_parentheses(statement);
+    outside.contains("group by") && outside.matches("order by").count() == statement.matches("order by").count()
+}
+
+fn with_sorted_arrays(lines: &[String]) -> Vec<String> {
+    let cell = |cell: &str| match cell.strip_prefix('{').and_then(|rest| rest.strip_suffix('}')) {
+        Some(elements) => {
+            let mut elements: Vec<&str> = elements.split(',').collect();
+            elements.sort_unstable();
+            elements.join(",")
+        }
+        None => cell.to_owned(),
+    };
+    lines.iter().map(|line| line.split('|').map(cell).collect::<Vec<_>>().join("|")).collect()
 }
 
 /// In any order, as notices follow the rows.
@@ -113,12 +134,15 @@ mod tests {
         assert_eq!(explain(r"\d t", "", triggers), Some(Explanation::OurObjects));
         assert_eq!(explain("EXPLAIN TABLE t", "Seq Scan", "Index Scan"), Some(Explanation::Plan));
         assert_eq!(explain("SELECT rank() OVER (ORDER BY a) FROM t", "1\n2", "2\n1"), Some(Explanation::RowOrder));
+        assert_eq!(explain("SELECT array_agg(a) FROM t GROUP BY b", "{1,2}", "{2,1}"), Some(Explanation::InputOrder));
     }
 
     #[test]
     fn other_rows_and_messages_are_not() {
         assert_eq!(explain("TABLE t", "1\n2", "1\n3"), None);
         assert_eq!(explain("TABLE t ORDER BY 1", "1\n2", "2\n1"), None);
+        assert_eq!(explain("SELECT array_agg(a) FROM t GROUP BY b", "{1,2}", "{1,3}"), None);
+        assert_eq!(explain("SELECT array_agg(a ORDER BY a) FROM t GROUP BY b", "{1,2}", "{2,1}"), None);
         assert_eq!(explain("EXPLAIN TABLE t", "Seq Scan", "ERROR:  no"), None);
         assert_eq!(explain("DROP TABLE t", "", "ERROR:  trigger livesample_insert depends on it"), None);
     }

@@ -74,7 +74,9 @@ fn statement(exchanges: &[Exchange]) -> String {
     let ends_statement = |exchange: &Exchange| {
         !exchange.output.is_empty() || code(exchange).ends_with(';') || exchange.input.starts_with('\\')
     };
-    let earlier = &exchanges[..exchanges.len() - 1];
-    let start = earlier.iter().rposition(ends_statement).map_or(0, |position| position + 1);
+    // A semicolon within dollar quotes ends nothing.
+    let is_quoted = |after: &[Exchange]| after.iter().map(|it| it.input.matches("$$").count()).sum::<usize>() % 2 == 1;
+    let is_start = |&at: &usize| ends_statement(&exchanges[at - 1]) && !is_quoted(&exchanges[at..]);
+    let start = (1..exchanges.len()).rfind(is_start).unwrap_or(0);
     exchanges[start..].iter().map(code).filter(|line| !line.is_empty()).collect::<Vec<_>>().join("\n")
 }
