@@ -12,6 +12,7 @@ pub mod bitmap;
 pub mod cardinality;
 pub mod chow_liu;
 pub mod dependence;
+pub mod descent;
 pub mod distinct;
 pub mod distributed;
 pub mod estimate;

@@ -1,9 +1,10 @@
 //! Drawing uniformly random rows that meet a predicate, by Olken's rejection sampling.
 //!
-//! Every matching row has exactly one *place*: a rank in a page, or an entry in the stretch of a B-tree that the predicate
-//! selects. Places are probed at random until enough hold such a row. If running the query would be cheaper, or is the
-//! only way to apply it, its rows go through a reservoir instead.
+//! Every matching row has exactly one *place*: a rank in a page, or an entry of an index that the predicate selects.
+//! Places are probed at random until enough hold such a row. If running the query would be cheaper, or is the only way to
+//! apply it, its rows go through a reservoir instead.
 
+use super::spatial::Spatial;
 use crate::pg::expr::{Expr, Var};
 use crate::pg::heap::Pages;
 use crate::pg::parse::Predicate;
@@ -24,7 +25,11 @@ use std::rc::Rc;
 /// Listing so many entries of an index takes as long as one probe.
 const ENTRIES_PER_PROBE: f64 = 300.0;
 /// A longer stretch would take too much memory.
-const MOST_ENTRIES: f64 = 8e6;
+const MAX_LISTED_ENTRIES: f64 = 8e6;
+/// Probing a place of a GiST index takes as long as so many other probes, since all keys of a leaf are tested.
+const PROBES_PER_DESCENT: f64 = 2.0;
+/// A query reads at most so many rows in the time of one probe.
+const ROWS_PER_PROBE: f64 = 8.0;
 
 /// Gives `emit` the values of `size` rows by column position, in random order.
 pub fn draw(root: &Relation, size: usize, predicate: &Predicate, mut emit: impl FnMut(&[Value])) {
@@ -64,30 +69,103 @@ fn by_running(root: &Relation, size: usize, plan: &Plan, rng: &Random) -> Weight
     reservoir
 }
 
-/// `None` if it would take more than `budget` probes, or cannot be done.
-fn by_probing(root: &Relation, size: usize, predicate: &Predicate, budget: f64, rng: &mut Random) -> Option<Vec<Row>> {
+/// `None` if it would take longer than the query, which has this cost, or cannot be done.
+fn by_probing(root: &Relation, size: usize, predicate: &Predicate, cost: f64, rng: &mut Random) -> Option<Vec<Row>> {
     let expr = predicate.on(root);
     let plain = !expr.has_subquery() && !expr.is_volatile() && expr.vars().iter().all(|var| var.column != 0);
-    (plain && !acl::hides_rows(root.oid()) && (size as f64) < budget).then_some(())?;
-    let (members, snapshot, expr) = (super::members(root, 1, true).ok()?, Snapshot::active(), expr.planned(root));
-    let mut sources = Source::all(&members, &expr.conjuncts(), size, &snapshot, rng);
-    let places: Vec<u64> = sources.iter().map(Source::places).collect();
-    let (by_places, budget) = (WeightedIndex::new(&places).ok()?, budget.min(places.iter().sum::<u64>() as f64));
-    let (mut filter, mut seen, mut rows, mut probes) = (Program::new(expr), FxHashSet::default(), Vec::new(), 0);
+    if !plain || acl::hides_rows(root.oid()) {
+        return None;
+    }
+    let members = super::members(root, 1, true).ok()?;
+    let snapshot = Snapshot::active();
+    let expr = expr.planned(root);
+    let (mut places, budget) = Places::choose(&members, &expr.conjuncts(), size, cost, &snapshot, rng)?;
+    let mut filter = Program::new(expr);
+    let mut seen = FxHashSet::default();
+    let mut rows = Vec::new();
+    let mut probes = 0;
     while rows.len() < size {
         let batch = livesample_core::olken::next_batch(size, rows.len(), probes, budget as u64)?;
-        let mut shares = vec![0; sources.len()];
-        (&by_places).sample_iter(&mut *rng).take(batch).for_each(|source| shares[source] += 1);
-        for (number, (source, share)) in sources.iter_mut().zip(shares).enumerate() {
-            let fresh = source.probe(share, rng).into_iter().filter(|&tid| seen.insert((number, tid)));
-            let visible = fresh.filter_map(|tid| source.fetch(tid, &snapshot));
-            rows.extend(visible.filter(|row| filter.run(|var| row.value(var).unwrap_or(Value::NULL)).is_true()));
-        }
+        let fresh = places.probe(batch, rng).into_iter().filter(|&found| seen.insert(found));
+        let visible = fresh.filter_map(|(member, tid)| places.fetch(member, tid, &snapshot));
+        rows.extend(visible.filter(|row| filter.run(|var| row.value(var).unwrap_or(Value::NULL)).is_true()));
         probes += batch as u64;
     }
     rows.shuffle(rng);
     rows.truncate(size);
     Some(rows)
+}
+
+/// The places of all members' rows.
+enum Places<'a> {
+    /// With the odds of each member.
+    Counted(Vec<Source<'a>>, WeightedIndex<u64>),
+    /// A probe is one entry drawn, however many descents that took. Their number depends on which entries were drawn
+    /// before, and so must not decide when to give up.
+    Spatial(Spatial),
+}
+
+impl<'a> Places<'a> {
+    /// With the most probes that are worth making.
+    fn choose(
+        members: &'a [Rc<Member>],
+        clauses: &[Expr],
+        size: usize,
+        cost: f64,
+        snapshot: &'a Snapshot,
+        rng: &mut Random,
+    ) -> Option<(Self, f64)> {
+        let heaps: Vec<Source> =
+            members.iter().map(|member| Source::Heap(member, Pages::new(member.table(), snapshot))).collect();
+        let btrees: Vec<_> = members.iter().map(|member| Access::narrowest(member, clauses, rng)).collect();
+        let narrowed =
+            |(heap, btree): (&Source, &Option<(Access, f64)>)| btree.as_ref().map_or(heap.places() as f64, |it| it.1);
+        let matches: f64 = heaps.iter().zip(&btrees).map(narrowed).sum();
+        if let Some(mut spatial) = Spatial::open(members, clauses, rng) {
+            let entries = spatial.count(rng);
+            if spatial.places() as f64 * PROBES_PER_DESCENT < matches {
+                // The planner takes most geometric operators to select a fixed share, so its cost may be far too low.
+                return Some((Places::Spatial(spatial), cost.max(entries / ROWS_PER_PROBE).min(entries)));
+            }
+        }
+        if size as f64 >= cost {
+            return None;
+        }
+        let source = |((heap, btree), member): ((Source<'a>, Option<(Access, f64)>), _)| {
+            let probes = size as f64 * heap.places() as f64 / matches.max(1.0);
+            match btree.filter(|&(_, entries)| entries <= MAX_LISTED_ENTRIES.min(probes * ENTRIES_PER_PROBE)) {
+                Some((access, _)) => Source::Index(member, access.list(rng)),
+                None => heap,
+            }
+        };
+        let sources: Vec<Source> = heaps.into_iter().zip(btrees).zip(members).map(source).collect();
+        let odds = WeightedIndex::new(sources.iter().map(Source::places)).ok()?;
+        let budget = cost.min(odds.total_weight() as f64);
+        Some((Places::Counted(sources, odds), budget))
+    }
+
+    /// What so many probes find, each with the position of its member.
+    fn probe(&mut self, probes: usize, rng: &mut Random) -> Vec<(usize, Tid)> {
+        match self {
+            Places::Spatial(spatial) => (0..probes).map_while(|_| spatial.draw(rng)).collect(),
+            Places::Counted(sources, odds) => {
+                let mut shares = vec![0; sources.len()];
+                (&*odds).sample_iter(&mut *rng).take(probes).for_each(|source| shares[source] += 1);
+                let mut found = Vec::new();
+                for (member, (source, share)) in sources.iter_mut().zip(shares).enumerate() {
+                    found.extend(source.probe(share, rng).into_iter().map(|tid| (member, tid)));
+                }
+                found
+            }
+        }
+    }
+
+    fn fetch(&self, member: usize, tid: Tid, snapshot: &Snapshot) -> Option<Row> {
+        match self {
+            Places::Spatial(spatial) => spatial.fetch(member, tid, snapshot),
+            Places::Counted(sources, _) => sources[member].fetch(tid, snapshot),
+        }
+    }
 }
 
 /// The places of one member's rows.
@@ -96,30 +174,7 @@ enum Source<'a> {
     Index(&'a Rc<Member>, Vec<Tid>),
 }
 
-impl<'a> Source<'a> {
-    fn all(
-        members: &'a [Rc<Member>],
-        clauses: &[Expr],
-        size: usize,
-        snapshot: &'a Snapshot,
-        rng: &mut Random,
-    ) -> Vec<Self> {
-        let heaps: Vec<Source> =
-            members.iter().map(|member| Source::Heap(member, Pages::new(member.table(), snapshot))).collect();
-        let indexes: Vec<_> = members.iter().map(|member| Access::narrowest(member, clauses, rng)).collect();
-        let narrowed =
-            |(heap, index): (&Source, &Option<(Access, f64)>)| index.as_ref().map_or(heap.places() as f64, |it| it.1);
-        let matches: f64 = heaps.iter().zip(&indexes).map(narrowed).sum();
-        let mut choose = |heap: Source<'a>, index: Option<(Access, f64)>, member| {
-            let probes = size as f64 * heap.places() as f64 / matches.max(1.0);
-            match index.filter(|&(_, entries)| entries <= MOST_ENTRIES.min(probes * ENTRIES_PER_PROBE)) {
-                Some((access, _)) => Source::Index(member, access.list(rng)),
-                None => heap,
-            }
-        };
-        heaps.into_iter().zip(indexes).zip(members).map(|((heap, index), member)| choose(heap, index, member)).collect()
-    }
-
+impl Source<'_> {
     fn places(&self) -> u64 {
         match self {
             Source::Heap(_, pages) => u64::from(pages.count()) * pages.max_rows() as u64,

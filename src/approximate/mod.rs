@@ -6,6 +6,7 @@ mod estimate;
 pub mod frequent;
 pub mod quantiles;
 pub mod query;
+mod spatial;
 
 use crate::error::Result;
 use crate::pg::Relation;

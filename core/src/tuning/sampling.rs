@@ -27,6 +27,19 @@ pub const MAX_FIRST_PROBES: u64 = 256;
 /// ... and a later one exceeds that by at most this many times the probes before it.
 pub const MAX_PROBE_GROWTH: u64 = 8;
 
+// Descents of a search tree.
+
+/// A tree with more places is too tall for the keys that fit a page: nearly every probe would be rejected. The places of
+/// 65,536 partitions can still be summed.
+pub const MAX_PLACES: u64 = 1 << 47;
+/// The entries of leaves that are remembered, in 8 MB. Further leaves are read again for each use.
+pub const MAX_KEPT_ENTRIES: usize = 1 << 20;
+/// The probes that are made only for the nodes that they read. Until the few near the root have been, some descents would
+/// get huge weights.
+pub const OPENING_PROBES: usize = 16;
+/// The descents that estimate a range's entries, to choose an index and a budget by. They read about as much as drawing ten rows does.
+pub const COUNTING_DESCENTS: usize = 16;
+
 // Estimates and draws.
 
 /// Two odd sketches count as unrelated unless they agree by this many standard deviations more than chance. Unrelated

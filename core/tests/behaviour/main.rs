@@ -9,6 +9,7 @@ mod arena;
 mod bitmap;
 mod cardinality;
 mod compressed;
+mod descent;
 mod distinct;
 mod distributed;
 mod draws;

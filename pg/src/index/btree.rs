@@ -7,7 +7,7 @@
 mod sweep;
 
 use super::lookup::{Condition, Lookup, Operand};
-use super::{Column, Index};
+use super::{Column, Index, is_killed};
 use crate::heap::{Page, to_block, to_tid};
 use crate::{Value, page};
 use livesample_core::{Random, Tid};
@@ -324,7 +324,7 @@ unsafe fn tuple(page: pg_sys::Page, item: u16) -> pg_sys::IndexTuple {
 unsafe fn list_entries(page: pg_sys::Page, item: u16, tids: &mut Vec<Tid>) {
     // SAFETY: a posting tuple's TID field says where in it its list of TIDs starts, and how long that is.
     unsafe {
-        if page::line_pointers(page)[usize::from(item) - 1].lp_flags() == pg_sys::LP_DEAD {
+        if is_killed(&page::line_pointers(page)[usize::from(item) - 1]) {
             return;
         }
         let tuple = tuple(page, item);

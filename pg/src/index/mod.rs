@@ -1,6 +1,7 @@
 //! Looking into indexes: which clauses an index can serve, and how many entries they select.
 
 mod btree;
+pub mod gist;
 mod lookup;
 mod search;
 
@@ -43,22 +44,40 @@ impl Column {
 impl Relation {
     /// Its usable B-trees. The lock that this takes on them holds up no writer.
     pub fn btrees(&self) -> Vec<Index> {
-        // SAFETY: the relation is open, and the server returns a copy of its list of OIDs.
-        let indexes: Vec<Oid> = unsafe { list::oids(pg_sys::RelationGetIndexList(self.raw)).collect() };
-        indexes.into_iter().filter_map(|oid| Index::open(oid, Lock::AccessShare)).collect()
+        self.index_oids().into_iter().filter_map(|oid| Index::open(oid, Lock::AccessShare)).collect()
     }
+
+    fn index_oids(&self) -> Vec<Oid> {
+        // SAFETY: the relation is open, and the server returns a copy of its list of OIDs.
+        unsafe { list::oids(pg_sys::RelationGetIndexList(self.raw)).collect() }
+    }
+}
+
+/// Whether an entry is marked as leading to no row that anyone sees. A standby's snapshots may be older than the marks.
+fn is_killed(item: &pg_sys::ItemIdData) -> bool {
+    // SAFETY: reads the transaction's own state.
+    item.lp_flags() == pg_sys::LP_DEAD && unsafe { !pg_sys::TransactionStartedDuringRecovery() }
 }
 
 impl Index {
     /// `None` unless it is a valid B-tree.
     pub(super) fn open(oid: Oid, lock: Lock) -> Option<Index> {
+        Index::open_as(pg_sys::BTREE_AM_OID, oid, lock)
+    }
+
+    /// One of another access method must stay in this module, as the public methods read a B-tree's pages.
+    fn open_as(method: Oid, oid: Oid, lock: Lock) -> Option<Index> {
         let relation = Relation::open(oid, lock)?;
         // SAFETY: every relation has its pg_class row, and an index its pg_index row.
         let is_usable = unsafe {
-            let class = &*relation.data().rd_rel;
-            class.relam == pg_sys::BTREE_AM_OID
+            let data = relation.data();
+            let class = &*data.rd_rel;
+            let built_by = || pg_sys::HeapTupleHeaderGetXmin((*data.rd_indextuple).t_data);
+            class.relam == method
                 && class.relkind as u8 == pg_sys::RELKIND_INDEX
-                && (*relation.data().rd_index).indisvalid
+                && (*data.rd_index).indisvalid
+                // One that was built over HOT chains lacks the keys of versions that older snapshots see.
+                && (!(*data.rd_index).indcheckxmin || pg_sys::TransactionIdPrecedes(built_by(), pg_sys::TransactionXmin))
                 // One that is being rebuilt is empty for the moment.
                 && !pg_sys::ReindexIsProcessingIndex(oid)
         };

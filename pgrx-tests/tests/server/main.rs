@@ -36,6 +36,7 @@ mod restart;
 mod selectivity;
 mod shards;
 mod sketches;
+mod spatial;
 mod standby;
 mod statements;
 mod table_kinds;

@@ -87,7 +87,8 @@ fn routes<'s>(context: &mut Context<'s>, tables: &[Rc<Blocks>]) -> Vec<Route<'s>
     for &first in &order {
         let own = clauses_for(&context.clauses, tables[first].number, &[]);
         let index = Start::index(&tables[first], &own, &mut context.rng);
-        for start in index.into_iter().chain([Start::Heap(tables[first].clone())]) {
+        let spatial = Start::spatial(&tables[first], &own, &mut context.rng);
+        for start in index.into_iter().chain(spatial).chain([Start::Heap(tables[first].clone())]) {
             let route = Route::new(context, tables, first, start);
             routes.extend((first == order[0] || !route.is_ripple()).then_some(route));
         }

@@ -1,6 +1,7 @@
 //! The random rows that a trial starts from. Weighted, they are an unbiased sample of their table.
 
 use super::blocks::{Blocks, PAGE_WORK};
+use crate::approximate::spatial::Spatial;
 use crate::pg::Value;
 use crate::pg::expr::Expr;
 use crate::pg::program::Program;
@@ -17,6 +18,8 @@ use std::rc::Rc;
 /// neighbours are alike.
 const TRIED_ROWS: usize = 64;
 const ROWS: usize = 16;
+/// The work of testing all keys on a page of a GiST index.
+const GIST_PAGE_WORK: f64 = 8.0;
 
 pub enum Start<'s> {
     /// The rows of the live sample that are yet to be used, and the table's number of rows.
@@ -25,6 +28,8 @@ pub enum Start<'s> {
     Heap(Rc<Blocks>),
     /// Some entries of a random member's index, with the odds of each member.
     Index(Vec<(Access<'s>, f64)>, WeightedIndex<f64>),
+    /// Some entries of a random leaf of a GiST index.
+    Spatial(Spatial),
 }
 
 impl<'s> Start<'s> {
@@ -58,6 +63,11 @@ impl<'s> Start<'s> {
         Some(Start::Index(accesses, odds))
     }
 
+    /// `None` unless the table's own clauses narrow down a GiST index of every member.
+    pub fn spatial(table: &Blocks, clauses: &[Expr<'s>], rng: &mut Random) -> Option<Self> {
+        Spatial::open(&table.members, clauses, rng).map(Start::Spatial)
+    }
+
     /// A trial's first walks, which have passed the filter, and the work done.
     pub fn draw(&mut self, filter: &mut Program, snapshot: &Snapshot, rng: &mut Random) -> (Vec<Walk>, f64) {
         let mut passes = |row: &Row| filter.run(|var| row.value(var).unwrap_or(Value::NULL)).is_true();
@@ -75,6 +85,14 @@ impl<'s> Start<'s> {
                 let work = PAGE_WORK * pages as f64 + tids.len() as f64;
                 let rows = tids.into_iter().filter_map(|tid| access.candidates().fetch(tid, snapshot));
                 (rows.filter(|row| passes(row)).collect(), weight / *odds, work)
+            }
+            Start::Spatial(spatial) => {
+                let (member, mut leaf) = spatial.leaf(rng);
+                let weight = leaf.weight * (leaf.tids.len() as f64 / ROWS as f64).max(1.0);
+                livesample_core::random::thin(&mut leaf.tids, ROWS, rng);
+                let work = GIST_PAGE_WORK * leaf.reads as f64 + leaf.tids.len() as f64;
+                let rows = leaf.tids.into_iter().filter_map(|tid| spatial.fetch(member, tid, snapshot));
+                (rows.filter(|row| passes(row)).collect(), weight, work)
             }
         };
         // Neighbours then follow each other into the next table.
