@@ -22,6 +22,7 @@ pub mod memo;
 pub mod odd_sketch;
 pub mod olken;
 pub mod packed;
+pub mod pass;
 pub mod policy;
 pub mod prepared;
 pub mod quantiles;

@@ -14,6 +14,10 @@ pub trait PageSource {
     fn count(&self) -> u32;
     /// No page has more visible rows than this.
     fn max_rows(&self) -> usize;
+    /// The page to read at this turn of a scan, which has one turn for each page. `None` gives up the draw.
+    fn page_at(&mut self, turn: u32) -> Option<u32> {
+        Some(turn)
+    }
     /// The offsets of a page's visible rows. `None` gives up the draw.
     fn visible(&mut self, page: u32) -> Option<&[u16]>;
 }
@@ -31,7 +35,8 @@ pub struct DrawnTids {
 /// Reads every page.
 pub fn scan(pages: &mut impl PageSource, size: usize, rng: &mut Random) -> Option<DrawnTids> {
     let mut writes = crate::Writes::new(size);
-    for page in 0..pages.count() {
+    for turn in 0..pages.count() {
+        let page = pages.page_at(turn)?;
         for tid in pages.visible(page)?.iter().filter_map(|&offset| Tid::new(page, offset)) {
             writes.insert(tid, rng);
         }

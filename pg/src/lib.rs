@@ -42,6 +42,7 @@ pub mod server;
 pub mod shmem;
 pub mod snapshot;
 pub mod store;
+pub mod synchronized_scan;
 pub mod text;
 pub mod text_form;
 pub mod timeout;

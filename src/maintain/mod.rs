@@ -4,6 +4,7 @@
 mod compress;
 mod draw;
 mod plans;
+mod reading;
 mod redraw;
 mod sketches;
 mod verify;

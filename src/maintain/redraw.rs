@@ -1,20 +1,19 @@
 //! Drawing a shared sample anew without holding anyone up. The core crate's `redraw` module has the protocol.
 
 use super::Reason;
-use crate::pg::heap::{self, Heap, Ring};
-use crate::pg::relation::Visit;
-use crate::pg::{Lock, Relation, Snapshot, background, server};
+use super::reading::{Yielding, cut};
+use super::sketches::{SketchCount, joins_row_count};
+use crate::pg::heap::Heap;
+use crate::pg::{Lock, Relation, server};
 use crate::rows;
 use crate::shared::{self, Handle};
 use livesample_core::olken;
 use livesample_core::sample::{Cut, Fate};
 use livesample_core::tuning::maintenance::{
-    MAX_CUT_ATTEMPTS, MAX_LOCK_ATTEMPTS, MAX_REDRAW_REST, MAX_SETTLING_ROUNDS, MAX_WAIT_FOR_PREPARED, PAGES_PER_LOCK,
-    PAUSE_AFTER_ERROR, REST,
+    MAX_REDRAW_REST, MAX_SETTLING_ROUNDS, MAX_WAIT_FOR_PREPARED, PAUSE_AFTER_ERROR, REST,
 };
 use livesample_core::{Random, Tid};
 use rand::SeedableRng;
-use std::time::Duration;
 
 /// Ends the redraw in shared memory, after an error too. A terminated process leaves its ID in the entry instead.
 struct Claim<'h> {
@@ -74,16 +73,22 @@ fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
     }
     await_recovered_writers(&relation);
 
+    let mut sketches =
+        (reason == Reason::Count && joins_row_count(handle)).then(|| SketchCount::begin(handle)).flatten();
     let requests = entry.wants_redraw.get();
     let (cut, snapshot) = cut(|snapshot| handle.sample.cut(size, snapshot))?;
     let mut claim = Claim { handle, cut, installed: false };
     entry.drawer.set(server::pid() as u64);
     entry.progress.set(0.0);
     let mut pages = Yielding::new(handle, relation, &snapshot);
-    let drawn = match reason {
-        Reason::Count => olken::scan(&mut pages, size, rng),
-        _ => super::draw::draw(&mut pages, size, rng),
+    let drawn = match (&mut sketches, reason) {
+        (Some(count), _) => olken::scan(&mut AlsoSketching { pages: &mut pages, count }, size, rng),
+        (None, Reason::Count) => olken::scan(&mut pages, size, rng),
+        (None, _) => super::draw::draw(&mut pages, size, rng),
     }?;
+    if let Some(count) = sketches {
+        count.finish();
+    }
     let relation = pages.relation?;
 
     let heap = Heap::new(&relation).through(pages.ring);
@@ -129,83 +134,27 @@ fn await_recovered_writers(relation: &Relation) {
     }
 }
 
-/// Has `begin` take a snapshot that sees only confirmed commits.
-pub(super) fn cut<C>(begin: impl Fn(&mut dyn FnMut() -> Option<Snapshot>) -> Option<C>) -> Option<C> {
-    let shared = shared::get();
-    for _ in 0..MAX_CUT_ATTEMPTS {
-        shared.prepared.resolve_ended();
-        let mut overtaken = false;
-        let cut = begin(&mut || {
-            let snapshot = Snapshot::committed();
-            overtaken = shared.commits.xids().chain(shared.prepared.xids()).any(|xid| snapshot.follows(xid));
-            (!overtaken).then_some(snapshot)
-        });
-        if !overtaken {
-            return cut;
-        }
-        background::sleep(Duration::from_millis(1));
-    }
-    None
+/// Every page, and each for the sketches too while it is in the cache.
+struct AlsoSketching<'p, 'a, 'h> {
+    pages: &'p mut Yielding<'a>,
+    count: &'p mut SketchCount<'h>,
 }
 
-/// A table's pages under a lock that is given up every so often, so that a migration waits for moments, not for a scan.
-pub(super) struct Yielding<'a> {
-    handle: &'a Handle,
-    filenode: u32,
-    count: u32,
-    max_rows: usize,
-    snapshot: &'a Snapshot,
-    pub relation: Option<Relation>,
-    ring: Ring,
-    read: u32,
-    offsets: Vec<u16>,
-}
-
-impl<'a> Yielding<'a> {
-    pub fn new(handle: &'a Handle, relation: Relation, snapshot: &'a Snapshot) -> Self {
-        let filenode = relation.filenode();
-        let count = relation.blocks();
-        let max_rows = heap::max_rows(&relation);
-        let relation = Some(relation);
-        let ring = Ring::default();
-        Yielding { handle, filenode, count, max_rows, snapshot, relation, ring, read: 0, offsets: Vec::new() }
-    }
-
-    fn relock(&mut self) -> Option<()> {
-        self.relation = None;
-        for _ in 0..MAX_LOCK_ATTEMPTS {
-            if shared::signals::must_leave() {
-                return None;
-            }
-            match Relation::visit(self.handle.key.relation.into(), Lock::AccessShare) {
-                Visit::Open(relation) => {
-                    self.relation = Some(relation).filter(|relation| relation.filenode() == self.filenode);
-                    return Some(());
-                }
-                Visit::Busy => background::sleep(Duration::from_millis(50)),
-                Visit::Gone => break,
-            }
-        }
-        None
-    }
-}
-
-impl olken::PageSource for Yielding<'_> {
+impl olken::PageSource for AlsoSketching<'_, '_, '_> {
     fn count(&self) -> u32 {
-        self.count
+        self.pages.count()
     }
 
     fn max_rows(&self) -> usize {
-        self.max_rows
+        self.pages.max_rows()
+    }
+
+    fn page_at(&mut self, turn: u32) -> Option<u32> {
+        self.pages.page_at(turn)
     }
 
     fn visible(&mut self, page: u32) -> Option<&[u16]> {
-        self.read += 1;
-        if self.read.is_multiple_of(PAGES_PER_LOCK) {
-            self.handle.entry.progress.set(f64::from(page) / f64::from(self.count));
-            self.relock()?;
-        }
-        Heap::new(self.relation.as_ref()?).through(self.ring.clone()).visible(page, self.snapshot, &mut self.offsets);
-        Some(&self.offsets)
+        self.count.add_page(self.pages, page)?;
+        self.pages.visible(page)
     }
 }

@@ -92,6 +92,8 @@ entry! {
     redraw_after: Field<Timestamp>,
     compress_after: Field<Timestamp>,
     sketch_after: Field<Timestamp>,
+    /// Set while the table is read into its sketches, and so after that has ended in an error.
+    sketching: Word,
     /// The arena's free bytes when a draw last failed for want of more.
     free_when_starved: Word,
     /// The process that is redrawing, and the share of the pages that it has read.

@@ -13,10 +13,12 @@ mod olken;
 mod oltp;
 mod online;
 mod plans;
+mod riding;
 mod scale;
 mod shards;
 mod short_queries;
 mod sketches;
+mod spatial;
 mod stats_joins;
 mod throughput;
 mod tpcds;
@@ -42,6 +44,7 @@ pub const ALL: &[Section] = &[
     ("stats-joins", stats_joins::measure),
     ("allowance", allowance::measure),
     ("olken", olken::measure),
+    ("riding", riding::measure),
     ("core-paths", core_paths::measure),
     ("designs", designs::measure),
     ("odd-sketch", odd_sketch::measure),
@@ -51,6 +54,7 @@ pub const ALL: &[Section] = &[
     ("online-3", online::at_scale_3),
     ("coverage", online::coverage),
     ("draws", draws::measure),
+    ("spatial", spatial::measure),
     ("sketch-accuracy", sketches::accuracy),
     ("sketch-cost", sketches::cost),
     ("shards", shards::measure),

@@ -29,6 +29,17 @@ pub const PAGES_PER_LOCK: u32 = 128;
 /// How often to try for the lock again, 50 ms apart, before giving the draw up.
 pub const MAX_LOCK_ATTEMPTS: usize = 40;
 
+// Riding along with a scan.
+
+/// A scan tells its position after so many pages, 128 kB, and keeps at least twice as many in the cache.
+pub const PAGES_PER_REPORT: u32 = 16;
+/// With the kernel's slack this is about 100 microseconds, in which a fast scan reads those 16 pages.
+pub const SCAN_POLL_INTERVAL: Micros = 50;
+/// A scan is waited for this long for each page that it spares, so one that reads 160 MB a second is followed throughout.
+pub const PATIENCE_PER_PAGE: Micros = 50;
+/// And no longer than this while it does not move: enough for it to get its turn on a busy processor.
+pub const MAX_STANDSTILL: Micros = SECOND / 50;
+
 // Compressing.
 
 /// Columns beyond these are read from the table when they are needed.

@@ -23,6 +23,7 @@ mod memory;
 mod odd_sketch;
 mod olken;
 mod packed;
+mod pass;
 mod policy;
 mod quantiles;
 mod sketch;

@@ -33,6 +33,7 @@ mod programs;
 mod quantiles;
 mod refill;
 mod restart;
+mod riding;
 mod selectivity;
 mod shards;
 mod sketches;
