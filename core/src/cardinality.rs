@@ -96,7 +96,8 @@ impl Cardinality {
     pub fn with_model(self, model: f64, hits: f64) -> Cardinality {
         // What one independent hit stands for.
         let weight = if self.rows > 0.0 { self.error.powi(2) / self.rows } else { self.high / 3.0 };
-        if self.is_exact() || weight <= 0.0 || model <= self.low || model > self.high {
+        let is_heard = weight > 0.0 && self.low < model && model <= self.high;
+        if !is_heard {
             return self;
         }
         let all_hits = hits + self.rows / weight;

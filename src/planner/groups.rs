@@ -224,7 +224,7 @@ pub fn profile<'p>(
         let passing = scan.passing(level, clauses)?;
         let own_rate = (passing.examined as f64 / scan.population(passing.sample.sampled).max(1.0)).min(1.0);
         let per_row = |&expr: &Expr<'p>| {
-            if expr.as_var().is_some() { 0.5 } else { 1.0 + scan.work_per_row(level, &passing.sample, expr) }
+            if expr.as_var().is_some() { 0.5 } else { 1.0 + scan.work_per_row(&passing.sample, expr) }
         };
         work += passing.cardinality.rows * local.iter().map(per_row).sum::<f64>();
         population += passing.cardinality.rows * if among == Among::All { 1.0 } else { scan.rest_selectivity };

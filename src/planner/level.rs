@@ -9,10 +9,10 @@ use super::joins::Joins;
 use super::scan::Scan;
 use super::stakes::Stakes;
 use super::tables::Tables;
-use crate::pg::entry;
 use crate::pg::expr::{Expr, Var};
 use crate::pg::planner::sandbox::{self, Failure};
 use crate::pg::planner::{Node, Parameters, Path, Rel, Root, RootId, UserFunctions};
+use crate::pg::{Oid, entry};
 use crate::settings;
 use crate::walk::relations::PARAMETERS;
 use livesample_core::tuning::planner::{MIN_BUDGET, SETUP};
@@ -45,6 +45,8 @@ pub struct QueryLevel<'p> {
     revisions: RefCell<FxHashMap<Vec<u32>, Revision>>,
     /// The rows of each table that PostgreSQL's plan tests against its filter.
     tested: RefCell<FxHashMap<u32, f64>>,
+    /// The indexes that it goes through.
+    indexes: RefCell<Vec<Oid>>,
     pub joins: Joins<'p>,
     pub groups: Groups,
     /// Whether PostgreSQL's estimators are given the samples' column statistics.
@@ -74,6 +76,7 @@ impl<'p> QueryLevel<'p> {
             base_rels: RefCell::default(),
             revisions: RefCell::default(),
             tested: RefCell::default(),
+            indexes: RefCell::default(),
             joins: Joins::default(),
             groups: Groups::default(),
             serves_statistics: Cell::new(false),
@@ -181,10 +184,15 @@ impl<'p> QueryLevel<'p> {
 
     /// Notes how many rows PostgreSQL's plan tests. Testing a share of as many is affordable however slow the filter is.
     pub fn note_scans(&self, stakes: &Stakes<'_, 'p>, steps: &[Path<'p>]) {
+        self.indexes.borrow_mut().extend(steps.iter().flat_map(|step| step.indexes()));
         if stakes.first_rows.is_none() {
             let scans = steps.iter().filter(|step| matches!(step.node(), Node::SeqScan));
             self.tested.borrow_mut().extend(scans.map(|scan| (scan.rel().number(), scan.rel().tuples())));
         }
+    }
+
+    pub fn plan_uses(&self, index: Oid) -> bool {
+        self.indexes.borrow().contains(&index)
     }
 
     pub fn tested_rows(&self, rel: Rel) -> f64 {

@@ -58,8 +58,23 @@ impl<'a> Searchable<'a> {
         Some(Searchable { index, root, info, run: PhantomData })
     }
 
-    /// Whether a scan can be stopped midway. GIN only gives all its matches at once.
-    pub fn can_stop(&self) -> bool {
+    pub fn oid(&self) -> Oid {
+        self.index.relation.oid()
+    }
+
+    /// What a search takes that prunes nothing. It cannot be stopped before it has found an entry, and in GIN not at all.
+    pub fn work_at_worst(&self) -> f64 {
+        // SAFETY: the planner's record of the index lasts for `'a`.
+        let info = unsafe { &*self.info };
+        match info.relam {
+            pg_sys::HASH_AM_OID => SEARCHED_PAGE,
+            pg_sys::GIN_AM_OID => info.tuples * BITMAP_ENTRY,
+            _ => f64::from(info.pages) * SEARCHED_PAGE,
+        }
+    }
+
+    /// Whether it gives its matches one by one.
+    fn can_stop(&self) -> bool {
         // SAFETY: an open index has its access method's routines.
         unsafe { (*self.index.relation.data().rd_indam).amgettuple.is_some() }
     }

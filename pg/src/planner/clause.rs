@@ -169,6 +169,16 @@ pub(super) fn calls(cost: f64) -> f64 {
     cost / unsafe { pg_sys::cpu_operator_cost }.max(1e-9)
 }
 
+impl Expr<'_> {
+    /// What it is declared to cost for each row, in calls of a simple operator.
+    pub fn declared_calls(self) -> f64 {
+        let mut cost = pg_sys::QualCost::default();
+        // SAFETY: the server may be given no level. With one it would look up the columns, which may have been renumbered.
+        unsafe { pg_sys::cost_qual_eval_node(&mut cost, self.0, null_mut()) };
+        calls(cost.per_tuple)
+    }
+}
+
 impl<'p> Root<'p> {
     /// The planner's selectivity for these clauses on one relation, from their caches where those are filled.
     pub fn selectivity(self, clauses: impl IntoIterator<Item = Clause<'p>>) -> f64 {
@@ -181,14 +191,6 @@ impl<'p> Root<'p> {
     pub fn selectivity_of(self, condition: Expr<'p>) -> f64 {
         // SAFETY: the condition is a boolean expression of this level.
         unsafe { pg_sys::clause_selectivity(self.0, condition.0, 0, JOIN_INNER, null_mut()) }
-    }
-
-    /// What it is declared to cost for each row, in calls of a simple operator.
-    pub fn calls(self, expr: Expr<'p>) -> f64 {
-        let mut cost = pg_sys::QualCost::default();
-        // SAFETY: the expression is of this level.
-        unsafe { pg_sys::cost_qual_eval_node(&mut cost, expr.0, self.0) };
-        calls(cost.per_tuple)
     }
 
     /// Has the planner estimate all clauses between its relations anew, with statistics that it has not seen before.

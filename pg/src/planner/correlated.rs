@@ -77,7 +77,10 @@ impl<'p> Root<'p> {
             let outputs = unsafe { Parameters::of(plan.paramIds) };
             correlated.test = Some(Expr::new(plan.testexpr).map(|node| match outputs.position(node) {
                 Some(at) => root.target(at as i16 + 1),
-                None if node.tag() == NodeTag::T_List || node.any(|part| outputs.position(part).is_some()) => None,
+                None if matches!(node.tag(), NodeTag::T_List | NodeTag::T_CaseWhen) => None,
+                None if node.any(|part| outputs.position(part).is_some() || part.tag() == NodeTag::T_CaseTestExpr) => {
+                    None
+                }
                 None => Some(correlated.add_parameter(node)),
             }));
         }

@@ -131,16 +131,20 @@ impl<'p> Path<'p> {
     pub fn is_like(self, other: Path<'p>) -> bool {
         let [own, others] = [self, other].map(Path::steps);
         let is_same = |(one, other): (&Path, &Path)| {
-            let indexes = |path: &Path| match path.node() {
-                Node::IndexScan(scan) => vec![scan.oid()],
-                Node::BitmapScan(scans) => scans.into_iter().map(IndexScan::oid).collect(),
-                _ => Vec::new(),
-            };
             one.data().pathtype == other.data().pathtype
                 && one.rel().number() == other.rel().number()
-                && indexes(one) == indexes(other)
+                && one.indexes() == other.indexes()
         };
         own.len() == others.len() && own.iter().zip(&others).all(is_same)
+    }
+
+    /// Those that it goes through itself.
+    pub fn indexes(self) -> Vec<pg_sys::Oid> {
+        match self.node() {
+            Node::IndexScan(scan) => vec![scan.oid()],
+            Node::BitmapScan(scans) => scans.into_iter().map(IndexScan::oid).collect(),
+            _ => Vec::new(),
+        }
     }
 
     /// Itself and all paths below it, each after its inputs.

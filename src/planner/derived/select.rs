@@ -139,7 +139,7 @@ impl<'p> Projection<'_, 'p> {
                 }
             }
         }
-        if !self.conditions.is_empty() && examined > 0.0 {
+        if !self.conditions.is_empty() && total > 0.0 {
             let passing = Cardinality::of_sample(examined * passed / total, examined, all.rows.max(examined));
             rows.cardinality = passing.blurred(all.relative_error().min(1.0));
         }

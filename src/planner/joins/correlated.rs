@@ -12,7 +12,7 @@ use crate::pg::program::Program;
 use crate::pg::value::OwnedValue;
 use crate::walk::{JoinSample, Member, Row, Walk, relations};
 use livesample_core::cardinality::Cardinality;
-use livesample_core::tuning::planner::CORRELATED_MATCHES;
+use livesample_core::tuning::planner::{CORRELATED_MATCHES, MAX_WALKS};
 use std::rc::Rc;
 
 pub struct Inner<'p> {
@@ -90,7 +90,8 @@ impl<'p> QueryLevel<'p> {
         if let Some(edge) = route.last_mut().filter(|edge| edge.kind == JoinKind::Inner) {
             edge.kind = last;
         }
-        let size = sample.walks().len() * CORRELATED_MATCHES;
+        let rows = sample.walks().len();
+        let size = (rows * CORRELATED_MATCHES).min(MAX_WALKS.max(2 * rows));
         let mut visited = 0;
         for edge in route {
             sample = self.step(graph, &sample, visited, edge, size)?;

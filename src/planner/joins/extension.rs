@@ -14,8 +14,8 @@ use crate::pg::relation::Attno;
 use crate::walk::{Access, Extension, JoinSample, Target};
 use livesample_core::random;
 use livesample_core::tuning::planner::{
-    BITMAP_ENTRY, DOMINANT_KEY_SHARE, EVALUATION, FETCH, FIRST_WALKS, MAX_PROBED_INDEXES, MIN_FREQUENT_HITS,
-    MIN_SEARCH_WORK, PAGE, SHARE_OF_WORK,
+    DOMINANT_KEY_SHARE, EVALUATION, FETCH, FIRST_WALKS, MAX_PROBED_INDEXES, MIN_FREQUENT_HITS, MIN_SEARCH_WORK, PAGE,
+    SHARE_OF_WORK,
 };
 use std::rc::Rc;
 
@@ -91,13 +91,15 @@ fn target<'p>(
     Ok(Target { access, on: program })
 }
 
-/// The table's indexes that are not B-trees. One whose search cannot be stopped is left alone unless the plan has as much work
-/// as finding all of the table's rows in it would be.
+/// The table's indexes that are not B-trees. Each must be one that PostgreSQL's plan searches anyway, or be small beside that
+/// plan's work.
 fn searchable<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>) -> Vec<Rc<Searchable<'p>>> {
-    let may_find_all = scan.rel.tuples() * BITMAP_ENTRY * SHARE_OF_WORK <= level.budget.spent() + level.budget.left();
+    let granted = level.budget.spent() + level.budget.left();
+    let is_affordable =
+        |index: &Searchable| level.plan_uses(index.oid()) || index.work_at_worst() * SHARE_OF_WORK <= granted;
     // An index counts hidden rows too.
     let all = if scan.has_policy { Vec::new() } else { scan.rel.searchable(level.root) };
-    all.into_iter().filter(|index| may_find_all || index.can_stop()).map(Rc::new).collect()
+    all.into_iter().filter(is_affordable).map(Rc::new).collect()
 }
 
 /// The index that leads from the first few walks to the fewest rows, and how many that is for each.

@@ -9,6 +9,7 @@ use crate::pg::program::Program;
 use crate::pg::value::OwnedValue;
 use crate::walk::{JoinSample, Member, Walk};
 use livesample_core::random;
+use livesample_core::tuning::planner::{CORRELATED_MATCHES, MAX_WALKS};
 use std::rc::Rc;
 
 pub struct Lateral<'p> {
@@ -22,7 +23,7 @@ impl<'p> Lateral<'p> {
     fn new(level: &QueryLevel<'p>, rel: Rel<'p>) -> Result<Self, Declined> {
         let query = level.root.lateral(rel).filter(|_| level.root.visibility(rel) == Visibility::All);
         let query = query.ok_or(Declined::Lateral)?;
-        let limit = query.root.limit().ok_or(Declined::Lateral)?;
+        let limit = query.root.limit().filter(|&limit| limit > 0.0).ok_or(Declined::Lateral)?;
         let inner = Inner::new(level, &query, &|argument| level.evaluable_in_join(argument))?;
         // The matches are taken in any order, so the first by some column would have other values in it.
         let sorted: Vec<Var> = query.root.sort_keys().into_iter().flat_map(Expr::vars).collect();
@@ -59,6 +60,9 @@ impl<'p> QueryLevel<'p> {
         clauses: &[Clause<'p>],
         size: usize,
     ) -> Result<JoinSample, Declined> {
+        if self.budget.left() == 0.0 {
+            return Err(Declined::OutOfBudget);
+        }
         let lateral = self.lateral(rel)?;
         let mut on = Vec::new();
         let mut after = Vec::new();
@@ -76,7 +80,7 @@ impl<'p> QueryLevel<'p> {
         // PostgreSQL leaves each outer row one match at least, which is the safe side for a clause that is not evaluated.
         let factor = self.root.selectivity(rest).max(1.0 / rel.tuples().max(1.0));
 
-        let from = from.thinned(size, &mut random::seeded(size as u64));
+        let from = from.thinned(size.min(MAX_WALKS / CORRELATED_MATCHES), &mut random::seeded(size as u64));
         let before = self.budget.spent();
         let matched = lateral.inner.matches(self, from.walks(), JoinKind::Inner)?;
         if kind == JoinKind::Left && !lateral.inner.level.finds_all_matches() {

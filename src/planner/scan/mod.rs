@@ -161,7 +161,7 @@ impl<'p> Scan<'p> {
         let revision = Revision::judge(self.rel.rows(), found, Evidence { is_partial, ..evidence });
         let rows = revision.rows.unwrap_or(found.rows);
         // Below 1, as the clauses are still not among those that walks evaluate.
-        self.rest_selectivity = (rows / finding.cardinality.rows.max(1.0)).min(1.0f64.next_down());
+        self.rest_selectivity = (rows.max(0.5) / finding.cardinality.rows.max(1.0)).min(1.0f64.next_down());
         self.tested = Some(revision);
     }
 
@@ -196,7 +196,7 @@ impl<'p> Scan<'p> {
             return false;
         }
         let bytes: i32 = expr.vars().iter().map(|var| table.analyzed_width(var.column)).sum();
-        sample::call_work(level, expr, bytes.into()) * MIN_AFFORDABLE_ROWS > level.budget.left() / 2.0
+        sample::call_work(expr, bytes.into()) * MIN_AFFORDABLE_ROWS > level.budget.left() / 2.0
     }
 
     fn has_var(&self, var: Var) -> bool {
@@ -278,11 +278,7 @@ impl<'p> Scan<'p> {
         let passing = self.passing(level, (0..self.clauses.len()).collect());
         let sampled = passing.map(|passing| Finding {
             cardinality: passing.cardinality,
-            // The rows examined take in hidden ones.
-            evidence: match self.has_policy {
-                true => Source::Sample.into(),
-                false => Evidence::counted(Source::Sample, passing.hits, passing.examined),
-            },
+            evidence: self.counted(Source::Sample, passing.hits, passing.examined),
             sampled: Some(passing),
             fetched: Vec::new(),
         });
@@ -304,6 +300,11 @@ impl<'p> Scan<'p> {
         finding.cardinality =
             model.map_or(finding.cardinality, |rows| finding.cardinality.with_model(rows, MODEL_HITS));
         Ok(finding)
+    }
+
+    /// Under a policy the counts would tell of hidden rows.
+    fn counted(&self, source: Source, hits: usize, examined: usize) -> Evidence {
+        if self.has_policy { source.into() } else { Evidence::counted(source, hits, examined) }
     }
 
     /// The larger of a finding's two uniform samples of the rows that pass.

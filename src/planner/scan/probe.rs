@@ -4,6 +4,7 @@ use super::super::evidence::{Evidence, Source};
 use super::super::level::QueryLevel;
 use super::{Finding, Passing, Scan};
 use crate::pg::Snapshot;
+use crate::pg::expr::Expr;
 use crate::pg::heap::Heap;
 use crate::pg::program::Program;
 use crate::walk::Access;
@@ -33,7 +34,7 @@ pub fn by_index<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>, extent: Extent) -> 
         if extent == Extent::Exact && !is_few {
             return None;
         }
-        let work = FETCH + CALL * exprs.iter().map(|&expr| level.root.calls(expr)).sum::<f64>();
+        let work = FETCH + CALL * exprs.iter().map(|&expr| expr.declared_calls()).sum::<f64>();
         let affordable = (level.budget.left() / 2.0 / work).max(MIN_EXAMINED_ROWS) as usize;
         let descents = if listed.is_some() { 1 } else { DESCENTS };
         let mut filter = Program::qual(&exprs);
@@ -94,9 +95,9 @@ pub fn by_pages<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>, sampled: Option<&Pa
     let exprs = scan.exprs();
     let blocks = f64::from(relation.blocks());
     let rows = scan.population(0).max(1.0);
-    let work = |expr: &_| match sampled {
-        Some(passing) => scan.work_per_row(level, &passing.sample, *expr).max(CALL),
-        None => CALL * level.root.calls(*expr),
+    let work = |expr: &Expr<'p>| match sampled {
+        Some(passing) => scan.work_per_row(&passing.sample, *expr).max(CALL),
+        None => CALL * expr.declared_calls(),
     };
     let per_page = PAGE + rows / blocks.max(1.0) * (EVALUATION + exprs.iter().map(work).sum::<f64>());
     let mut pages = (level.left_for_scan() / per_page).floor().min(blocks);

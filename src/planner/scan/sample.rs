@@ -66,7 +66,7 @@ impl<'p> Scan<'p> {
 
     fn evaluate(&self, level: &QueryLevel<'p>, clauses: &[usize]) -> Result<Passing, Declined> {
         let sample = self.sample(level)?;
-        let with_work = |expr: Expr<'p>| (self.work_per_row(level, &sample, expr), expr);
+        let with_work = |expr: Expr<'p>| (self.work_per_row(&sample, expr), expr);
         let mut exprs: Vec<(f64, Expr)> = clauses.iter().map(|&at| with_work(self.clauses[at].1)).collect();
         exprs.sort_by(|left, right| left.0.total_cmp(&right.0));
         exprs.splice(0..0, self.policy.iter().map(|&condition| with_work(condition)));
@@ -168,7 +168,7 @@ impl<'p> Scan<'p> {
     }
 
     /// What an expression on this table's columns should take for each of the sample's rows.
-    pub fn work_per_row(&self, level: &QueryLevel<'p>, sample: &Columns, expr: Expr<'p>) -> f64 {
+    pub fn work_per_row(&self, sample: &Columns, expr: Expr<'p>) -> f64 {
         entry::check_stack_depth();
         let rows = sample.sampled.max(1) as f64;
         // Hidden rows' values must not decide how many rows are examined.
@@ -176,7 +176,7 @@ impl<'p> Scan<'p> {
         let column = |number| largest.and_then(|part| part.column(number));
         match expr.shape() {
             Shape::And(operands) | Shape::Or(operands) => {
-                return operands.into_iter().map(|operand| self.work_per_row(level, sample, operand)).sum();
+                return operands.into_iter().map(|operand| self.work_per_row(sample, operand)).sum();
             }
             Shape::IsNull { .. } => return SEARCH / rows,
             Shape::Compare(number, kind, comparison)
@@ -189,7 +189,7 @@ impl<'p> Scan<'p> {
         }
         let columns: Vec<&PackedColumn> = expr.vars().iter().filter_map(|var| column(var.column)).collect();
         let bytes: f64 = columns.iter().map(|column| column.mean_bytes()).sum();
-        let work = call_work(level, expr, bytes);
+        let work = call_work(expr, bytes);
         match columns[..] {
             _ if columns.iter().any(|column| column.incomplete) => work + FETCH,
             // It is run once for each distinct value.
@@ -200,8 +200,8 @@ impl<'p> Scan<'p> {
 }
 
 /// What running an expression once should take, on columns of so many bytes.
-pub fn call_work<'p>(level: &QueryLevel<'p>, expr: Expr<'p>, bytes: f64) -> f64 {
-    let calls = level.root.calls(expr).max(if expr.calls_extension() { EXTENSION_CALLS } else { 0.0 });
+pub fn call_work(expr: Expr, bytes: f64) -> f64 {
+    let calls = expr.declared_calls().max(if expr.calls_extension() { EXTENSION_CALLS } else { 0.0 });
     EVALUATION + CALL * calls * (bytes / BYTES_PER_CALL).max(1.0)
 }
 

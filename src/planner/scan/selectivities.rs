@@ -33,8 +33,7 @@ impl<'p> Scan<'p> {
     /// quick to evaluate.
     pub(super) fn modelled_selectivity(&self, level: &QueryLevel<'p>, sample: &Columns) -> Option<f64> {
         let sampled = sample.sampled as f64;
-        let is_quick =
-            |(_, expr): &(Clause, Expr<'p>)| self.work_per_row(level, sample, *expr) * sampled <= 4.0 * SETUP;
+        let is_quick = |(_, expr): &(Clause, Expr<'p>)| self.work_per_row(sample, *expr) * sampled <= 4.0 * SETUP;
         if self.has_policy
             || !(2..=MAX_MODELLED_CLAUSES).contains(&self.clauses.len())
             || !self.clauses.iter().all(is_quick)

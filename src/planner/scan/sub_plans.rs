@@ -61,7 +61,7 @@ impl<'p> Scan<'p> {
         if !all.is_exact() {
             cardinality.high = cardinality.high.max(all.high / (examined + 1) as f64);
         }
-        Some(Tested { cardinality, evidence: Evidence::counted(Source::Walks, hits, examined) })
+        Some(Tested { cardinality, evidence: self.counted(Source::Walks, hits, examined) })
     }
 
     /// The clause in the form for evaluating it, with a column in the place of each sub-plan that it adds to `tests`.

@@ -112,6 +112,35 @@ fn the_column_that_a_lateral_subquery_takes_the_first_by_is_not_guessed_from_oth
 }
 
 #[test]
+fn odd_sub_plans_and_deep_lateral_subqueries_are_planned() {
+    let (_cluster, mut db) = seeded_server(&[]);
+    db.run(LIBRARY);
+    db.run(
+        "CREATE FUNCTION same(a int, b int) RETURNS bool LANGUAGE sql IMMUTABLE
+             AS 'SELECT CASE a % 2 WHEN 0 THEN a = b ELSE CASE WHEN b IS NULL THEN false ELSE a = b END END';
+         CREATE OPERATOR === (leftarg = int, rightarg = int, function = same);
+         CREATE TABLE lists AS SELECT days, ARRAY[town, days] AS numbers FROM loans; SELECT sample_enable('lists');
+         CREATE VIEW all_lists AS TABLE lists; SET statement_timeout = '60s'",
+    );
+    let deeper = |inner: String, n: usize| {
+        format!("SELECT k.id FROM loans l{n}, LATERAL ({inner}) k WHERE l{n}.branch = l{}.days LIMIT 1", n - 1)
+    };
+    let nested = (1..10).rev().fold("SELECT id FROM loans WHERE branch = l9.days LIMIT 1".into(), deeper);
+    for query in [
+        "SELECT * FROM loans WHERE id = 1 OR days === ANY (SELECT id FROM loans)",
+        "SELECT days = ANY (numbers), count(*) FROM all_lists GROUP BY 1",
+        "SELECT * FROM (SELECT days, town, row_number() OVER (PARTITION BY branch) AS n
+         FROM loans l, LATERAL (SELECT FROM loans WHERE id = l.id LIMIT 0) k) s WHERE n <= 3 AND days = 1 AND town = 2",
+        &format!("SELECT * FROM loans l0, LATERAL ({nested}) k"),
+    ] {
+        assert!(db.estimate(query) >= 1.0, "{query}");
+    }
+    let empty = "SELECT * FROM branches b JOIN loans ON branch = b.id
+                 WHERE b.id < 0 OR EXISTS (SELECT FROM loans k WHERE k.id = b.id AND k.branch > b.id)";
+    assert!(db.estimate(empty) < stock_estimate(&mut db, empty) / 10.0);
+}
+
+#[test]
 fn a_join_on_several_columns_of_an_intersection_is_not_taken_for_one_row() {
     assert_all_corrected(&["SELECT * FROM loans JOIN (SELECT branch, town, branch % 7 AS rest FROM loans INTERSECT
          SELECT id, id / 10, id % 7 FROM branches) k ON (k.branch, k.town, k.rest) = (loans.branch, loans.town, loans.branch % 7)"]);
