@@ -25,7 +25,7 @@ pub fn examine<'p>(level: &QueryLevel<'p>, stakes: &mut Stakes<'_, 'p>, whole: R
     let is_far_off = |rel: Rel<'p>| known(rel).is_some_and(|rows| q_error(rows, rel.rows()) >= TOLERANCE);
     let steps = stakes.path.steps();
     level.budget.grant((stakes.informed(&known).work + work_of_ctes(level.root)) * SHARE_OF_WORK);
-    level.budget.grant((stakes.rescanned_at_worst() * SHARE_OF_RESCANS).min(MAX_RESCAN_BUDGET));
+    level.budget.grant((stakes.at_worst().work * SHARE_OF_RESCANS).min(MAX_RESCAN_BUDGET));
     level.note_scans(stakes, &steps);
 
     let mut is_refuted = stakes.is_miscounted();

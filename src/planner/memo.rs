@@ -48,6 +48,12 @@ pub fn key_profile(sample: &Columns, columns: &[Attno]) -> Profile {
     Profile::of_hashes(hashes)
 }
 
+#[derive(Clone, Copy, PartialEq, Hash)]
+pub enum Constants {
+    Counted,
+    Ignored,
+}
+
 /// A plan with its clauses and constants, its user, and the state of its tables.
 pub struct PlanKey {
     hash: u64,
@@ -59,10 +65,16 @@ impl PlanKey {
     /// `None` if its rows may depend on anything else, such as a setting or a parameter.
     ///
     /// A scan that is to stop after `first_rows` is the same wherever in its index it starts, so its bounds are left out.
-    pub fn of<'p>(tables: &Tables, root: Root<'p>, path: Path<'p>, first_rows: Option<f64>) -> Option<PlanKey> {
+    pub fn of<'p>(
+        tables: &Tables,
+        root: Root<'p>,
+        path: Path<'p>,
+        first_rows: Option<f64>,
+        constants: Constants,
+    ) -> Option<PlanKey> {
         let mut hasher = shared::get().hasher();
         let mut is_private = false;
-        (acl::user(), first_rows.map(f64::to_bits)).hash(&mut hasher);
+        (acl::user(), constants, first_rows.map(f64::to_bits)).hash(&mut hasher);
         for step in path.steps() {
             let rel = step.rel();
             let mut bounds: Vec<Clause> = Vec::new();
@@ -88,25 +100,25 @@ impl PlanKey {
                     clauses.extend(rel.filter());
                 }
             }
-            if !clauses.iter().all(|clause| clause.expr().fingerprint(!bounds.contains(clause), &mut hasher)) {
+            let is_exact = |clause: &Clause<'p>| constants == Constants::Counted && !bounds.contains(clause);
+            if !clauses.iter().all(|clause| clause.expr().fingerprint(is_exact(clause), &mut hasher)) {
                 return None;
             }
             // ANALYZE may have changed what there is to confirm.
-            if first_rows.is_none() && rel.number() != 0 {
+            if constants == Constants::Counted && first_rows.is_none() && rel.number() != 0 {
                 ((rel.rows() / rel.tuples().max(1.0)).log2().round() as i32).hash(&mut hasher);
             }
         }
         Some(PlanKey { hash: hasher.finish(), is_private })
     }
 
-    /// If the plan has been examined and kept, the factor by which its rows were corrected.
     pub fn recall(&self) -> Option<f64> {
         shared::get().memo.get(self.hash).map(f64::from)
     }
 
-    pub fn confirm(&self, correction: f64) {
+    pub fn remember(&self, figure: f64) {
         if !self.is_private {
-            shared::get().memo.set(self.hash, correction as f32);
+            shared::get().memo.set(self.hash, figure as f32);
         }
     }
 }

@@ -28,6 +28,7 @@ mod memo;
 mod replan;
 pub mod report;
 mod review;
+mod routine;
 mod run;
 mod scan;
 mod stakes;

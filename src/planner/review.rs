@@ -5,11 +5,12 @@ use super::choice::is_better;
 use super::evidence::{Declined, Evidence, Source};
 use super::examine::{Examined, examine};
 use super::level::QueryLevel;
-use super::memo::PlanKey;
+use super::memo::{Constants, PlanKey};
+use super::routine::{self, Routine};
 use super::run::PlannerRun;
 use super::stakes::Stakes;
 use super::{first_row, generic, replan};
-use crate::pg::planner::{JoinSearch, Node, Rel, Root};
+use crate::pg::planner::{JoinSearch, Node, Rel, Root, execution};
 use crate::settings;
 use livesample_core::cardinality::q_error;
 use livesample_core::tuning::planner::{
@@ -25,11 +26,18 @@ pub fn review<'p>(run: &PlannerRun<'p>, root: Root<'p>, rel: Rel<'p>, search: Op
         return rel;
     }
     let Some(stakes) = Stakes::of(&run.tables, root, rel) else { return rel };
-    if root.has_cheaper_extremes(stakes.path) || !stakes.are_high() {
+    if !is_watched(run) && routine::is_plain_lookup(&stakes) {
+        return rel;
+    } else if root.has_cheaper_extremes(stakes.path) || !stakes.are_high() {
         leave(run, &stakes, rel);
         return rel;
     }
     review_closely(run, stakes, rel, search)
+}
+
+/// Whether someone is going to see the estimates.
+fn is_watched(run: &PlannerRun) -> bool {
+    run.report.is_some() || execution::is_explaining()
 }
 
 /// Kept apart, so that what every statement runs is little code.
@@ -41,10 +49,16 @@ fn review_closely<'p>(
     search: Option<&JoinSearch<'p>>,
 ) -> Rel<'p> {
     let root = stakes.root;
+    let routine = if is_watched(run) { None } else { Routine::of(&run.tables, &stakes) };
+    if routine.as_ref().is_some_and(Routine::is_proven) {
+        return rel;
+    }
     let work = stakes.informed(&|_| None).work;
     let is_cheap = work * SHARE_OF_WORK < MIN_BUDGET;
     let may_recall = is_cheap && !root.is_grouped() && run.report.is_none();
-    let key = may_recall.then(|| PlanKey::of(&run.tables, root, stakes.path, stakes.first_rows)).flatten();
+    let key = may_recall
+        .then(|| PlanKey::of(&run.tables, root, stakes.path, stakes.first_rows, Constants::Counted))
+        .flatten();
     if let Some(correction) = key.as_ref().and_then(PlanKey::recall) {
         let prior = rel.rows();
         correct(rel, prior * correction);
@@ -63,7 +77,8 @@ fn review_closely<'p>(
         run.depends_on_value.set(true);
     }
     let may_search = settings::USER_FUNCTIONS.get() || search.is_none() || !root.joins_call_user_function();
-    let is_replanned = is_refuted && work >= MIN_WORK_PER_SEARCH * search_work && may_search;
+    let is_replanned =
+        is_refuted && work >= MIN_WORK_PER_SEARCH * search_work && may_search && !routine::is_plain_lookup(&stakes);
     if level.reads_setting.get() && (is_replanned || !is_cheap || q_error(rows, rel.rows()) >= TOLERANCE) {
         run.depends_on_setting.set(true);
     }
@@ -78,10 +93,14 @@ fn review_closely<'p>(
     let new = if is_replanned { better_plan(&level, &stakes, rel, search) } else { None };
     if new.is_none() {
         if let Some(key) = key.filter(|_| !is_refuted) {
-            key.confirm(rows / prior);
+            key.remember(rows / prior);
         }
         correct(rel, level.revised_rows(rel).unwrap_or(rows));
         first_row::temper_hopes(&level, rel, prior, false);
+    }
+    if let Some(routine) = routine {
+        let chosen = new.and_then(|new| Stakes::of(&run.tables, root, new));
+        routine.note(chosen.is_none_or(|chosen| chosen.path.is_like(stakes.path)) && !run.depends_on_value.get());
     }
     let result = new.unwrap_or(rel);
     run.note_inflation((result.rows() / prior).max(result.cheapest_path().map_or(0.0, |path| path.cost()) / cost));

@@ -21,7 +21,7 @@ pub struct Stakes<'a, 'p> {
     /// The rows that will be fetched from it, if it is to stop early.
     pub first_rows: Option<f64>,
     counted: RefCell<Vec<(IndexScan<'p>, Entries)>>,
-    rescanned: Cell<f64>,
+    at_worst: Cell<Load>,
 }
 
 impl<'a, 'p> Stakes<'a, 'p> {
@@ -31,13 +31,13 @@ impl<'a, 'p> Stakes<'a, 'p> {
         let fast_start = wanted.and_then(|rows| rel.fast_start_path(root, rows));
         let first_rows = wanted.filter(|_| fast_start.is_some());
         let path = fast_start.or_else(|| rel.cheapest_path())?;
-        Some(Stakes { tables, root, path, first_rows, counted: RefCell::default(), rescanned: Cell::default() })
+        Some(Stakes { tables, root, path, first_rows, counted: RefCell::default(), at_worst: Cell::default() })
     }
 
     /// Whether the plan could do much worse than PostgreSQL expects, or has so much work that a look costs little beside it.
     pub fn are_high(&self) -> bool {
         let worst = self.worst(self.path, self.first_rows);
-        self.rescanned.set(worst.work);
+        self.at_worst.set(worst);
         if worst.visited.max(worst.rows).max(self.first_rows.unwrap_or(self.path.rows())) < MIN_DOUBT && self.is_small()
         {
             return false;
@@ -52,10 +52,10 @@ impl<'a, 'p> Stakes<'a, 'p> {
         (worst.visited - expected.visited).max(doubtful_rows) >= MIN_DOUBT || expected.work >= MIN_EXAMINED_WORK
     }
 
-    /// The rows that its nested loops would go through again at worst, where no index leads them. Known once it has been asked
-    /// whether the stakes [are high](Stakes::are_high).
-    pub fn rescanned_at_worst(&self) -> f64 {
-        self.rescanned.get()
+    /// Known once it has been asked whether the stakes [are high](Stakes::are_high). Its work is the rows that nested loops
+    /// without an index go through again.
+    pub fn at_worst(&self) -> Load {
+        self.at_worst.get()
     }
 
     fn is_small(&self) -> bool {

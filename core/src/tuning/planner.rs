@@ -56,6 +56,10 @@ pub const MIN_FREQUENT_HITS: usize = 6;
 pub const MAX_COUNTED_KEYS: f64 = 4.0;
 /// A plan with this much work is examined even if nothing about it is in doubt.
 pub const MIN_EXAMINED_WORK: f64 = 8_000.0;
+/// A plan that goes through no more rows than these even at worst has about a millisecond to gain. Once it has been checked
+/// and kept so often in a row, it is not checked again for other constants until its samples change.
+pub const MAX_ROUTINE_ROWS: f64 = 1_500.0;
+pub const ROUTINE_CHECKS: f64 = 8.0;
 
 // What examining it may cost.
 

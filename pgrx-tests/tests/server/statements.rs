@@ -201,6 +201,8 @@ fn the_view_joins_to_pg_stat_statements_and_follows_its_rules() {
 #[test]
 fn a_full_view_keeps_the_statements_in_use() {
     let (_cluster, mut db) = server_with_table(&[QUERY_IDS, "livesample.max_memory = 1MB"]);
+    // Too many for the check ever to be skipped as routine.
+    db.run(&insert("t", 1001, 2000));
     for columns in 1..100 {
         db.run(&format!("SELECT {} id FROM t WHERE v = 3; {QUERY}", "v, ".repeat(columns)));
     }

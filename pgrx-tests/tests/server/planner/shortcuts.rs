@@ -52,3 +52,56 @@ fn a_session_s_own_bulk_write_counts_at_once_however_small_a_share_it_is() {
     assert!(explained(&mut db, query).contains(",sample,"), "{}", explained(&mut db, query));
     assert_near(&mut db, query, 2.0);
 }
+
+/// The pages that a statement reads beyond what it does with the planner off.
+fn extra_pages(db: &mut Session, statement: &str) -> i64 {
+    const READ: &str = "SELECT sum(pg_stat_get_xact_blocks_fetched(oid))::int8 FROM pg_class WHERE oid >= 16384";
+    let [stock, ours] = ["off", "on"].map(|planner| {
+        db.run(&format!("BEGIN; SET LOCAL livesample.planner = {planner}"));
+        let before: i64 = db.value(READ);
+        db.run(statement);
+        let pages = db.value::<i64>(READ) - before;
+        db.run("COMMIT");
+        pages
+    });
+    ours - stock
+}
+
+const SHOP: &str = "
+    CREATE TABLE lines AS SELECT g AS id, g / 200 AS basket, g * 7 % 50000 AS part FROM generate_series(1, 100000) g;
+    CREATE TABLE parts AS SELECT g AS id, repeat('x', 200) AS name FROM generate_series(0, 49999) g;
+    ALTER TABLE parts ADD PRIMARY KEY (id); CREATE INDEX ON lines (basket); ANALYZE; SELECT sample_enable_all('public');
+    SET random_page_cost = 1.1";
+
+#[test]
+fn a_plain_look_up_is_counted_only_for_explain() {
+    let (_cluster, mut db) = seeded_server(&[]);
+    db.run(SHOP);
+    db.run("UPDATE lines SET basket = 7 WHERE id > 97000");
+    let lookup = "SELECT * FROM lines WHERE basket = 7";
+    assert_corrected(&mut db, lookup, 1.5);
+    assert_eq!(shape(&mut db, lookup), stock_shape(&mut db, lookup));
+    db.run(lookup);
+    assert_eq!(extra_pages(&mut db, lookup), 0);
+    assert!(extra_pages(&mut db, &format!("{lookup} AND part > 5")) > 0);
+}
+
+#[test]
+fn a_short_plan_that_is_always_kept_is_checked_again_only_when_it_could_be_long() {
+    let (_cluster, mut db) = seeded_server(&[]);
+    db.run(SHOP);
+    let query = |basket| {
+        format!("SELECT name FROM lines JOIN parts p ON p.id = part WHERE basket = {basket} AND lines.id % 1 = 0")
+    };
+    let mut baskets = (31..400).cycle();
+    let mut until_routine = |db: &mut Session| {
+        // The descent that bounds the plan's rows is always left.
+        let mut is_checked = || baskets.next().is_some_and(|basket| extra_pages(db, &query(basket)) > 30);
+        assert!((0..8).all(|_| is_checked()));
+        wait_until(PATIENCE, || if is_checked() { Err("it is still checked".into()) } else { Ok(()) });
+    };
+    until_routine(&mut db);
+    db.run("UPDATE lines SET basket = 30 WHERE id > 80000");
+    until_routine(&mut db);
+    assert!(extra_pages(&mut db, &query(30)).abs() > 30, "this value has many rows");
+}

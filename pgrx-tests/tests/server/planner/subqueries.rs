@@ -136,7 +136,7 @@ fn odd_sub_plans_and_deep_lateral_subqueries_are_planned() {
         assert!(db.estimate(query) >= 1.0, "{query}");
     }
     let empty = "SELECT * FROM branches b JOIN loans ON branch = b.id
-                 WHERE b.id < 0 OR EXISTS (SELECT FROM loans k WHERE k.id = b.id AND k.branch > b.id)";
+                 WHERE b.id < 30 AND (b.id < 0 OR EXISTS (SELECT FROM loans k WHERE k.id = b.id AND k.branch > b.id))";
     assert!(db.estimate(empty) < stock_estimate(&mut db, empty) / 10.0);
 }
 
