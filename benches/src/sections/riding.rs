@@ -17,6 +17,8 @@ pub fn measure(page: &Page) -> String {
         "CREATE UNLOGGED TABLE t AS SELECT g AS id, g % 100 AS v, 'row ' || g AS note FROM (SELECT generate_series(1, {rows}) g) s"
     ));
     db.run("VACUUM ANALYZE t");
+    // An idle connection would add those reads to the table's statistics ten seconds later, in the middle of a run.
+    db.run("SELECT pg_stat_force_next_flush()");
     let pages: f64 = db.value("SELECT pg_relation_size('t')::float8 / current_setting('block_size')::int");
     let mut backend = Backend::open(&cluster, "on");
     let counting = reads_of(&mut backend, |backend| backend.db.run("SELECT count(*) FROM t"));
