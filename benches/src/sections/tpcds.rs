@@ -58,7 +58,7 @@ pub fn measure(page: &Page) -> String {
     let mut rows = Vec::new();
     for draw in 1..=page.effort(1, 3) {
         let db = &mut cluster.connect();
-        db.run("SELECT sample_rebuild(table_name) FROM sample_status");
+        db.run("SELECT sample_rebuild(relid) FROM sample_status");
         servers::wait_live(db);
         let both = |query: &String| {
             ["off", "on"].map(|side| timer.seconds(&format!("SET livesample.planner = {side}"), query))
