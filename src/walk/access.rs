@@ -103,12 +103,7 @@ impl<'e> Access<'e> {
     }
 
     /// The same for indexes that are not B-trees. One search may take `most` work.
-    pub fn by_search(
-        member: &Rc<Member>,
-        indexes: &[Rc<Searchable<'e>>],
-        clauses: &[Expr<'e>],
-        most: f64,
-    ) -> Vec<Self> {
+    pub fn by_search(member: &Rc<Member>, indexes: &[Rc<Searchable>], clauses: &[Expr<'e>], most: f64) -> Vec<Self> {
         let local = |expr: Expr<'e>| member.owns(expr).then(|| member.localize(expr));
         let sides = Sides { local: &local, free: &|expr| member.is_free_of(expr) };
         let access = |search: Search<'e>| {

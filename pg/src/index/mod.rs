@@ -1,6 +1,7 @@
 //! Looking into indexes: which clauses an index can serve, and how many entries they select.
 
 mod btree;
+mod conditions;
 pub mod gist;
 mod lookup;
 mod search;
@@ -8,10 +9,11 @@ mod search;
 use super::expr::Expr;
 use super::{Lock, Relation, list};
 pub use btree::Matches;
+pub use conditions::Sides;
 pub(crate) use lookup::Qual;
 pub use lookup::{Lookup, Operand};
 use pgrx::pg_sys::{self, Oid};
-pub use search::{Search, Searchable, Searched, Sides};
+pub use search::{Search, Searchable, Searched};
 use std::cell::OnceCell;
 
 /// An open B-tree that queries may use. It keeps no expression, so it may outlive the memory context that it was opened in.

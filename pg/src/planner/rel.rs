@@ -107,8 +107,8 @@ impl<'p> Rel<'p> {
     }
 
     /// And those of its other indexes that can be searched.
-    pub fn searchable(self, root: Root<'p>) -> Vec<Searchable<'p>> {
-        self.indexes().filter_map(|index| Searchable::open(root.0, index)).collect()
+    pub fn searchable(self) -> Vec<Searchable> {
+        self.indexes().filter_map(|index| Searchable::open(index)).collect()
     }
 
     pub fn has_unique_index(self) -> bool {

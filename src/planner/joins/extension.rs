@@ -93,12 +93,12 @@ fn target<'p>(
 
 /// The table's indexes that are not B-trees. Each must be one that PostgreSQL's plan searches anyway, or be small beside that
 /// plan's work.
-fn searchable<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>) -> Vec<Rc<Searchable<'p>>> {
+fn searchable<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>) -> Vec<Rc<Searchable>> {
     let granted = level.budget.spent() + level.budget.left();
     let is_affordable =
         |index: &Searchable| level.plan_uses(index.oid()) || index.work_at_worst() * SHARE_OF_WORK <= granted;
     // An index counts hidden rows too.
-    let all = if scan.has_policy { Vec::new() } else { scan.rel.searchable(level.root) };
+    let all = if scan.has_policy { Vec::new() } else { scan.rel.searchable() };
     all.into_iter().filter(is_affordable).map(Rc::new).collect()
 }
 
