@@ -1,7 +1,7 @@
-//! Forecasting how many draws an error takes.
+//! Forecasting how many draws an error takes, and whether the exact answer is nearer.
 
 use super::whole_strata;
-use crate::tuning::estimate::MAX_GROWTH;
+use crate::tuning::estimate::{MAX_GROWTH, MAX_MEMORY_SHARE, MAX_PILOT_SHARE, MAX_REMAINING_SHARE, MIN_PILOT_GROWTH};
 
 /// Where sampling stood after a round that did not meet the goal.
 #[derive(Clone, Copy)]
@@ -24,8 +24,47 @@ impl Progress {
     }
 
     /// The draws needed at the fastest rate. `None` while some interval is unbounded.
-    pub fn fewest_draws_needed(self, max_error: f64) -> Option<f64> {
+    fn fewest_draws_needed(self, max_error: f64) -> Option<f64> {
         self.error.is_finite().then(|| self.draws as f64 * self.error / max_error)
+    }
+}
+
+/// What further draws are weighed against, where there is time for the exact answer.
+#[derive(Clone, Copy)]
+pub struct Budget {
+    /// The work of the exact answer.
+    pub rival_work: f64,
+    pub spent: f64,
+    pub work_per_draw: f64,
+    /// The number of draws whose rows fill the memory.
+    pub fitting: f64,
+}
+
+impl Budget {
+    /// The most draws to have after the next round, or `None` to turn to the exact answer.
+    ///
+    /// All that was drawn is then lost. So sampling goes beyond a small pilot only if it would finish with work and memory to
+    /// spare at the rate so far, and without them at the slowest rate. Once it has, that spare is used before it gives up.
+    pub fn max_draws(self, now: Progress, earlier: Option<Progress>, max_error: f64) -> Option<f64> {
+        let drawn = now.draws as f64;
+        let remaining = |needed: f64| (needed - drawn) * self.work_per_draw;
+        let allowed = MAX_REMAINING_SHARE * self.rival_work;
+        let pilot_left = MAX_PILOT_SHARE * self.rival_work - self.spent;
+        let is_in_reach =
+            |needed: f64| needed <= self.fitting && remaining(needed) <= allowed.max(self.rival_work - self.spent);
+        let is_promising = |needed: f64| {
+            let memory_share = if remaining(needed) <= pilot_left { 1.0 } else { MAX_MEMORY_SHARE };
+            needed <= memory_share * self.fitting && remaining(needed) <= allowed
+        };
+        let needed = now.draws_needed(earlier, max_error);
+        if pilot_left < 0.0 && earlier.is_some() {
+            return is_in_reach(needed).then_some(self.fitting);
+        } else if is_promising(needed) && is_in_reach(now.draws_needed(None, max_error)) {
+            return Some(self.fitting);
+        }
+        let pilot = self.fitting.min(drawn + pilot_left / self.work_per_draw);
+        (pilot >= MIN_PILOT_GROWTH * drawn && now.fewest_draws_needed(max_error).is_none_or(is_promising))
+            .then_some(pilot)
     }
 }
 

@@ -9,7 +9,7 @@ mod replicates;
 mod rows;
 mod strata;
 
-pub use growth::{Progress, next_draws};
+pub use growth::{Budget, Progress, next_draws};
 pub use margin::Confidence;
 pub use replicates::{Direction, Replicated, of_function};
 pub use rows::Rows;

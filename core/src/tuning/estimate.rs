@@ -18,8 +18,10 @@ pub const MIN_EXACT_WORK: f64 = 4000.0;
 pub const MAX_PILOT_SHARE: f64 = 1.0 / 16.0;
 /// The same for each of the three stages of a wander join: finding rows to judge routes by, trial walks, first walks.
 pub const MAX_TRIAL_SHARE: f64 = 1.0 / 32.0;
-/// Sampling pages goes on while what is left of it is below this share of the exact query. Both are only forecasts.
+/// Sampling pages goes beyond the pilot if what is left of it is below this share of the exact query. Both are only forecasts.
 pub const MAX_REMAINING_SHARE: f64 = 0.5;
+/// And if the rows that it needs are below this share of [`MAX_BYTES`]. The rest is for a forecast that was too low.
+pub const MAX_MEMORY_SHARE: f64 = 2.0 / 3.0;
 /// Replicates are made only while they take less than this share of the exact query, as they do not with many groups.
 pub const MAX_REPLICATES_SHARE: f64 = 1.0 / 8.0;
 /// The runs that test whether rough estimates could change which rows a query has. Two groups that could change
@@ -40,6 +42,8 @@ pub const FIRST_ROUND_SHARE: f64 = 1.0 / 512.0;
 pub const MIN_DRAWS: u64 = 4 * BATCHES as u64;
 /// A round makes the sample at most so many times larger, as the forecast from a small one is rough.
 pub const MAX_GROWTH: f64 = 8.0;
+/// A further round of the pilot must make it so many times larger, or it would hardly change the forecast.
+pub const MIN_PILOT_GROWTH: f64 = 1.5;
 
 /// An interval is no reason to stop until so many independent draws have found a row.
 pub const MIN_HITS: f64 = 100.0;

@@ -4,8 +4,9 @@ use super::Query;
 use crate::expr::Expr;
 use crate::list;
 use crate::value::Order;
-use crate::{Oid, text};
+use crate::{Oid, Value, text};
 use pgrx::pg_sys::{self, List, SortGroupClause, TargetEntry};
+use std::cmp::Ordering;
 use std::ptr::null_mut;
 
 #[derive(Clone)]
@@ -41,6 +42,25 @@ pub struct GroupKey<'a> {
     pub expr: Expr<'a>,
     /// `None` for a type that can only be hashed.
     pub order: Option<Order>,
+}
+
+/// One item of ORDER BY.
+pub struct SortKey {
+    /// Its position in the select list, from 0.
+    pub position: usize,
+    order: Order,
+    nulls_first: bool,
+}
+
+impl SortKey {
+    pub fn compare(&self, left: Value, right: Value) -> Ordering {
+        match (left.is_null(), right.is_null()) {
+            (false, false) if self.order.is_descending() => self.order.compare(right, left),
+            (false, false) => self.order.compare(left, right),
+            (left, right) if self.nulls_first => right.cmp(&left),
+            (left, right) => left.cmp(&right),
+        }
+    }
 }
 
 /// # Safety
@@ -127,6 +147,20 @@ impl<'a> Query<'a> {
         let mut targets = self.targets();
         targets.retain(|target| target.is_output || target.is_grouped_by || target.is_window_key);
         self.set_targets(targets);
+    }
+
+    /// Removes ORDER BY, all of whose items are outputs, for the caller to apply. The query has no LIMIT or DISTINCT.
+    pub fn take_sort_keys(self) -> Vec<SortKey> {
+        // SAFETY: each clause refers to an entry of the select list, and nothing else refers to the clauses.
+        unsafe {
+            let clauses = std::mem::take(&mut (*self.raw).sortClause);
+            let read = |clause: *mut SortGroupClause| {
+                let entry = &*pg_sys::get_sortgroupclause_tle(clause, self.fields().targetList);
+                let order = Order::by((*clause).sortop, Expr::new(entry.expr.cast()).kind().collation);
+                SortKey { position: entry.resno as usize - 1, order, nulls_first: (*clause).nulls_first }
+            };
+            list::pointers(clauses).map(read).collect()
+        }
     }
 
     /// The name of the column of FROM that an expression is.

@@ -4,13 +4,15 @@ use super::Job;
 use super::outer::{Cell, Outer, OuterRow, RowIdentity};
 use super::tally::Tally;
 use crate::approximate::query::{Role, SplitQuery};
-use crate::pg::OwnedValue;
 use crate::pg::number::{Numbers, Scalar};
+use crate::pg::tree::SortKey;
+use crate::pg::{OwnedValue, entry};
 use livesample_core::estimate::{self, Confidence, Direction, Draws, Estimate};
 use livesample_core::random;
 use livesample_core::tuning::estimate::{BATCHES, MAX_REPLICATES_SHARE, SELECTION_PROBES};
 use rand::Rng;
 use rustc_hash::{FxHashMap, FxHashSet};
+use std::cmp::Ordering;
 
 pub struct Answer {
     pub rows: Vec<AnswerRow>,
@@ -52,6 +54,12 @@ impl Answer {
                 row.estimates.push(numbers.into_iter().map(|it| Estimate::exact(it, samples.unwrap_or(0))).collect());
             }
             rows.push(row);
+        });
+        rows.sort_by(|left, right| {
+            entry::check_for_interrupts();
+            let compare =
+                |key: &SortKey| key.compare(left.values[key.position].get(), right.values[key.position].get());
+            query.exact_order.iter().map(compare).find(|ordering| ordering.is_ne()).unwrap_or(Ordering::Equal)
         });
         Answer { rows, has_groups: true, is_stable: true, work: 0.0 }
     }

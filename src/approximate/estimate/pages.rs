@@ -14,7 +14,9 @@ use crate::pg::tree::{Query, Source};
 use crate::pg::{memory, timeout};
 use crate::planner;
 use livesample_core::Random;
-use livesample_core::estimate::{DRAWS_STEP, Draws, Progress, StratifiedDraws, next_draws, whole_strata};
+use livesample_core::estimate::{
+    Budget, DRAWS_STEP, Draws, Progress, Statistic, StratifiedDraws, next_draws, whole_strata,
+};
 use livesample_core::tuning::estimate::*;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
@@ -41,10 +43,25 @@ impl<'q> BlockSampler<'q> {
         let fraction = draws as f64 / self.table.count() as f64;
         self.scanning.set_table_sample(self.block.driver.path[self.block.driver.path.len() - 1], fraction);
         let plan = planner::with_minimum(|| self.rows.plan_serially());
-        let values = (self.block.keys.len() + self.block.aggregates.len()) as f64;
-        let rows_per_draw = self.tally.rows as f64 / self.tally.trials.max(1) as f64;
-        let work = plan.cost() * WORK_PER_COST + draws as f64 * rows_per_draw * values * WORK_PER_VALUE;
+        let work = plan.cost() * WORK_PER_COST + self.tally_work(draws);
         (plan, work)
+    }
+
+    /// The work of reading all the block's rows and adding each to its group. Infinite if they must be sorted too.
+    fn work_in_full(&self) -> f64 {
+        let mut statistics = self.block.aggregates.iter().flat_map(|aggregate| &aggregate.statistics);
+        if statistics.any(|statistic| matches!(statistic, Statistic::Percentile(_))) {
+            return f64::INFINITY;
+        }
+        let rows = self.block.original.ungrouped(&self.block.row_values());
+        planner::with_minimum(|| rows.plan()).cost() * WORK_PER_COST + self.tally_work(self.table.count())
+    }
+
+    /// The work of adding the rows of so many pages to their groups.
+    fn tally_work(&self, pages: u64) -> f64 {
+        let values = (self.block.keys.len() + self.block.aggregates.len()) as f64;
+        let rows_per_page = self.tally.rows as f64 / self.tally.trials.max(1) as f64;
+        pages as f64 * rows_per_page * values * WORK_PER_VALUE
     }
 
     /// Rounds are sized to fit, but nothing foretells the rows of the first, or those of one heavy key.
@@ -200,33 +217,31 @@ impl<'q> PageSampling<'q> {
 
     /// Runs rounds until the goal is met, time or memory is used up, or the exact answer is nearer.
     pub fn refine(&mut self) {
+        let mut rival_work = None;
         while self.has_begun() && !self.is_met() && !self.is_spoiled {
-            let Some(round) = self.next_round() else { return };
+            let Some(round) = self.next_round(*rival_work.get_or_insert_with(|| self.rival_work())) else { return };
             self.run(&round, Some(self.job.goal.deadline));
         }
     }
 
-    fn next_round(&self) -> Option<Round> {
+    /// What the exact answer takes if it has few groups, as it must for sampling to succeed. The planner may expect far
+    /// more: it takes an expression such as `date_trunc` to have as many values as its column.
+    fn rival_work(&self) -> f64 {
+        self.job.exact_work.min(self.samplers.iter().map(BlockSampler::work_in_full).sum())
+    }
+
+    fn next_round(&self, rival_work: f64) -> Option<Round> {
         /// Of the time that is left, a round is given this share, as one that is cut short is lost.
         const TIME_SHARE: f64 = 0.8;
         let drawn = self.draws as f64;
-        let needed = self.draws_needed();
-        let round = self.round(next_draws(self.draws, needed));
+        let round = self.round(next_draws(self.draws, self.draws_needed()));
         let work_per_draw = round.work / (round.draws - self.draws) as f64;
         let bytes = self.samplers.iter().map(|sampler| sampler.tally.bytes()).sum::<usize>() as f64;
         let fitting = drawn * MAX_BYTES as f64 / bytes;
-        let is_dearer = |needed: f64| {
-            needed > fitting || (needed - drawn) * work_per_draw > MAX_REMAINING_SHARE * self.job.exact_work
-        };
         let mut limit = fitting.min(drawn + TIME_SHARE * self.job.time_left() / self.time_per_draw);
-        if is_dearer(needed) && self.job.has_time_for(self.job.exact_work) {
-            // Only a sample twice as large could change that forecast.
-            limit = limit.min(drawn + (MAX_PILOT_SHARE * self.job.exact_work - self.spent) / work_per_draw);
-            if limit < 2.0 * drawn
-                || self.progress().fewest_draws_needed(self.job.goal.max_error).is_some_and(is_dearer)
-            {
-                return None;
-            }
+        if self.job.has_time_for(self.job.exact_work) {
+            let budget = Budget { rival_work, spent: self.spent, work_per_draw, fitting };
+            limit = limit.min(budget.max_draws(self.progress(), self.earlier, self.job.goal.max_error)?);
         }
         if round.draws as f64 <= limit {
             return Some(round);

@@ -13,7 +13,7 @@ use crate::error::{Code, Error, Result};
 use crate::pg::expr::Expr;
 use crate::pg::number::Numbers;
 use crate::pg::query::Plan;
-use crate::pg::tree::{Feature, NotASelect, Query, Target};
+use crate::pg::tree::{Feature, NotASelect, Query, SortKey, Target};
 use crate::pg::value::Type;
 pub use block::{Block, StoreColumn};
 pub use driver::members;
@@ -25,6 +25,8 @@ pub struct SplitQuery<'q> {
     pub outer: Plan,
     /// Gives the columns.
     pub exact: Plan,
+    /// What its rows are still to be sorted by. As an ORDER BY, that could have the planner sort the groups' input instead.
+    pub exact_order: Vec<SortKey>,
     /// The block whose groups are the rows of the result, if there is one. After the columns, `outer` then gives the
     /// group's position and, if that was asked for, `exact` its number of rows.
     pub top_block: Option<usize>,
@@ -86,12 +88,14 @@ impl<'q> SplitQuery<'q> {
         let exact = parse_select(sql)?;
         if exact.has(Feature::Aggregation) {
             select_group_keys(exact);
-            if options.sorts_by_keys && !exact.has(Feature::Limit) {
-                exact.sort_by_group_keys();
-            }
+        }
+        let sorts_by_keys = options.sorts_by_keys && exact.has(Feature::Aggregation) && !exact.has(Feature::Limit);
+        if sorts_by_keys {
+            exact.sort_by_group_keys();
         }
         let names = column_names(exact);
         let outer = exact.deep_copy();
+        let exact_order = if sorts_by_keys { exact.take_sort_keys() } else { Vec::new() };
         outer.inline_ctes();
         let mut splitter = Splitter::default();
         let top = splitter.split_top(outer)?;
@@ -127,6 +131,7 @@ impl<'q> SplitQuery<'q> {
             columns,
             outer: outer.plan_serially(),
             exact,
+            exact_order,
             top_block: top.block,
             selects_by_estimates: splitter.selects_by_estimates,
             combines_groups: splitter.combines_groups,

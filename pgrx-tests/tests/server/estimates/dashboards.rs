@@ -231,3 +231,42 @@ fn views_keep_their_privileges_policies_and_barriers() {
         db.fails(&format!("SELECT sample_estimate('{query}', 0.2)"), SqlState::INSUFFICIENT_PRIVILEGE);
     }
 }
+
+/// The blocks that a statement reads from shared buffers or disk, and those that it writes to temporary files.
+fn blocks(db: &mut Session, query: &str) -> [f64; 2] {
+    let plan: serde_json::Value = db.value(&format!("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) {query}"));
+    let count = |name: &str| plan[0]["Plan"][name].as_f64().unwrap();
+    [count("Shared Hit Blocks") + count("Shared Read Blocks"), count("Temp Written Blocks")]
+}
+
+#[test]
+fn an_exact_answer_costs_little_more_than_the_query_where_the_planner_expects_a_group_for_each_row() {
+    let (_cluster, mut db) = server(&["max_parallel_workers_per_gather = 0", "jit = off"]);
+    db.run(
+        "SELECT setseed(0.25);
+         CREATE UNLOGGED TABLE orders AS SELECT timestamp '2025-01-01' + g * interval '20 s' AS placed,
+             exp(3 * random())::numeric(12, 2) AS total FROM generate_series(1, 1000000) g;
+         SET default_statistics_target = 10000; ANALYZE orders",
+    );
+    let query = "SELECT date_trunc('month', placed), sum(total) FROM orders GROUP BY 1";
+    let [pages, _] = blocks(&mut db, query);
+    for max_error in [0.2, 0.02, 0.01, 0.005, 0.002] {
+        let estimate = format!("SELECT * FROM sample_estimate($${query}$$, {max_error}, 0.95, '1 h')");
+        let [read, written] = blocks(&mut db, &estimate);
+        assert!(read < 1.1 * pages && written == 0.0, "{read} of {pages} and {written} written, for {max_error}");
+    }
+}
+
+#[test]
+fn an_exact_answer_has_its_groups_in_the_same_order_as_an_estimate() {
+    let (_cluster, mut db) = store();
+    for order in ["", "ORDER BY 3", "ORDER BY 2 DESC, 1", "ORDER BY 1 NULLS FIRST", "ORDER BY 1 DESC NULLS LAST"] {
+        let query =
+            format!("SELECT nullif(status, 'sent'), items > 2 AS big, sum(total) FROM orders GROUP BY 1, 2 {order}");
+        let [estimated, exact]: [Vec<String>; 2] = [(0.3, "<"), (0.0001, "=")].map(|(max_error, comparison)| {
+            let estimate = format!("sample_estimate($${query}$$, {max_error}, 0.95, '1 h')");
+            db.column(&format!("SELECT grp::text FROM {estimate} WHERE low {comparison} high"))
+        });
+        assert!(exact.len() == 6 && estimated == exact, "{order}: {estimated:?} and {exact:?}");
+    }
+}
