@@ -1,6 +1,6 @@
 //! Processor time as Linux accounts for it, which other programs disturb less than they do the clock.
 
-use crate::figures::Spread;
+use crate::figures::{Spread, seconds};
 use crate::servers;
 use livesample_tests::{Cluster, Session, output_of};
 use std::fs;
@@ -102,7 +102,26 @@ pub fn server_ticks(cluster: &Cluster) -> f64 {
     ticks
 }
 
-/// The same, once the worker has done what the last writes left for it. A run is charged for that too.
+/// The milliseconds of a statement that may use parallel workers.
+#[derive(Clone, Copy)]
+pub struct Time {
+    /// The median of the runs.
+    pub clock: f64,
+    /// The mean of the runs, in all the server's processes.
+    pub processor: f64,
+}
+
+impl Time {
+    pub fn of(cluster: &Cluster, runs: u32, mut statement: impl FnMut()) -> Time {
+        const MILLISECONDS_PER_TICK: f64 = 10.0;
+        let before = server_ticks(cluster);
+        let clock: Spread = (0..runs).map(|_| seconds(&mut statement) * 1e3).collect();
+        let ticks = server_ticks(cluster) - before;
+        Time { clock: clock.median, processor: ticks * MILLISECONDS_PER_TICK / f64::from(runs) }
+    }
+}
+
+/// The server's ticks, once the worker has done what the last writes left for it. A run is charged for that too.
 pub fn settled_ticks(cluster: &Cluster) -> f64 {
     /// Longer than the worker sleeps between two rounds.
     const WORKER_ROUND: Duration = Duration::from_millis(1600);

@@ -6,6 +6,9 @@ use livesample_core::odd_sketch::OddSketch;
 use livesample_core::{Random, random};
 use rand::Rng;
 
+/// The numbers of equally large shards that summaries of a column are simulated for.
+pub const SHARD_COUNTS: [usize; 4] = [4, 16, 64, 256];
+
 const TOTAL_ROWS: f64 = 1e9;
 const SIZE: usize = 4096;
 const THRESHOLD: f64 = 0.05;

@@ -1,8 +1,8 @@
 //! `sample_estimate` on dashboard queries, against the exact query with default parallelism.
 
-use crate::figures::{Spread, seconds, table, verdict, whole};
+use crate::figures::{table, verdict, whole};
 use crate::page::Page;
-use crate::processor_time::server_ticks;
+use crate::processor_time::Time;
 use crate::servers;
 use livesample_tests::{Cluster, Session};
 
@@ -54,18 +54,27 @@ fn cases() -> [Case; 8] {
     ]
 }
 
-/// The milliseconds of a statement.
-struct Time {
-    clock: f64,
-    /// Of all the server's processes.
-    processor: f64,
-}
+/// The tighter errors. Somewhere among them sampling gives way to the exact query, and that is where the most can be lost.
+const ERRORS: [f64; 4] = [0.02, 0.01, 0.005, 0.001];
 
 fn time(cluster: &Cluster, db: &mut Session, sql: &str, runs: u32) -> Time {
-    const MILLISECONDS_PER_TICK: f64 = 10.0;
-    let before = server_ticks(cluster);
-    let clock: Spread = (0..runs).map(|_| seconds(|| db.run(sql)) * 1e3).collect();
-    Time { clock: clock.median, processor: (server_ticks(cluster) - before) * MILLISECONDS_PER_TICK / f64::from(runs) }
+    Time::of(cluster, runs, || db.run(sql))
+}
+
+/// The least processor time of each statement. They take turns, so that a busy spell falls on all of them.
+fn least_times(cluster: &Cluster, db: &mut Session, statements: &[String]) -> Vec<Time> {
+    const MAX_ROUNDS: usize = 3;
+    /// Processor time after which no further round begins.
+    const MAX_MILLISECONDS: f64 = 40_000.0;
+    let mut times: Vec<Vec<Time>> = vec![Vec::new(); statements.len()];
+    while times[0].len() < MAX_ROUNDS && times.concat().iter().map(|it| it.processor).sum::<f64>() < MAX_MILLISECONDS {
+        for (times, sql) in times.iter_mut().zip(statements) {
+            // Each round then draws the same pages, and the least time is not that of the luckiest draw.
+            db.run("SELECT setseed(0.5)");
+            times.push(time(cluster, db, sql, 1));
+        }
+    }
+    times.into_iter().filter_map(|times| times.into_iter().min_by(|a, b| a.processor.total_cmp(&b.processor))).collect()
 }
 
 pub fn speed(page: &Page) -> String {
@@ -75,47 +84,48 @@ pub fn speed(page: &Page) -> String {
     let row = |Case { name, query }| {
         let estimate =
             |error| format!("SELECT 1 / converged::int FROM sample_estimate($${query}$$, {error}, 0.95, '1 h')");
-        let exact = time(&cluster, &mut db, &query, 1);
+        let times = least_times(&cluster, &mut db, &[&[query.clone()][..], &ERRORS.map(estimate)].concat());
+        let exact = times[0];
         let five = time(&cluster, &mut db, &estimate(0.05), 9);
-        let tighter =
-            [0.02, 0.01, 0.001].map(|error| time(&cluster, &mut db, &estimate(error), 1).processor / exact.processor);
+        let tighter: Vec<f64> = times[1..].iter().map(|time| time.processor / exact.processor).collect();
         let sooner = exact.clock / five.clock;
-        let worst = tighter.into_iter().fold(0.0, f64::max);
+        let worst = tighter.iter().copied().fold(0.0, f64::max);
         format!(
-            "{name} | {} | {} | {} | {} | {} | {:.2} | {:.2} | {:.2} | {}",
+            "{name} | {} | {} | {} | {} | {} | {} | {}",
             whole(exact.clock),
             whole(five.clock),
             verdict(format!("{sooner:.0}"), sooner >= 10.0),
             whole(exact.processor),
             whole(five.processor),
-            tighter[0],
-            tighter[1],
-            tighter[2],
+            tighter.iter().map(|ratio| format!("{ratio:.2}")).collect::<Vec<_>>().join(" | "),
             verdict(format!("{worst:.2}"), worst <= 1.1)
         )
     };
     let header = "query | exact, ms | to 5%, ms | times sooner, at least 10 | exact, processor ms | to 5%, processor ms \
-                  | to 2% | to 1% | to 0.1% | worst, at most 1.10";
+                  | to 2% | to 1% | to 0.5% | to 0.1% | worst, at most 1.10";
     format!(
-        "{} orders; nine runs to 5%, and one of each of the others.\n\n{}",
+        "{} orders; nine runs to 5%, and the least of up to three for each of the others.\n\n{}",
         whole(orders.into()),
         table(header, cases().map(row))
     )
 }
 
 pub fn coverage(page: &Page) -> String {
+    /// A run draws as many pages from a table of any size, but from a small one it reads fewer different ones.
+    const ORDERS: u32 = 200_000;
     let runs = page.effort(50, 1000);
-    let cluster = star(500_000);
+    let cluster = star(ORDERS);
     let mut db = cluster.connect();
     // A table this small would otherwise be read in full.
-    db.run("SELECT setseed(0.5); SET seq_page_cost = 30; SET jit = off");
+    db.run("SELECT setseed(0.5); SET seq_page_cost = 300; SET jit = off");
     let row = |Case { name, query }| {
         let figures: Vec<f64> = db.value(&format!(
-            "WITH truth AS MATERIALIZED ({query}), groups AS (
-                 SELECT avg((value BETWEEN low AND high)::int) AS held, avg((low = high)::int) AS exact, avg(samples) AS used
-                 FROM generate_series(1, {runs}) run
-                 CROSS JOIN sample_estimate($${query}$$, 0.1 + 0 * run, 0.95, '1 h') JOIN truth ON grp -> 'key' = to_jsonb(key)
-                 GROUP BY key)
+            "WITH truth AS MATERIALIZED ({query}), found AS MATERIALIZED (
+                 SELECT * FROM generate_series(1, {runs}) run, sample_estimate($${query}$$, 0.1 + 0 * run, 0.95, '1 h')
+             ), groups AS (
+                 SELECT count(*) FILTER (WHERE value BETWEEN low AND high) / {runs}.0 AS held,
+                     avg((low = high)::int) AS exact, avg(samples) AS used
+                 FROM truth LEFT JOIN found ON grp -> 'key' = to_jsonb(key) GROUP BY key)
              SELECT ARRAY[avg(used), 100 * avg(exact), 100 * min(held), 100 * avg(held)]::float8[] FROM groups"
         ));
         let held = verdict(format!("{:.1}%", figures[3]), figures[3] >= 94.5);
@@ -123,8 +133,9 @@ pub fn coverage(page: &Page) -> String {
     };
     let header = "query | rows used, each group | answered exactly | held, worst group | held, at least 94.5%";
     format!(
-        "{} runs each on 500,000 orders, to 10% with 95% confidence.\n\n{}",
+        "{} runs each on {} orders, to 10% with 95% confidence.\n\n{}",
         whole(runs.into()),
+        whole(ORDERS.into()),
         table(header, cases().map(row))
     )
 }

@@ -7,12 +7,14 @@ mod dashboards;
 mod designs;
 mod draws;
 mod filters;
+mod frequent;
 mod instructions;
 mod odd_sketch;
 mod olken;
 mod oltp;
 mod online;
 mod plans;
+mod quantiles;
 mod riding;
 mod scale;
 mod shards;
@@ -55,7 +57,11 @@ pub const ALL: &[Section] = &[
     ("coverage", online::coverage),
     ("draws", draws::measure),
     ("spatial", spatial::measure),
+    ("quantiles", quantiles::speed),
+    ("quantile-sizes", quantiles::sizes),
     ("sketch-accuracy", sketches::accuracy),
     ("sketch-cost", sketches::cost),
     ("shards", shards::measure),
+    ("sharded-quantiles", quantiles::traffic),
+    ("frequent-values", frequent::measure),
 ];

@@ -14,7 +14,7 @@ fn taken(meters: &[Meter]) -> Traffic {
 }
 
 /// Of the second run, which finds postgres_fdw's connections open.
-fn of_statement(db: &mut Session, meters: &[Meter], sql: &str) -> Traffic {
+pub fn of_statement(db: &mut Session, meters: &[Meter], sql: &str) -> Traffic {
     db.run(sql);
     taken(meters);
     db.run(sql);
@@ -30,6 +30,17 @@ fn of_round(meters: &[Meter]) -> Traffic {
     wait_until(PATIENCE, || if all_polled() { Ok(()) } else { Err("no poll".into()) });
     std::thread::sleep(Duration::from_secs(1));
     taken(meters)
+}
+
+/// A table of the traffic of each of these named statements.
+pub fn traffic_table(db: &mut Session, meters: &[Meter], statements: &[(&str, &str)]) -> String {
+    table(TRAFFIC_HEADER, statements.iter().map(|&(name, sql)| traffic_row((name, of_statement(db, meters, sql)))))
+}
+
+const TRAFFIC_HEADER: &str = "work | bytes | round trips";
+
+fn traffic_row((name, traffic): (&str, Traffic)) -> String {
+    format!("{name} | {} | {}", whole(traffic.bytes as f64), whole(traffic.round_trips as f64))
 }
 
 pub fn measure(page: &Page) -> String {
@@ -73,9 +84,6 @@ pub fn measure(page: &Page) -> String {
         ("1,000 rows by weight: `ORDER BY ... LIMIT`", sorted),
         ("the same by `sample_weighted_rows`, with its logins", weighted),
     ];
-    let row = |(name, traffic): (&str, Traffic)| {
-        format!("{name} | {} | {}", whole(traffic.bytes as f64), whole(traffic.round_trips as f64))
-    };
     let prices = Prices {
         poll: quiet.bytes as f64 / meters.len() as f64,
         poll_round_trips: quiet.round_trips as f64 / meters.len() as f64,
@@ -85,7 +93,7 @@ pub fn measure(page: &Page) -> String {
     format!(
         "Three shards with 90%, 10% and none of {} rows.\n\n{}\n{}",
         whole(rows.into()),
-        table("work | bytes | round trips", measured.map(row)),
+        table(TRAFFIC_HEADER, measured.map(traffic_row)),
         simulated_fleet::report(&prices, WEIGHTED_ROWS),
     )
 }
