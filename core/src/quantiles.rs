@@ -16,8 +16,8 @@ pub type Key = i64;
 
 /// More values than any input has, and few enough for the counts of 65,536 summaries to add up.
 const MAX_COUNT: u64 = 1 << 48;
-/// Ten bytes for each key of the largest summary that a shard builds.
-const MAX_BYTES: usize = 64 << 20;
+/// More than the largest summary that a shard builds has.
+const MAX_KEYS: usize = 6_700_000;
 
 /// A rank's error bound, as a multiple of `√V`.
 fn deviations() -> f64 {
@@ -144,7 +144,8 @@ impl Summary {
     pub fn from_bytes(bytes: &[u8]) -> Option<Summary> {
         // Checked first, as a level or a key can take far more memory than it does bytes.
         let (levels, _) = postcard::take_from_bytes::<u32>(bytes).ok()?;
-        if !(1..=MAX_COUNT.ilog2() + 1).contains(&levels) || bytes.len() > MAX_BYTES {
+        let ends_number = |byte: &&u8| **byte < 0x80;
+        if !(1..=MAX_COUNT.ilog2() + 1).contains(&levels) || bytes.iter().filter(ends_number).count() > MAX_KEYS {
             return None;
         }
         let (mut summary, rest) = postcard::take_from_bytes::<Summary>(bytes).ok()?;

@@ -224,8 +224,9 @@ impl Argument for Interval {
     unsafe fn from_datum(datum: Datum) -> Self {
         // SAFETY: the datum is an interval.
         let pg_sys::Interval { time, day, month } = unsafe { *datum.cast_mut_ptr() };
-        let days = i64::from(month) * 30 + i64::from(day);
-        Interval(days.saturating_mul(86_400 * super::server::SECOND).saturating_add(time))
+        let days = i128::from(month) * 30 + i128::from(day);
+        let micros = days * i128::from(86_400 * super::server::SECOND) + i128::from(time);
+        Interval(micros.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
     }
 }
 

@@ -1,7 +1,7 @@
 //! A column's most frequent values, for which shards send a sample of their counts.
 
 use super::column::{Column, Sites, read_count};
-use crate::error::{Error, Result};
+use crate::error::{Code, Error, Result};
 use crate::pg::tree::Query;
 use crate::pg::value::{Input, Order};
 use crate::pg::{OwnedValue, entry, memory, server};
@@ -26,8 +26,9 @@ pub fn most_frequent(column: &Column, k: usize, max_error: f64) -> Result<Vec<Fr
     })?;
     let Some(sites) = column.sites()? else {
         let frequent = |(value, count)| Frequent { value, count: Count { estimate: count, low: count, high: count } };
-        return Ok(counts(column, exact).into_iter().map(frequent).collect());
+        return Ok(counts(column, exact)?.into_iter().map(frequent).collect());
     };
+    check_type(column, exact)?;
     let order = exact.group_keys().pop().and_then(|key| key.order);
     let order = order.ok_or_else(|| Error::internal("found no order for a type that ORDER BY accepts"))?;
     let mut found = by_sampling(column, sites, &order, max_error)?;
@@ -37,10 +38,20 @@ pub fn most_frequent(column: &Column, k: usize, max_error: f64) -> Result<Vec<Fr
 }
 
 /// Runs a query for values and their counts.
-fn counts(column: &Column, query: Query) -> Vec<(OwnedValue, u64)> {
+fn counts(column: &Column, query: Query) -> Result<Vec<(OwnedValue, u64)>> {
+    check_type(column, query)?;
     let mut counts = Vec::new();
     query.plan().run(|row| counts.push((column.kind.copy(row[0]), read_count(row[1]))));
-    counts
+    Ok(counts)
+}
+
+/// The query has found the column by its name, which a user's function may have given to another since.
+fn check_type(column: &Column, query: Query) -> Result<()> {
+    if query.outputs().first().is_some_and(|value| value.expr.kind().oid == column.kind.oid) {
+        return Ok(());
+    }
+    let message = "the column was renamed or replaced while its values were being counted";
+    Err(Error::new(Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message, "Run the statement again."))
 }
 
 /// Every value that a site reports, in the order of the values.
@@ -53,7 +64,7 @@ fn by_sampling(column: &Column, mut sites: Sites, order: &Order, max_error: f64)
     });
     for member in &sites.local {
         let query = column.query_on(member, |table, column| reports_query(table, column, sampling.threshold))?;
-        reports.extend(counts(column, query));
+        reports.extend(counts(column, query)?);
     }
     let compare = |left: &(OwnedValue, u64), right: &(OwnedValue, u64)| {
         entry::check_for_interrupts();

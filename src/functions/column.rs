@@ -1,7 +1,7 @@
 //! `sample_table_quantiles` and `sample_frequent`, which summarize one column of a table that may be sharded.
 
 use super::access;
-use super::quantiles::{fractions, max_error, ordinal, value_of};
+use super::quantiles::{check_results, fractions, max_error, ordinal, value_of};
 use crate::approximate::column::Column;
 use crate::approximate::frequent::{Frequent, most_frequent};
 use crate::approximate::quantiles::summarize;
@@ -50,6 +50,7 @@ pub fn quantiles(call: &mut Call) -> Result<()> {
 
 pub fn frequent(call: &mut Call) -> Result<()> {
     let k = call.count(2, "k")?;
+    check_results("k", k)?;
     let max_error = max_error(call, 3)?;
     let column = column(call)?;
     let text = Type::by_oid(<&str>::TYPE);

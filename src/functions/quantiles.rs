@@ -10,7 +10,7 @@ use crate::pg::value::Type;
 use crate::pg::{OwnedValue, server};
 use livesample_core::quantiles::{Key, PairedSampler, SHARD_ERROR_SHARE, Summary};
 use livesample_core::random;
-use livesample_core::tuning::summaries::MIN_ERROR;
+use livesample_core::tuning::summaries::{MAX_RESULTS, MIN_ERROR};
 
 #[inline]
 pub fn max_error(call: &Call, position: usize) -> Result<f64> {
@@ -29,10 +29,19 @@ pub fn fractions(call: &Call, position: usize) -> Result<&[f64]> {
 
 #[inline]
 fn checked(fractions: &[f64]) -> Result<&[f64]> {
+    check_results("the number of fractions", fractions.len())?;
     match fractions.iter().find(|fraction| !(0.0..=1.0).contains(*fraction)) {
         Some(fraction) => Err(Error::out_of_range("fraction", fraction, "Give a fraction from 0 to 1.")),
         None => Ok(fractions),
     }
+}
+
+#[inline]
+pub fn check_results(name: &str, count: usize) -> Result<()> {
+    if count > MAX_RESULTS {
+        return Err(Error::out_of_range(name, count, &format!("Ask for {MAX_RESULTS} at most.")));
+    }
+    Ok(())
 }
 
 pub fn ordinal(kind: Type) -> Result<Ordinal> {
