@@ -140,6 +140,7 @@ impl<'p> Scan<'p> {
             return Err(Declined::NotAllowed);
         }
         if !rest.is_empty() {
+            self.keep_ranges_whole(&mut rest);
             // For a value that is not known PostgreSQL goes by the column's statistics alone, so those had better be current.
             let is_unknown = |clause: &&Clause| self.derived.is_some() || clause.expr().has_parameter();
             rest.iter().filter(is_unknown).for_each(|clause| clause.forget_estimates());
@@ -147,6 +148,15 @@ impl<'p> Scan<'p> {
             self.judge_sub_plans(level, rest);
         }
         Ok(())
+    }
+
+    /// One known end says little of a range. PostgreSQL takes one with an unknown end for narrow, but that end alone for a third.
+    fn keep_ranges_whole(&mut self, rest: &mut Vec<Clause<'p>>) {
+        let known = self.clauses.iter().map(|(clause, _)| *clause);
+        let mut factors = Clause::factors(&known.chain(rest.iter().copied()).collect::<Vec<_>>());
+        factors.retain(|factor| factor.iter().any(|clause| rest.contains(clause)));
+        *rest = factors.concat();
+        self.clauses.retain(|(clause, _)| !rest.contains(clause));
     }
 
     /// `rest` are the clauses that cannot be evaluated on the sample alone.

@@ -57,3 +57,13 @@ fn a_forced_generic_plan_is_used_at_its_true_cost() {
     assert!(becomes_generic(&mut db, "SELECT * FROM tickets WHERE state = $1 ORDER BY id DESC LIMIT 10", "'closed'"));
     assert!(db.plan("EXECUTE q ('closed')")["Total Cost"].as_f64() < Some(1e6));
 }
+
+#[test]
+fn a_range_with_one_unknown_end_keeps_postgresqls_estimate() {
+    let (_cluster, mut db) = seeded_server(&["plan_cache_mode = force_generic_plan"]);
+    db.run(TICKETS);
+    db.run(
+        "PREPARE q AS SELECT * FROM tickets t JOIN tickets u ON u.thread = t.thread WHERE t.id BETWEEN $1 AND 50000",
+    );
+    assert!(q_error(db.estimate("EXECUTE q (49990)"), stock_estimate(&mut db, "EXECUTE q (49990)")) < 2.0);
+}
