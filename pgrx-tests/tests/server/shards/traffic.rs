@@ -4,10 +4,10 @@ use livesample_tests::{Meter, Traffic, add_orders, wait_until};
 
 use super::*;
 
-/// Each poll has a connection of its own. The traffic may also hold the end of the poll before.
-fn wait_for_polls(meter: &Meter, polls: u64) -> Traffic {
+fn wait_for_round_trips(meter: &Meter, count: u64) -> Traffic {
     meter.take();
-    let enough = || Some(meter.read()).filter(|traffic| traffic.connections >= polls).ok_or("too few polls".into());
+    let enough =
+        || Some(meter.read()).filter(|traffic| traffic.round_trips >= count).ok_or("too few round trips".into());
     wait_until(HEALING_TIME, enough)
 }
 
@@ -20,10 +20,11 @@ fn rows_travel_only_after_drift_and_only_a_share_of_them() {
     assert!((3686..3850).contains(&held[0]) && (410..550).contains(&held[1]) && held[2] == 0, "{held:?}");
 
     let fetches = |db: &mut Session| [0, 1].map(|shard| db.status::<i64>(&format!("orders_{shard}"), "recompressions"));
-    wait_for_polls(&meters[0], 4);
+    wait_for_round_trips(&meters[0], 10);
     let before = fetches(&mut db);
-    let quiet = wait_for_polls(&meters[0], 3);
-    assert!(quiet.bytes < 2000 * (quiet.connections + 1), "{quiet:?}");
+    let quiet = wait_for_round_trips(&meters[0], 6);
+    // A poll may or may not log in, and the count may begin in the middle of one that does.
+    assert!(quiet.bytes < 500 * quiet.round_trips + 1000 * (quiet.connections + 1), "{quiet:?}");
 
     fleet.shards[0].run(&add_orders(0, 1, 300));
     wait_for_status(&mut db, "orders_0", "row_count = 90300 AND drift BETWEEN 0.0001 AND 0.03");
