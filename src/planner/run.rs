@@ -231,7 +231,7 @@ impl<'p> Run<'p> for PlannerRun<'p> {
     }
 
     fn item_planned(&self, root: Root<'p>, rel: Rel<'p>) {
-        self.withheld.withhold(root, rel);
+        self.withheld.withhold_all(root, rel);
     }
 
     fn relations_planned(&self, root: Root<'p>, rel: Rel<'p>, search: Option<&JoinSearch<'p>>) -> Rel<'p> {

@@ -3,7 +3,8 @@
 //! That plan is what any other has to beat, so it must be the one that PostgreSQL would have chosen by itself. The correction
 //! comes in when the level is examined.
 
-use crate::pg::planner::{Origin, Rel, Root, RootId};
+use crate::pg::planner::sandbox::Silence;
+use crate::pg::planner::{Origin, Path, Rel, Root, RootId};
 use std::cell::RefCell;
 
 #[derive(Default)]
@@ -37,8 +38,26 @@ impl Withheld {
         }
     }
 
-    /// For a FROM item of a join, once it has its paths.
-    pub fn withhold<'p>(&self, root: Root<'p>, rel: Rel<'p>) {
+    /// For a join's level. The earliest moment is when its `first` FROM item has its paths.
+    #[inline]
+    pub fn withhold_all<'p>(&self, root: Root<'p>, first: Rel<'p>) {
+        if self.stock.borrow().is_empty() || !self.of(root).is_empty() {
+            return;
+        }
+        root.base_rels().for_each(|rel| self.withhold(root, rel));
+        // A look-up costs less the more often it is expected to run, and the first item's have been costed already.
+        let calls_user = || root.joins_call_user_function() || first.filter().any(|it| it.expr().calls_user_function());
+        if !self.of(root).is_empty()
+            && root.is_table(first)
+            && first.paths().any(Path::is_parameterized)
+            && !calls_user()
+        {
+            let _silence = Silence::begin();
+            first.make_paths_again(root, &|_| false, &|_| {});
+        }
+    }
+
+    fn withhold<'p>(&self, root: Root<'p>, rel: Rel<'p>) {
         let stock = self.stock_rows(root, rel);
         if stock == rel.rows() || rel.is_lateral() || rel.is_empty() {
             return;

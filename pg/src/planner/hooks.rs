@@ -40,7 +40,7 @@ pub trait Run<'p> {
     fn table_found(&self, table: &NewTable);
     /// Until this is true, none of the methods below is called.
     fn is_engaged(&self) -> bool;
-    /// One of several FROM items has its paths, and is not a table.
+    /// One of several FROM items has its paths. All have their cardinalities.
     fn item_planned(&self, root: Root<'p>, rel: Rel<'p>);
     /// The level's whole FROM clause has its paths. Returns the relation for it, which a new search replaces.
     fn relations_planned(&self, root: Root<'p>, rel: Rel<'p>, search: Option<&JoinSearch<'p>>) -> Rel<'p>;
@@ -226,7 +226,7 @@ unsafe extern "C-unwind" fn on_scan(
         frame.call(|| {
             if Root::new(root).is_whole(Rel::new(rel)) {
                 frame.run.relations_planned(Root::new(root), Rel::new(rel), None);
-            } else if !Root::new(root).is_table(Rel::new(rel)) {
+            } else {
                 frame.run.item_planned(Root::new(root), Rel::new(rel));
             }
         });
