@@ -11,7 +11,11 @@ use livesample_core::tuning::planner::{MAX_ROUTINE_ROWS, ROUTINE_CHECKS};
 /// Whether it only returns the rows that an index has for some keys. However many those are, no other way is much better.
 pub fn is_plain_lookup(stakes: &Stakes) -> bool {
     let root = stakes.root;
-    let Node::IndexScan(scan) = stakes.path.node() else { return false };
+    let scan = match stakes.path.node() {
+        Node::IndexScan(scan) => scan,
+        Node::BitmapScan(scans) if scans.len() == 1 => scans[0],
+        _ => return false,
+    };
     let is_plain = root.parent().is_none() && !root.has_join() && !root.aggregates() && !root.is_grouped();
     is_plain
         && root.first_rows(1.0).is_none()
