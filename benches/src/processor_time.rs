@@ -126,9 +126,8 @@ pub fn settled_ticks(cluster: &Cluster) -> f64 {
     /// Longer than the worker sleeps between two rounds.
     const WORKER_ROUND: Duration = Duration::from_millis(1600);
     let db = &mut cluster.connect();
-    if servers::has_extension(db) {
-        std::thread::sleep(WORKER_ROUND);
-        servers::wait_live(db);
-    }
+    // The stock server rests as long, or the run after it would compete with the kernel's writing of its pages.
+    std::thread::sleep(WORKER_ROUND);
+    servers::wait_live(db);
     server_ticks(cluster)
 }
