@@ -24,6 +24,10 @@ impl Withheld {
             return root.members(rel).into_iter().map(|member| self.stock_rows(root, member)).sum();
         }
         let Some(Origin::Query(below)) = root.origin(rel) else { return rel.rows() };
+        // A filter's one row was rounded up from an unknown fraction, so it cannot be scaled.
+        if rel.rows() <= 1.0 && rel.filter().next().is_some() {
+            return rel.rows();
+        }
         let stock = self.stock.borrow().iter().find(|(level, _)| *level == below.id()).map(|(_, rows)| *rows);
         stock.map_or(rel.rows(), |stock| (rel.rows() * stock / rel.tuples().max(1.0)).round().max(1.0))
     }
