@@ -30,6 +30,7 @@ pgrx::pg_module_magic!();
 // `cargo pgrx install` writes the install script from what it finds in the library.
 pgrx::extension_sql_file!("../sql/pg_livesample--0.1.0.sql", name = "install");
 pgrx::extension_sql_file!("../sql/pg_livesample--0.1.0--0.2.0.sql", name = "to_0_2_0", requires = ["install"]);
+pgrx::extension_sql_file!("../sql/pg_livesample--0.2.0--0.3.0.sql", name = "to_0_3_0", requires = ["to_0_2_0"]);
 
 pg::export_init!(init);
 
