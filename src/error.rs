@@ -3,6 +3,7 @@
 use crate::pg::Relation;
 pub use crate::pg::error::{Code, Error, Result};
 use livesample_core::sample::MAX_CAPACITY;
+use livesample_core::tuning::sampling::MAX_RESERVOIR_ITEMS;
 
 pub fn not_preloaded() -> Error {
     Error::new(
@@ -94,6 +95,14 @@ pub fn not_a_weight(column: &str) -> Error {
 pub fn bad_weight(weight: f64) -> Error {
     let hint = "Weights must be finite and not negative. A row whose weight is zero or null is skipped.";
     Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, format!("invalid weight {weight}"), hint)
+}
+
+pub fn reservoir_too_large() -> Error {
+    Error::new(
+        Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+        format!("a weighted sample of over {MAX_RESERVOIR_ITEMS} values cannot be held in memory"),
+        "Give a smaller k, or use sample_weighted_rows(), which spills to disk.",
+    )
 }
 
 pub fn slow_input(relation: &Relation) -> Error {

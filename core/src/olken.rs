@@ -5,7 +5,7 @@
 
 use crate::Tid;
 use crate::random::{self, Random};
-use crate::tuning::sampling::{MAX_FIRST_PROBES, MAX_PROBE_GROWTH, MIN_BATCH_PROBES, PROBE_MARGIN};
+use crate::tuning::sampling::{MAX_BATCH_PROBES, MAX_FIRST_PROBES, MAX_PROBE_GROWTH, MIN_BATCH_PROBES, PROBE_MARGIN};
 use rand::Rng;
 use rustc_hash::FxHashSet;
 
@@ -74,7 +74,7 @@ pub fn next_batch(size: usize, found: usize, probes: u64, budget: u64) -> Option
     if probes + needed > budget {
         return None;
     }
-    Some(needed.min(MAX_FIRST_PROBES + MAX_PROBE_GROWTH * probes) as usize)
+    Some(needed.min(MAX_FIRST_PROBES + MAX_PROBE_GROWTH * probes).min(MAX_BATCH_PROBES) as usize)
 }
 
 /// Draws rows with replacement, and learns the table's size from the pages that it meets.

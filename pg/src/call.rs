@@ -1,6 +1,7 @@
 //! Functions that SQL calls: their arguments and results.
 
 use super::server::Timestamp;
+use super::slot::RowBuffer;
 use super::value::{AsValue, Type};
 use super::{OwnedValue, Value, text, version};
 use crate::error::{Code, Error};
@@ -97,8 +98,14 @@ impl Call {
         // SAFETY: the server checks that a set may be returned here, and sets up its store.
         unsafe {
             pg_sys::InitMaterializedSRF(self.0, 0);
-            let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
-            Rows { store: result.setResult, descriptor: result.setDesc }
+            let result = &mut *(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            // For a column definition list the server has put its own descriptor there, but it frees what is returned.
+            if result.setDesc == result.expectedDesc {
+                let outer = pg_sys::MemoryContextSwitchTo((*result.econtext).ecxt_per_query_memory);
+                result.setDesc = pg_sys::CreateTupleDescCopy(result.expectedDesc);
+                pg_sys::MemoryContextSwitchTo(outer);
+            }
+            Rows { store: result.setResult, descriptor: result.setDesc, buffer: RowBuffer::default() }
         }
     }
 
@@ -114,34 +121,37 @@ impl Call {
         if is_changed { Err(columns_changed(table)) } else { Ok(rows) }
     }
 
+    fn trigger(&self) -> Option<&pg_sys::TriggerData> {
+        // SAFETY: the context is cast by its tag, and lasts for the call.
+        unsafe { super::list::downcast((*self.0).context, pg_sys::NodeTag::T_TriggerData) }.map(|trigger| &*trigger)
+    }
+
+    pub fn is_by_trigger(&self) -> bool {
+        self.trigger().is_some()
+    }
+
     /// The table, if this is the call of a TRUNCATE trigger.
     pub fn truncated(&self) -> Option<Oid> {
-        // SAFETY: the context is cast by its tag, and a trigger's relation is open.
-        unsafe {
-            let trigger: &pg_sys::TriggerData =
-                super::list::downcast((*self.0).context, pg_sys::NodeTag::T_TriggerData)?;
-            let truncate = trigger.tg_event & pg_sys::TRIGGER_EVENT_OPMASK == pg_sys::TRIGGER_EVENT_TRUNCATE;
-            truncate.then(|| (*trigger.tg_relation).rd_id)
-        }
+        let trigger = self.trigger()?;
+        let truncate = trigger.tg_event & pg_sys::TRIGGER_EVENT_OPMASK == pg_sys::TRIGGER_EVENT_TRUNCATE;
+        // SAFETY: a trigger's relation is open.
+        truncate.then(|| unsafe { (*trigger.tg_relation).rd_id })
     }
 }
 
+/// The result of a call, which spills to disk at `work_mem`.
 pub struct Rows {
     store: *mut pg_sys::Tuplestorestate,
     descriptor: pg_sys::TupleDesc,
+    buffer: RowBuffer,
 }
 
 impl Rows {
     /// Adds a row. The SQL in use may be of an older release, which declares only the first of the values.
     pub fn push(&mut self, values: impl IntoIterator<Item = impl AsValue>) {
         let values: Vec<_> = values.into_iter().collect();
-        // SAFETY: there is a value for each column, and the store copies them.
-        unsafe {
-            let values = values.iter().map(AsValue::as_value).chain(std::iter::repeat(Value::NULL));
-            let (mut datums, mut nulls): (Vec<Datum>, Vec<bool>) =
-                values.take((*self.descriptor).natts as usize).map(|value| (value.datum, value.null)).unzip();
-            pg_sys::tuplestore_putvalues(self.store, self.descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
-        }
+        // SAFETY: the descriptor is the store's own.
+        unsafe { self.buffer.put(self.store, self.descriptor, values.iter().map(AsValue::as_value)) };
     }
 }
 

@@ -105,14 +105,7 @@ impl Receiver<'_> {
         // SAFETY: the receiver is one of these. The slot's values are all read first, and last until it returns.
         enter(|| unsafe {
             let own = &mut *own.cast::<Receiver>();
-            let count = (*(*slot).tts_tupleDescriptor).natts;
-            if i32::from((*slot).tts_nvalid) < count {
-                pg_sys::slot_getsomeattrs_int(slot, count);
-            }
-            own.values.clear();
-            own.values.extend(
-                (0..count as usize).map(|at| Value::new(*(*slot).tts_values.add(at), *(*slot).tts_isnull.add(at))),
-            );
+            super::slot::read(slot, &mut own.values);
             let outer = pg_sys::MemoryContextSwitchTo(own.memory);
             (own.row)(&own.values);
             pg_sys::MemoryContextSwitchTo(outer);

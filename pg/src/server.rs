@@ -37,6 +37,8 @@ facts! {
     max_prepared -> usize = super::version::max_prepared_xacts as usize;
     /// Below [`max_backends`], and different for each running backend.
     backend_number -> usize = pg_sys::MyProc.offset_from((*pg_sys::ProcGlobal).allProcs) as usize;
+    /// In bytes.
+    work_mem -> usize = pg_sys::work_mem as usize * 1024;
     now -> Timestamp = pg_sys::GetCurrentTimestamp();
 }
 

@@ -1,6 +1,6 @@
 //! Which versions of rows are seen.
 
-use super::transaction::Xid;
+use super::transaction::{self, Xid};
 use pgrx::pg_sys;
 
 pub struct Snapshot {
@@ -25,8 +25,17 @@ impl Snapshot {
 
     /// What is committed now, at any isolation level, and our own finished commands.
     pub fn latest() -> Snapshot {
-        // SAFETY: has no precondition but a transaction.
-        Snapshot::register(unsafe { pg_sys::GetLatestSnapshot() })
+        /// Static, since the server allocates a snapshot's arrays at its first use and never frees them.
+        // SAFETY: all zeros is an MVCC snapshot that has not been used.
+        static mut IN_PARALLEL: pg_sys::SnapshotData = unsafe { std::mem::zeroed() };
+        // SAFETY: neither has a precondition but a transaction. The first refuses parallel mode only because nothing in
+        // the server needs it there. The second is how the server takes its snapshots of the catalogs, there too.
+        Snapshot::register(unsafe {
+            match transaction::is_parallel() {
+                false => pg_sys::GetLatestSnapshot(),
+                true => pg_sys::GetSnapshotData(&raw mut IN_PARALLEL),
+            }
+        })
     }
 
     /// What is committed now, as another transaction would see it.

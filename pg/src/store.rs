@@ -1,43 +1,36 @@
-//! Rows that a plan reads by name, as a trigger's function reads a transition table.
+//! Rows that spill to disk at `work_mem`. A plan can read them by name, as a trigger's function reads a transition table.
 
 use super::query::Plan;
-use super::value::Type;
-use super::{OwnedValue, Value, text};
-use pgrx::pg_sys::{self, Datum};
-use std::ptr::null_mut;
+use super::slot::{self, RowBuffer};
+use super::value::{AsValue, Type};
+use super::{Value, text};
+use pgrx::pg_sys;
 
+/// It belongs to the subtransaction that made it, and may be filled in a deeper one.
 pub struct Store {
-    relation: pg_sys::EphemeralNamedRelationData,
-    columns: usize,
+    raw: *mut pg_sys::Tuplestorestate,
+    descriptor: pg_sys::TupleDesc,
+    buffer: RowBuffer,
 }
 
 impl Store {
-    pub fn new(name: &str, columns: &[Type]) -> Store {
-        let mut relation = pg_sys::EphemeralNamedRelationData::default();
-        // SAFETY: each column of the descriptor is filled in.
-        unsafe {
-            let descriptor = pg_sys::CreateTemplateTupleDesc(columns.len() as i32);
-            for (column, number) in columns.iter().zip(1..) {
-                pg_sys::TupleDescInitEntry(descriptor, number, null_mut(), column.oid, column.modifier, 0);
-                pg_sys::TupleDescInitEntryCollation(descriptor, number, column.collation);
-            }
-            relation.md.name = text::to_server(name);
-            relation.md.tupdesc = descriptor;
-            relation.md.enrtype = pg_sys::EphemeralNameRelationType::ENR_NAMED_TUPLESTORE;
-            relation.reldata = pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem).cast();
-        }
-        Store { relation, columns: columns.len() }
+    pub fn new(columns: &[Type]) -> Store {
+        // SAFETY: takes only values.
+        let raw = unsafe { pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem) };
+        Store { raw, descriptor: slot::descriptor(columns), buffer: RowBuffer::default() }
     }
 
-    /// The values are of the columns' types, and are copied.
-    pub fn push(&mut self, values: &[OwnedValue]) {
-        let (mut datums, mut nulls): (Vec<Datum>, Vec<bool>) =
-            values.iter().map(OwnedValue::get).map(|value| (value.datum, value.null)).unzip();
-        assert_eq!(datums.len(), self.columns);
-        let store = self.relation.reldata.cast();
-        // SAFETY: there is a value for each column.
+    /// The values are of the first columns' types, and are copied. Any further columns are NULL.
+    pub fn push(&mut self, values: &[impl AsValue]) {
+        // SAFETY: the descriptor is the store's own.
+        unsafe { self.buffer.put(self.raw, self.descriptor, values.iter().map(AsValue::as_value)) };
+    }
+
+    /// Shows `row` the rows in the order in which they were added.
+    pub fn for_each(self, row: impl FnMut(&[Value])) {
+        // SAFETY: a store gives minimal tuples, which last until the next is fetched.
         unsafe {
-            pg_sys::tuplestore_putvalues(store, self.relation.md.tupdesc, datums.as_mut_ptr(), nulls.as_mut_ptr())
+            slot::for_each(self.descriptor, |slot| pg_sys::tuplestore_gettupleslot(self.raw, true, false, slot), row)
         };
     }
 }
@@ -46,18 +39,25 @@ impl Drop for Store {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             // SAFETY: made in `new`. After an error it goes with its memory context and resource owner.
-            unsafe { pg_sys::tuplestore_end(self.relation.reldata.cast()) }
+            unsafe { pg_sys::tuplestore_end(self.raw) }
         }
     }
 }
 
 impl Plan {
-    /// As [`Plan::run`], for a plan without parallel workers that reads these stores.
-    pub fn run_on_stores(&self, stores: &mut [Store], mut row: impl FnMut(&[Value])) {
+    /// As [`Plan::run`], for a plan without parallel workers that reads these stores by their names.
+    pub fn run_on_stores(&self, stores: &[(&str, Store)], mut row: impl FnMut(&[Value])) {
         // SAFETY: the stores outlive the run.
         unsafe {
             let environment = pg_sys::create_queryEnv();
-            stores.iter_mut().for_each(|store| pg_sys::register_ENR(environment, &raw mut store.relation));
+            for (name, store) in stores {
+                let mut relation = pg_sys::EphemeralNamedRelationData::default();
+                relation.md.name = text::to_server(name);
+                relation.md.tupdesc = store.descriptor;
+                relation.md.enrtype = pg_sys::EphemeralNameRelationType::ENR_NAMED_TUPLESTORE;
+                relation.reldata = store.raw.cast();
+                pg_sys::register_ENR(environment, super::memory::palloc(relation));
+            }
             self.execute(0, environment, |_| {}, &mut row);
         }
     }

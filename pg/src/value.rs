@@ -308,12 +308,6 @@ impl Order {
         }
     }
 
-    /// Whether it was made from a `>`. [`Order::compare`] is ascending all the same.
-    pub(super) fn is_descending(&self) -> bool {
-        // SAFETY: the struct was set up in `by`.
-        unsafe { (*self.0).ssup_reverse }
-    }
-
     pub fn compare(&self, left: Value, right: Value) -> Ordering {
         // SAFETY: the comparator was set up in `by`, for the values' type.
         unsafe {

@@ -2,23 +2,23 @@
 //!
 //! Every matching row has exactly one *place*: a rank in a page, or an entry of an index that the predicate selects.
 //! Places are probed at random until enough hold such a row. If running the query would be cheaper, or is the only way to
-//! apply it, its rows go through a reservoir instead.
+//! apply it, its rows go into the lottery instead.
 
 use super::spatial::Spatial;
 use crate::pg::expr::{Expr, Var};
 use crate::pg::heap::Pages;
+use crate::pg::lottery::Lottery;
 use crate::pg::parse::Predicate;
 use crate::pg::program::Program;
-use crate::pg::query::Plan;
-use crate::pg::relation::Attno;
-use crate::pg::{OwnedValue, Relation, Snapshot, Value, acl, server};
+use crate::pg::{Relation, Snapshot, Value, acl, server};
 use crate::walk::{Access, Member, Row};
 use livesample_core::olken::{PageSource as _, Prober};
-use livesample_core::weighted::WeightedReservoir;
+use livesample_core::tuning::sampling::MAX_PROBED_ROWS;
 use livesample_core::{Random, Tid, random};
+use rand::Rng;
 use rand::distr::Distribution;
 use rand::distr::weighted::WeightedIndex;
-use rand::seq::{IndexedRandom, SliceRandom};
+use rand::seq::IndexedRandom;
 use rustc_hash::FxHashSet;
 use std::rc::Rc;
 
@@ -32,48 +32,22 @@ const PROBES_PER_DESCENT: f64 = 2.0;
 const ROWS_PER_PROBE: f64 = 8.0;
 
 /// Gives `emit` the values of `size` rows by column position, in random order.
-pub fn draw(root: &Relation, size: usize, predicate: &Predicate, mut emit: impl FnMut(&[Value])) {
+pub fn draw(root: &Relation, size: usize, predicate: &Predicate, emit: impl FnMut(&[Value])) {
     let (plan, rng) = (predicate.select_from(root), &mut random::seeded(server::session_seed()));
     plan.check_privileges();
-    let columns = root.columns_of(root);
-    match by_probing(root, size, predicate, plan.cost(), rng) {
-        Some(rows) => {
-            for row in rows {
-                let value = |&column: &Attno| {
-                    if column == 0 {
-                        Value::NULL
-                    } else {
-                        row.value(Var { relation: 1, column }).unwrap_or(Value::NULL)
-                    }
-                };
-                emit(&columns.iter().map(value).collect::<Vec<_>>());
-            }
-        }
-        None => {
-            for (_, row) in by_running(root, size, &plan, rng).drawn() {
-                let mut values = row.iter().map(OwnedValue::get);
-                let value = |&column: &Attno| (column != 0).then(|| values.next()).flatten().unwrap_or(Value::NULL);
-                emit(&columns.iter().map(value).collect::<Vec<_>>());
-            }
-        }
-    }
-}
-
-fn by_running(root: &Relation, size: usize, plan: &Plan, rng: &Random) -> WeightedReservoir<Vec<OwnedValue>> {
-    let kinds: Vec<_> = root.attributes().map(|column| column.kind).collect();
-    let mut reservoir = WeightedReservoir::new(size, rng.clone());
-    plan.run(|row| {
-        let copy = || kinds.iter().zip(row).map(|(kind, &value)| kind.copy(value)).collect();
-        reservoir.offer(1.0, copy);
-    });
-    reservoir
+    let by_running = |rng| {
+        let mut lottery = Lottery::new(root, size, rng);
+        plan.run(|row| lottery.offer(1.0, row.iter().copied()));
+        lottery
+    };
+    by_probing(root, size, predicate, plan.cost(), rng).unwrap_or_else(|| by_running(rng.clone())).draw(emit);
 }
 
 /// `None` if it would take longer than the query, which has this cost, or cannot be done.
-fn by_probing(root: &Relation, size: usize, predicate: &Predicate, cost: f64, rng: &mut Random) -> Option<Vec<Row>> {
+fn by_probing(root: &Relation, size: usize, predicate: &Predicate, cost: f64, rng: &mut Random) -> Option<Lottery> {
     let expr = predicate.on(root);
     let plain = !expr.has_subquery() && !expr.is_volatile() && expr.vars().iter().all(|var| var.column != 0);
-    if !plain || acl::hides_rows(root.oid()) {
+    if !plain || size > MAX_PROBED_ROWS || acl::hides_rows(root.oid()) {
         return None;
     }
     let members = super::members(root, 1, true).ok()?;
@@ -82,18 +56,22 @@ fn by_probing(root: &Relation, size: usize, predicate: &Predicate, cost: f64, rn
     let (mut places, budget) = Places::choose(&members, &expr.conjuncts(), size, cost, &snapshot, rng)?;
     let mut filter = Program::new(expr);
     let mut seen = FxHashSet::default();
-    let mut rows = Vec::new();
+    let columns: Vec<Var> = root.attributes().map(|column| Var { relation: 1, column: column.number }).collect();
+    // The last batch finds a few rows too many, and all come in the order of their pages.
+    let mut lottery = Lottery::new(root, size, random::seeded(rng.random()));
     let mut probes = 0;
-    while rows.len() < size {
-        let batch = livesample_core::olken::next_batch(size, rows.len(), probes, budget as u64)?;
-        let fresh = places.probe(batch, rng).into_iter().filter(|&found| seen.insert(found));
-        let visible = fresh.filter_map(|(member, tid)| places.fetch(member, tid, &snapshot));
-        rows.extend(visible.filter(|row| filter.run(|var| row.value(var).unwrap_or(Value::NULL)).is_true()));
+    while seen.len() < size {
+        let batch = livesample_core::olken::next_batch(size, seen.len(), probes, budget as u64)?;
+        for (member, tid) in places.probe(batch, rng) {
+            let Some(row) = places.fetch(member, tid, &snapshot) else { continue };
+            let value = |var| row.value(var).unwrap_or(Value::NULL);
+            if filter.run(value).is_true() && seen.insert((member, tid)) {
+                lottery.offer(1.0, columns.iter().copied().map(value));
+            }
+        }
         probes += batch as u64;
     }
-    rows.shuffle(rng);
-    rows.truncate(size);
-    Some(rows)
+    Some(lottery)
 }
 
 /// The places of all members' rows.

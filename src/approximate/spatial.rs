@@ -1,8 +1,8 @@
 //! Random entries from the range that some clauses select in the GiST indexes of a table's members.
 
-use crate::pg::Snapshot;
 use crate::pg::expr::Expr;
 use crate::pg::index::gist::{Link, Search};
+use crate::pg::{Snapshot, entry};
 use crate::walk::{Member, Row};
 use livesample_core::descent::{Descent, Leaf};
 use livesample_core::tuning::sampling::{COUNTING_DESCENTS, OPENING_PROBES};
@@ -42,6 +42,8 @@ impl Spatial {
     /// Any entry with equal odds, and the position of its member. `None` if there is none.
     pub fn draw(&mut self, rng: &mut Random) -> Option<(usize, Tid)> {
         loop {
+            // Descents through nodes that are remembered read no page.
+            entry::check_for_interrupts();
             let (member, _) = self.choose_member(rng)?;
             if let Some(tid) = self.members[member].1.probe(rng) {
                 return Some((member, tid));

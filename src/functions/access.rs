@@ -5,7 +5,7 @@
 use crate::error::{self, Result};
 use crate::pg::call::Call;
 use crate::pg::relation::{Attno, Attribute};
-use crate::pg::{Lock, Oid, Relation, acl, catalog};
+use crate::pg::{Lock, Oid, Relation, acl, catalog, parallel};
 use crate::registration::{self, Registration};
 use crate::shared;
 
@@ -57,6 +57,7 @@ pub fn check_read(oid: Oid, name: &str, columns: &[Attno]) -> Result<()> {
 }
 
 pub fn registration(relation: &Relation) -> Result<Registration> {
+    parallel::require_own_writes()?;
     registration::check_supported_or_shard(relation)?;
     Registration::of(relation).ok_or_else(|| error::not_sampled(relation))
 }

@@ -6,7 +6,7 @@ use crate::lifecycle::{self, IfFull};
 use crate::pg::call::Call;
 use crate::pg::hash::Fingerprinter;
 use crate::pg::relation::Attno;
-use crate::pg::{Lock, Relation, Snapshot, memory, transaction};
+use crate::pg::{Lock, Relation, Snapshot, memory, parallel, transaction};
 use crate::read::family;
 use crate::registration;
 use crate::{maintain, shards, shared};
@@ -27,6 +27,7 @@ fn columns(call: &Call, relation: &Relation) -> Result<Vec<Attno>> {
 }
 
 pub fn sketch(call: &mut Call) -> Result<()> {
+    parallel::forbid("run sample_sketch()")?;
     let table = call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?;
     transaction::require_writable(c"sample_sketch()");
     // A weak lock first, so that a mistake holds up no writer.

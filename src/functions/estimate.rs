@@ -46,7 +46,7 @@ pub fn estimate(call: &mut Call) -> Result<()> {
         let fields: Vec<_> = labels.map(|(at, column)| (column.name.as_str(), input(at, column.kind))).collect();
         let object = Expr::jsonb_object(&fields);
         let mut label = Program::new(object);
-        for row in approximate::estimate(&query, goal)?.rows {
+        let mut push = |row: AnswerRow| {
             let label = object.kind().copy(label.run(|var| row.values[var.column as usize - 1].get()));
             for (column, estimates) in query.columns.iter().zip(&row.estimates) {
                 let is_array = column.role.numbers().is_some_and(|numbers| numbers.is_array);
@@ -63,8 +63,8 @@ pub fn estimate(call: &mut Call) -> Result<()> {
                     ]);
                 }
             }
-        }
-        Ok(())
+        };
+        approximate::estimate(&query, goal, |row| memory::scratch(|| push(row)))
     })
 }
 
@@ -158,13 +158,12 @@ pub fn query(call: &mut Call) -> Result<()> {
         let offers = offers(&query);
         let mut outputs =
             listed.iter().map(|(name, kind)| Output::new(&offers, name, *kind)).collect::<Result<Vec<_>>>()?;
-        for row in approximate::estimate(&query, goal)?.rows {
+        approximate::estimate(&query, goal, |row| {
             let values: Vec<OwnedValue> =
                 memory::scratch(|| outputs.iter().map(|it| it.value(&row, goal.max_error)).collect());
             let cast: Vec<Value> =
                 outputs.iter_mut().zip(&values).map(|(it, value)| it.cast.run(|_| value.get())).collect();
             result.push(cast);
-        }
-        Ok(())
+        })
     })
 }

@@ -3,6 +3,7 @@
 use crate::error::Result;
 use crate::pg::array::Texts;
 use crate::pg::call::{Call, Returned};
+use crate::pg::parallel;
 use crate::pg::planner::explain::Query;
 use crate::pg::planner::measure::Measurement;
 use crate::planner::report;
@@ -38,6 +39,7 @@ pub fn explain(call: &mut Call) -> Result<()> {
 }
 
 pub fn compare(call: &mut Call) -> Result<()> {
+    parallel::forbid("run sample_compare()")?;
     shared::require()?;
     let mut result = call.rows();
     let time_limit = call.duration(2, "time_limit")?;

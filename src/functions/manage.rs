@@ -8,7 +8,7 @@ use crate::maintain::{self, Reason};
 use crate::pg::call::Call;
 use crate::pg::catalog::Scope;
 use crate::pg::relation::Kind;
-use crate::pg::{Lock, Oid, Relation, acl, catalog, transaction};
+use crate::pg::{Lock, Oid, Relation, acl, catalog, parallel, transaction};
 use crate::read::family;
 use crate::registration::{self, Registration, markers};
 use crate::shards::refresh;
@@ -17,6 +17,7 @@ use livesample_core::sample::{BYTES_PER_ROW, MAX_CAPACITY};
 use rustc_hash::FxHashSet;
 
 pub fn enable(call: &mut Call) -> Result<()> {
+    parallel::forbid("run sample_enable()")?;
     let table = call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?;
     let checked = |size: i32| {
         usize::try_from(size).ok().filter(|size| (1..=MAX_CAPACITY).contains(size)).ok_or_else(|| error::bad_size(size))
@@ -32,6 +33,7 @@ pub fn enable(call: &mut Call) -> Result<()> {
 }
 
 pub fn enable_all(call: &mut Call) -> Result<i32> {
+    parallel::forbid("run sample_enable_all()")?;
     shared::require()?;
     transaction::require_writable(c"sample_enable_all()");
     let schema = call.argument(0).ok_or_else(|| Error::null_argument("schema"))?;
@@ -56,6 +58,7 @@ pub fn enable_all(call: &mut Call) -> Result<i32> {
 }
 
 pub fn disable(call: &mut Call) -> Result<()> {
+    parallel::forbid("run sample_disable()")?;
     let table = call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?;
     transaction::require_writable(c"sample_disable()");
     // Two callers that both held a shared lock would deadlock on their way to the exclusive one.
@@ -82,6 +85,7 @@ fn for_each_member(call: &Call, mut act: impl FnMut(&Relation, &Handle, usize) -
 }
 
 pub fn rebuild(call: &mut Call) -> Result<()> {
+    parallel::forbid("run sample_rebuild()")?;
     for_each_member(call, |member, handle, size| {
         if capture::has_replaced(member.oid()) {
             return lifecycle::draw(member, size, IfFull::Fail);
@@ -93,6 +97,7 @@ pub fn rebuild(call: &mut Call) -> Result<()> {
 }
 
 pub fn recompress(call: &mut Call) -> Result<()> {
+    parallel::forbid("run sample_recompress()")?;
     for_each_member(call, |member, handle, _| {
         // A sample that is still this transaction's own is compressed when that commits.
         if capture::has_replaced(member.oid()) {

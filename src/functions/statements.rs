@@ -1,6 +1,6 @@
 //! `sample_statements`, and the trigger of `sample_exclusions`.
 
-use crate::error::Result;
+use crate::error::{self, Result};
 use crate::pg::call::{Call, Returned, Time};
 use crate::pg::{acl, configuration};
 use crate::shared;
@@ -40,7 +40,10 @@ pub fn reset(_: &mut Call) -> Result<()> {
     Ok(())
 }
 
-pub fn exclusions_changed(_: &mut Call) -> Result<()> {
+pub fn exclusions_changed(call: &mut Call) -> Result<()> {
+    if !call.is_by_trigger() {
+        return Err(error::internal_function());
+    }
     configuration::announce_change();
     Ok(())
 }

@@ -7,10 +7,11 @@ use crate::pg::array::Array;
 use crate::pg::call::Call;
 use crate::pg::relation::Attno;
 use crate::pg::value::Type;
-use crate::pg::{Relation, Value, server};
+use crate::pg::{Relation, Value, entry, server};
 use crate::read::family;
 use crate::{registration, shards};
 use livesample_core::random;
+use livesample_core::tuning::sampling::MAX_RESERVOIR_ITEMS;
 use livesample_core::weighted::{LogKey, WeightedReservoir};
 
 /// The arguments `weight` and `k`, from this position on.
@@ -25,20 +26,41 @@ pub fn rows(call: &mut Call) -> Result<()> {
     registration::check_supported_or_shard(&root)?;
     let members = family::members(&root)?;
     let (weight, size) = column_and_size(call, 1, &root)?;
-    let rows = shards::weighted::draw(&root, &members, weight, size)?;
-    super::query::push_rows(call, &root, &members, rows.into_iter())
+    if let Some(rows) = shards::weighted::by_selection(&root, &members, weight, size)? {
+        return super::query::push_rows(call, &root, &members, rows);
+    }
+    let mut result = call.rows_of_table(&root.name())?;
+    shards::weighted::by_query(&root, weight, size)?.draw(|row| result.push(row.iter().copied()));
+    Ok(())
 }
 
 pub struct Weighted {
     kind: Type,
     reservoir: WeightedReservoir<Kept>,
+    /// How many items the group has been charged for.
+    charged: usize,
 }
 
 type GroupState = Option<State<Weighted>>;
 
 impl Weighted {
     fn start(kind: Type, size: usize) -> State<Weighted> {
-        State::new(Weighted { kind, reservoir: WeightedReservoir::new(size, random::seeded(server::session_seed())) })
+        let reservoir = WeightedReservoir::new(size, random::seeded(server::session_seed()));
+        State::new(Weighted { kind, reservoir, charged: 0 })
+    }
+
+    /// Keeps the group's memory in step with the reservoir, which grows by doubling.
+    #[inline]
+    fn charge(&mut self, call: &Call) -> Result<()> {
+        let count = self.reservoir.count();
+        if count > MAX_RESERVOIR_ITEMS {
+            return Err(error::reservoir_too_large());
+        } else if count > self.charged {
+            let wanted = count.next_power_of_two();
+            call.charge_group((wanted - self.charged) * WeightedReservoir::<Kept>::ITEM_BYTES);
+            self.charged = wanted;
+        }
+        Ok(())
     }
 
     fn check_size(&self, size: usize) -> Result<()> {
@@ -49,7 +71,7 @@ impl Weighted {
 
     fn contents(&self) -> (Vec<LogKey>, Array) {
         let (keys, values): (Vec<LogKey>, Vec<Value>) =
-            self.reservoir.drawn().into_iter().map(|(key, kept)| (key, kept.get())).unzip();
+            self.reservoir.drawn(entry::check_for_interrupts).into_iter().map(|(key, kept)| (key, kept.get())).unzip();
         (keys, Array::of(&self.kind, values))
     }
 }
@@ -64,26 +86,29 @@ pub fn add(call: &mut Call) -> Result<GroupState> {
     let mut group =
         group.unwrap_or_else(|| call.in_group_memory(|| Weighted::start(Type::by_oid(call.argument_type(1)), size)));
     group.get().check_size(size)?;
-    let Weighted { kind, reservoir } = group.get();
+    let Weighted { kind, reservoir, .. } = group.get();
     let value = || call.in_group_memory(|| Kept::new(kind, call.value(1)));
     if let Some(displaced) = reservoir.offer(weight, value) {
         displaced.free();
     }
+    group.get().charge(call)?;
     Ok(Some(group))
 }
 
 pub fn combine(call: &mut Call) -> Result<GroupState> {
     let (group, other): (GroupState, GroupState) = (call.argument(0), call.argument(1));
     let Some(mut other) = other else { return Ok(group) };
-    let Weighted { kind, reservoir } = other.get();
+    let Weighted { kind, reservoir, .. } = other.get();
     call.in_group_memory(|| {
         let mut group = group.unwrap_or_else(|| Weighted::start(*kind, reservoir.capacity()));
         group.get().check_size(reservoir.capacity())?;
-        for (key, value) in reservoir.drawn() {
+        for (key, value) in reservoir.drawn(entry::check_for_interrupts) {
+            entry::check_for_interrupts();
             if let Some(displaced) = group.get().reservoir.merge(key, || Kept::new(kind, value.get())) {
                 displaced.free();
             }
         }
+        group.get().charge(call)?;
         Ok(Some(group))
     })
 }
@@ -101,6 +126,7 @@ pub fn deserialize(call: &mut Call) -> Result<GroupState> {
         let kind = values.element();
         let mut group = Weighted::start(kind, numbers.pop()? as usize);
         for (key, value) in numbers.into_iter().zip(values.values()) {
+            entry::check_for_interrupts();
             group.get().reservoir.merge(key, || Kept::new(&kind, value));
         }
         Some(group)

@@ -3,7 +3,7 @@
 use crate::pg::heap::Heap;
 use crate::pg::relation::Attribute;
 use crate::pg::value::Image;
-use crate::pg::{Relation, Snapshot, Value, memory};
+use crate::pg::{Relation, Snapshot, Value, entry, memory};
 use livesample_core::odd_sketch::RowHash;
 use livesample_core::packed::{self, ColumnBuilder, Packed, PackedColumn, PackedValue};
 use livesample_core::sample::SampledRow;
@@ -79,6 +79,7 @@ pub fn finish(attributes: &[Attribute], builders: Vec<(ColumnBuilder, u64)>) -> 
         let mut column = memory::scratch(|| {
             builder.finish(attribute.kind.order().map(|order| {
                 move |left: PackedValue, right: PackedValue| {
+                    entry::check_for_interrupts();
                     order.compare(Value::from_packed(left), Value::from_packed(right))
                 }
             }))

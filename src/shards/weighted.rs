@@ -6,17 +6,18 @@ use super::{Route, decode, messages};
 use crate::error::{self, Result};
 use crate::pg::expr::Expr;
 use crate::pg::heap::{Heap, Ring, RowCopy};
+use crate::pg::lottery::Lottery;
 use crate::pg::parse::Predicate;
 use crate::pg::program::Program;
 use crate::pg::relation::Attno;
 use crate::pg::text_form::BaseType;
-use crate::pg::{Relation, Snapshot, Value, acl, foreign, server};
+use crate::pg::{Relation, Snapshot, Value, acl, entry, foreign, server};
 use crate::registration::is_shard;
 use livesample_core::distributed::selection;
+use livesample_core::tuning::sampling::{MAX_RESERVOIR_ITEMS, MAX_SELECTED_ROWS};
 use livesample_core::weighted::{LogKey, WeightedReservoir};
 use livesample_core::{Random, Tid, random};
 use rand::Rng;
-use std::cell::Cell;
 
 /// A row of this server that may be drawn.
 pub struct Candidate {
@@ -32,14 +33,12 @@ fn weight_expression(root: &Relation, weight: Attno) -> Result<Expr<'_>> {
     Ok(number.ok_or_else(|| error::not_a_weight(&root.column_name(weight)))?.planned(root))
 }
 
-/// A row without weight is never drawn.
-fn offer<T>(reservoir: &mut WeightedReservoir<T>, weight: Option<f64>, item: impl FnOnce() -> T) -> Result<()> {
-    match weight {
-        None | Some(0.0) => {}
-        Some(weight) if weight > 0.0 && weight.is_finite() => _ = reservoir.offer(weight, item),
-        Some(weight) => return Err(error::bad_weight(weight)),
+/// `None` for a row without weight, which is never drawn.
+fn checked(weight: Value) -> Result<Option<f64>> {
+    match weight.as_float().filter(|&weight| weight != 0.0) {
+        Some(weight) if !(weight > 0.0 && weight.is_finite()) => Err(error::bad_weight(weight)),
+        weight => Ok(weight),
     }
-    Ok(())
 }
 
 /// The `k` rows with the lowest keys among those of the members that are on this server, the lowest first.
@@ -58,53 +57,46 @@ pub fn candidates(
         let mut number = Program::new(number.for_child(&member.columns_of(root)));
         for block in 0..member.blocks() {
             let mut outcome = Ok(());
-            heap.for_each_visible(block, &snapshot, |row| {
-                if outcome.is_ok() {
-                    let weight = number.run(|var| row.value(var.column)).as_float();
-                    outcome = offer(&mut reservoir, weight, || (at, row.tid()));
-                }
+            heap.for_each_visible(block, &snapshot, |row| match checked(number.run(|var| row.value(var.column))) {
+                Ok(Some(weight)) => _ = reservoir.offer(weight, || (at, row.tid())),
+                Ok(None) => {}
+                Err(error) => outcome = Err(error),
             });
             outcome?;
+            if reservoir.count() > MAX_RESERVOIR_ITEMS {
+                return Err(error::reservoir_too_large());
+            }
         }
     }
     let candidate = |(key, &(member, tid)): (LogKey, &(usize, Option<Tid>))| Some(Candidate { key, member, tid: tid? });
-    Ok(reservoir.drawn().into_iter().filter_map(candidate).collect())
+    Ok(reservoir.drawn(entry::check_for_interrupts).into_iter().filter_map(candidate).collect())
 }
 
-/// Rows, each with the position of the member whose row type it has.
-type Drawn = Vec<(usize, RowCopy)>;
-
-/// `k` rows in the order of successive draws without replacement.
-pub fn draw(root: &Relation, members: &[Relation], weight: Attno, k: usize) -> Result<Drawn> {
-    // Only postgres_fdw's own connection sees this transaction's writes, and is not held up by its locks.
-    let written = members.iter().any(|member| is_shard(member) && foreign::may_have_written(member));
-    if !written && let Some(drawn) = by_selection(root, members, weight, k)? {
-        return Ok(drawn);
-    }
-    by_query(root, members, weight, k)
-}
-
-/// Reads the whole table with a query, and so its shards through postgres_fdw. There is at least one member.
-fn by_query(root: &Relation, members: &[Relation], weight: Attno, k: usize) -> Result<Drawn> {
+/// Reads the whole table with a query, and so its shards through postgres_fdw. `k` may be of any size.
+pub fn by_query(root: &Relation, weight: Attno, k: usize) -> Result<Lottery> {
     let mut number = Program::new(weight_expression(root, weight)?);
     let selected: Vec<Attno> = root.attributes().map(|column| column.number).collect();
-    // Every member has all the table's columns, so the first one's row type can carry any row.
-    let own = members[0].columns_of(root);
-    let carried: Vec<Attno> = selected.iter().map(|&column| own[column as usize - 1]).collect();
-    let mut reservoir = WeightedReservoir::new(k, random::seeded(server::session_seed()));
+    let mut lottery = Lottery::new(root, k, random::seeded(server::session_seed()));
     let mut outcome = Ok(());
     Predicate::parse("true")?.select_from(root).run(|row| {
-        let value =
-            |columns: &[Attno], column| columns.iter().position(|&it| it == column).map_or(Value::NULL, |at| row[at]);
-        if outcome.is_ok() {
-            let weight = number.run(|var| value(&selected, var.column)).as_float();
-            let copy =
-                || Cell::new(Some(RowCopy::form(&members[0], crate::rows::place(0), |column| value(&carried, column))));
-            outcome = offer(&mut reservoir, weight, copy);
+        match checked(number.run(|var| selected.binary_search(&var.column).map_or(Value::NULL, |at| row[at]))) {
+            Ok(Some(weight)) => lottery.offer(weight, row.iter().copied()),
+            Ok(None) => {}
+            Err(error) => outcome = Err(error),
         }
     });
-    outcome?;
-    Ok(reservoir.drawn().into_iter().filter_map(|(_, row)| Some((0, row.take()?))).collect())
+    outcome.map(|()| lottery)
+}
+
+/// Whether selection may draw so many rows. It holds their keys and addresses in memory, and the rows that shards send.
+fn may_select(members: &[Relation], k: usize) -> bool {
+    /// In the reservoir, and in the lists that are made from it.
+    const BYTES_PER_KEY: usize = 96;
+    let shards: Vec<&Relation> = members.iter().filter(|member| is_shard(member)).collect();
+    // Only postgres_fdw's own connection sees this transaction's writes, and is not held up by its locks.
+    let is_written = shards.iter().any(|shard| foreign::may_have_written(shard));
+    // Sparing the traffic of all the shards' rows is worth more memory.
+    !is_written && k <= MAX_SELECTED_ROWS && (!shards.is_empty() || k * BYTES_PER_KEY <= server::work_mem())
 }
 
 struct Bidder {
@@ -122,8 +114,18 @@ impl AsRef<Route> for Bidder {
     }
 }
 
-/// The three rounds of [`selection`]. `None` if the foreign table rounds the weights that a shard has drawn by.
-fn by_selection(root: &Relation, members: &[Relation], weight: Attno, k: usize) -> Result<Option<Drawn>> {
+/// `k` rows in the order of their draws, each with the position of its member, by the three rounds of [`selection`].
+///
+/// `None` if it takes [`by_query`]: see [`may_select`], or the foreign table rounds the weights that a shard has drawn by.
+pub fn by_selection(
+    root: &Relation,
+    members: &[Relation],
+    weight: Attno,
+    k: usize,
+) -> Result<Option<impl Iterator<Item = (usize, RowCopy)>>> {
+    if !may_select(members, k) {
+        return Ok(None);
+    }
     let mut pool = Pool::new(Purpose::Scans);
     let mut rng = random::seeded(server::session_seed());
     let own = candidates(root, members, weight, k, random::seeded(rng.random()))?;
@@ -171,7 +173,7 @@ fn by_selection(root: &Relation, members: &[Relation], weight: Attno, k: usize) 
         shards.iter().zip(rows).map(|(shard, rows)| decode::strict(&shard.route.columns, &rows)).collect();
     let mut taken = vec![0; keys.len()];
     let snapshot = Snapshot::active();
-    let row = |at: usize| {
+    let row = move |at: usize| {
         let rank = taken[at];
         taken[at] += 1;
         let (member, tid) = match shards.get(at) {
@@ -180,5 +182,5 @@ fn by_selection(root: &Relation, members: &[Relation], weight: Attno, k: usize) 
         };
         Some((member, crate::rows::fetch(&members[member], rows.get(at), tid, &snapshot)?))
     };
-    Ok(Some(winners.into_iter().filter_map(row).collect()))
+    Ok(Some(winners.into_iter().filter_map(row)))
 }

@@ -26,6 +26,19 @@ pub const MIN_BATCH_PROBES: u64 = 16;
 pub const MAX_FIRST_PROBES: u64 = 256;
 /// ... and a later one exceeds that by at most this many times the probes before it.
 pub const MAX_PROBE_GROWTH: u64 = 8;
+/// No batch is larger, as its probes are held in memory and sorted without a pause for interrupts.
+pub const MAX_BATCH_PROBES: u64 = 1 << 19;
+/// A draw by probing remembers the address of each row, in memory that `work_mem` does not bound. A larger one scans.
+pub const MAX_PROBED_ROWS: usize = 1_000_000;
+
+// Weighted draws.
+
+/// The most items that a reservoir may hold. It cannot spill to disk, and takes 32 bytes for each beside its value.
+pub const MAX_RESERVOIR_ITEMS: usize = 10_000_000;
+/// The most rows that shards are asked to select, all of which are held in memory. A larger draw reads the whole table.
+pub const MAX_SELECTED_ROWS: usize = 1_000_000;
+/// The steps in which a sieve's threshold falls by a factor of e. With 8 it admits 6% more than a reservoir would.
+pub const SIEVE_STEPS: f64 = 8.0;
 
 // Descents of a search tree.
 

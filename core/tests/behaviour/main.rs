@@ -30,4 +30,5 @@ mod sketch;
 mod state_file;
 mod trial;
 mod uniformity;
+mod weighted;
 mod writes;

@@ -18,7 +18,7 @@ use pgrx::pg_sys::{self, Node, NodeTag};
 use std::ffi::{c_char, c_void};
 use std::marker::PhantomData;
 use std::ptr::null_mut;
-pub use targets::{GroupKey, SortKey, Target};
+pub use targets::{GroupKey, Target};
 
 /// One level of a query, in a memory context that lasts for `'a`. A copy of the handle is the same tree.
 #[derive(Clone, Copy)]

@@ -3,10 +3,10 @@
 use super::Query;
 use crate::expr::Expr;
 use crate::list;
+use crate::sort::SortKey;
 use crate::value::Order;
-use crate::{Oid, Value, text};
+use crate::{Oid, text};
 use pgrx::pg_sys::{self, List, SortGroupClause, TargetEntry};
-use std::cmp::Ordering;
 use std::ptr::null_mut;
 
 #[derive(Clone)]
@@ -42,25 +42,6 @@ pub struct GroupKey<'a> {
     pub expr: Expr<'a>,
     /// `None` for a type that can only be hashed.
     pub order: Option<Order>,
-}
-
-/// One item of ORDER BY.
-pub struct SortKey {
-    /// Its position in the select list, from 0.
-    pub position: usize,
-    order: Order,
-    nulls_first: bool,
-}
-
-impl SortKey {
-    pub fn compare(&self, left: Value, right: Value) -> Ordering {
-        match (left.is_null(), right.is_null()) {
-            (false, false) if self.order.is_descending() => self.order.compare(right, left),
-            (false, false) => self.order.compare(left, right),
-            (left, right) if self.nulls_first => right.cmp(&left),
-            (left, right) => left.cmp(&right),
-        }
-    }
 }
 
 /// # Safety
@@ -156,8 +137,8 @@ impl<'a> Query<'a> {
             let clauses = std::mem::take(&mut (*self.raw).sortClause);
             let read = |clause: *mut SortGroupClause| {
                 let entry = &*pg_sys::get_sortgroupclause_tle(clause, self.fields().targetList);
-                let order = Order::by((*clause).sortop, Expr::new(entry.expr.cast()).kind().collation);
-                SortKey { position: entry.resno as usize - 1, order, nulls_first: (*clause).nulls_first }
+                let SortGroupClause { sortop: operator, nulls_first, .. } = *clause;
+                SortKey { position: entry.resno as usize - 1, operator, nulls_first }
             };
             list::pointers(clauses).map(read).collect()
         }

@@ -3,6 +3,7 @@
 mod advice;
 mod auto;
 mod bypass;
+mod calls;
 mod concurrency;
 mod ddl;
 mod draws;
@@ -16,6 +17,7 @@ mod generated;
 mod harmless;
 mod healing;
 mod histories;
+mod large_results;
 mod large_tables;
 mod layers;
 mod leaving;

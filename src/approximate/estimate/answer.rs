@@ -1,18 +1,16 @@
-//! A query's result, with an interval for each estimate in it.
+//! A query's estimated result, with an interval for each estimate in it.
 
 use super::Job;
 use super::outer::{Cell, Outer, OuterRow, RowIdentity};
 use super::tally::Tally;
-use crate::approximate::query::{Role, SplitQuery};
-use crate::pg::number::{Numbers, Scalar};
-use crate::pg::tree::SortKey;
+use crate::approximate::query::Role;
+use crate::pg::number::Numbers;
 use crate::pg::{OwnedValue, entry};
 use livesample_core::estimate::{self, Confidence, Direction, Draws, Estimate};
 use livesample_core::random;
 use livesample_core::tuning::estimate::{BATCHES, MAX_REPLICATES_SHARE, SELECTION_PROBES};
 use rand::Rng;
 use rustc_hash::{FxHashMap, FxHashSet};
-use std::cmp::Ordering;
 
 pub struct Answer {
     pub rows: Vec<AnswerRow>,
@@ -43,27 +41,6 @@ pub struct BlockSample<'a> {
 type RowsByIdentity = FxHashMap<RowIdentity, Vec<OwnedValue>>;
 
 impl Answer {
-    pub fn exact(query: &SplitQuery) -> Answer {
-        let mut rows = Vec::new();
-        query.exact.run(|values| {
-            let samples = values.get(query.columns.len()).and_then(|&it| Scalar::Int8.read(it)).map(|it| it as u64);
-            let mut row = AnswerRow { values: Vec::new(), estimates: Vec::new(), samples };
-            for (column, &value) in query.columns.iter().zip(values) {
-                let numbers = column.role.numbers().map_or(Vec::new(), |numbers| numbers.read(value));
-                row.values.push(column.kind.copy(value));
-                row.estimates.push(numbers.into_iter().map(|it| Estimate::exact(it, samples.unwrap_or(0))).collect());
-            }
-            rows.push(row);
-        });
-        rows.sort_by(|left, right| {
-            entry::check_for_interrupts();
-            let compare =
-                |key: &SortKey| key.compare(left.values[key.position].get(), right.values[key.position].get());
-            query.exact_order.iter().map(compare).find(|ordering| ordering.is_ne()).unwrap_or(Ordering::Equal)
-        });
-        Answer { rows, has_groups: true, is_stable: true, work: 0.0 }
-    }
-
     /// From a sample of each block. `None` if the outer query fails on their estimates.
     pub fn estimated(job: &Job, samples: &[BlockSample]) -> Option<Answer> {
         let query = job.query;
@@ -89,6 +66,7 @@ impl Answer {
         let replicates = (query.has_derived_columns() && is_affordable).then(|| Replicates::new(&outer, confidence));
         let all_rows = samples.iter().map(|sample| sample.tally.rows).sum();
         let answer_row = |row: OuterRow| {
+            entry::check_for_interrupts();
             let group = query.top_block.zip(row.identity.group).map(|(block, group)| &outer.groups[block][group]);
             let samples = group.map_or(all_rows, |group| group.rows);
             let of_column = |(position, role)| match (role, group) {

@@ -5,6 +5,7 @@
 mod answer;
 mod blocks;
 mod choice;
+mod exact;
 mod outer;
 mod pages;
 mod ripple;
@@ -16,9 +17,11 @@ mod wander;
 
 use super::query::SplitQuery;
 use crate::error::{Code, Error, Result};
+use crate::pg::entry;
 use crate::pg::server::{self, Timestamp};
-use crate::pg::{entry, timeout};
-pub use answer::{Answer, AnswerRow};
+use answer::Answer;
+pub use answer::AnswerRow;
+use exact::Exact;
 use livesample_core::estimate::Confidence;
 use livesample_core::random;
 use livesample_core::tuning::estimate::*;
@@ -31,6 +34,11 @@ pub struct Goal {
     pub max_error: f64,
     pub confidence: Confidence,
     pub deadline: Timestamp,
+}
+
+enum Outcome {
+    Estimated(Answer),
+    Exact(Exact),
 }
 
 pub struct Job<'q> {
@@ -72,35 +80,44 @@ impl Job<'_> {
     }
 
     /// The exact answer in the place of an estimate that falls short, if there is time. With no estimate, it takes the time.
-    fn settle_for(&self, estimate: Option<Answer>) -> Answer {
-        let Some(estimate) = estimate else { return Answer::exact(self.query) };
+    fn settle_for(&self, estimate: Option<Answer>) -> Outcome {
+        let Some(estimate) = estimate else { return Outcome::Exact(Exact::run(self.query)) };
         if !self.is_met_by(&estimate)
             && self.has_time_for(self.exact_work)
-            && let Some(exact) = timeout::until(self.goal.deadline, || Answer::exact(self.query))
+            && let Some(exact) = Exact::run_until(self.query, self.goal.deadline)
         {
-            return exact;
+            return Outcome::Exact(exact);
         }
         if !estimate.has_groups {
             let hint = "There may still be groups. Give a longer time_limit, or run the query itself.";
             entry::warn(&Error::new(Code::ERRCODE_WARNING, "no matching row was found in time", hint));
         }
-        estimate
+        Outcome::Estimated(estimate)
     }
 }
 
-pub fn estimate<'q>(query: &'q SplitQuery<'q>, goal: Goal) -> Result<Answer> {
+/// Gives `emit` each row of the answer.
+pub fn estimate<'q>(query: &'q SplitQuery<'q>, goal: Goal, emit: impl FnMut(AnswerRow)) -> Result<()> {
+    match outcome(query, goal)? {
+        Outcome::Estimated(answer) => answer.rows.into_iter().for_each(emit),
+        Outcome::Exact(exact) => exact.for_each(query, emit),
+    }
+    Ok(())
+}
+
+fn outcome<'q>(query: &'q SplitQuery<'q>, goal: Goal) -> Result<Outcome> {
     // The weights and the number of draws would tell of the rows that a policy hides.
     if query.has_row_security || query.blocks.iter().any(|block| block.orders.is_none()) {
-        return Ok(Answer::exact(query));
+        return Ok(Outcome::Exact(Exact::run(query)));
     } else if query.blocks.iter().any(|block| block.driver.meets_shards) {
         return sharded::estimate(&Job { query, goal, exact_work: f64::INFINITY });
     } else if query.blocks.iter().any(|block| !block.driver.is_largest) {
-        return Ok(Answer::exact(query));
+        return Ok(Outcome::Exact(Exact::run(query)));
     }
     let mut job = Job { query, goal, exact_work: query.exact.cost() * WORK_PER_COST };
     if job.exact_work <= MIN_EXACT_WORK {
-        match timeout::until(job.halfway(), || Answer::exact(query)) {
-            Some(answer) => return Ok(answer),
+        match Exact::run_until(query, job.halfway()) {
+            Some(exact) => return Ok(Outcome::Exact(exact)),
             None => job.exact_work = f64::INFINITY,
         }
     }

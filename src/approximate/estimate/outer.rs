@@ -49,14 +49,14 @@ impl Outer<'_> {
     /// The result if each cell had the value that `number` gives. `None` if the query then fails: a count that is 0
     /// only in the sample may be divided by. An error that the true values cause too is raised by the exact query.
     pub fn run(&self, number: impl Fn(Cell) -> Option<f64>) -> Option<Vec<OuterRow>> {
-        let run = || memory::scratch(|| self.rows(&mut self.stores(&number)));
+        let run = || memory::scratch(|| self.rows(&self.stores(&number)));
         if transaction::is_parallel() { Some(run()) } else { transaction::attempt(|| Ok(run())).ok() }
     }
 
-    fn stores(&self, number: &impl Fn(Cell) -> Option<f64>) -> Vec<Store> {
+    fn stores(&self, number: &impl Fn(Cell) -> Option<f64>) -> Vec<(&str, Store)> {
         let mut stores = Vec::new();
         for (block, groups) in self.query.blocks.iter().zip(&self.groups) {
-            let mut store = Store::new(&block.store, &block.column_types());
+            let mut store = Store::new(&block.column_types());
             for (group, estimates) in groups.iter().enumerate() {
                 let values = block.columns.iter().map(|&column| match column {
                     StoreColumn::GroupPosition => Scalar::Int8.write(Some(group as f64)),
@@ -69,12 +69,12 @@ impl Outer<'_> {
                 });
                 store.push(&values.collect::<Vec<_>>());
             }
-            stores.push(store);
+            stores.push((block.store.as_str(), store));
         }
         stores
     }
 
-    fn rows(&self, stores: &mut [Store]) -> Vec<OuterRow> {
+    fn rows(&self, stores: &[(&str, Store)]) -> Vec<OuterRow> {
         let columns = &self.query.columns;
         let mut rows = Vec::new();
         let mut seen: FxHashMap<RowIdentity, usize> = FxHashMap::default();

@@ -1,9 +1,10 @@
 //! Estimating a table that has shards. Their pages cannot be drawn from, so the merged sample is all that there is.
 
 use super::blocks::Blocks;
+use super::exact::Exact;
 use super::start::Start;
 use super::wander::Context;
-use super::{Answer, Job};
+use super::{Job, Outcome};
 use crate::approximate::query::{cannot_estimate, members};
 use crate::error::{self, Result};
 use crate::read::family;
@@ -13,7 +14,7 @@ use crate::walk::Member;
 use livesample_core::random;
 use std::rc::Rc;
 
-pub fn estimate<'q>(job: &'q Job<'q>) -> Result<Answer> {
+pub fn estimate<'q>(job: &'q Job<'q>) -> Result<Outcome> {
     let refusal = || cannot_estimate("a join, view or subquery with a foreign table");
     let mut context = Context::new(job, random::seeded(0)).ok_or_else(refusal)?;
     let [(number, table)] = context.tables[..] else { return Err(refusal()) };
@@ -30,5 +31,5 @@ pub fn estimate<'q>(job: &'q Job<'q>) -> Result<Answer> {
     let start = Start::Live(rows, samples.iter().map(|sample| sample.population as f64).sum());
     let tables = [Rc::new(Blocks::new(number, Vec::new()))];
     let answer = if count > 0 { context.answer_by_rows(&tables, start, count) } else { None };
-    Ok(answer.unwrap_or_else(|| Answer::exact(job.query)))
+    Ok(answer.map_or_else(|| Outcome::Exact(Exact::run(job.query)), Outcome::Estimated))
 }

@@ -86,9 +86,12 @@ impl Tally {
     /// In the order of their keys. Without GROUP BY there is a group even if there is no row.
     pub fn estimates<'t>(&'t self, block: &Block, draws: &[Draws], confidence: Confidence) -> Vec<GroupEstimate<'t>> {
         let estimate = |keys: &'t [OwnedValue], rows: &Rows| {
-            entry::check_for_interrupts();
             let aggregates = block.aggregates.iter().enumerate().map(|(position, aggregate)| {
-                aggregate.statistics.iter().map(|&it| rows.estimate(position, it, draws, confidence)).collect()
+                let estimate = |&statistic| {
+                    entry::check_for_interrupts();
+                    rows.estimate(position, statistic, draws, confidence)
+                };
+                aggregate.statistics.iter().map(estimate).collect()
             });
             GroupEstimate { keys, rows: rows.count() as u64, aggregates: aggregates.collect() }
         };

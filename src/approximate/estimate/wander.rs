@@ -10,7 +10,7 @@ use crate::approximate::query::Block;
 use crate::pg::expr::Expr;
 use crate::pg::program::Program;
 use crate::pg::tree::{Feature, Source, TableReference};
-use crate::pg::{Snapshot, Value, server};
+use crate::pg::{Snapshot, Value, parallel, server};
 use crate::shared;
 use crate::walk::Walk;
 use livesample_core::Random;
@@ -82,6 +82,7 @@ impl<'s> Context<'s> {
     pub fn answer_by_live_sample(&mut self, tables: &[Rc<Blocks>]) -> Option<Answer> {
         let [table] = tables else { return None };
         shared::require().ok()?;
+        parallel::require_own_writes().ok()?;
         let (start, rows) = Start::live(table, &self.snapshot)?;
         self.answer_by_rows(tables, start, rows)
     }
