@@ -3,6 +3,7 @@
 //! This changes the installed files, so it has a process, and with that an installation, of its own.
 
 mod released;
+mod releases;
 mod shards;
 
 use std::fs;

@@ -1,15 +1,20 @@
-//! A coordinator and a shard of which one runs the last release. A running server keeps the library that it started with.
+//! A coordinator and a shard of which one runs an earlier release. A running server keeps the library that it started with.
 
 use livesample_tests::{Fleet, HEALING_TIME, Shard, SqlState, add_orders, reinstall};
 
-use crate::released::install_release;
+use crate::releases::{RELEASES, Release};
 
 const QUICK: [&str; 1] = ["livesample.shard_poll_interval = 200ms"];
 
 #[test]
 fn a_coordinator_and_its_shard_may_run_different_releases() {
     let _alone = crate::INSTALLATION.lock();
-    install_release();
+    RELEASES.iter().for_each(assert_pairs_with);
+}
+
+fn assert_pairs_with(release: &Release) {
+    println!("{}", release.version);
+    release.install();
     let old_coordinator = Fleet::start(&[], &QUICK);
     let old_shard = Shard::start();
     reinstall();
@@ -20,8 +25,14 @@ fn a_coordinator_and_its_shard_may_run_different_releases() {
 
     let mut db = new_coordinator.connect();
     assert_eq!(db.value::<i64>("SELECT count FROM sample_frequent('orders', 'city')"), 20_000);
-    let quantiles = "SELECT sample_table_quantiles('orders', 'total', '{0.5}')";
-    assert!(db.refuses(quantiles, SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE).contains("UPDATE"));
+    let median = "SELECT value FROM sample_table_quantiles('orders', 'total', '{0.5}')";
+    if release.has_quantiles() {
+        for db in [&mut db, &mut old_coordinator.connect()] {
+            assert!((47.0..=49.0).contains(&db.value::<f64>(median)));
+        }
+    } else {
+        assert!(db.refuses(median, SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE).contains("UPDATE"));
+    }
 }
 
 #[track_caller]
