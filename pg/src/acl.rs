@@ -36,31 +36,31 @@ pub fn owns_extension(extension: Oid) -> bool {
 }
 
 /// False, too, if the relation has just been dropped.
-pub fn may_select(relation: Oid) -> bool {
+pub(super) fn may_select(relation: Oid, role: Oid) -> bool {
     // SAFETY: a catalog look-up by value.
-    unsafe { pg_sys::pg_class_aclcheck_ext(relation, user(), SELECT, &mut false) == ACLCHECK_OK }
+    unsafe { pg_sys::pg_class_aclcheck_ext(relation, role, SELECT, &mut false) == ACLCHECK_OK }
 }
 
 /// A query that names the relation needs this, but a function that is given its OID has looked up no name.
-pub fn may_use_schema_of(relation: Oid) -> bool {
+pub(super) fn may_use_schema_of(relation: Oid) -> bool {
     // SAFETY: a catalog look-up by value.
     let schema = unsafe { pg_sys::get_rel_namespace(relation) };
     schema != Oid::INVALID && version::may_use_schema(schema, user())
 }
 
 /// As for a query that uses these columns: with none, any one will do.
-pub fn may_select_columns(relation: Oid, columns: &[Attno]) -> bool {
+pub(super) fn may_select_columns(relation: Oid, role: Oid, columns: &[Attno]) -> bool {
     use pg_sys::AclMaskHow::{ACLMASK_ALL, ACLMASK_ANY};
     // SAFETY: catalog look-ups by value.
-    let all = |how| unsafe { pg_sys::pg_attribute_aclcheck_all(relation, user(), SELECT, how) == ACLCHECK_OK };
+    let all = |how| unsafe { pg_sys::pg_attribute_aclcheck_all(relation, role, SELECT, how) == ACLCHECK_OK };
     // SAFETY: as above.
-    let one = |column| unsafe { pg_sys::pg_attribute_aclcheck(relation, column, user(), SELECT) == ACLCHECK_OK };
+    let one = |column| unsafe { pg_sys::pg_attribute_aclcheck(relation, column, role, SELECT) == ACLCHECK_OK };
     let allowed = |&column: &Attno| if column == 0 { all(ACLMASK_ALL) } else { one(column) };
-    may_select(relation) || if columns.is_empty() { all(ACLMASK_ANY) } else { columns.iter().all(allowed) }
+    may_select(relation, role) || if columns.is_empty() { all(ACLMASK_ANY) } else { columns.iter().all(allowed) }
 }
 
 /// Whether row-level security may hide some of its rows from the user.
-pub fn hides_rows(relation: Oid) -> bool {
+pub(super) fn hides_rows(relation: Oid) -> bool {
     // SAFETY: a catalog look-up by value.
     unsafe {
         pg_sys::check_enable_rls(relation, Oid::INVALID, true) == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32

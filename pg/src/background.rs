@@ -3,17 +3,13 @@
 use super::entry::{self, enter};
 use super::server::{self, SECOND, Timestamp};
 use super::{text, version};
+use crate::unguarded::{SignalHandlerForConfigReload, die};
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::{CStr, c_char, c_int};
 use std::ptr::null;
 use std::time::Duration;
 
 pub fn run(body: impl FnOnce()) {
-    unsafe extern "C-unwind" {
-        // Declared again, because pgrx's are wrapped for calling from Rust, which a signal handler is not.
-        fn die(signal: c_int);
-        fn SignalHandlerForConfigReload(signal: c_int);
-    }
     enter(|| {
         // SAFETY: these are the server's own handlers, set before signals are let in.
         unsafe {

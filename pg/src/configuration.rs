@@ -1,9 +1,9 @@
 //! The extension's tables of configuration, as the planner reads them: without a query, and without waiting.
 
+use crate::heap::Heap;
 use crate::relation::Visit;
-use crate::{Lock, Relation, catalog, text};
+use crate::{Lock, Readable, Relation, Snapshot, catalog, text};
 use pgrx::pg_sys::{self, Oid};
-use std::ptr::{NonNull, null_mut};
 
 /// `None` if the extension's SQL is not installed, or is of a release without this table.
 pub fn table(name: &str) -> Option<Oid> {
@@ -24,15 +24,13 @@ pub fn keys(table: Oid) -> Option<Vec<i64>> {
         Visit::Gone => return Some(keys),
     };
     if relation.is_heap() && relation.raw_attributes().first().is_some_and(|it| it.atttypid == pg_sys::INT8OID) {
-        // SAFETY: the table is open, and its first column is passed by value. The scan takes a snapshot of its own.
-        unsafe {
-            let scan = pg_sys::systable_beginscan(relation.raw, Oid::INVALID, false, null_mut(), 0, null_mut());
-            while let Some(row) = NonNull::new(pg_sys::systable_getnext(scan)) {
-                let mut null = false;
-                let key = pg_sys::heap_getattr(row.as_ptr(), 1, (*relation.raw).rd_att, &mut null);
-                keys.extend((!null).then_some(key.value() as i64));
-            }
-            pg_sys::systable_endscan(scan);
+        // A scan of the server's would count in its statistics, and take a predicate lock. Everyone may read the table.
+        let heap = Heap::new(Readable::for_upkeep(&relation));
+        for block in 0..relation.blocks() {
+            heap.for_each_visible(block, &Snapshot::newest(), |row| {
+                let key = row.value(1);
+                keys.extend((!key.null).then_some(key.datum.value() as i64));
+            });
         }
     }
     Some(keys)

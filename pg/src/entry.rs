@@ -1,133 +1,133 @@
 //! The way into Rust from the server, and the way errors get back out.
 //!
-//! pgrx turns a server error into a panic, so that destructors run, but keeps only part of it and transcodes the text.
-//! [`enter`] has the server copy the whole error first, and raises that again.
+//! pgrx catches a server error around each call, as `PG_CATCH` does, and panics so that destructors run. It would also
+//! discard the error, of which it keeps only a part. The linker gives it [`keep_error`] in the place of `FlushErrorState`,
+//! so the error stays the server's current one, and [`enter`] passes it on as `PG_RE_THROW` does.
 
-use super::memory::{self, Local};
-use super::text;
+use super::{text, unguarded};
 use crate::error::{Error, Result};
 use pgrx::pg_sys::{self, panic::CaughtError};
 use std::any::Any;
-use std::ffi::c_void;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::null_mut;
 
-/// The server's last error under [`enter`].
-static RAISED: Local<*mut pg_sys::ErrorData> = Local::new(null_mut());
-/// Memory for the next copy, and that of the last, which the server may still point into while the next is made.
-static ERROR_MEMORY: Local<[pg_sys::MemoryContext; 2]> = Local::new([null_mut(); 2]);
+#[unsafe(export_name = "__wrap_FlushErrorState")]
+extern "C" fn keep_error() {}
+
+unsafe extern "C" {
+    #[link_name = "__real_FlushErrorState"]
+    fn discard_error();
+}
 
 /// Runs `body` for a C caller. The calling frame must have nothing to drop, as an error leaves it by `longjmp`.
 #[inline]
 pub fn enter<R>(body: impl FnOnce() -> Result<R>) -> R {
-    match catch(body) {
-        Ok(result) => result,
-        Err(failure) => failure.raise(),
-    }
+    unwound(body).unwrap_or_else(|cause| raise(cause))
 }
 
-/// Why [`catch`] has no result.
-pub(super) enum Failure {
+/// Why Rust's frames were left.
+enum Cause {
+    /// The error is still the server's current one.
     Server,
     Ours(Error),
 }
 
 #[inline]
-pub(super) fn catch<R>(body: impl FnOnce() -> Result<R>) -> Result<R, Failure> {
-    // SAFETY: the callback is on the server's stack of them only while this frame lives.
-    let outcome = unsafe {
-        let previous = pg_sys::error_context_stack;
-        let mut callback = pg_sys::ErrorContextCallback { previous, callback: Some(keep_error), arg: null_mut() };
-        callback.arg = (&raw mut callback).cast();
-        pg_sys::error_context_stack = &raw mut callback;
-        let outcome = catch_unwind(AssertUnwindSafe(body));
-        pg_sys::error_context_stack = previous;
-        outcome
-    };
-    outcome.map_err(Failure::from_panic)?.map_err(Failure::Ours)
+fn unwound<R>(body: impl FnOnce() -> Result<R>) -> Result<R, Cause> {
+    // SAFETY: reads the backend's own state.
+    let callbacks = unsafe { pg_sys::error_context_stack };
+    let outcome = catch_unwind(AssertUnwindSafe(body)).map_err(|payload| {
+        // SAFETY: any callback that was pushed since belongs to a frame that is gone.
+        unsafe { pg_sys::error_context_stack = callbacks };
+        cause_of(payload)
+    });
+    outcome?.map_err(Cause::Ours)
 }
 
-unsafe extern "C-unwind" fn keep_error(own: *mut c_void) {
-    // SAFETY: the server calls this while it reports an error, which is when one can be copied.
-    unsafe {
-        let callbacks =
-            std::iter::successors(pg_sys::error_context_stack.as_ref(), |callback| callback.previous.as_ref());
-        let mut ours = callbacks.filter(|callback| std::ptr::eq(callback.arg.cast(), *callback));
-        // The innermost catches it. The others get their turn when that one raises it again.
-        if ours.next().is_none_or(|innermost| innermost.arg != own) {
-            return;
+#[cold]
+fn cause_of(payload: Box<dyn Any + Send>) -> Cause {
+    let payload = match payload.downcast::<Error>() {
+        Ok(resumed) => return Cause::Ours(*resumed),
+        Err(payload) => payload,
+    };
+    let message = match payload.downcast_ref::<CaughtError>() {
+        Some(CaughtError::PostgresError(_)) => return Cause::Server,
+        Some(other) => format!("{other:?}"),
+        None => match payload.downcast::<String>() {
+            Ok(message) => *message,
+            Err(payload) => payload.downcast_ref::<&str>().unwrap_or(&"no message").to_string(),
+        },
+    };
+    Cause::Ours(Error::internal(format!("panicked: {message}")))
+}
+
+#[cold]
+fn raise(cause: Cause) -> ! {
+    // SAFETY: the server has a current error, and nothing is left to drop.
+    let Cause::Ours(error) = cause else { unsafe { unguarded::pg_re_throw() } };
+    let mut data = describe(&error, pg_sys::PGERROR);
+    drop(error);
+    // SAFETY: the description is complete, and nothing is left to drop.
+    unsafe { unguarded::ThrowErrorData(&raw mut data) };
+    unreachable!("an error does not return")
+}
+
+/// An error that has been caught.
+pub(super) enum Failure {
+    /// The server's whole description, in the memory context that was current.
+    Server(*mut pg_sys::ErrorData),
+    Ours(Error),
+}
+
+/// As `PG_CATCH` with `CopyErrorData` and `FlushErrorState`. After a failure the caller must abort a transaction or a
+/// subtransaction.
+pub(super) fn catch<R>(body: impl FnOnce() -> Result<R>) -> Result<R, Failure> {
+    // SAFETY: reads the backend's own state.
+    let context = unsafe { pg_sys::CurrentMemoryContext };
+    unwound(body).map_err(|cause| {
+        // SAFETY: the context outlives `body`.
+        unsafe { pg_sys::MemoryContextSwitchTo(context) };
+        match cause {
+            Cause::Ours(error) => Failure::Ours(error),
+            // SAFETY: the server has a current error.
+            Cause::Server => unsafe {
+                let copy = pg_sys::CopyErrorData();
+                discard_error();
+                Failure::Server(copy)
+            },
         }
-        let [spare, in_use] = ERROR_MEMORY.get();
-        let spare = if spare.is_null() { memory::new_context(pg_sys::TopMemoryContext) } else { spare };
-        pg_sys::MemoryContextReset(spare);
-        let outer = pg_sys::MemoryContextSwitchTo(spare);
-        let copy = pg_sys::CopyErrorData();
-        pg_sys::MemoryContextSwitchTo(outer);
-        ERROR_MEMORY.set([spare, in_use]);
-        if (*copy).elevel == pg_sys::PGERROR as i32 {
-            RAISED.set(copy);
-            ERROR_MEMORY.set([in_use, spare]);
-        }
-    }
+    })
 }
 
 impl Failure {
-    #[cold]
-    fn from_panic(payload: Box<dyn Any + Send>) -> Failure {
-        let payload = match payload.downcast::<Failure>() {
-            Ok(resumed) => return *resumed,
-            Err(payload) => payload,
-        };
-        let message = match payload.downcast_ref::<CaughtError>() {
-            Some(CaughtError::PostgresError(_)) if RAISED.with(|raised| !raised.is_null()) => return Failure::Server,
-            Some(other) => format!("{other:?}"),
-            None => match payload.downcast::<String>() {
-                Ok(message) => *message,
-                Err(payload) => payload.downcast_ref::<&str>().unwrap_or(&"no message").to_string(),
-            },
-        };
-        Failure::Ours(Error::internal(format!("panicked: {message}")))
-    }
-
     /// The SQLSTATE in the server's packed form.
     pub fn code(&self) -> i32 {
         match self {
-            // SAFETY: this variant is only made when an error has been kept.
-            Failure::Server => RAISED.with(|raised| unsafe { (**raised).sqlerrcode }),
+            // SAFETY: the copy is freed only with `self`.
+            Failure::Server(copy) => unsafe { (**copy).sqlerrcode },
             Failure::Ours(error) => error.code as i32,
         }
     }
 
-    pub fn message(&self) -> String {
+    pub fn into_message(self) -> String {
         match self {
-            Failure::Server => {
-                // SAFETY: as above.
-                RAISED.with(|raised| unsafe { text::from_server((**raised).message) }).unwrap_or_default()
-            }
-            Failure::Ours(error) => error.message.clone(),
+            // SAFETY: the copy is ours, and its message is null or a C string.
+            Failure::Server(copy) => unsafe {
+                let message = text::from_server((*copy).message);
+                pg_sys::FreeErrorData(copy);
+                message.unwrap_or_default()
+            },
+            Failure::Ours(error) => error.message,
         }
     }
 
-    /// Goes on unwinding, to the next [`catch`].
+    /// Raises it again, unchanged.
     pub fn resume(self) -> ! {
-        std::panic::resume_unwind(Box::new(self))
-    }
-
-    #[cold]
-    fn raise(self) -> ! {
-        let mut data = match self {
-            // SAFETY: as above.
-            Failure::Server => RAISED.with(|raised| unsafe { **raised }),
-            Failure::Ours(ref error) => describe(error, pg_sys::PGERROR),
-        };
-        drop(self);
-        unsafe extern "C-unwind" {
-            // Declared again, because pgrx's would turn the error into a panic once more.
-            fn ThrowErrorData(data: *mut pg_sys::ErrorData);
+        match self {
+            // SAFETY: the copy is a whole description of an error.
+            Failure::Server(copy) => unsafe { pg_sys::ReThrowError(copy) },
+            Failure::Ours(error) => std::panic::resume_unwind(Box::new(error)),
         }
-        // SAFETY: nothing is left to drop, and the server copies the strings before it calls `keep_error` again.
-        unsafe { ThrowErrorData(&raw mut data) };
-        unreachable!("an error does not return")
     }
 }
 

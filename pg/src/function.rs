@@ -11,6 +11,10 @@ pub enum Volatility {
     Volatile,
 }
 
+/// The OIDs of the languages "internal" and "c", and of "sql".
+const COMPILED: [u32; 2] = [12, 13];
+const SQL: u32 = 14;
+
 pub struct Function {
     pub is_compiled: bool,
     pub volatility: Volatility,
@@ -19,8 +23,6 @@ pub struct Function {
 
 impl Function {
     pub fn of(function: Oid) -> Option<Function> {
-        /// The OIDs of the languages "internal" and "c".
-        const COMPILED: [u32; 2] = [12, 13];
         with_row(function, |row| Function {
             // A few built-in functions are written in SQL, and only call other built-in ones.
             is_compiled: is_builtin(function) || COMPILED.contains(&row.prolang.into()),
@@ -37,6 +39,11 @@ impl Function {
 /// Whether it is the server's own or written in C, so that only a superuser can have defined it.
 pub fn is_compiled(function: Oid) -> bool {
     is_builtin(function) || Function::of(function).is_some_and(|function| function.is_compiled)
+}
+
+/// Whether it is written in PL/pgSQL or the like.
+pub fn is_procedural(function: Oid) -> bool {
+    !is_compiled(function) && with_row(function, |row| u32::from(row.prolang) != SQL) == Some(true)
 }
 
 pub fn name(function: Oid) -> Option<String> {

@@ -1,6 +1,7 @@
 //! Numbers that stand for values, for counting the distinct ones.
 
 use super::Value;
+use super::function::is_compiled;
 use super::value::{Type, is_builtin};
 use pgrx::pg_sys::{self, Oid};
 use std::hash::BuildHasher;
@@ -36,7 +37,7 @@ impl Fingerprinter {
         // A container's function calls that of its contents.
         let scalar = matches!(entry.typtype as u8, pg_sys::TYPTYPE_BASE | pg_sys::TYPTYPE_ENUM)
             && (entry.typelem == Oid::INVALID || entry.typlen > 0);
-        let usable = scalar && entry.hash_extended_proc != Oid::INVALID && is_native(entry.hash_extended_proc);
+        let usable = scalar && entry.hash_extended_proc != Oid::INVALID && is_compiled(entry.hash_extended_proc);
         let method =
             if usable { Numbering::Function(&raw mut entry.hash_extended_proc_finfo) } else { Numbering::Bytes };
         Fingerprinter { kind, method }
@@ -97,19 +98,4 @@ unsafe fn is_negative(number: Value) -> bool {
     // SAFETY: as the caller promises. From numeric.c: the first word has the sign, in the short form or the long.
     let header = unsafe { pg_sys::pg_detoast_datum(number.datum.cast_mut_ptr()).cast::<u16>().add(2).read() };
     header & 0xe000 == 0xa000 || header & 0xc000 == 0x4000
-}
-
-fn is_native(function: Oid) -> bool {
-    // SAFETY: a look-up by value, whose row is read before it is released.
-    is_builtin(function)
-        || unsafe {
-            let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as i32, function.into());
-            !row.is_null() && {
-                let language = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).prolang;
-                pg_sys::ReleaseSysCache(row);
-                /// From pg_language.dat: `internal` and `c`, which only a superuser may use.
-                const NATIVE: [u32; 2] = [12, 13];
-                NATIVE.contains(&language.into())
-            }
-        }
 }

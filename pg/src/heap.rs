@@ -5,7 +5,8 @@
 
 use super::relation::Attno;
 use super::transaction::{self, Xid};
-use super::{Relation, Snapshot, Value, entry, page, version};
+use super::{Readable, Relation, Snapshot, Value, entry, page, version};
+use crate::unguarded::HeapTupleSatisfiesVisibility;
 use livesample_core::sample::Fate;
 use livesample_core::writes::RowChange;
 use livesample_core::{Tid, olken};
@@ -188,7 +189,7 @@ pub struct Heap<'r> {
 }
 
 impl<'r> Heap<'r> {
-    pub fn new(relation: &'r Relation) -> Self {
+    pub fn new(relation: &'r Readable) -> Self {
         assert!(relation.is_heap() && relation.is_readable(), "only a heap of our own can be read");
         Heap { relation, ring: None }
     }
@@ -381,10 +382,6 @@ impl Heap<'_> {
     }
 
     fn scan_page(&self, page: &Page, block: u32, snapshot: &Snapshot, mut found: impl FnMut(pg_sys::HeapTupleData)) {
-        unsafe extern "C-unwind" {
-            // Declared again, to be guarded once a page and not once a row.
-            fn HeapTupleSatisfiesVisibility(tuple: pg_sys::HeapTuple, snapshot: pg_sys::Snapshot, buffer: i32) -> bool;
-        }
         // SAFETY: the page is locked, and the guarded closure has nothing to drop.
         page.locked(|contents| unsafe {
             let flags = u32::from(page::header(contents).pd_flags);
@@ -427,7 +424,7 @@ pub struct Pages<'r> {
 }
 
 impl<'r> Pages<'r> {
-    pub fn new(relation: &'r Relation, snapshot: &'r Snapshot) -> Self {
+    pub fn new(relation: &'r Readable, snapshot: &'r Snapshot) -> Self {
         let count = relation.blocks();
         let max_rows = max_rows(relation);
         Pages { heap: Heap::new(relation).through(Ring::default()), snapshot, count, max_rows, offsets: Vec::new() }

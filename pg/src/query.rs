@@ -1,7 +1,8 @@
 //! Planning and running a SELECT, as the caller and with the caller's snapshot.
 
 use super::entry::enter;
-use super::{Snapshot, Value, list, parse, version};
+use super::relation::Attno;
+use super::{Relation, Snapshot, Value, list, memory, parse, text, version};
 use pgrx::pg_sys;
 use std::ffi::c_char;
 use std::ptr::null_mut;
@@ -31,6 +32,33 @@ impl Plan {
             pg_sys::pg_plan_query(query, source, options as i32, null_mut())
         });
         Plan { raw, source }
+    }
+
+    /// One that reads nothing, but needs SELECT on these columns of the table.
+    pub(super) fn requiring(table: &Relation, columns: &[Attno]) -> Plan {
+        let source = text::to_server(&format!("SELECT FROM {}", table.qualified_name()));
+        // SAFETY: the table is open and locked. It is in the range table, but not in FROM, as a view is.
+        unsafe {
+            let state = pg_sys::make_parsestate(null_mut());
+            let lock = pg_sys::AccessShareLock as i32;
+            let item = pg_sys::addRangeTableEntryForRelation(state, table.raw, lock, null_mut(), false, false);
+            // A whole row is given column by column, as pgaudit looks for no other form among those that it is to record.
+            let all = table.attributes().map(|column| column.number).filter(|_| columns.contains(&0));
+            for column in columns.iter().copied().chain(all) {
+                let var = pg_sys::makeVar((*item).p_rtindex, column, pg_sys::Oid::INVALID, -1, pg_sys::Oid::INVALID, 0);
+                pg_sys::markVarForSelectPriv(state, var);
+            }
+            let mut query = pg_sys::Query {
+                type_: pg_sys::NodeTag::T_Query,
+                commandType: pg_sys::CmdType::CMD_SELECT,
+                canSetTag: true,
+                jointree: pg_sys::makeFromExpr(null_mut(), null_mut()),
+                ..Default::default()
+            };
+            version::take_range_table(&mut query, &*state);
+            pg_sys::free_parsestate(state);
+            Plan::of_rewritten(memory::palloc(query), source, 0)
+        }
     }
 
     /// In the planner's unit: about the reading of a page.

@@ -62,6 +62,8 @@ pub struct Relation {
     pub(super) raw: pg_sys::Relation,
     /// The lock to give up on closing.
     release: Lock,
+    /// Whether it belongs to the whole transaction.
+    is_lasting: bool,
     /// It has at least so many blocks, as it cannot shrink while it is locked.
     known_blocks: std::cell::Cell<u32>,
 }
@@ -71,7 +73,14 @@ impl Relation {
     pub fn open(oid: Oid, lock: Lock) -> Option<Relation> {
         // SAFETY: takes values, and returns an open relation or null.
         let raw = unsafe { pg_sys::try_relation_open(oid, lock as c_int) };
-        (!raw.is_null()).then(|| Relation { raw, release: Lock::Held, known_blocks: 0.into() })
+        (!raw.is_null()).then(|| Relation { raw, release: Lock::Held, is_lasting: false, known_blocks: 0.into() })
+    }
+
+    /// For one that is locked already. It may stay open beyond the subtransaction that is running.
+    pub(super) fn hold(oid: Oid) -> Option<Relation> {
+        let mut relation = for_transaction(|| Relation::open(oid, Lock::Held))?;
+        relation.is_lasting = true;
+        Some(relation)
     }
 
     /// Waits for the lock, and gives it up on closing.
@@ -289,10 +298,25 @@ impl Relation {
 
 impl Drop for Relation {
     fn drop(&mut self) {
-        if !std::thread::panicking() {
-            // SAFETY: opened above. After an error the resource owner does this.
-            unsafe { pg_sys::relation_close(self.raw, self.release as c_int) }
+        // SAFETY: opened above, and closed under the same resource owner.
+        let close = || unsafe { pg_sys::relation_close(self.raw, self.release as c_int) };
+        if self.is_lasting {
+            for_transaction(close);
+        } else if !std::thread::panicking() {
+            // After an error the abort of its subtransaction does this.
+            close();
         }
+    }
+}
+
+/// Has what `body` opens or closes count as the top transaction's.
+fn for_transaction<R>(body: impl FnOnce() -> R) -> R {
+    // SAFETY: the owner is put back here, or after an error by whoever catches it.
+    unsafe {
+        let current = (&raw mut pg_sys::CurrentResourceOwner).replace(pg_sys::TopTransactionResourceOwner);
+        let result = body();
+        pg_sys::CurrentResourceOwner = current;
+        result
     }
 }
 

@@ -2,6 +2,7 @@
 
 use super::entry::enter;
 use super::memory::Local;
+use crate::unguarded::{LWLockAcquire, LWLockRelease};
 use livesample_core::{ReadWriteLock, Word};
 use pgrx::pg_sys::{self, LWLockMode};
 use std::cell::UnsafeCell;
@@ -107,12 +108,6 @@ pub struct LwLock(UnsafeCell<pg_sys::LWLock>);
 unsafe impl Sync for LwLock {}
 
 struct Held<'a>(&'a LwLock);
-
-unsafe extern "C-unwind" {
-    // Declared again to spare pgrx's guard on the commit path. They raise no error unless 200 locks are held at once.
-    fn LWLockAcquire(lock: *mut pg_sys::LWLock, mode: LWLockMode::Type) -> bool;
-    fn LWLockRelease(lock: *mut pg_sys::LWLock);
-}
 
 impl LwLock {
     #[inline]

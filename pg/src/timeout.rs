@@ -4,7 +4,8 @@
 //! Every real one, `statement_timeout` included, arrives as SIGINT. That is watched for, so that none is swallowed.
 
 use super::server::Timestamp;
-use super::{Local, transaction, version};
+use super::subtransaction::{self, End};
+use super::{Local, version};
 use pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED;
 use pgrx::pg_sys;
 use std::ffi::c_int;
@@ -72,7 +73,7 @@ impl Drop for Watch {
 pub fn until<R>(deadline: Timestamp, body: impl FnOnce() -> R) -> Option<R> {
     /// Any number from the first that is free for extensions asks the server to choose one.
     const ANY: i32 = 1000;
-    if ARMED.get() || transaction::is_parallel() {
+    if ARMED.get() || !subtransaction::is_possible() {
         return Some(body());
     }
     // SAFETY: the handler is fit for a signal, and is registered once.
@@ -81,12 +82,15 @@ pub fn until<R>(deadline: Timestamp, body: impl FnOnce() -> R) -> Option<R> {
     let _watch = Watch::start();
     // A request from before the watch began must not be taken for ours.
     super::entry::check_for_interrupts();
-    let outcome = transaction::nested(|| {
-        ARMED.set(true);
-        // SAFETY: the timeout is registered.
-        unsafe { version::enable_timeout_at(timeout, deadline) };
-        Ok(body())
-    });
+    let outcome = {
+        let body = || {
+            ARMED.set(true);
+            // SAFETY: the timeout is registered.
+            unsafe { version::enable_timeout_at(timeout, deadline) };
+            Ok(body())
+        };
+        subtransaction::run(body, || End::Commit)
+    };
     // SAFETY: as above.
     unsafe { version::disable_timeout(timeout, false) };
     ARMED.set(false);

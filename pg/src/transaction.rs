@@ -1,10 +1,13 @@
-//! Transactions: their events, their IDs, and running code in one of its own.
+//! Transactions: their events, their IDs, and running a worker's code in one of its own.
 
-use super::entry::{Failure, catch, enter};
+use super::entry::{catch, enter};
 use super::memory::Local;
 use super::version;
 use crate::error::Result;
-use pgrx::pg_sys::{self, Oid, SubXactEvent, TransactionId, XactEvent};
+use crate::unguarded::{
+    GetCurrentTransactionNestLevel, GetTopTransactionIdIfAny, IsInParallelMode, TransactionIdIsCurrentTransactionId,
+};
+use pgrx::pg_sys::{self, Oid, SubXactEvent, XactEvent};
 use std::ffi::c_void;
 use std::ptr::null_mut;
 
@@ -47,14 +50,6 @@ pub fn is_interested() -> bool {
 #[inline]
 pub fn take_interest() {
     INTERESTED.set(true);
-}
-
-unsafe extern "C-unwind" {
-    // Declared again to spare pgrx's guard on hot paths. They only read the backend's own state, and raise no error.
-    fn GetTopTransactionIdIfAny() -> TransactionId;
-    fn GetCurrentTransactionNestLevel() -> i32;
-    fn TransactionIdIsCurrentTransactionId(xid: TransactionId) -> bool;
-    fn IsInParallelMode() -> bool;
 }
 
 unsafe extern "C-unwind" fn on_transaction(event: XactEvent::Type, _: *mut c_void) {
@@ -181,62 +176,6 @@ pub fn for_each_counted(mut visit: impl FnMut(TableCounts)) {
     }
 }
 
-pub fn may_attempt() -> bool {
-    version::SUBTRANSACTIONS_IN_PARALLEL || !is_parallel()
-}
-
-/// Runs `body` in a subtransaction, and gives the message of an error instead of raising it. Cancellation, and errors
-/// that call for the whole transaction to be retried, are still raised.
-pub fn attempt<R>(body: impl FnOnce() -> Result<R>) -> Result<R, String> {
-    nested(body).map_err(|failure| if is_fatal(&failure) { failure.resume() } else { failure.message() })
-}
-
-/// The same, but the subtransaction is rolled back even if `body` succeeds, and an error leaves no message.
-pub(super) fn rehearse<R>(body: impl FnOnce() -> R) -> Option<R> {
-    match in_subtransaction(pg_sys::RollbackAndReleaseCurrentSubTransaction, || Ok(body())) {
-        Err(failure) if is_fatal(&failure) => failure.resume(),
-        outcome => outcome.ok(),
-    }
-}
-
-/// Runs `body` in a subtransaction that is rolled back. Its errors are raised.
-pub(super) fn undone(body: impl FnOnce()) {
-    let outcome = in_subtransaction(pg_sys::RollbackAndReleaseCurrentSubTransaction, || {
-        body();
-        Ok(())
-    });
-    outcome.unwrap_or_else(|failure| failure.resume());
-}
-
-pub(super) fn nested<R>(body: impl FnOnce() -> Result<R>) -> Result<R, Failure> {
-    in_subtransaction(pg_sys::ReleaseCurrentSubTransaction, body)
-}
-
-/// `end` is how the subtransaction ends if `body` succeeds.
-fn in_subtransaction<R>(end: unsafe fn(), body: impl FnOnce() -> Result<R>) -> Result<R, Failure> {
-    // SAFETY: the subtransaction is begun and ended here, and the context and owner are put back as PL/pgSQL does.
-    unsafe {
-        let context = pg_sys::CurrentMemoryContext;
-        let owner = pg_sys::CurrentResourceOwner;
-        pg_sys::BeginInternalSubTransaction(std::ptr::null());
-        pg_sys::MemoryContextSwitchTo(context);
-        let outcome = catch(body);
-        match outcome {
-            Ok(_) => end(),
-            Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
-        }
-        pg_sys::MemoryContextSwitchTo(context);
-        pg_sys::CurrentResourceOwner = owner;
-        outcome
-    }
-}
-
-fn is_fatal(failure: &Failure) -> bool {
-    use pgrx::PgSqlErrorCode::{ERRCODE_OPERATOR_INTERVENTION, ERRCODE_TRANSACTION_ROLLBACK};
-    let class = failure.code() & 0xfff;
-    class == ERRCODE_OPERATOR_INTERVENTION as i32 || class == ERRCODE_TRANSACTION_ROLLBACK as i32
-}
-
 /// For a background worker: runs `body` in a transaction, and gives the message of an error instead of raising it.
 pub fn run<R>(body: impl FnOnce() -> Result<R>) -> Result<R, String> {
     let outcome = catch(|| {
@@ -253,6 +192,6 @@ pub fn run<R>(body: impl FnOnce() -> Result<R>) -> Result<R, String> {
     outcome.map_err(|failure| {
         // SAFETY: ends the transaction begun above, in whatever state the error left it.
         unsafe { pg_sys::AbortOutOfAnyTransaction() };
-        failure.message()
+        failure.into_message()
     })
 }

@@ -6,6 +6,7 @@ use super::relation::{Attno, Kind};
 use super::version::statistic_ext;
 use super::{Local, Lock, Relation, acl, catalog, label, list, text, trigger_ddl};
 use crate::error::Result;
+use crate::unguarded::standard_ProcessUtility;
 use pgrx::pg_sys::{self, NodeTag, ObjectAccessType, Oid};
 use std::ffi::{c_char, c_int, c_void};
 
@@ -139,19 +140,6 @@ unsafe extern "C-unwind" fn on_utility(
     destination: *mut pg_sys::DestReceiver,
     completion: *mut pg_sys::QueryCompletion,
 ) {
-    unsafe extern "C-unwind" {
-        // Declared again, because pgrx's would turn the statement's errors into panics.
-        fn standard_ProcessUtility(
-            plan: *mut pg_sys::PlannedStmt,
-            source: *const c_char,
-            read_only: bool,
-            context: pg_sys::ProcessUtilityContext::Type,
-            parameters: pg_sys::ParamListInfo,
-            environment: *mut pg_sys::QueryEnvironment,
-            destination: *mut pg_sys::DestReceiver,
-            completion: *mut pg_sys::QueryCompletion,
-        );
-    }
     let next = NEXT_UTILITY.get().unwrap_or(standard_ProcessUtility);
     let run = |plan| {
         // SAFETY: called as the server would have.

@@ -2,16 +2,17 @@
 
 use crate::error::{self, Error, Result};
 use crate::pg::number::Scalar;
-use crate::pg::relation::{Attribute, Kind};
+use crate::pg::relation::{Attno, Attribute, Kind};
 use crate::pg::tree::Query;
 use crate::pg::value::Type;
-use crate::pg::{Lock, Relation, Value, acl, catalog, foreign, text};
+use crate::pg::{Lock, Permit, Relation, Value, catalog, foreign, text};
 use crate::registration::is_shard;
 use crate::shards::column::{ShardedColumn, count_query};
 
 /// A column that the caller may read.
 pub struct Column {
     root: Relation,
+    number: Attno,
     name: String,
     pub kind: Type,
 }
@@ -32,7 +33,7 @@ impl Sites {
 
 impl Column {
     pub fn new(root: Relation, attribute: Attribute) -> Column {
-        Column { name: root.column_name(attribute.number), kind: attribute.kind, root }
+        Column { number: attribute.number, name: root.column_name(attribute.number), kind: attribute.kind, root }
     }
 
     /// The caller's query on the whole table. `sql` makes it from the table's and the column's names.
@@ -54,12 +55,13 @@ impl Column {
         let (shards, others): (Vec<_>, Vec<_>) =
             members.filter(|it| it.kind() != Kind::Partitioned).partition(is_shard);
         // Only postgres_fdw's own connection sees this transaction's writes, and only a query applies policies.
-        let needs_query = shards.iter().any(foreign::may_have_written)
-            || acl::hides_rows(self.root.oid())
+        let needs_query = shards.is_empty()
+            || shards.iter().any(foreign::may_have_written)
             || others.iter().any(|member| !member.kind().has_rows());
-        if shards.is_empty() || needs_query {
+        let Some(Ok(permit)) = (!needs_query).then(|| Permit::check(&self.root, &[self.number])) else {
             return Ok(None);
-        }
+        };
+        let shards: Vec<_> = shards.into_iter().filter_map(|shard| permit.admit(shard)).collect();
         let Some(remote) = ShardedColumn::count(&shards, &self.name, self.kind)? else { return Ok(None) };
         let mut sites = Sites { local: Vec::new(), values: remote.values(), remote };
         for member in others {

@@ -10,7 +10,7 @@ use crate::pg::heap::Pages;
 use crate::pg::lottery::Lottery;
 use crate::pg::parse::Predicate;
 use crate::pg::program::Program;
-use crate::pg::{Relation, Snapshot, Value, acl, server};
+use crate::pg::{Permit, Relation, Snapshot, Value, server};
 use crate::walk::{Access, Member, Row};
 use livesample_core::olken::{PageSource as _, Prober};
 use livesample_core::tuning::sampling::MAX_PROBED_ROWS;
@@ -47,10 +47,10 @@ pub fn draw(root: &Relation, size: usize, predicate: &Predicate, emit: impl FnMu
 fn by_probing(root: &Relation, size: usize, predicate: &Predicate, cost: f64, rng: &mut Random) -> Option<Lottery> {
     let expr = predicate.on(root);
     let plain = !expr.has_subquery() && !expr.is_volatile() && expr.vars().iter().all(|var| var.column != 0);
-    if !plain || size > MAX_PROBED_ROWS || acl::hides_rows(root.oid()) {
+    if !plain || size > MAX_PROBED_ROWS {
         return None;
     }
-    let members = super::members(root, 1, true).ok()?;
+    let members = super::members(&Permit::check(root, &[0]).ok()?.open()?, 1, true).ok()?;
     let snapshot = Snapshot::active();
     let expr = expr.planned(root);
     let (mut places, budget) = Places::choose(&members, &expr.conjuncts(), size, cost, &snapshot, rng)?;

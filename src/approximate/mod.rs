@@ -9,7 +9,7 @@ pub mod query;
 mod spatial;
 
 use crate::error::Result;
-use crate::pg::Relation;
+use crate::pg::Readable;
 use crate::read::family;
 use crate::registration;
 use crate::walk::Member;
@@ -18,12 +18,12 @@ pub use estimate::{AnswerRow, Goal, estimate};
 use std::rc::Rc;
 
 /// The tables that hold the rows of the relation with this number in a query.
-fn members(root: &Relation, number: u32, inherits: bool) -> Result<Vec<Rc<Member>>> {
+fn members(root: &Readable, number: u32, inherits: bool) -> Result<Vec<Rc<Member>>> {
     registration::check_supported(root)?;
-    let mut tables = family::members(root)?;
+    let mut tables = family::readable(root)?;
     tables.retain(|table| inherits || table.oid() == root.oid());
-    tables.iter().try_for_each(registration::check_supported)?;
-    let member = |table: Relation| {
+    tables.iter().try_for_each(|table| registration::check_supported(table))?;
+    let member = |table: Readable| {
         let columns = (table.oid() != root.oid()).then(|| table.columns_of(root));
         Rc::new(Member::new(table, number, columns))
     };

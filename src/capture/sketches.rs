@@ -4,7 +4,7 @@ use super::tables::{peek, with_table};
 use crate::pg::hash::Fingerprinter;
 use crate::pg::heap::Heap;
 use crate::pg::relation::Attno;
-use crate::pg::{Lock, Oid, Relation, memory, transaction};
+use crate::pg::{Lock, Oid, Readable, Relation, memory, transaction};
 use crate::shared;
 use livesample_core::Tid;
 use livesample_core::sketch::{Sketch, Sketches};
@@ -13,7 +13,7 @@ use livesample_core::sketch::{Sketch, Sketches};
 #[cold]
 pub(super) fn record(table: Oid, columns: &[Attno], old: Option<Tid>, new: Option<Tid>) {
     let Some(relation) = Relation::open(table, Lock::Held) else { return };
-    let heap = Heap::new(&relation);
+    let heap = Heap::new(Readable::for_upkeep(&relation));
     let rows = [old, new].map(|tid| heap.fetch_known(tid?));
     for (position, &column) in columns.iter().enumerate() {
         let Some(attribute) = relation.attribute(column) else { continue };
@@ -43,7 +43,7 @@ pub fn replace_sketches(relation: Oid, sketches: Sketches) {
 }
 
 /// A column's sketch with this transaction's own writes, if it has one that can be trusted just now.
-pub fn sketch_of(relation: &Relation, column: Attno) -> Option<Sketch> {
+pub fn sketch_of(relation: &Readable, column: Attno) -> Option<Sketch> {
     let handle = shared::directory::find(relation.oid())?;
     let live = handle.is_live_for(relation);
     let committed = || handle.sample.sketches().read(column).filter(|_| live);

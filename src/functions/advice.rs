@@ -1,12 +1,12 @@
 //! `sample_advice()`: the tables that would gain from a sample. It waits for no lock, and holds one table's at a time.
 
-use super::catalog_tree::{Tree, may_read};
+use super::catalog_tree::Tree;
 use crate::error::Result;
 use crate::pg::call::{Call, Returned};
 use crate::pg::heap::Pages;
 use crate::pg::planner::statistics::Analyzed;
 use crate::pg::relation::Attribute;
-use crate::pg::{Lock, Oid, Relation, Snapshot, Value, analyzed, catalog, entry, memory, text};
+use crate::pg::{Lock, Oid, Permit, Relation, Snapshot, Value, analyzed, catalog, entry, memory, permit, text};
 use crate::registration::{self, Registration};
 use crate::rows::pack::pack;
 use crate::{settings, shared};
@@ -41,12 +41,14 @@ pub fn advice(call: &mut Call) -> Result<()> {
     let mut examined: FxHashMap<Oid, Option<Examination>> = FxHashMap::default();
     for table in catalog::user_tables() {
         entry::check_for_interrupts();
-        if !may_read(table) || catalog::is_others_temporary(table) || Registration::by_oid(table).is_some() {
-            continue;
-        }
+        let is_candidate = permit::foresee(table, &[0]).is_ok()
+            && !catalog::is_others_temporary(table)
+            && Registration::by_oid(table).is_none();
+        let check = || Permit::check(&Relation::visit(table, Lock::AccessShare).open()?, &[0]).ok();
+        let Some(permit) = is_candidate.then(check).flatten() else { continue };
         let members = tree.members(table);
         for &member in &members {
-            examined.entry(member).or_insert_with(|| memory::scratch(|| examine(member)));
+            examined.entry(member).or_insert_with(|| memory::scratch(|| examine(permit, member)));
         }
         let family = || members.iter().filter_map(|member| examined[member].as_ref());
         let bytes = family().map(|member| member.bytes).sum::<u64>() as i64;
@@ -61,8 +63,8 @@ pub fn advice(call: &mut Call) -> Result<()> {
 }
 
 /// `None` if it is locked, or cannot be sampled.
-fn examine(table: Oid) -> Option<Examination> {
-    let relation = Relation::visit(table, Lock::AccessShare).open().filter(Relation::is_readable)?;
+fn examine(permit: Permit, table: Oid) -> Option<Examination> {
+    let relation = permit.admit(Relation::visit(table, Lock::AccessShare).open().filter(Relation::is_readable)?)?;
     registration::check_supported(&relation).ok()?;
     let snapshot = Snapshot::latest();
     let drawn = olken::draw(&mut Pages::new(&relation, &snapshot), EXAMINED_ROWS, &mut Random::from_os_rng())?;

@@ -1,10 +1,11 @@
 //! `sample_draw`.
 
+use super::access;
 use crate::approximate;
 use crate::error::{self, Result};
 use crate::pg::call::Call;
 use crate::pg::parse::Predicate;
-use crate::pg::{Lock, Relation, acl, catalog};
+use crate::pg::{Lock, Relation, catalog};
 
 pub fn draw(call: &mut Call) -> Result<()> {
     let table = catalog::relation_of_type(call.argument_type(0)).ok_or_else(error::not_a_row_type)?;
@@ -13,9 +14,8 @@ pub fn draw(call: &mut Call) -> Result<()> {
     let name = catalog::relation_name(table).ok_or_else(|| error::no_such_relation(table))?;
     if catalog::is_composite_type(table) {
         return Err(error::not_a_row_type());
-    } else if !acl::may_select_columns(table, &[0]) {
-        return Err(error::may_not_select(&name));
     }
+    access::check_query(table, &name, &[0])?;
     let root = Relation::open(table, Lock::AccessShare).ok_or_else(|| error::no_such_relation(table))?;
     let mut result = call.rows_of_table(&name)?;
     approximate::draw(&root, size, &predicate, |row| result.push(row.iter().copied()));

@@ -1,13 +1,8 @@
 //! For functions that list a database's tables, and lock none to do so.
 
 use crate::pg::relation::Kind;
-use crate::pg::{Oid, acl, catalog};
+use crate::pg::{Oid, catalog};
 use rustc_hash::{FxHashMap, FxHashSet};
-
-/// Whether the caller may read all of the table.
-pub fn may_read(table: Oid) -> bool {
-    acl::may_select(table) && acl::may_use_schema_of(table) && !acl::hides_rows(table)
-}
 
 /// The children of each parent.
 pub struct Tree(FxHashMap<Oid, Vec<Oid>>);

@@ -8,8 +8,7 @@ use crate::pg::hash::Fingerprinter;
 use crate::pg::relation::Attno;
 use crate::pg::{Lock, Relation, Snapshot, memory, parallel, transaction};
 use crate::read::family;
-use crate::registration;
-use crate::{maintain, shards, shared};
+use crate::{maintain, registration, shards, shared};
 use livesample_core::distinct::Profile;
 use std::hash::BuildHasher;
 
@@ -48,14 +47,14 @@ pub fn sketch(call: &mut Call) -> Result<()> {
 
 pub fn distinct(call: &mut Call) -> Result<Option<f64>> {
     let Some(table) = call.argument(0) else { return Ok(None) };
-    let root = access::as_reader(table, &[])?;
+    let root = access::as_reader(table, |root| columns(call, root))?;
     let size = access::registration(&root)?.size;
     let columns = columns(call, &root)?;
     if columns.is_empty() {
         return Err(Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, "no column is given", "Name one or more."));
     }
-    access::check_read(table, &root.name(), &columns)?;
-    let members = family::members(&root)?;
+
+    let members = family::readable(&root)?;
     for (member, handle) in members.iter().filter_map(|member| Some((member, shared::directory::find(member.oid())?))) {
         maintain::redraw_if_own_duty(member, &handle, true);
     }

@@ -3,10 +3,11 @@
 use super::access;
 use crate::error::{Error, Result};
 use crate::pg::call::Call;
+use crate::pg::expr::Expr;
 use crate::pg::heap::RowCopy;
 use crate::pg::parse::Predicate;
 use crate::pg::projection::Projection;
-use crate::pg::{Relation, Snapshot, catalog, text};
+use crate::pg::{Readable, Relation, Snapshot, catalog, text};
 use crate::read::filter::{Filter, Table};
 use crate::read::{self, Live, family};
 use crate::shards::{Needed, Reader, copy};
@@ -16,7 +17,7 @@ use livesample_core::random;
 pub fn rows(call: &mut Call) -> Result<()> {
     let root = access::table_of_row_type(call)?;
     let size = access::registration(&root)?.size;
-    let members = family::members(&root)?;
+    let members = family::readable(&root)?;
     let snapshot = Snapshot::active();
     let samples = family::sample(&members, Needed::All, size, &snapshot)?;
     let rows = samples
@@ -30,7 +31,7 @@ pub fn rows(call: &mut Call) -> Result<()> {
 pub fn push_rows(
     call: &mut Call,
     root: &Relation,
-    members: &[Relation],
+    members: &[Readable],
     rows: impl Iterator<Item = (usize, RowCopy)>,
 ) -> Result<()> {
     let mut projections: Vec<Projection> = members.iter().map(|member| Projection::new(member, root)).collect();
@@ -41,11 +42,11 @@ pub fn push_rows(
 
 pub fn count(call: &mut Call) -> Result<Option<i64>> {
     let Some(table) = call.argument(0) else { return Ok(None) };
-    let root = access::as_reader(table, &[])?;
+    let root = access::as_reader(table, |_| Ok(Vec::new()))?;
     let size = access::registration(&root)?.size;
-    let members = family::members(&root)?;
+    let members = family::readable(&root)?;
     let shards = Reader::open(&members, Needed::Columns(&root, &[]), read::fetched)?;
-    let count = |(at, member): (usize, &Relation)| {
+    let count = |(at, member): (usize, &Readable)| {
         if let Some(census) = shards.census(at) {
             return census.rows;
         }
@@ -60,17 +61,17 @@ pub fn count(call: &mut Call) -> Result<Option<i64>> {
 
 pub fn selectivity(call: &mut Call) -> Result<Option<f64>> {
     let Some((table, predicate)) = call.argument(0).zip(call.argument::<String>(1)) else { return Ok(None) };
-    let root = access::as_reader(table, &[])?;
-    let size = access::registration(&root)?.size;
     let predicate = Predicate::parse(&predicate)?;
+    let used = |expr: Expr| expr.vars().iter().map(|var| var.column).collect::<Vec<_>>();
+    let root = access::as_reader(table, |root| access::registration(root).map(|_| used(predicate.on(root))))?;
+    let size = access::registration(&root)?.size;
     let expr = predicate.on(&root);
-    let columns: Vec<_> = expr.vars().iter().map(|var| var.column).collect();
-    access::check_read(table, &root.name(), &columns)?;
+    let columns = used(expr);
     if expr.has_subquery() || columns.contains(&0) {
         return by_query(&root, &predicate);
     }
     let expr = expr.planned(&root);
-    let members = family::members(&root)?;
+    let members = family::readable(&root)?;
     let snapshot = Snapshot::active();
     let mut hits = 0;
     let mut sampled = 0;
@@ -102,9 +103,9 @@ fn by_query(root: &Relation, predicate: &Predicate) -> Result<Option<f64>> {
 
 pub fn drift(call: &mut Call) -> Result<Option<f64>> {
     let Some(table) = call.argument(0) else { return Ok(None) };
-    let root = access::as_reader(table, &[0])?;
+    let root = access::as_reader_of_all(table)?;
     access::registration(&root)?;
-    let drift = |member: &Relation| match (shared::directory::find(member.oid()), Live::of(member)) {
+    let drift = |member: &Readable| match (shared::directory::find(member.oid()), Live::of(member)) {
         // It will be compressed as it then is, when this transaction commits.
         (_, Some(live)) if capture::has_replaced(member.oid()) => (0.0, live.rows),
         (Some(handle), Some(live)) if handle.is_shard() => {
@@ -113,7 +114,7 @@ pub fn drift(call: &mut Call) -> Result<Option<f64>> {
         (Some(handle), Some(live)) => (maintain::drift(member, &handle), live.rows),
         _ => (1.0, 0),
     };
-    Ok(Some(mean_drift(family::members(&root)?.iter().map(drift))))
+    Ok(Some(mean_drift(family::readable(&root)?.iter().map(drift))))
 }
 
 /// The members' drifts, weighted by their rows.

@@ -5,7 +5,7 @@ use crate::error::{Code, Error, Result};
 use crate::pg::call::{Call, Returned};
 use crate::pg::hash::Fingerprinter;
 use crate::pg::relation::Attribute;
-use crate::pg::{Local, Oid, Relation, Snapshot, text_form};
+use crate::pg::{Local, Oid, Readable, Relation, Snapshot, text_form};
 use crate::read::{self, Live, family};
 use crate::shards::messages;
 use crate::shards::weighted::{Candidate, candidates};
@@ -16,15 +16,15 @@ use livesample_core::random::{self, Stratum};
 use livesample_core::weighted::LogKey;
 use std::hash::{BuildHasher, Hash};
 
-fn table(call: &Call) -> Result<Relation> {
-    access::as_reader(call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?, &[0])
+fn table(call: &Call) -> Result<Readable> {
+    access::as_reader_of_all(call.argument(0).ok_or_else(|| Error::null_argument("tbl"))?)
 }
 
 /// A shard that had shards of its own could lead back to its coordinator.
-fn members(root: &Relation) -> Result<Vec<Relation>> {
+fn members(root: &Readable) -> Result<Vec<Readable>> {
     registration::check_supported(root)?;
-    let members = family::members(root)?;
-    members.iter().try_for_each(registration::check_supported)?;
+    let members = family::readable(root)?;
+    members.iter().try_for_each(|member| registration::check_supported(member))?;
     Ok(members)
 }
 
@@ -106,7 +106,7 @@ fn ticket(call: &Call) -> Result<i64> {
     call.argument(1).ok_or_else(|| Error::null_argument("ticket"))
 }
 
-fn take_reservoir(root: &Relation, ticket: i64) -> Result<Reservoir> {
+fn take_reservoir(root: &Readable, ticket: i64) -> Result<Reservoir> {
     let is_it = |reservoir: &mut Reservoir| reservoir.table == root.oid() && reservoir.ticket == ticket;
     let hint = "Call livesample_bid first, in the same session, or sample_weighted_rows.";
     RESERVOIRS.with(|all| all.extract_if(.., is_it).next()).ok_or_else(|| Error::out_of_range("ticket", ticket, hint))
@@ -123,7 +123,7 @@ pub fn bid(call: &mut Call) -> Result<()> {
     for rank in selection::milestones(candidates.len()) {
         result.push([(rank as i32).into_value(), candidates[rank - 1].key.into_value()]);
     }
-    let members = members.iter().map(Relation::oid).collect();
+    let members = members.iter().map(|member| member.oid()).collect();
     RESERVOIRS.with(|all| all.push(Reservoir { table: root.oid(), ticket, members, candidates }));
     Ok(())
 }

@@ -11,14 +11,16 @@ pub fn statements(call: &mut Call) -> Result<()> {
     let mut result = call.rows();
     let sees_all = acl::may_monitor();
     for Statement { key, counters, .. } in shared::get().statements.all() {
-        let is_changed = counters.changed > 0;
+        // How far estimates were off tells how many rows have a statement's constants.
+        let is_shown = sees_all || key.user == acl::user();
+        let is_changed = is_shown && counters.changed > 0;
         let trial = counters.trial;
         result.push([
             key.user.into_value(),
             key.database.into_value(),
-            (sees_all || key.user == acl::user()).then_some(key.query).into_value(),
+            is_shown.then_some(key.query).into_value(),
             (counters.plans as i64).into_value(),
-            (counters.changed as i64).into_value(),
+            is_shown.then_some(counters.changed as i64).into_value(),
             is_changed.then(|| (counters.sum_of_log_factors / counters.changed as f64).exp()).into_value(),
             is_changed.then_some(counters.max_factor).into_value(),
             (counters.sample_time.as_secs_f64() * 1000.0).into_value(),

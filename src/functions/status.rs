@@ -1,18 +1,17 @@
 //! The view `sample_status`. It waits for no lock, so that it can be read during a migration.
 
-use super::catalog_tree::{Tree, may_read};
+use super::catalog_tree::Tree;
 use super::query::mean_drift;
 use crate::error::Result;
-use crate::lifecycle;
 use crate::pg::call::{Call, Interval, Returned, Time};
 use crate::pg::server::{self, Timestamp};
-use crate::pg::{Lock, Oid, OwnedValue, Relation, acl, catalog};
+use crate::pg::{Lock, Oid, OwnedValue, Readable, Relation, acl, catalog, permit};
 use crate::read::{Live, Sampled};
 use crate::registration::Registration;
 use crate::shards::Route;
 use crate::shards::copy::{self, Permitted};
 use crate::shared::{self, Handle};
-use crate::{capture, maintain, settings};
+use crate::{capture, lifecycle, maintain, settings};
 use livesample_core::distributed::ShardState;
 use livesample_core::sample::Summary;
 use rustc_hash::FxHashMap;
@@ -85,7 +84,7 @@ pub fn status(call: &mut Call) -> Result<()> {
     let monitors = acl::may_monitor();
     let mut known: FxHashMap<Oid, Status> = FxHashMap::default();
     for (oid, registration) in &registered {
-        let readable = may_read(*oid);
+        let readable = permit::foresee(*oid, &[0]).is_ok();
         if !(readable || monitors) || catalog::is_others_temporary(*oid) {
             continue;
         }
@@ -267,5 +266,7 @@ impl Status {
 /// The sample as this transaction sees it, if it has written to the table.
 fn with_own_writes(relation: &Relation) -> Option<Sampled> {
     capture::with_writes(relation.oid(), |_| ())?;
+    // Only its size is shown, which a monitoring role may see too.
+    let relation = Readable::for_upkeep(relation);
     Live::of(relation)?.sampled(relation)
 }

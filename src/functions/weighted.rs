@@ -24,7 +24,7 @@ pub fn column_and_size(call: &Call, position: usize, relation: &Relation) -> Res
 pub fn rows(call: &mut Call) -> Result<()> {
     let root = access::table_of_row_type(call)?;
     registration::check_supported_or_shard(&root)?;
-    let members = family::members(&root)?;
+    let members = family::readable(&root)?;
     let (weight, size) = column_and_size(call, 1, &root)?;
     if let Some(rows) = shards::weighted::by_selection(&root, &members, weight, size)? {
         return super::query::push_rows(call, &root, &members, rows);

@@ -1,6 +1,6 @@
 //! Measuring how far a sample has drifted from its compressed copy, and building that again.
 
-use crate::pg::{Relation, Snapshot, server};
+use crate::pg::{Readable, Relation, Snapshot, server};
 use crate::rows::{Compressed, pack};
 use crate::settings;
 use crate::shared::Handle;
@@ -41,8 +41,10 @@ fn measure(relation: &Relation, handle: &Handle) -> Option<Measure> {
         let compressed_as = row.origin.filter(|&origin| packed.hashes.get(origin as usize) == Some(&hash));
         Annotation { row, hash, compressed_as }
     };
-    let notes: Vec<Annotation> =
-        pack::hashes(relation, changed, &Snapshot::committed()).into_iter().map(annotate).collect();
+    let notes: Vec<Annotation> = pack::hashes(Readable::for_upkeep(relation), changed, &Snapshot::committed())
+        .into_iter()
+        .map(annotate)
+        .collect();
     handle.sample.annotate(view.compressed, &notes);
 
     let hashes = view.rows.iter().filter_map(|row| row.hash).chain(notes.iter().map(|note| note.hash));

@@ -1,7 +1,7 @@
 //! Drawing a sample from the heap.
 
 use crate::pg::heap::Pages;
-use crate::pg::{Relation, Snapshot};
+use crate::pg::{Readable, Relation, Snapshot};
 use crate::settings;
 use livesample_core::Random;
 use livesample_core::olken::{self, DrawnTids};
@@ -14,7 +14,7 @@ pub(super) fn draw(pages: &mut impl olken::PageSource, size: usize, rng: &mut Ra
 }
 
 /// A sample of what the snapshot sees, for the caller alone.
-pub fn draw_privately(relation: &Relation, snapshot: &Snapshot, size: usize, rng: &mut Random) -> Contents {
+pub fn draw_privately(relation: &Readable, snapshot: &Snapshot, size: usize, rng: &mut Random) -> Contents {
     let drawn = draw(&mut Pages::new(relation, snapshot), size, rng);
     drawn.map_or(Contents::empty(size), |DrawnTids { tids, rows, exact }| Contents {
         capacity: size,
@@ -27,5 +27,5 @@ pub fn draw_privately(relation: &Relation, snapshot: &Snapshot, size: usize, rng
 
 /// A sample of the table as it will be when this transaction, which has locked other writers out, commits.
 pub fn draw_exclusively(relation: &Relation, size: usize) -> Contents {
-    draw_privately(relation, &Snapshot::newest(), size, &mut settings::sampling_rng())
+    draw_privately(Readable::for_upkeep(relation), &Snapshot::newest(), size, &mut settings::sampling_rng())
 }

@@ -3,7 +3,7 @@
 use crate::pg::heap::{self, Heap, Ring};
 use crate::pg::relation::Visit;
 use crate::pg::synchronized_scan::SynchronizedScans;
-use crate::pg::{Lock, Relation, Snapshot, background};
+use crate::pg::{Lock, Readable, Relation, Snapshot, background};
 use crate::shared::{self, Handle};
 use livesample_core::olken;
 use livesample_core::pass::Pass;
@@ -117,7 +117,11 @@ impl olken::PageSource for Yielding<'_> {
 
     fn visible(&mut self, page: u32) -> Option<&[u16]> {
         self.advance(page)?;
-        Heap::new(self.relation.as_ref()?).through(self.ring.clone()).visible(page, self.snapshot, &mut self.offsets);
+        Heap::new(Readable::for_upkeep(self.relation.as_ref()?)).through(self.ring.clone()).visible(
+            page,
+            self.snapshot,
+            &mut self.offsets,
+        );
         Some(&self.offsets)
     }
 }

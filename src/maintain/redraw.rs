@@ -4,15 +4,14 @@ use super::Reason;
 use super::reading::{Yielding, cut};
 use super::sketches::{SketchCount, joins_row_count};
 use crate::pg::heap::Heap;
-use crate::pg::{Lock, Relation, server};
+use crate::pg::{Lock, Readable, Relation, server};
 use crate::rows;
 use crate::shared::{self, Handle};
-use livesample_core::olken;
 use livesample_core::sample::{Cut, Fate};
 use livesample_core::tuning::maintenance::{
     MAX_REDRAW_REST, MAX_SETTLING_ROUNDS, MAX_WAIT_FOR_PREPARED, PAUSE_AFTER_ERROR, REST,
 };
-use livesample_core::{Random, Tid};
+use livesample_core::{Random, Tid, olken};
 use rand::SeedableRng;
 
 /// Ends the redraw in shared memory, after an error too. A terminated process leaves its ID in the entry instead.
@@ -91,7 +90,7 @@ fn try_redraw(handle: &Handle, reason: Reason) -> Option<()> {
     }
     let relation = pages.relation?;
 
-    let heap = Heap::new(&relation).through(pages.ring);
+    let heap = Heap::new(Readable::for_upkeep(&relation)).through(pages.ring);
     let standby = server::is_standby();
     let latest = |tid: Tid| match heap.fate(tid).0 {
         Fate::Moved(tid) => Some(tid),

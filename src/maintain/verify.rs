@@ -3,7 +3,7 @@
 use crate::error::Error;
 use crate::pg::heap::{Heap, Ring};
 use crate::pg::server::{self, Timestamp};
-use crate::pg::{Relation, Snapshot, entry};
+use crate::pg::{Readable, Relation, Snapshot, entry};
 use crate::shared::Handle;
 use livesample_core::policy::maintenance::watched_pages;
 use livesample_core::sample::Fate;
@@ -13,7 +13,7 @@ use std::hash::{Hash, Hasher};
 pub fn verify(relation: &Relation, handle: &Handle, deadline: Timestamp) {
     crate::rows::settle(relation, handle);
     let entry = handle.entry;
-    let heap = Heap::new(relation).through(Ring::default());
+    let heap = Heap::new(Readable::for_upkeep(relation)).through(Ring::default());
     let rows = handle.sample.view().unwrap_or_default().rows;
     let unsettled: rustc_hash::FxHashSet<_> = handle.sample.unsettled().into_iter().map(|row| row.tid).collect();
     let done = entry.verified_rows.get() as usize;
@@ -38,7 +38,7 @@ pub fn verify(relation: &Relation, handle: &Handle, deadline: Timestamp) {
 
 /// A hash, never 0, of which rows are visible on the last pages and on some spread over the rest.
 pub(super) fn look(relation: &Relation, snapshot: &Snapshot) -> u64 {
-    let heap = Heap::new(relation).through(Ring::default());
+    let heap = Heap::new(Readable::for_upkeep(relation)).through(Ring::default());
     let blocks = relation.blocks();
     let mut offsets = Vec::new();
     let mut hasher = rustc_hash::FxHasher::default();

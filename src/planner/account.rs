@@ -6,7 +6,7 @@ use super::level::QueryLevel;
 use super::report::Kind;
 use super::trial::{self, Arm, Assignment};
 use crate::pg::planner::note::{Change, Note};
-use crate::pg::planner::{Plan, Root, Visibility, execution};
+use crate::pg::planner::{Plan, Root, execution};
 use crate::pg::{Oid, catalog};
 use crate::shared::statements::StatementKey;
 use crate::{settings, shared};
@@ -77,7 +77,7 @@ impl Account {
         let names = root.aliases(numbers);
         let relations = if names.is_empty() { "subqueries".into() } else { names };
         // The number of sampled rows would include hidden ones.
-        let is_open = |rel| root.is_table(rel) && root.visibility(rel) == Visibility::All;
+        let is_open = |rel| root.is_table(rel) && !root.has_policy(rel);
         let may_count = || !numbers.is_empty() && numbers.iter().filter_map(|&it| root.rel(it)).all(is_open);
         let evidence = match basis {
             Basis::Evidence(evidence) => match evidence.counts.filter(|_| may_count()) {

@@ -54,10 +54,10 @@ impl<'p> BaseRel<'p> {
     }
 
     /// Whether each of its tables has this column of the FROM item, and the user may read it.
-    pub fn check_column(&self, level: &QueryLevel<'p>, var: Var) -> Result<(), Declined> {
+    pub fn check_column(&self, var: Var) -> Result<(), Declined> {
         let check = |scan: &Scan| match scan.member.column(var).filter(|&column| column > 0) {
             None => Err(Declined::NotEvaluable),
-            Some(column) => scan.check_columns(level, &[column]),
+            Some(column) => scan.check_columns(&[column]),
         };
         *self.checked.borrow_mut().entry(var.column).or_insert_with(|| self.scans.iter().try_for_each(check))
     }

@@ -1,5 +1,6 @@
 //! Where an estimate came from, or why there is none. The texts are the values of `sample_explain`'s `source`.
 
+use crate::pg::planner::sandbox::Failure;
 use livesample_core::cardinality::Cardinality;
 use livesample_core::tuning::planner::{GOOD_ERROR, UNCHECKED_FACTOR, UNCHECKED_ROWS};
 use std::fmt::{self, Display, Formatter};
@@ -41,6 +42,15 @@ pub enum Declined {
     NoStart,
     GroupingShape,
     OneRow,
+}
+
+impl From<Failure> for Declined {
+    fn from(failure: Failure) -> Declined {
+        match failure {
+            Failure::InParallelQuery => Declined::InParallelQuery,
+            Failure::Raised => Declined::Raised,
+        }
+    }
 }
 
 /// Something that is worked out once and used in many places, or why it could not be.

@@ -90,7 +90,7 @@ fn share_before_first<'p>(level: &QueryLevel<'p>, path: Path<'p>) -> Option<f64>
 
 fn measure<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>, order: &ScanOrder, visited: &Passing) -> Option<f64> {
     let column = if let ScanOrder::Column { column, .. } = order { Some(*column) } else { None };
-    scan.check_columns(level, column.as_slice()).ok()?;
+    scan.check_columns(column.as_slice()).ok()?;
     let finding = scan.finding(level).ok()?;
     let found = finding.fetched.len() + finding.sampled.as_ref().map_or(0, |passing| passing.hits);
     let count_before = || {

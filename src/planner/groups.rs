@@ -8,7 +8,7 @@ use super::evidence::{Declined, Evidence, Source};
 use super::level::QueryLevel;
 use super::scan::rank;
 use crate::pg::expr::{Expr, Var};
-use crate::pg::planner::{Grouping, Rel};
+use crate::pg::planner::{Grouping, Rel, sandbox};
 use crate::pg::program::Program;
 use crate::pg::value::Type;
 use crate::pg::{Snapshot, Value};
@@ -79,7 +79,7 @@ impl<'p> QueryLevel<'p> {
             return counted.clone();
         }
         self.groups.is_counting.set(true);
-        let counted = self.count_groups(grouping).map(Rc::new);
+        let counted = sandbox::attempt(|| self.count_groups(grouping)).map_err(Declined::from).flatten().map(Rc::new);
         self.groups.is_counting.set(false);
         *self.groups.counted.borrow_mut() = Some((grouping, counted.clone()));
         counted

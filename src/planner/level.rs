@@ -10,8 +10,7 @@ use super::scan::Scan;
 use super::stakes::Stakes;
 use super::tables::Tables;
 use crate::pg::expr::{Expr, Var};
-use crate::pg::planner::sandbox::{self, Failure};
-use crate::pg::planner::{Node, Parameters, Path, Rel, Root, RootId, UserFunctions};
+use crate::pg::planner::{Node, Parameters, Path, Rel, Root, RootId, UserFunctions, sandbox};
 use crate::pg::{Oid, entry};
 use crate::settings;
 use crate::walk::relations::PARAMETERS;
@@ -103,10 +102,7 @@ impl<'p> QueryLevel<'p> {
     /// Runs what may raise an error on a sampled row that the query itself would never have looked at.
     pub fn sandbox<R>(&self, body: impl FnOnce() -> R) -> Result<R, Declined> {
         self.budget.spend(SETUP);
-        sandbox::run(self.user_functions(), body).map_err(|failure| match failure {
-            Failure::InParallelQuery => Declined::InParallelQuery,
-            Failure::Raised => Declined::Raised,
-        })
+        sandbox::run(self.user_functions(), body).map_err(Declined::from)
     }
 
     /// The expression in the form for running it on rows.
@@ -134,11 +130,7 @@ impl<'p> QueryLevel<'p> {
             return Ok(());
         }
         let rel = self.root.rel(var.relation).ok_or(Declined::NotEvaluable)?;
-        if rel.is_lateral() {
-            self.lateral(rel)?.check_column(var)
-        } else {
-            self.base_rel(rel)?.check_column(self, var)
-        }
+        if rel.is_lateral() { self.lateral(rel)?.check_column(var) } else { self.base_rel(rel)?.check_column(var) }
     }
 
     pub fn below(&self, root: Root<'p>) -> Rc<QueryLevel<'p>> {

@@ -3,9 +3,9 @@
 //! A key takes in the [epoch](Live::hash_epoch) of each sample that it depends on, so nothing needs to be invalidated.
 
 use super::tables::Tables;
-use crate::pg::planner::{Clause, Node, Path, Root, UserFunctions, Visibility, sandbox};
+use crate::pg::acl;
+use crate::pg::planner::{Clause, Node, Path, Root, UserFunctions, sandbox};
 use crate::pg::relation::Attno;
-use crate::pg::{Lock, Oid, Relation, acl};
 use crate::read::{self, Columns, Live};
 use crate::shared;
 use livesample_core::distinct::Profile;
@@ -14,7 +14,7 @@ use livesample_core::tuning::planner::MIN_FREQUENT_HITS;
 use std::hash::{Hash, Hasher};
 
 /// The rows that the most frequent value of these columns together has, or 0 if none stands out in the sample.
-pub fn max_frequency(table: Oid, live: &Live, columns: &[Attno]) -> Option<f64> {
+pub fn max_frequency(live: &Live, columns: &[Attno]) -> Option<f64> {
     let mut hasher = shared::get().hasher();
     columns.hash(&mut hasher);
     live.hash_epoch(&mut hasher);
@@ -22,7 +22,7 @@ pub fn max_frequency(table: Oid, live: &Live, columns: &[Attno]) -> Option<f64> 
     let memo = shared::get().memo;
     let share = memo.get(key).or_else(|| {
         let read = || {
-            let sample = read::recent(&Relation::open(table, Lock::Held)?, live)?;
+            let sample = read::recent(&live.permit.open()?, live)?;
             let hits = key_profile(&sample, columns).most_frequent;
             Some(if hits < MIN_FREQUENT_HITS { 0.0 } else { hits as f32 / sample.sampled as f32 })
         };
@@ -86,7 +86,7 @@ impl PlanKey {
                 }
                 Node::Append(_) | Node::Streaming(_) | Node::Storing(_) => {}
                 scan => {
-                    if rel.number() == 0 || root.visibility(rel) != Visibility::All {
+                    if rel.number() == 0 || tables.privileges(root, rel).is_none_or(|it| it.has_policy) {
                         return None;
                     }
                     (rel.number(), root.table(rel)?).hash(&mut hasher);

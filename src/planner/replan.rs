@@ -69,5 +69,4 @@ pub fn cost_index<'p>(level: &QueryLevel<'p>, index: IndexScan<'p>, estimate: &d
     let mut seeded = Seeded::default();
     level.with_scan(index.rel(), |scan| scan.seed_index_clauses(level, index, &mut seeded));
     estimate();
-    seeded.restore();
 }

@@ -4,7 +4,7 @@ use super::evidence::{Declined, Evidence};
 use crate::error::Result;
 use crate::pg::Local;
 use crate::pg::planner::explain::Query;
-use crate::pg::planner::{Grouping, NewJoin, Rel, Root, RootId};
+use crate::pg::planner::{Grouping, NewJoin, NewTable, Rel, Root, RootId};
 use crate::settings;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
@@ -113,6 +113,12 @@ impl Report {
 
     pub fn explain(&self, root: Root, numbers: Vec<u32>, evidence: Evidence) {
         self.evidence.borrow_mut().insert((root.id(), numbers), evidence);
+    }
+
+    /// For a table that the role may not read, and the joins and groups of its level.
+    pub fn explain_refusal(&self, table: &NewTable) {
+        self.evidence.borrow_mut().insert((table.level(), vec![table.number()]), Declined::NotAllowed.into());
+        self.reasons.borrow_mut().insert(table.level(), Declined::NotAllowed);
     }
 
     pub fn explain_rest(&self, root: Root, reason: Declined) {

@@ -21,9 +21,6 @@ use livesample_core::tuning::planner::{
 pub fn review<'p>(run: &PlannerRun<'p>, root: Root<'p>, rel: Rel<'p>, search: Option<&JoinSearch<'p>>) -> Rel<'p> {
     if !run.tables.are_read_by(root) || rel.is_empty() {
         return rel;
-    } else if root.is_behind_barrier() {
-        run.explain_all(root, Declined::NotAllowed);
-        return rel;
     }
     let Some(stakes) = Stakes::of(&run.tables, root, rel) else { return rel };
     if !is_watched(run) && routine::is_plain_lookup(&stakes) {
@@ -40,11 +37,15 @@ fn is_watched(run: &PlannerRun) -> bool {
     run.report.is_some() || execution::is_explaining()
 }
 
+fn is_cheap(stakes: &Stakes) -> bool {
+    stakes.informed(&|_| None).work * SHARE_OF_WORK < MIN_BUDGET
+}
+
 /// Kept apart, so that what every statement runs is little code.
 #[inline(never)]
 fn review_closely<'p>(
     run: &PlannerRun<'p>,
-    mut stakes: Stakes<'_, 'p>,
+    stakes: Stakes<'_, 'p>,
     rel: Rel<'p>,
     search: Option<&JoinSearch<'p>>,
 ) -> Rel<'p> {
@@ -53,9 +54,7 @@ fn review_closely<'p>(
     if routine.as_ref().is_some_and(Routine::is_proven) {
         return rel;
     }
-    let work = stakes.informed(&|_| None).work;
-    let is_cheap = work * SHARE_OF_WORK < MIN_BUDGET;
-    let may_recall = is_cheap && !root.is_grouped() && run.report.is_none();
+    let may_recall = is_cheap(&stakes) && !root.is_grouped() && run.report.is_none();
     let key = may_recall
         .then(|| PlanKey::of(&run.tables, root, stakes.path, stakes.first_rows, Constants::Counted))
         .flatten();
@@ -68,6 +67,22 @@ fn review_closely<'p>(
     }
 
     let start = std::time::Instant::now();
+    let result = run.attempt(root, || check(run, stakes, rel, search, key, routine));
+    run.account().spend(start.elapsed());
+    result.unwrap_or(rel)
+}
+
+/// Examines the plan, and returns what is to take the place of `rel`. What it finds is kept under `key` and in `routine`.
+fn check<'p>(
+    run: &PlannerRun<'p>,
+    mut stakes: Stakes<'_, 'p>,
+    rel: Rel<'p>,
+    search: Option<&JoinSearch<'p>>,
+    key: Option<PlanKey>,
+    routine: Option<Routine>,
+) -> Rel<'p> {
+    let root = stakes.root;
+    let is_cheap = is_cheap(&stakes);
     run.tables.lower_counts(root);
     let level = run.begin_level(root);
     let search_work = search.map_or(0.0, |search| search.pairs() as f64 * JOIN_PAIR);
@@ -84,7 +99,6 @@ fn review_closely<'p>(
     }
     if is_left_to_geqo(root, work) {
         run.explain_all(root, Declined::LowStakes);
-        run.account().spend(start.elapsed());
         return rel;
     }
     let prior = rel.rows();
@@ -110,7 +124,6 @@ fn review_closely<'p>(
     } else {
         run.note_change(root, result, prior, || Basis::of(&level, &root.numbers(result)));
     }
-    run.account().spend(start.elapsed());
     result
 }
 
@@ -128,19 +141,13 @@ fn better_plan<'p>(
     search: Option<&JoinSearch<'p>>,
 ) -> Option<Rel<'p>> {
     let prior = rel.rows();
-    let saved = search.is_none().then(|| rel.save_paths(level.root));
+    let saved = search.map_or_else(|| rel.save_paths(level.root), JoinSearch::save);
     let new = replan::replan(level, rel, search);
     first_row::temper_hopes(level, new, prior, true);
-    if is_better(level, stakes, new) {
-        return Some(new);
-    }
-    if let Some(search) = search {
-        search.restore();
-    }
-    if let Some(saved) = saved {
-        saved.restore();
-    }
-    None
+    is_better(level, stakes, new).then(|| {
+        saved.discard();
+        new
+    })
 }
 
 /// PostgreSQL's rows for each FROM item and each join of its plan, and last for the `whole`.

@@ -11,6 +11,7 @@ use super::{exclusions, replan, review, statistics, trial};
 use crate::pg::Oid;
 use crate::pg::expr::Var;
 use crate::pg::planner::hooks::{Listener, Run, Served};
+use crate::pg::planner::sandbox::{self, Failure};
 use crate::pg::planner::statistics::Statistics;
 use crate::pg::planner::{Grouping, IndexScan, JoinSearch, NewJoin, NewTable, Plan, Rel, Root, RootId, execution};
 use crate::pg::relation::Attno;
@@ -82,6 +83,16 @@ impl<'p> PlannerRun<'p> {
         }
         levels.push(level.clone());
         level
+    }
+
+    /// Runs a check of a level. If that raises an error, which PostgreSQL's own planning did not, all that was found of the
+    /// level is forgotten.
+    pub fn attempt<R>(&self, root: Root<'p>, check: impl FnOnce() -> R) -> Option<R> {
+        let failed = |failure: Failure| {
+            self.levels.borrow_mut().retain(|level| level.root != root);
+            self.explain_all(root, failure.into());
+        };
+        sandbox::attempt(check).map_err(failed).ok()
     }
 
     pub fn account(&self) -> RefMut<'_, Account> {
@@ -183,7 +194,8 @@ impl<'p> PlannerRun<'p> {
         };
         level.budget.grant(work * SHARE_OF_WORK);
         let start = Instant::now();
-        let rows = if root.is_set_operation() { level.union(root) } else { level.select(&[]) };
+        let select = || if root.is_set_operation() { level.union(root) } else { level.select(&[]) };
+        let rows = self.attempt(root, select).flatten();
         self.account().spend(start.elapsed());
         if let Some((rows, prior)) = rows.zip(output.path_rows())
             && let Some(revised) = rows.cardinality.revise(prior)
@@ -219,7 +231,9 @@ impl<'p> Run<'p> for PlannerRun<'p> {
             return;
         }
         let prior = table.tuples();
-        self.tables.add(table);
+        if let (Err(Declined::NotAllowed), Some(report)) = (self.tables.add(table), &self.report) {
+            report.explain_refusal(table);
+        }
         if q_error(table.tuples(), prior) >= TOLERANCE {
             self.account().miscounted(table.oid, prior, table.tuples());
         }
@@ -268,14 +282,16 @@ impl<'p> Run<'p> for PlannerRun<'p> {
         if let (Some(grouping), Some(input), Some(level)) = (grouping, input, grouping.and_then(|_| self.level(root))) {
             let before = output.path_rows();
             let start = Instant::now();
-            let found = level.grouping_planned(grouping, input, output);
-            // HAVING hides the number of groups, and is seen to below.
-            let is_counted = !matches!(found.source, Source::Stock(_)) && root.having().is_empty();
-            if let Some(rows) = output.path_rows().filter(|_| is_counted) {
-                self.note_groups(root, grouping, [level.stock_groups(grouping, input), rows], found.clone());
-            }
+            evidence = self.attempt(root, || {
+                let found = level.grouping_planned(grouping, input, output);
+                // HAVING hides the number of groups, and is seen to below.
+                let is_counted = !matches!(found.source, Source::Stock(_)) && root.having().is_empty();
+                if let Some(rows) = output.path_rows().filter(|_| is_counted) {
+                    self.note_groups(root, grouping, [level.stock_groups(grouping, input), rows], found.clone());
+                }
+                found
+            });
             self.account().spend(start.elapsed());
-            evidence = Some(found);
             self.note_inflation(output.path_rows().zip(before).map_or(1.0, |(after, before)| after / before));
         }
         let is_union = input.is_none() && self.tables.are_read_by(root);

@@ -7,7 +7,7 @@ use super::memo;
 use super::tables::Tables;
 use super::work::{Load, Outlook};
 use crate::pg::entry;
-use crate::pg::planner::{Entries, IndexScan, JoinKind, JoinPath, Node, Path, Rel, Root, Visibility};
+use crate::pg::planner::{Entries, IndexScan, JoinKind, JoinPath, Node, Path, Rel, Root};
 use livesample_core::cardinality::q_error;
 use livesample_core::random;
 use livesample_core::tuning::planner::{KEY_SKEW_SHARE, MAX_COUNTED_KEYS, MIN_DOUBT, MIN_EXAMINED_WORK, TOLERANCE};
@@ -140,23 +140,22 @@ impl<'a, 'p> Stakes<'a, 'p> {
         }
         let expected = scan.expected_entries().max(1.0);
         let Some(live) = self.tables.live(self.root, rel) else { return expected };
-        let visibility = self.root.visibility(rel);
+        let has_policy = self.root.has_policy(rel);
         if keys <= MAX_COUNTED_KEYS
-            && (visibility == Visibility::All || self.serves_policy(scan))
-            && let Some(entries) = scan.count_entries(self.root, &mut random::seeded(0))
+            && (!has_policy || self.serves_policy(scan))
+            && let Some(entries) = scan.count_entries(self.root, live.permit, &mut random::seeded(0))
             // Beside `tenant = 7` the descent leaves out a policy's `tenant < 5`.
-            && (visibility == Visibility::All || entries.is_of_all_clauses)
+            && (!has_policy || entries.is_of_all_clauses)
         {
             self.counted.borrow_mut().push((scan, entries));
             return entries.count;
         }
         let is_for_unknown_values = || scan.clauses().all(|it| it.clause().expr().has_parameter());
         let key = scan.key_columns(columns);
-        if !key.is_empty() && visibility == Visibility::All {
-            let most =
-                self.root.table(rel).and_then(|table| memo::max_frequency(table, &live, &key)).unwrap_or(rel.tuples());
+        if !key.is_empty() && !has_policy {
+            let most = memo::max_frequency(&live, &key).unwrap_or(rel.tuples());
             expected.max(most * KEY_SKEW_SHARE)
-        } else if visibility == Visibility::Policy && self.serves_policy(scan) {
+        } else if has_policy && self.serves_policy(scan) {
             rel.tuples()
         } else if !key.is_empty() && !self.root.has_join() || is_for_unknown_values() {
             // The sample has nothing to say of these that would change the plan.

@@ -4,7 +4,7 @@ use super::age::{Age, age_of};
 use super::{Columns, Live, Part, Sampled};
 use crate::capture;
 use crate::pg::server::Timestamp;
-use crate::pg::{Local, Oid, Relation, Snapshot};
+use crate::pg::{Local, Oid, Readable, Snapshot};
 use crate::rows::pack::pack;
 use crate::shared::Handle;
 use livesample_core::Tid;
@@ -89,16 +89,16 @@ fn with_cached<R>(relation: Oid, id: u64, body: impl FnOnce(&mut Cached) -> R) -
 }
 
 /// The whole live sample. On a table that has not changed this costs next to nothing.
-pub fn current(relation: &Relation, live: &Live) -> Option<Rc<Columns>> {
+pub fn current(relation: &Readable, live: &Live) -> Option<Rc<Columns>> {
     whole(relation, live, false)
 }
 
 /// The same, but a backend that keeps asking while the table keeps changing may get it a little out of date.
-pub fn recent(relation: &Relation, live: &Live) -> Option<Rc<Columns>> {
+pub fn recent(relation: &Readable, live: &Live) -> Option<Rc<Columns>> {
     whole(relation, live, true)
 }
 
-fn whole(relation: &Relation, live: &Live, may_lag: bool) -> Option<Rc<Columns>> {
+fn whole(relation: &Readable, live: &Live, may_lag: bool) -> Option<Rc<Columns>> {
     if live.shard.is_some() {
         return live.fetched(relation).map(|packed| Rc::new(Columns::of_all(&packed)));
     }
@@ -116,7 +116,7 @@ fn whole(relation: &Relation, live: &Live, may_lag: bool) -> Option<Rc<Columns>>
 }
 
 /// The rows that shared memory holds of a shard, if they came by what the stamp names.
-pub fn fetched(relation: &Relation, handle: &Handle, stamp: u64) -> Option<Rc<Packed>> {
+pub fn fetched(relation: &Readable, handle: &Handle, stamp: u64) -> Option<Rc<Packed>> {
     with_cached(relation.oid(), handle.id, |cached| {
         let name = handle.sample.remote_name(Remote::Rows);
         if name != cached.compressed.0 {
@@ -128,7 +128,7 @@ pub fn fetched(relation: &Relation, handle: &Handle, stamp: u64) -> Option<Rc<Pa
 }
 
 /// Any rows of a sample. Those that were drawn privately are read as the snapshot sees them.
-pub fn columns_of(relation: &Relation, sampled: &Sampled, snapshot: &Snapshot) -> Columns {
+pub fn columns_of(relation: &Readable, sampled: &Sampled, snapshot: &Snapshot) -> Columns {
     if let Some(packed) = &sampled.fetched {
         return Columns::of_fetched(packed, sampled.rows.iter().map(|row| row.tid.block() as usize));
     }
@@ -139,7 +139,7 @@ pub fn columns_of(relation: &Relation, sampled: &Sampled, snapshot: &Snapshot) -
 }
 
 impl Cached {
-    fn columns(&mut self, relation: &Relation, sampled: &Sampled) -> Columns {
+    fn columns(&mut self, relation: &Readable, sampled: &Sampled) -> Columns {
         if let Some((handle, name)) = sampled.source.filter(|&(_, name)| name != self.compressed.0) {
             let packed = handle.sample.load_compressed(name).and_then(|bytes| Packed::from_bytes(&bytes).ok());
             self.compressed = (name, packed.filter(|packed| packed.layout == relation.layout()).map(Rc::new));
@@ -175,7 +175,7 @@ impl Cached {
 }
 
 impl Private {
-    fn new(relation: &Relation, rows: Vec<SampledRow>, snapshot: &Snapshot) -> Private {
+    fn new(relation: &Readable, rows: Vec<SampledRow>, snapshot: &Snapshot) -> Private {
         let (packed, rows) = pack(relation, rows.len(), rows, snapshot);
         Private {
             packed: Rc::new(packed),

@@ -4,7 +4,7 @@ use super::{Live, Sampled};
 use crate::error::{self, Result};
 use crate::pg::heap::Heap;
 use crate::pg::relation::{Attno, Kind};
-use crate::pg::{Lock, Relation, Snapshot, catalog, transaction};
+use crate::pg::{Lock, Readable, Relation, Snapshot, catalog, transaction};
 use crate::shards::{self, Needed, Reader, ShardCounts};
 use crate::{capture, maintain, registration, settings};
 use livesample_core::distributed::Census;
@@ -36,10 +36,15 @@ pub fn members(root: &Relation) -> Result<Vec<Relation>> {
     Ok(members)
 }
 
+/// The same for reading them. As in a query, privileges on a parent cover its members.
+pub fn readable(root: &Readable) -> Result<Vec<Readable>> {
+    Ok(members(root)?.into_iter().filter_map(|member| root.permit().admit(member)).collect())
+}
+
 /// A uniform sample of at most `size` rows of the members together, as a share for each.
 ///
 /// Asked twice about the same samples, it gives the same rows.
-pub fn sample(members: &[Relation], needed: Needed, size: usize, snapshot: &Snapshot) -> Result<Vec<Sampled>> {
+pub fn sample(members: &[Readable], needed: Needed, size: usize, snapshot: &Snapshot) -> Result<Vec<Sampled>> {
     let mut shards = Reader::open(members, needed, super::fetched)?;
     let lives: Vec<Option<Live>> = members.iter().map(Live::of).collect();
     let seed = lives.iter().flatten().fold(0u64, |seed, live| seed.rotate_left(7) ^ live.seed());
@@ -90,7 +95,7 @@ pub fn balance(samples: &mut [Sampled], size: usize, rng: &mut Random) {
 }
 
 /// One sketch of a column of each member, if they all have one.
-pub fn sketch<'r>(columns: impl IntoIterator<Item = (&'r Relation, Attno)>) -> Option<Sketch> {
+pub fn sketch<'r>(columns: impl IntoIterator<Item = (&'r Readable, Attno)>) -> Option<Sketch> {
     let mut sketches = columns.into_iter().map(|(member, column)| match member.kind() {
         Kind::Foreign => shards::copy::sketch_of(member, column),
         _ => capture::sketch_of(member, column),
@@ -101,7 +106,7 @@ pub fn sketch<'r>(columns: impl IntoIterator<Item = (&'r Relation, Attno)>) -> O
 }
 
 /// The live sample if it is fit to stand for what the snapshot sees, or else one drawn now.
-fn of_member(member: &Relation, live: Option<Live>, size: usize, snapshot: &Snapshot, rng: &mut Random) -> Sampled {
+fn of_member(member: &Readable, live: Option<Live>, size: usize, snapshot: &Snapshot, rng: &mut Random) -> Sampled {
     let fit = |sample: &Sampled| {
         let whole = sample.rows.len() as u64 >= sample.population;
         // An old snapshot would lack the rows that have changed since, and those are no random choice.

@@ -8,7 +8,7 @@ use super::Part;
 use crate::pg::expr::{Comparison, Expr, Interval, Shape};
 use crate::pg::program::Program;
 use crate::pg::relation::Attno;
-use crate::pg::{Relation, Snapshot, Value, entry};
+use crate::pg::{Readable, Snapshot, Value, entry};
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::{ABSENT, FIRST, NULL, PackedColumn};
 use std::cmp::Ordering;
@@ -18,7 +18,7 @@ use std::ops::Range;
 #[derive(Clone, Copy)]
 pub struct Table<'a> {
     /// `None` for a sample of no table, which has all its values.
-    pub relation: Option<&'a Relation>,
+    pub relation: Option<&'a Readable>,
     pub snapshot: &'a Snapshot,
 }
 

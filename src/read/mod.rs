@@ -7,7 +7,7 @@ pub mod filter;
 
 use crate::pg::heap::RowCopy;
 use crate::pg::relation::Kind;
-use crate::pg::{Oid, Relation, Snapshot, acl};
+use crate::pg::{Oid, Permit, Readable, Snapshot, acl};
 pub use crate::rows::{fetch, place};
 use crate::shards::copy::Permitted;
 use crate::shared::{self, Handle};
@@ -24,6 +24,7 @@ use std::rc::Rc;
 #[derive(Clone, Copy)]
 pub struct Live {
     handle: Handle,
+    pub permit: Permit,
     /// The table's rows, with this transaction's own writes.
     pub rows: u64,
     pub shard: Option<Shard>,
@@ -50,7 +51,7 @@ pub struct Sampled {
 
 impl Sampled {
     /// The rows that the snapshot sees, in the order of the heap.
-    pub fn read<'a>(&'a self, relation: &'a Relation, snapshot: &'a Snapshot) -> impl Iterator<Item = RowCopy> {
+    pub fn read<'a>(&'a self, relation: &'a Readable, snapshot: &'a Snapshot) -> impl Iterator<Item = RowCopy> {
         let mut tids: Vec<Tid> = self.rows.iter().map(|row| row.tid).collect();
         tids.sort_unstable();
         tids.into_iter().filter_map(|tid| fetch(relation, self.fetched.as_deref(), tid, snapshot))
@@ -73,7 +74,7 @@ pub struct Columns {
 
 impl Live {
     /// `None` if the table has no sample that can be trusted just now.
-    pub fn of(relation: &Relation) -> Option<Live> {
+    pub fn of(relation: &Readable) -> Option<Live> {
         if relation.kind() == Kind::Foreign {
             return Live::of_shard(relation, acl::user());
         }
@@ -84,17 +85,22 @@ impl Live {
         let own = capture::with_writes(relation.oid(), |writes| {
             if writes.is_replaced() { Some(writes.rows(0)) } else { committed.map(|rows| writes.rows(rows)) }
         });
-        Some(Live { handle, rows: own.unwrap_or(committed)?, shard: None })
+        Some(Live { handle, permit: relation.permit(), rows: own.unwrap_or(committed)?, shard: None })
     }
 
     /// `None` unless the copy is one that this user's own mapping would give.
-    pub fn of_shard(relation: &Relation, user: Oid) -> Option<Live> {
+    pub fn of_shard(relation: &Readable, user: Oid) -> Option<Live> {
         let Permitted { handle, report, stamp } = Permitted::of(relation, user)?;
-        Some(Live { handle, rows: report.census.rows, shard: Some(Shard { pages: report.census.pages, stamp }) })
+        Some(Live {
+            handle,
+            permit: relation.permit(),
+            rows: report.census.rows,
+            shard: Some(Shard { pages: report.census.pages, stamp }),
+        })
     }
 
     /// The rows of a shard's copy.
-    pub fn fetched(&self, relation: &Relation) -> Option<Rc<Packed>> {
+    pub fn fetched(&self, relation: &Readable) -> Option<Rc<Packed>> {
         fetched(relation, &self.handle, self.shard?.stamp)
     }
 
@@ -123,7 +129,7 @@ impl Live {
         capture::with_writes(self.handle.key.relation.into(), |_| capture::revision())
     }
 
-    pub fn sampled(&self, relation: &Relation) -> Option<Sampled> {
+    pub fn sampled(&self, relation: &Readable) -> Option<Sampled> {
         capture::catch_up(relation);
         let sample = self.handle.sample;
         let View { rows, compressed, .. } =

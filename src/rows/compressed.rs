@@ -1,7 +1,7 @@
 //! Building the compressed copy of a sample, and putting it in shared memory.
 
 use super::pack::pack;
-use crate::pg::{Relation, Snapshot, server, snapshot};
+use crate::pg::{Readable, Relation, Snapshot, server, snapshot};
 use crate::shared::Handle;
 use livesample_core::sample::{Annotation, Contents, SampledRow};
 use livesample_core::tuning::maintenance::COMPRESSION_RETRY;
@@ -15,7 +15,7 @@ pub struct Compressed {
 
 impl Compressed {
     pub fn of(relation: &Relation, capacity: usize, rows: Vec<SampledRow>, snapshot: &Snapshot) -> Option<Compressed> {
-        let (packed, rows) = pack(relation, capacity, rows, snapshot);
+        let (packed, rows) = pack(Readable::for_upkeep(relation), capacity, rows, snapshot);
         let annotate = |(number, (row, &hash))| Annotation { row, hash, compressed_as: Some(number) };
         let rows = (0..).zip(rows.into_iter().zip(&packed.hashes)).map(annotate).collect();
         Some(Compressed { bytes: packed.into_bytes().ok()?, rows })

@@ -4,7 +4,7 @@ mod compressed;
 pub mod pack;
 
 use crate::pg::heap::{Heap, RowCopy};
-use crate::pg::{Relation, Snapshot, Value};
+use crate::pg::{Readable, Relation, Snapshot, Value};
 use crate::shared::Handle;
 pub use compressed::Compressed;
 use livesample_core::Tid;
@@ -18,7 +18,7 @@ pub fn place(number: usize) -> Tid {
 }
 
 /// One of the rows fetched from a shard, or with none of those a row of the heap that the snapshot sees.
-pub fn fetch(relation: &Relation, fetched: Option<&Packed>, tid: Tid, snapshot: &Snapshot) -> Option<RowCopy> {
+pub fn fetch(relation: &Readable, fetched: Option<&Packed>, tid: Tid, snapshot: &Snapshot) -> Option<RowCopy> {
     let Some(packed) = fetched else { return Heap::new(relation).fetch(tid, snapshot).map(|row| row.copy()) };
     ((tid.block() as usize) < packed.hashes.len())
         .then(|| RowCopy::form(relation, tid, |column| value_at(packed, tid, column)))
@@ -43,7 +43,7 @@ pub fn settle(relation: &Relation, handle: &Handle) -> Settled {
     let mut settled = Settled::default();
     let mut rows = handle.sample.unsettled();
     if !rows.is_empty() && handle.is_live_for(relation) {
-        let heap = Heap::new(relation);
+        let heap = Heap::new(Readable::for_upkeep(relation));
         rows.sort_unstable_by_key(|row| row.tid);
         for row in rows {
             let (fate, own) = heap.fate(row.tid);

@@ -3,7 +3,7 @@
 use crate::pg::heap::Heap;
 use crate::pg::relation::Attribute;
 use crate::pg::value::Image;
-use crate::pg::{Relation, Snapshot, Value, entry, memory};
+use crate::pg::{Readable, Relation, Snapshot, Value, entry, memory};
 use livesample_core::odd_sketch::RowHash;
 use livesample_core::packed::{self, ColumnBuilder, Packed, PackedColumn, PackedValue};
 use livesample_core::sample::SampledRow;
@@ -11,7 +11,7 @@ use livesample_core::tuning::maintenance::{MAX_PACKED_BYTES, MAX_PACKED_BYTES_PE
 
 /// Shows `visit` the values of each of these rows that the snapshot sees, and returns those rows with their hashes.
 fn read(
-    relation: &Relation,
+    relation: &Readable,
     mut rows: Vec<SampledRow>,
     snapshot: &Snapshot,
     mut visit: impl FnMut(usize, Image),
@@ -43,13 +43,13 @@ fn analyzed(relation: &Relation) -> Vec<Attribute> {
     relation.attributes().filter(|attribute| attribute.analyzed).collect()
 }
 
-pub fn hashes(relation: &Relation, rows: Vec<SampledRow>, snapshot: &Snapshot) -> Vec<(SampledRow, u64)> {
+pub fn hashes(relation: &Readable, rows: Vec<SampledRow>, snapshot: &Snapshot) -> Vec<(SampledRow, u64)> {
     read(relation, rows, snapshot, |_, _| {})
 }
 
 /// The rows that the snapshot sees in columns, numbered as the table's are, and those rows in their packed order.
 pub fn pack(
-    relation: &Relation,
+    relation: &Readable,
     capacity: usize,
     rows: Vec<SampledRow>,
     snapshot: &Snapshot,

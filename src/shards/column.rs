@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::pg::libpq::RemoteRow;
 use crate::pg::text_form::{self, BaseType};
 use crate::pg::value::Type;
-use crate::pg::{Relation, acl};
+use crate::pg::{Readable, acl};
 use livesample_core::Random;
 use livesample_core::quantiles::Summary;
 use rand::Rng;
@@ -52,7 +52,7 @@ pub struct ShardedColumn {
 
 impl ShardedColumn {
     /// The first round. `None` if a shard would sort or group the values otherwise than this server does with `kind`.
-    pub fn count(members: &[Relation], name: &str, kind: Type) -> Result<Option<ShardedColumn>> {
+    pub fn count(members: &[Readable], name: &str, kind: Type) -> Result<Option<ShardedColumn>> {
         let local = BaseType::of(kind);
         let mut pool = Pool::new(Purpose::Scans);
         let mut shards = Vec::new();

@@ -7,7 +7,7 @@ use crate::error::{self, Result};
 use crate::pg::hash::Fingerprinter;
 use crate::pg::relation::Attno;
 use crate::pg::text_form::{self, BaseType};
-use crate::pg::{Oid, Relation, acl, server, timeout};
+use crate::pg::{Oid, Readable, Relation, acl, server, timeout};
 use crate::settings;
 use crate::shared::{self, Handle};
 use livesample_core::distributed::{Exported, FetchedRows, Provenance, ShardState};
@@ -67,7 +67,7 @@ impl Permitted {
 }
 
 /// The shard's sketch of a column, if the current user may see it.
-pub fn sketch_of(relation: &Relation, column: Attno) -> Option<Sketch> {
+pub fn sketch_of(relation: &Readable, column: Attno) -> Option<Sketch> {
     let Permitted { handle, stamp, .. } = Permitted::of(relation, acl::user())?;
     let exported =
         Exported::from_bytes(&handle.sample.load_remote(Remote::Sketches)?).filter(|it| it.stamp == stamp)?;

@@ -4,7 +4,7 @@ use super::route::RemoteColumn;
 use crate::pg::libpq::RemoteRow;
 use crate::pg::relation::Attribute;
 use crate::pg::value::{Image, Input};
-use crate::pg::{memory, text_form, transaction};
+use crate::pg::{memory, subtransaction, text_form};
 use crate::rows::pack;
 use livesample_core::distributed::{UnreadableColumn, tolerates_unreadable};
 use livesample_core::packed::{self, ColumnBuilder, Packed, PackedValue};
@@ -27,7 +27,7 @@ pub fn lenient(columns: &[RemoteColumn], rows: &[RemoteRow], stamp: u64) -> Deco
     let mut builders = Vec::new();
     let mut unreadable = Vec::new();
     for (at, RemoteColumn { attribute, .. }) in columns.iter().enumerate() {
-        let message = match transaction::attempt(|| Ok(parse(attribute, cells(rows, at)))) {
+        let message = match subtransaction::attempt(|| Ok(parse(attribute, cells(rows, at)))) {
             Ok(builder) => {
                 builders.push(builder);
                 continue;
@@ -57,7 +57,7 @@ fn rejected<'r>(attribute: &Attribute, cells: impl ExactSizeIterator<Item = Cell
     let mut rejected = FxHashSet::default();
     let mut unreadable = 0;
     for (cell, count) in counts {
-        if transaction::attempt(|| Ok(parse(attribute, [cell]))).is_err() {
+        if subtransaction::attempt(|| Ok(parse(attribute, [cell]))).is_err() {
             rejected.insert(cell);
             unreadable += count;
         }

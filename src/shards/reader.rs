@@ -8,7 +8,7 @@ use super::{decode, messages};
 use crate::error::{Code, Error, Result};
 use crate::pg::relation::Attno;
 use crate::pg::server::Timestamp;
-use crate::pg::{Relation, acl, entry};
+use crate::pg::{Readable, Relation, acl, entry};
 use crate::registration::is_shard;
 use crate::shared::Handle;
 use livesample_core::distributed::Census;
@@ -52,7 +52,7 @@ impl ShardRows {
 }
 
 /// Gives the rows that shared memory holds of a shard, if they came by what the stamp names.
-pub type LoadCopy = fn(&Relation, &Handle, u64) -> Option<Rc<Packed>>;
+pub type LoadCopy = fn(&Readable, &Handle, u64) -> Option<Rc<Packed>>;
 
 /// The shards among some members, by their positions.
 pub struct Reader {
@@ -69,7 +69,7 @@ pub enum ShardCounts {
 }
 
 impl Reader {
-    pub fn open(members: &[Relation], needed: Needed, load: LoadCopy) -> Result<Reader> {
+    pub fn open(members: &[Readable], needed: Needed, load: LoadCopy) -> Result<Reader> {
         let mut reader = Reader { shards: BTreeMap::new(), pool: Pool::new(Purpose::Samples) };
         for (at, member) in members.iter().enumerate().filter(|(_, member)| is_shard(member)) {
             let route = Route::of(member, acl::user())?;

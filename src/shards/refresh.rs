@@ -6,7 +6,7 @@ use super::pool::{Pool, Purpose};
 use super::{Needed, Reader, Route, copy};
 use crate::error::{self, Code, Error, Result};
 use crate::pg::server::{self, Timestamp};
-use crate::pg::{Oid, Relation, catalog, entry};
+use crate::pg::{Oid, Readable, Relation, catalog, entry};
 use crate::registration::{Registration, is_shard};
 use crate::settings;
 use crate::shared::{self, Handle};
@@ -132,7 +132,7 @@ pub fn now(members: &[Relation], all: bool) -> Result<()> {
         let route = Route::of_copy(member)?;
         if route.login.needs_session() {
             // There can be no copy, but the SQL functions will work if the caller gets through.
-            Reader::open(std::slice::from_ref(member), Needed::All, |_, _, _| None)?;
+            Reader::open(std::slice::from_ref(Readable::for_upkeep(member)), Needed::All, |_, _, _| None)?;
             entry::warn(&Error { code: Code::ERRCODE_WARNING, ..Fault::NeedsSession.explain(&route) });
             continue;
         }

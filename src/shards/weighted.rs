@@ -11,7 +11,7 @@ use crate::pg::parse::Predicate;
 use crate::pg::program::Program;
 use crate::pg::relation::Attno;
 use crate::pg::text_form::BaseType;
-use crate::pg::{Relation, Snapshot, Value, acl, entry, foreign, server};
+use crate::pg::{Readable, Relation, Snapshot, Value, acl, entry, foreign, server};
 use crate::registration::is_shard;
 use livesample_core::distributed::selection;
 use livesample_core::tuning::sampling::{MAX_RESERVOIR_ITEMS, MAX_SELECTED_ROWS};
@@ -43,8 +43,8 @@ fn checked(weight: Value) -> Result<Option<f64>> {
 
 /// The `k` rows with the lowest keys among those of the members that are on this server, the lowest first.
 pub fn candidates(
-    root: &Relation,
-    members: &[Relation],
+    root: &Readable,
+    members: &[Readable],
     weight: Attno,
     k: usize,
     rng: Random,
@@ -89,10 +89,10 @@ pub fn by_query(root: &Relation, weight: Attno, k: usize) -> Result<Lottery> {
 }
 
 /// Whether selection may draw so many rows. It holds their keys and addresses in memory, and the rows that shards send.
-fn may_select(members: &[Relation], k: usize) -> bool {
+fn may_select(members: &[Readable], k: usize) -> bool {
     /// In the reservoir, and in the lists that are made from it.
     const BYTES_PER_KEY: usize = 96;
-    let shards: Vec<&Relation> = members.iter().filter(|member| is_shard(member)).collect();
+    let shards: Vec<&Readable> = members.iter().filter(|member| is_shard(member)).collect();
     // Only postgres_fdw's own connection sees this transaction's writes, and is not held up by its locks.
     let is_written = shards.iter().any(|shard| foreign::may_have_written(shard));
     // Sparing the traffic of all the shards' rows is worth more memory.
@@ -118,8 +118,8 @@ impl AsRef<Route> for Bidder {
 ///
 /// `None` if it takes [`by_query`]: see [`may_select`], or the foreign table rounds the weights that a shard has drawn by.
 pub fn by_selection(
-    root: &Relation,
-    members: &[Relation],
+    root: &Readable,
+    members: &[Readable],
     weight: Attno,
     k: usize,
 ) -> Result<Option<impl Iterator<Item = (usize, RowCopy)>>> {

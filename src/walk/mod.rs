@@ -14,7 +14,7 @@ use crate::pg::index::Index;
 use crate::pg::program::Program;
 use crate::pg::relation::Attno;
 use crate::pg::value::OwnedValue;
-use crate::pg::{Lock, Relation, Snapshot, Value};
+use crate::pg::{Readable, Snapshot, Value};
 pub use access::Access;
 pub use join_sample::{Extension, JoinSample, Target};
 use livesample_core::packed::Packed;
@@ -36,7 +36,7 @@ fn some_members(members: usize, rng: &mut Random) -> (impl Iterator<Item = usize
 /// A table that holds rows of one of a query's relations: that itself, or a partition or child of it.
 pub struct Member {
     /// `None` for a subquery or the like.
-    pub relation: Option<Relation>,
+    pub relation: Option<Readable>,
     /// The number of the query's relation.
     pub number: u32,
     /// The number that the planner has given to the member itself.
@@ -50,7 +50,7 @@ pub struct Member {
 
 impl Member {
     /// With all of the table's B-trees.
-    pub fn new(relation: Relation, number: u32, columns: Option<Vec<Attno>>) -> Member {
+    pub fn new(relation: Readable, number: u32, columns: Option<Vec<Attno>>) -> Member {
         let indexes = relation.btrees().into_iter().map(Rc::new).collect();
         Member { relation: Some(relation), number, own_number: number, columns, indexes, fetched: None }
     }
@@ -65,9 +65,9 @@ impl Member {
         Row { member: self.clone(), values: Values::Computed(place, values.into()) }
     }
 
-    /// The same table under another number, for joining it to itself. It must be dropped where it was made.
+    /// The same table under another number, for joining it to itself.
     pub fn alias(&self, number: u32) -> Option<Member> {
-        let relation = Some(Relation::open(self.relation.as_ref()?.oid(), Lock::Held)?);
+        let relation = Some(self.relation.as_ref()?.permit().open()?);
         Some(Member {
             relation,
             number,
@@ -79,7 +79,7 @@ impl Member {
     }
 
     /// For one that was made [from a table](Member::new), or has an index.
-    pub fn table(&self) -> &Relation {
+    pub fn table(&self) -> &Readable {
         self.relation.as_ref().expect("a member with a heap")
     }
 

@@ -13,6 +13,7 @@ mod tap;
 use super::entry::enter;
 use super::{Local, catalog, list};
 use crate::error::Error;
+use crate::unguarded::{standard_ExecutorEnd, standard_ExecutorStart};
 use livesample_core::Tid;
 use pgrx::pg_sys::{self, CmdType, NodeTag, Oid};
 use std::ffi::c_int;
@@ -54,10 +55,6 @@ pub fn install<O: Observer>() {
 }
 
 unsafe extern "C-unwind" fn on_end<O: Observer>(query: *mut pg_sys::QueryDesc) {
-    unsafe extern "C-unwind" {
-        // Declared again, as below.
-        fn standard_ExecutorEnd(query: *mut pg_sys::QueryDesc);
-    }
     // SAFETY: called as the server would have. The query has its state until then.
     unsafe {
         let state = &*(*query).estate;
@@ -74,10 +71,6 @@ unsafe extern "C-unwind" fn on_end<O: Observer>(query: *mut pg_sys::QueryDesc) {
 
 /// Has nothing to drop, so that the statement's errors pass through it untouched.
 unsafe extern "C-unwind" fn on_start<O: Observer>(query: *mut pg_sys::QueryDesc, flags: c_int) {
-    unsafe extern "C-unwind" {
-        // Declared again, because pgrx's would turn the statement's errors into panics.
-        fn standard_ExecutorStart(query: *mut pg_sys::QueryDesc, flags: c_int);
-    }
     // SAFETY: called as the server would have. Afterwards the query has its state, with the tables that it writes.
     unsafe {
         NEXT_START.get().unwrap_or(standard_ExecutorStart)(query, flags);

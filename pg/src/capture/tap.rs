@@ -8,7 +8,8 @@
 use super::{Observer, Old, compiled, fires_after, is_ours, triggers};
 use crate::entry::enter;
 use crate::heap::{Heap, to_tid};
-use crate::{Lock, Relation, list, memory};
+use crate::unguarded::ExecFindPartition;
+use crate::{Lock, Readable, Relation, list, memory};
 use livesample_core::Tid;
 use pgrx::pg_sys::{self, CmdType, ModifyTableState, Oid, PlanState, ResultRelInfo, TupleTableSlot};
 use std::ptr::null_mut;
@@ -186,22 +187,12 @@ unsafe fn has_rechecked(statement: &ModifyTableState) -> bool {
 /// The version that this transaction has deleted of the row that was `planned`.
 #[cold]
 fn deleted_version(relation: Oid, planned: Tid) -> Option<Tid> {
-    Some(Heap::new(&Relation::open(relation, Lock::Held)?).fate(planned).1?.old)
+    Some(Heap::new(Readable::for_upkeep(&Relation::open(relation, Lock::Held)?)).fate(planned).1?.old)
 }
 
 /// A partition only becomes a target when a row is routed to it, too late to be given compiled clauses. So the first
 /// row is routed ahead of time, and a statement of one row parses no clause.
 unsafe extern "C-unwind" fn route_first_row<O: Observer>(input: *mut PlanState) -> *mut TupleTableSlot {
-    unsafe extern "C-unwind" {
-        // Declared again, because pgrx's would turn the statement's errors into panics.
-        fn ExecFindPartition(
-            statement: *mut ModifyTableState,
-            root: *mut ResultRelInfo,
-            routing: *mut pg_sys::PartitionTupleRouting,
-            row: *mut TupleTableSlot,
-            state: *mut pg_sys::EState,
-        ) -> *mut ResultRelInfo;
-    }
     // SAFETY: as in `next_row`. Routing is the next thing that the server would do to the row, and may be done twice.
     unsafe {
         let Tap { statement, next, .. } = **place(input).unwrap_unchecked();

@@ -9,7 +9,8 @@ mod keys;
 use super::{Index, is_killed};
 use crate::expr::Expr;
 use crate::heap::{Heap, Page, to_block, to_tid};
-use crate::{Lock, Relation, Snapshot, memory, page};
+use crate::unguarded::{FunctionCall5Coll, nocache_index_getattr};
+use crate::{Readable, Snapshot, memory, page};
 use keys::Key;
 use livesample_core::Tid;
 use livesample_core::descent::{Contents, Tree};
@@ -32,20 +33,6 @@ unsafe extern "C-unwind" {
         is_leaf_key: bool,
         is_null: bool,
     );
-}
-
-// Declared again, to be guarded once a page and not once an entry.
-unsafe extern "C-unwind" {
-    fn nocache_index_getattr(tuple: pg_sys::IndexTuple, column: i32, descriptor: pg_sys::TupleDesc) -> Datum;
-    fn FunctionCall5Coll(
-        function: *mut pg_sys::FmgrInfo,
-        collation: pg_sys::Oid,
-        entry: Datum,
-        operand: Datum,
-        strategy: Datum,
-        operand_type: Datum,
-        recheck: Datum,
-    ) -> Datum;
 }
 
 /// A page, as its parent named it.
@@ -106,7 +93,7 @@ impl PageCopy {
 /// memory context that it was made in.
 pub struct Search {
     index: Index,
-    table: Relation,
+    table: Readable,
     snapshot: Snapshot,
     state: *mut c_void,
     keys: Vec<Key>,
@@ -117,15 +104,15 @@ pub struct Search {
 impl Search {
     /// One for each usable GiST index of the table that the clauses narrow down. They are on relation 1, and are only asked
     /// for if there is such an index.
-    pub fn all<'a>(table: &Relation, clauses: impl FnOnce() -> Vec<Expr<'a>>) -> Vec<Search> {
+    pub fn all<'a>(table: &Readable, clauses: impl FnOnce() -> Vec<Expr<'a>>) -> Vec<Search> {
         let clauses = std::cell::LazyCell::new(clauses);
         let open = |oid| {
-            let index = Index::open_as(pg_sys::GIST_AM_OID, oid, Lock::AccessShare)?;
+            let index = Index::open(table.permit(), pg_sys::GIST_AM_OID, oid)?;
             if !index.covers(&clauses) {
                 return None;
             }
             let keys = Some(keys::of(&index, table, &clauses)).filter(|keys| !keys.is_empty())?;
-            let table = Relation::open(table.oid(), Lock::Held)?;
+            let table = table.permit().open()?;
             let max_entries = max_entries(&index, &keys);
             // SAFETY: it is an open GiST index.
             let state = unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| initGISTstate(index.relation.raw)) };

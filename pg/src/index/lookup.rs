@@ -44,7 +44,18 @@ pub struct Lookup<'a> {
 impl<'a> Lookup<'a> {
     /// In the order in which [`Index::find`] takes their values.
     pub fn operands(&self) -> impl Iterator<Item = &Operand<'a>> {
-        self.equal.iter().chain(&self.lower).chain(&self.upper).map(|condition| &condition.operand)
+        self.conditions().map(|condition| &condition.operand)
+    }
+
+    fn conditions(&self) -> impl Iterator<Item = &Condition<'a>> {
+        self.equal.iter().chain(&self.lower).chain(&self.upper)
+    }
+
+    /// Whether its comparisons raise no error, whatever the values.
+    pub(crate) fn is_leakproof(&self) -> bool {
+        // SAFETY: a catalog look-up by value.
+        let is_leakproof = |function| function == Oid::INVALID || unsafe { pg_sys::get_func_leakproof(function) };
+        self.conditions().all(|condition| is_leakproof(condition.compare.fn_oid))
     }
 
     /// How many of the [operands](Lookup::operands), from the first, are those of equalities.
@@ -124,14 +135,18 @@ impl Index {
     /// An equality with a constant of the column's own type, which most look-ups are, needs no catalog.
     fn plain_equality<'a>(&self, qual: &Qual<'a>) -> Option<Condition<'a>> {
         let value = qual.expr.as_binary().filter(|_| qual.is_equality)?.right;
-        // SAFETY: the node is cast by its tag. A B-tree has a comparison for each key column, which lasts while it is open.
-        let compare = unsafe {
+        let mut compare = pg_sys::FmgrInfo::default();
+        // SAFETY: the node is cast by its tag. A B-tree has a comparison for each key column. What the copy caches goes into
+        // the current memory context, and not into the index's, which is never reset.
+        unsafe {
             let constant = list::downcast::<pg_sys::Const, _>(value.0, NodeTag::T_Const)?;
             if constant.consttype != self.column(qual.position).input_type {
                 return None;
             }
-            *pg_sys::index_getprocinfo(self.relation.raw, qual.position as i16 + 1, version::BTORDER_PROC as u16)
-        };
+            let own =
+                pg_sys::index_getprocinfo(self.relation.raw, qual.position as i16 + 1, version::BTORDER_PROC as u16);
+            pg_sys::fmgr_info_copy(&mut compare, own, pg_sys::CurrentMemoryContext);
+        }
         is_builtin(compare.fn_oid).then_some(Condition {
             column: qual.position,
             strategy: EQUAL,

@@ -7,7 +7,7 @@ mod lookup;
 mod search;
 
 use super::expr::Expr;
-use super::{Lock, Relation, list};
+use super::{Lock, Permit, Readable, Relation, list};
 pub use btree::Matches;
 pub use conditions::Sides;
 pub(crate) use lookup::Qual;
@@ -43,10 +43,10 @@ impl Column {
     }
 }
 
-impl Relation {
+impl Readable {
     /// Its usable B-trees. The lock that this takes on them holds up no writer.
     pub fn btrees(&self) -> Vec<Index> {
-        self.index_oids().into_iter().filter_map(|oid| Index::open(oid, Lock::AccessShare)).collect()
+        self.index_oids().into_iter().filter_map(|oid| Index::open(self.permit(), pg_sys::BTREE_AM_OID, oid)).collect()
     }
 
     fn index_oids(&self) -> Vec<Oid> {
@@ -62,14 +62,18 @@ fn is_killed(item: &pg_sys::ItemIdData) -> bool {
 }
 
 impl Index {
-    /// `None` unless it is a valid B-tree.
-    pub(super) fn open(oid: Oid, lock: Lock) -> Option<Index> {
-        Index::open_as(pg_sys::BTREE_AM_OID, oid, lock)
+    /// `None` unless it is a valid index of this access method, on the permit's table. One that is no B-tree must stay in this
+    /// module, as the public methods read a B-tree's pages.
+    fn open(permit: Permit, method: Oid, oid: Oid) -> Option<Index> {
+        Index::if_usable(permit, method, Relation::open(oid, Lock::AccessShare)?)
     }
 
-    /// One of another access method must stay in this module, as the public methods read a B-tree's pages.
-    fn open_as(method: Oid, oid: Oid, lock: Lock) -> Option<Index> {
-        let relation = Relation::open(oid, lock)?;
+    /// The same for one that the planner has locked.
+    pub(super) fn held(permit: Permit, method: Oid, oid: Oid) -> Option<Index> {
+        Index::if_usable(permit, method, Relation::hold(oid)?)
+    }
+
+    fn if_usable(permit: Permit, method: Oid, relation: Relation) -> Option<Index> {
         // SAFETY: every relation has its pg_class row, and an index its pg_index row.
         let is_usable = unsafe {
             let data = relation.data();
@@ -77,11 +81,12 @@ impl Index {
             let built_by = || pg_sys::HeapTupleHeaderGetXmin((*data.rd_indextuple).t_data);
             class.relam == method
                 && class.relkind as u8 == pg_sys::RELKIND_INDEX
+                && (*data.rd_index).indrelid == permit.table()
                 && (*data.rd_index).indisvalid
                 // One that was built over HOT chains lacks the keys of versions that older snapshots see.
                 && (!(*data.rd_index).indcheckxmin || pg_sys::TransactionIdPrecedes(built_by(), pg_sys::TransactionXmin))
                 // One that is being rebuilt is empty for the moment.
-                && !pg_sys::ReindexIsProcessingIndex(oid)
+                && !pg_sys::ReindexIsProcessingIndex(relation.oid())
         };
         is_usable.then(|| Index { relation, root: OnceCell::new() })
     }

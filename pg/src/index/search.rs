@@ -6,13 +6,13 @@ use crate::expr::Expr;
 use crate::function::is_compiled;
 use crate::heap::to_tid;
 use crate::relation::Relation;
-use crate::{Lock, Snapshot, Value, entry, memory, version};
+use crate::{Permit, Snapshot, Value, entry, memory, version};
 use livesample_core::Tid;
 use livesample_core::tuning::planner::{BITMAP_ENTRY, SEARCHED_PAGE};
 use pgrx::pg_sys::{self, Oid};
 use std::rc::Rc;
 
-/// One of those indexes, which the planner has locked. It must be dropped where it was opened.
+/// One of those indexes, which the planner has locked.
 pub struct Searchable {
     index: Index,
     work_at_worst: f64,
@@ -32,7 +32,7 @@ pub struct Searched {
 }
 
 impl Searchable {
-    pub(crate) fn open(info: &pg_sys::IndexOptInfo) -> Option<Self> {
+    pub(crate) fn open(permit: Permit, info: &pg_sys::IndexOptInfo) -> Option<Self> {
         let work_at_worst = match info.relam {
             _ if info.hypothetical => return None,
             pg_sys::HASH_AM_OID => SEARCHED_PAGE,
@@ -40,7 +40,7 @@ impl Searchable {
             pg_sys::GIST_AM_OID | pg_sys::SPGIST_AM_OID => f64::from(info.pages) * SEARCHED_PAGE,
             _ => return None,
         };
-        Some(Searchable { index: Index::open_as(info.relam, info.indexoid, Lock::Held)?, work_at_worst })
+        Some(Searchable { index: Index::held(permit, info.relam, info.indexoid)?, work_at_worst })
     }
 
     pub fn oid(&self) -> Oid {

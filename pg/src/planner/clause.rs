@@ -1,5 +1,6 @@
 //! The planner's clauses, and the selectivities that it keeps for them.
 
+use super::fields::{Fields, set};
 use super::{Rel, Root};
 use crate::expr::Expr;
 use crate::{list, version};
@@ -25,9 +26,10 @@ impl<'p> Clause<'p> {
         unsafe { list::pointers(clauses) }.map(Clause::new).filter(|clause| !clause.data().pseudoconstant)
     }
 
-    pub(super) fn data(self) -> &'p mut pg_sys::RestrictInfo {
-        // SAFETY: it lasts for `'p`, and no caller keeps the reference over a call into the server.
-        unsafe { &mut *self.0 }
+    #[inline(always)]
+    pub(super) fn data(self) -> Fields<pg_sys::RestrictInfo> {
+        // SAFETY: it lasts for `'p`.
+        unsafe { Fields::of(self.0) }
     }
 
     pub fn expr(self) -> Expr<'p> {
@@ -65,11 +67,8 @@ impl<'p> Clause<'p> {
         if data.norm_selec > 1.0 || !data.orclause.is_null() || self.expr().calls_user_function() {
             return;
         }
-        data.norm_selec = -1.0;
-        data.outer_selec = -1.0;
-        data.left_bucketsize = -1.0;
-        data.right_bucketsize = -1.0;
-        data.scansel_cache = null_mut();
+        set!(self, norm_selec = -1.0, outer_selec = -1.0);
+        set!(self, left_bucketsize = -1.0, right_bucketsize = -1.0, scansel_cache = null_mut());
     }
 
     /// What it bounds and whether from above, if the planner would pair it with a bound from the other side.
@@ -124,7 +123,8 @@ pub struct Seeded<'p> {
 impl<'p> Seeded<'p> {
     /// Extended statistics would take precedence over the caches.
     pub fn hide_extended_statistics(&mut self, rel: Rel<'p>) {
-        self.hidden.push((rel, std::mem::take(&mut rel.data().statlist)));
+        self.hidden.push((rel, rel.data().statlist));
+        set!(rel, statlist = null_mut());
     }
 
     /// Makes the planner arrive at `selectivity` for one of the [factors](Clause::factors). Of bounds it takes the tightest
@@ -143,22 +143,25 @@ impl<'p> Seeded<'p> {
             }
             // The planner takes exactly a third for its own guess, and disregards it.
             let value = if value == 1.0 / 3.0 { value.next_up() } else { value };
-            self.clauses.push((clause, std::mem::replace(&mut clause.data().norm_selec, value)));
+            self.clauses.push((clause, clause.data().norm_selec));
+            set!(clause, norm_selec = value);
         }
-    }
-
-    /// Puts everything back as it was.
-    pub fn restore(mut self) {
-        for (clause, before) in self.clauses.drain(..).rev() {
-            clause.data().norm_selec = before;
-        }
-        self.keep();
     }
 
     /// Leaves the selectivities, and brings back the extended statistics, which also serve groups.
-    pub fn keep(self) {
-        for (rel, statistics) in self.hidden {
-            rel.data().statlist = statistics;
+    pub fn keep(mut self) {
+        self.clauses.clear();
+    }
+}
+
+/// Puts everything back as it was, after an error too.
+impl Drop for Seeded<'_> {
+    fn drop(&mut self) {
+        for &(clause, before) in self.clauses.iter().rev() {
+            set!(clause, norm_selec = before);
+        }
+        for &(rel, statistics) in &self.hidden {
+            set!(rel, statlist = statistics);
         }
     }
 }

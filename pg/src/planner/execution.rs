@@ -8,6 +8,7 @@ use super::note::{self, Note};
 use crate::Local;
 use crate::entry::{self, enter};
 use crate::error::Error;
+use crate::unguarded::standard_ExecutorEnd;
 use crate::version::explain::{self as version, HAS_NODE_HOOK, NodeHook};
 use pgrx::pg_sys::{self, ExplainState, QueryDesc};
 use std::ffi::{CStr, c_char, c_int};
@@ -130,10 +131,6 @@ pub(super) unsafe fn time_if_asked(query: *mut QueryDesc) {
 
 /// Has nothing to drop, so that the statement's errors pass through it untouched.
 unsafe extern "C-unwind" fn on_end(query: *mut QueryDesc) {
-    unsafe extern "C-unwind" {
-        // Declared again, because pgrx's would turn the statement's errors into panics.
-        fn standard_ExecutorEnd(query: *mut QueryDesc);
-    }
     // SAFETY: called as the server would have. The plan outlasts the executor's state.
     unsafe {
         let plan = &*(*query).plannedstmt;

@@ -1,5 +1,6 @@
 //! GROUP BY and DISTINCT.
 
+use super::fields::set;
 use super::{Rel, Root};
 use crate::expr::Expr;
 use crate::list::{self, downcast};
@@ -41,7 +42,7 @@ impl<'p> Root<'p> {
     pub fn grouped_by(self, grouping: Grouping) -> Option<Vec<Expr<'p>>> {
         let query = self.query();
         let aggregated = self.aggregates() || query.hasWindowFuncs || !query.groupClause.is_null();
-        let (group_by, distinct) = version::grouping_clauses(self.data());
+        let (group_by, distinct) = version::grouping_clauses(&self.data());
         let clause = match grouping {
             Grouping::GroupBy => group_by,
             Grouping::Distinct if aggregated => return None,
@@ -72,7 +73,7 @@ impl Rel<'_> {
     pub fn scale_groups(self, factor: f64) {
         let scaled = |rows: f64| (rows * factor).round().max(1.0);
         for path in self.paths() {
-            path.data().rows = scaled(path.data().rows);
+            set!(path, rows = scaled(path.data().rows));
             // SAFETY: the path is cast by its tag.
             if let Some(aggregate) = unsafe { downcast::<pg_sys::AggPath, _>(path.0, NodeTag::T_AggPath) } {
                 aggregate.numGroups = scaled(aggregate.numGroups);

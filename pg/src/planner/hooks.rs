@@ -15,6 +15,7 @@
 //! | `amcostestimate` | `cost_index` | Null for a partitioned index. A hypothetical index cannot be opened. |
 
 use super::join_search::Problem;
+use super::rel::IndexInfo;
 use super::statistics::Statistics;
 use super::{Grouping, IndexScan, JoinSearch, NewJoin, NewTable, Plan, Rel, Root, execution, plan, sandbox};
 use crate::entry::enter;
@@ -170,9 +171,7 @@ unsafe extern "C-unwind" fn on_plan<L: Listener + 'static>(
     }
     // SAFETY: the planner is called as the server would have, and returns a plan. The run outlives its frame's use.
     enter(|| unsafe {
-        if sandbox::refuses_user_code() {
-            return Err(sandbox::refusal());
-        }
+        sandbox::admit_user_code()?;
         let run: Option<L::Run<'static>> = L::begin((*query).queryId as _);
         let frame = run.as_ref().map(|run| Frame {
             run: &*std::ptr::from_ref(run),
@@ -236,7 +235,7 @@ unsafe extern "C-unwind" fn on_scan(
 /// Lets the next extension add to, or take from, paths that have been made again.
 pub(super) fn offer_scan_paths(root: Root, rel: Rel) {
     if let Some(next) = NEXT_SCAN.get() {
-        let entry = root.entry(rel.number());
+        let entry = root.entry_pointer(rel.number());
         // SAFETY: called as the server would have, and the closure has nothing to drop.
         unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| next(root.0, rel.0, rel.number(), entry)) }
     }
@@ -342,7 +341,7 @@ unsafe extern "C-unwind" fn on_statistics(
         // Relations are mostly asked about in their order, so the search starts at the last.
         let last = frame.last_asked.get().clamp(1, root.data().simple_rel_array_size.max(1) as u32);
         let mut rels = (last..root.data().simple_rel_array_size as u32).chain(1..last).filter_map(|at| root.rel(at));
-        let rel = rels.find(|rel| std::ptr::eq(root.entry(rel.number()), entry))?;
+        let rel = rels.find(|rel| root.entry_pointer(rel.number()) == entry)?;
         frame.last_asked.set(rel.number());
         let Served { statistics, overrules_index } = frame.run.statistics(root, rel, column)?;
         // SAFETY: `data` is there to be filled in.
@@ -371,9 +370,9 @@ impl Rel<'_> {
     /// Has [`Run::cost_index`] called around the costing of each path through one of its indexes.
     pub fn watch_index_costing(self) {
         let Some(frame) = frame() else { return };
-        for index in self.indexes() {
+        for IndexInfo(index, _) in self.indexes() {
             // SAFETY: the field is a function of that type, which some versions' headers leave unspecified.
-            if let Some(own) = unsafe { &mut *(&raw mut index.amcostestimate).cast::<Option<Estimator>>() } {
+            if let Some(own) = unsafe { &mut *(&raw mut (*index).amcostestimate).cast::<Option<Estimator>>() } {
                 frame.watched.borrow_mut().push((index, std::mem::replace(own, on_index_cost)));
             }
         }
@@ -418,15 +417,13 @@ unsafe extern "C-unwind" fn on_start(query: *mut pg_sys::QueryDesc, flags: c_int
     unsafe {
         let start = || match NEXT_START.get() {
             Some(next) => next(query, flags),
-            None => version::start_executor(query, flags),
+            None => crate::unguarded::standard_ExecutorStart(query, flags),
         };
-        if !plan::has_single_use_plans() && !sandbox::refuses_user_code() {
+        if !plan::has_single_use_plans() && !sandbox::is_open() {
             return start();
         }
         enter(|| {
-            if sandbox::refuses_user_code() {
-                return Err(sandbox::refusal());
-            }
+            sandbox::admit_user_code()?;
             plan::drop_single_use_plans(&*(*query).plannedstmt);
             Ok(())
         });

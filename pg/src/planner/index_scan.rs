@@ -1,11 +1,12 @@
 //! A path through an index: what it looks for, how many entries that is, and in which order they come.
 
-use super::{Clause, Path, Rel, Root, UserFunctions};
+use super::fields::Fields;
+use super::{Clause, Path, Rel, Root, UserFunctions, sandbox};
 use crate::expr::Expr;
 use crate::index::{Index, Matches, Operand, Qual};
 use crate::relation::Attno;
 use crate::value::{Order, is_builtin};
-use crate::{Lock, Value, list};
+use crate::{Permit, Value, catalog, list};
 use livesample_core::Random;
 use pgrx::pg_sys::{self, NodeTag};
 use std::marker::PhantomData;
@@ -61,14 +62,16 @@ impl<'p> IndexScan<'p> {
         IndexScan(path, PhantomData)
     }
 
-    fn data(self) -> &'p pg_sys::IndexPath {
+    #[inline(always)]
+    fn data(self) -> Fields<pg_sys::IndexPath> {
         // SAFETY: it lasts for `'p`.
-        unsafe { &*self.0 }
+        unsafe { Fields::of(self.0) }
     }
 
-    fn index(self) -> &'p pg_sys::IndexOptInfo {
+    #[inline(always)]
+    fn index(self) -> Fields<pg_sys::IndexOptInfo> {
         // SAFETY: every index path has its index.
-        unsafe { &*self.data().indexinfo }
+        unsafe { Fields::of(self.data().indexinfo) }
     }
 
     /// The table's column for each key, or 0 for an expression.
@@ -90,7 +93,7 @@ impl<'p> IndexScan<'p> {
     }
 
     pub fn name(self) -> String {
-        Index::open(self.index().indexoid, Lock::Held).map(|index| index.name()).unwrap_or_default()
+        catalog::relation_name(self.oid()).unwrap_or_default()
     }
 
     pub fn is_partial(self) -> bool {
@@ -152,9 +155,7 @@ impl<'p> IndexScan<'p> {
     }
 
     /// Asks a B-tree, by one descent to each end of the range. `None` for any other index, and unless the values are known.
-    ///
-    /// The descent needs no sandbox, as its only calls are of the comparison that the scan itself will make.
-    pub fn count_entries(self, root: Root<'p>, rng: &mut Random) -> Option<Entries> {
+    pub fn count_entries(self, root: Root<'p>, permit: Permit, rng: &mut Random) -> Option<Entries> {
         if self.index().relam != pg_sys::BTREE_AM_OID || self.index().hypothetical || self.is_parameterized() {
             return None;
         }
@@ -166,7 +167,7 @@ impl<'p> IndexScan<'p> {
                 is_equality: !qual.data().mergeopfamilies.is_null(),
             }));
         }
-        let index = Index::open(self.index().indexoid, Lock::Held)?;
+        let index = Index::held(permit, pg_sys::BTREE_AM_OID, self.oid())?;
         let lookup = index.lookup_of(&quals);
         let value = |operand: &Operand<'p>| match operand {
             Operand::Scalar(expr) => known_value(root, *expr),
@@ -177,7 +178,13 @@ impl<'p> IndexScan<'p> {
             return None;
         }
         let mut matches = Matches::default();
-        index.find(&lookup, &values, &mut matches, rng);
+        let mut find = || index.find(&lookup, &values, &mut matches, rng);
+        // Most comparisons cannot fail, and a short statement is spared the sandbox.
+        if lookup.is_leakproof() {
+            find()
+        } else {
+            sandbox::run(UserFunctions::Refused, find).ok()?
+        }
         Some(Entries { count: matches.count(), is_of_all_clauses: values.len() == quals.len() })
     }
 
@@ -210,7 +217,9 @@ fn known_value<'p>(root: Root<'p>, expr: Expr<'p>) -> Option<Value<'p>> {
     if let Some(constant) = expr.as_constant() {
         return Some(constant);
     }
-    let harmless =
-        root.harmless(expr, UserFunctions::Refused).filter(|it| !it.has_parameter() && !it.calls_extension())?;
-    super::sandbox::run(UserFunctions::Refused, || root.fold(harmless)?.as_constant()).ok()?
+    let fold = || {
+        let harmless = root.harmless(expr, UserFunctions::Refused).filter(|it| !it.calls_extension())?;
+        root.fold(harmless).filter(|_| !harmless.has_parameter())?.as_constant()
+    };
+    if expr.has_statement_parameter() { None } else { sandbox::run(UserFunctions::Refused, fold).ok()? }
 }

@@ -65,7 +65,7 @@ impl<'p> Root<'p> {
             let mut clauses: Vec<Clause> = Vec::new();
             for clause in Clause::all(rel.data().joininfo).filter(is_due) {
                 // From 16 on an outer join's clause has a copy for each order that the joins may be made in.
-                if !clauses.iter().any(|other| version::are_copies(other.data(), clause.data())) {
+                if !clauses.iter().any(|other| version::are_copies(&other.data(), &clause.data())) {
                     clauses.push(clause);
                 }
             }

@@ -1,5 +1,7 @@
 //! The planner's search for a join order, and making it again.
 
+use super::fields::set;
+use super::repath::SavedPaths;
 use super::{Clause, JoinKind, Rel, Root};
 use crate::list;
 use pgrx::pg_sys::{self, List, RelOptKind};
@@ -19,19 +21,16 @@ pub(super) struct Problem<'p> {
 pub struct JoinSearch<'p> {
     root: Root<'p>,
     problems: Vec<Problem<'p>>,
-    /// The joins that it made.
-    joins: *mut List,
 }
 
 impl<'p> JoinSearch<'p> {
     pub(super) fn new(root: Root<'p>, problems: Vec<Problem<'p>>) -> Self {
-        JoinSearch { root, problems, joins: root.data().join_rel_list }
+        JoinSearch { root, problems }
     }
 
-    /// Goes back to this search's joins after it has been repeated. Their paths still lead to the FROM items' old ones, which were dropped but not freed.
-    pub fn restore(&self) {
-        self.root.data().join_rel_list = self.joins;
-        self.root.data().join_rel_hash = null_mut();
+    /// For going back to this search's joins after it has been repeated.
+    pub fn save(&self) -> SavedPaths<'p> {
+        SavedPaths { rels: Vec::new(), joins: Some((self.root, self.root.data().join_rel_list)) }
     }
     /// How many pairs of relations it made paths for, which is what its time goes by.
     pub fn pairs(&self) -> usize {
@@ -42,8 +41,7 @@ impl<'p> JoinSearch<'p> {
     /// forgotten, as GEQO forgets those of a tour.
     pub fn repeat(&self) -> Option<Rel<'p>> {
         let root = self.root;
-        root.data().join_rel_list = null_mut();
-        root.data().join_rel_hash = null_mut();
+        set!(root, join_rel_list = null_mut(), join_rel_hash = null_mut());
         let mut results: Vec<Rel> = Vec::new();
         for problem in &self.problems {
             let renewed = |input| {
@@ -53,7 +51,7 @@ impl<'p> JoinSearch<'p> {
             // SAFETY: this is a list of relations of the level, all with paths.
             let result = unsafe {
                 let inputs = list::of(list::pointers(problem.inputs).map(renewed));
-                root.data().initial_rels = inputs;
+                (*root.0).initial_rels = inputs;
                 super::hooks::search_joins(root.0, inputs)
             };
             results.push(Rel::new(result));

@@ -5,7 +5,7 @@ use super::note::Note;
 use crate::error::{Code, Error, Result};
 use crate::server::Timestamp;
 use crate::version::explain::{HAS_NODE_HOOK, nodes_below};
-use crate::{entry, server, text, timeout, transaction, version};
+use crate::{entry, server, subtransaction, text, timeout, transaction, version};
 use livesample_core::cardinality::q_error;
 use pgrx::pg_sys::{self, InstrumentOption, NodeTag, PlanState};
 use std::ffi::CStr;
@@ -40,7 +40,7 @@ impl Query {
         self.require_values()?;
         let mut measurement = Measurement::default();
         timeout::until(server::now().saturating_add(time_limit), || {
-            transaction::undone(|| {
+            subtransaction::undone(|| {
                 set_locally(setting, value);
                 transaction::read_only(|| self.run(&mut measurement));
             });

@@ -1,5 +1,6 @@
 //! Reading the planner's paths.
 
+use super::fields::{Fields, set};
 use super::{Clause, IndexScan, JoinKind, Rel, Root};
 use crate::list;
 use pgrx::pg_sys::{self, NodeTag};
@@ -49,9 +50,10 @@ impl<'p> Path<'p> {
         Path(path, PhantomData)
     }
 
-    pub(super) fn data(self) -> &'p mut pg_sys::Path {
+    #[inline(always)]
+    pub(super) fn data(self) -> Fields<pg_sys::Path> {
         // SAFETY: the planner frees only paths that a new one beats, and we add none to a relation whose paths we hold.
-        unsafe { &mut *self.0 }
+        unsafe { Fields::of(self.0) }
     }
 
     pub fn rel(self) -> Rel<'p> {
@@ -81,7 +83,7 @@ impl<'p> Path<'p> {
     /// Has it spend this share of its remaining cost before its first row.
     pub fn delay(self, share: f64) {
         let path = self.data();
-        path.startup_cost += share.clamp(0.0, 1.0) * (path.total_cost - path.startup_cost);
+        set!(self, startup_cost = path.startup_cost + share.clamp(0.0, 1.0) * (path.total_cost - path.startup_cost));
     }
 
     /// Whether it is run anew for each row of another relation, with that row's values.

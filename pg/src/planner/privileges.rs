@@ -1,38 +1,123 @@
-//! Which of a table's rows and columns the user may see.
+//! Which of a query's tables the planner may read for the role that it plans for.
+//!
+//! The executor checks privileges only later, and what planning has found by then may be in a note, a counter or the plan
+//! itself. So its check is made here first.
 
-use super::{Rel, Root};
+use super::{Rel, Root, RootId};
 use crate::expr::{Expr, Var};
 use crate::relation::Attno;
-use crate::{list, memory, version};
-use pgrx::pg_sys;
-use std::ptr::null_mut;
+use crate::{Lock, Permit, Relation, acl, list, version};
+use pgrx::pg_sys::{self, Oid};
+use std::cell::Cell;
 
+/// What a role may read of one of a query's tables: at least the columns that the query uses.
+#[derive(Clone, Copy)]
+pub struct Privileges {
+    pub permit: Permit,
+    /// Whether it may see only the rows that pass a [policy](Root::policy).
+    pub has_policy: bool,
+    /// Whose privileges and user mapping count: the owner's of the view that names the table, or else the current user's.
+    pub role: Oid,
+    /// The table that the query names, which may be a parent.
+    named: Oid,
+}
+
+impl Privileges {
+    /// For columns of the table that the query may not use.
+    pub fn cover(&self, columns: &[Attno]) -> bool {
+        // SAFETY: catalog look-ups by value. A child's column has its parent's name.
+        let in_named = |&column: &Attno| unsafe {
+            let name = pg_sys::get_attname(self.permit.table(), column, true);
+            Some(name)
+                .filter(|name| !name.is_null())
+                .map(|name| pg_sys::get_attnum(self.named, name))
+                .filter(|&it| it != 0)
+        };
+        let columns = || columns.iter().map(in_named).collect::<Option<Vec<Attno>>>();
+        acl::may_select(self.named, self.role)
+            || columns().is_some_and(|columns| acl::may_select_columns(self.named, self.role, &columns))
+    }
+}
+
+/// Which of a level's tables may be read.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Visibility {
+enum Reach {
+    None,
+    /// Those that the role has privileges on itself, as opposed to through the owner of a view or a rule.
+    Own,
     All,
-    /// Those that pass its [policy](Root::policy).
-    Policy,
-    /// It may be inside a security-barrier view, whose owner's privileges are not the user's.
-    Unknown,
+}
+
+/// Gives out the privileges for one run of the planner. It remembers the last level, as that may have thousands of tables.
+#[derive(Clone, Default)]
+pub struct Screen(Cell<Option<(RootId, Reach)>>);
+
+impl Screen {
+    /// `None` if the relation is no table, or the role may not learn anything of its rows.
+    pub fn privileges(&self, root: Root, rel: Rel) -> Option<Privileges> {
+        let tables = root.lineage(rel.number());
+        let named = tables.take_while(|&number| root.entry(number).rtekind == pg_sys::RTEKind::RTE_RELATION).last()?;
+        let known = self.0.get().filter(|(level, _)| *level == root.id());
+        let reach = known.map_or_else(|| root.reach(), |(_, reach)| reach);
+        self.0.set(Some((root.id(), reach)));
+
+        // SAFETY: the entry is a table that the query names.
+        let (needed, owner) = unsafe { version::needs(&root.query(), root.entry_pointer(named)) };
+        let role = if owner == Oid::INVALID { acl::user() } else { owner };
+        let is_borrowed = owner != Oid::INVALID && owner != acl::user();
+        let has_policy = root.has_policy(rel);
+        let named = root.entry(named).relid;
+        // Through a view, the conditions that look like a policy may be those of a security barrier.
+        let is_reached = if is_borrowed { reach == Reach::All && !has_policy } else { reach != Reach::None };
+        // An UPDATE or DELETE that uses no column needs no SELECT.
+        let may_select =
+            || needed & pg_sys::ACL_SELECT as pg_sys::AclMode != 0 || acl::may_select_columns(named, role, &[]);
+        let permit = Permit(root.entry(rel.number()).relid);
+        (is_reached && may_select()).then_some(Privileges { permit, has_policy, role, named })
+    }
 }
 
 impl<'p> Root<'p> {
-    pub fn is_behind_barrier(self) -> bool {
-        // SAFETY: a range table is a list of entries.
-        let has_barrier = |root: Root| unsafe {
-            list::pointers::<pg_sys::RangeTblEntry>(root.query().rtable).any(|entry| (*entry).security_barrier)
-        };
-        self.ancestry().skip(1).any(has_barrier)
+    fn reach(self) -> Reach {
+        // SAFETY: the query is being planned.
+        if self.is_behind_barrier() || !unsafe { version::has_privileges(&self.query()) } {
+            Reach::None
+        } else if self.ancestry().any(Root::writes_through_barrier) {
+            Reach::Own
+        } else {
+            Reach::All
+        }
     }
 
-    pub fn visibility(self, rel: Rel) -> Visibility {
-        if self.is_behind_barrier() {
-            Visibility::Unknown
-        } else if self.lineage(rel.number()).any(|number| !self.entry(number).securityQuals.is_null()) {
-            Visibility::Policy
-        } else {
-            Visibility::All
-        }
+    fn entries(self) -> impl Iterator<Item = *mut pg_sys::RangeTblEntry> {
+        // SAFETY: a range table is a list of entries.
+        unsafe { list::pointers(self.query().rtable) }
+    }
+
+    /// Whether it may be inside a security-barrier view.
+    pub fn is_behind_barrier(self) -> bool {
+        // SAFETY: these are entries.
+        self.ancestry().skip(1).flat_map(Root::entries).any(|entry| unsafe { (*entry).security_barrier })
+    }
+
+    /// Whether it writes to such a view, or is the action of a rule. The rewriter has then put the view's or the rule's own
+    /// tables and sub-selects among the statement's.
+    fn writes_through_barrier(self) -> bool {
+        let query = self.query();
+        // SAFETY: these are entries, and the rewriter has locked the views among them. A view's options are of this type.
+        let is_barrier = |entry: *mut pg_sys::RangeTblEntry| unsafe {
+            (*entry).relkind as u8 == pg_sys::RELKIND_VIEW
+                && Relation::open((*entry).relid, Lock::Held).is_some_and(|view| {
+                    view.data().rd_options.cast::<pg_sys::ViewOptions>().as_ref().is_some_and(|it| it.security_barrier)
+                })
+        };
+        query.querySource != pg_sys::QuerySource::QSRC_ORIGINAL
+            || query.commandType != pg_sys::CmdType::CMD_SELECT && self.entries().any(is_barrier)
+    }
+
+    /// Whether row-level security, or a security barrier that is written to, puts conditions on it or on a parent.
+    pub fn has_policy(self, rel: Rel) -> bool {
+        self.lineage(rel.number()).any(|number| !self.entry(number).securityQuals.is_null())
     }
 
     /// The conditions that row-level security puts on it or on a parent, in their order and on its own columns.
@@ -57,33 +142,5 @@ impl<'p> Root<'p> {
             );
         }
         policy
-    }
-
-    /// Whether the user could SELECT these columns of the rows that its policy shows, by the rule that the server has for
-    /// its own statistics.
-    pub fn may_select(self, rel: Rel, columns: impl IntoIterator<Item = Attno>) -> bool {
-        if !self.is_table(rel) || self.visibility(rel) == Visibility::Unknown {
-            return false;
-        }
-        // SAFETY: the server refuses any table with a policy, so it is shown copies of the level and of the entries
-        // without. The relation is a table of this level, and the set is offset as the server expects.
-        unsafe {
-            let mut root = self.0;
-            if self.visibility(rel) == Visibility::Policy {
-                let entries = self.data().simple_rte_array;
-                let size = self.data().simple_rel_array_size as usize * size_of_val(&*entries);
-                let copies = pg_sys::palloc(size).cast::<*mut pg_sys::RangeTblEntry>();
-                copies.cast::<u8>().copy_from(entries.cast(), size);
-                for number in self.lineage(rel.number()) {
-                    let entry = pg_sys::RangeTblEntry { securityQuals: null_mut(), ..*self.entry(number) };
-                    *copies.add(number as usize) = memory::palloc(entry);
-                }
-                root = memory::palloc(pg_sys::PlannerInfo { simple_rte_array: copies, ..*self.data() });
-            }
-            let offset = |column: Attno| i32::from(column) - pg_sys::FirstLowInvalidHeapAttributeNumber;
-            let columns =
-                columns.into_iter().fold(null_mut(), |set, column| pg_sys::bms_add_member(set, offset(column)));
-            version::all_rows_selectable(root, rel.number(), columns)
-        }
     }
 }

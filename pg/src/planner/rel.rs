@@ -1,17 +1,30 @@
 //! A relation of a query level: the server's `RelOptInfo`.
 
-use super::{Clause, Path, Root};
+use super::fields::{Fields, set};
+use super::{Clause, Path, Privileges, Root, Screen};
+use crate::Readable;
 use crate::expr::Var;
 use crate::index::{Index, Searchable};
 use crate::list::{self, downcast};
 use crate::relation::Attno;
-use crate::{Lock, acl};
 use pgrx::pg_sys::{self, NodeTag, Oid, RelOptKind};
 use std::marker::PhantomData;
 
 /// A table or other FROM item, a partition, or a join of those.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Rel<'p>(pub(super) *mut pg_sys::RelOptInfo, PhantomData<&'p pg_sys::RelOptInfo>);
+
+/// One of a table's indexes: the server's `IndexOptInfo`.
+#[derive(Clone, Copy)]
+pub(super) struct IndexInfo<'p>(pub *mut pg_sys::IndexOptInfo, pub PhantomData<&'p pg_sys::IndexOptInfo>);
+
+impl IndexInfo<'_> {
+    #[inline(always)]
+    pub fn data(self) -> Fields<pg_sys::IndexOptInfo> {
+        // SAFETY: it lasts for `'p`.
+        unsafe { Fields::of(self.0) }
+    }
+}
 
 impl<'p> Rel<'p> {
     pub(super) fn new(rel: *mut pg_sys::RelOptInfo) -> Self {
@@ -22,9 +35,10 @@ impl<'p> Rel<'p> {
         (!rel.is_null()).then(|| Rel::new(rel))
     }
 
-    pub(super) fn data(self) -> &'p mut pg_sys::RelOptInfo {
-        // SAFETY: it lasts for `'p`, and no caller keeps the reference over a call into the server.
-        unsafe { &mut *self.0 }
+    #[inline(always)]
+    pub(super) fn data(self) -> Fields<pg_sys::RelOptInfo> {
+        // SAFETY: it lasts for `'p`.
+        unsafe { Fields::of(self.0) }
     }
 
     /// Its place in the range table, or 0 for a join.
@@ -72,10 +86,11 @@ impl<'p> Rel<'p> {
 
     /// Sets a table's size, and its indexes' in proportion.
     pub fn set_tuples(self, tuples: f64) {
-        let before = std::mem::replace(&mut self.data().tuples, tuples);
+        let before = self.tuples();
+        set!(self, tuples = tuples);
         for index in self.indexes() {
-            index.tuples =
-                if index.indpred.is_null() { tuples } else { (index.tuples * tuples / before.max(1.0)).min(tuples) };
+            let scaled = (index.data().tuples * tuples / before.max(1.0)).min(tuples);
+            set!(index, tuples = if index.data().indpred.is_null() { tuples } else { scaled });
         }
     }
 
@@ -95,29 +110,30 @@ impl<'p> Rel<'p> {
         super::clause::calls(self.data().baserestrictcost.startup)
     }
 
-    pub(super) fn indexes(self) -> impl Iterator<Item = &'p mut pg_sys::IndexOptInfo> {
+    pub(super) fn indexes(self) -> impl Iterator<Item = IndexInfo<'p>> {
         // SAFETY: this is a list of indexes.
-        unsafe { list::pointers::<pg_sys::IndexOptInfo>(self.data().indexlist).map(|index| &mut *index) }
+        unsafe { list::pointers(self.data().indexlist) }.map(|index| IndexInfo(index, PhantomData))
     }
 
     /// Its B-trees that really exist. The planner holds their locks.
-    pub fn btrees(self) -> Vec<Index> {
-        let real = self.indexes().filter(|index| !index.hypothetical && index.relam == pg_sys::BTREE_AM_OID);
-        real.filter_map(|index| Index::open(index.indexoid, Lock::Held)).collect()
+    pub fn btrees(self, table: &Readable) -> Vec<Index> {
+        let all = self.indexes().map(IndexInfo::data);
+        let real = all.filter(|index| !index.hypothetical && index.relam == pg_sys::BTREE_AM_OID);
+        real.filter_map(|index| Index::held(table.permit(), pg_sys::BTREE_AM_OID, index.indexoid)).collect()
     }
 
     /// And those of its other indexes that can be searched.
-    pub fn searchable(self) -> Vec<Searchable> {
-        self.indexes().filter_map(|index| Searchable::open(index)).collect()
+    pub fn searchable(self, table: &Readable) -> Vec<Searchable> {
+        self.indexes().filter_map(|index| Searchable::open(table.permit(), &index.data())).collect()
     }
 
     pub fn has_unique_index(self) -> bool {
-        self.indexes().any(|index| index.unique)
+        self.indexes().any(|index| index.data().unique)
     }
 
     /// Whether a unique index has all its columns among these.
     pub fn has_unique_key(self, columns: &[Var]) -> bool {
-        self.indexes().filter(|index| index.unique).any(|index| {
+        self.indexes().map(IndexInfo::data).filter(|index| index.unique).any(|index| {
             // SAFETY: an index has a number for each of its key columns.
             let keys = unsafe { std::slice::from_raw_parts(index.indexkeys, index.nkeycolumns as usize) };
             keys.iter().all(|&key| columns.contains(&Var { relation: self.number(), column: key as Attno }))
@@ -127,7 +143,7 @@ impl<'p> Rel<'p> {
     /// Whether some index starts with this column.
     pub fn has_index_on(self, column: Attno) -> bool {
         // SAFETY: an index has at least one key.
-        self.indexes().any(|index| unsafe { *index.indexkeys } == i32::from(column))
+        self.indexes().any(|index| unsafe { *index.data().indexkeys } == i32::from(column))
     }
 
     /// Those of a partitioned table or of a partitionwise join that have paths.
@@ -179,13 +195,14 @@ impl NewTable<'_> {
         self.rel.is_foreign()
     }
 
-    /// Whose user mapping it is read through: the owner's of the view that names it, or else the current user's.
-    pub fn user(&self) -> Oid {
-        Some(self.rel.data().userid).filter(|&user| user != Oid::INVALID).unwrap_or_else(acl::user)
+    pub fn privileges(&self, screen: &Screen) -> Option<Privileges> {
+        screen.privileges(self.root, self.rel)
     }
 
-    pub fn visibility(&self) -> super::Visibility {
-        self.root.visibility(self.rel)
+    /// Has a cached plan made again for another role.
+    pub fn depend_on_role(&self) {
+        // SAFETY: every level has the run's state.
+        unsafe { (*self.root.data().glob).dependsOnRole = true }
     }
 
     /// Whether it is all that the statement's outermost level reads.
@@ -219,6 +236,6 @@ impl NewTable<'_> {
     }
 
     pub fn set_pages(&self, pages: u32) {
-        self.rel.data().pages = pages;
+        set!(self.rel, pages = pages);
     }
 }

@@ -1,5 +1,6 @@
 //! Making a relation's paths agree with an estimate that came after them.
 
+use super::fields::set;
 use super::{Node, Path, Rel, Root, hooks};
 use crate::{Oid, list, version};
 use pgrx::pg_sys;
@@ -9,20 +10,35 @@ fn whole(rows: f64) -> f64 {
     rows.round().clamp(1.0, 1e100)
 }
 
-/// The paths and cardinalities that a FROM item and its members had. Making them again drops the old ones, but frees none.
-pub struct SavedPaths<'p>(Vec<(Rel<'p>, pg_sys::RelOptInfo)>);
+/// What a level had before it was planned again. Making paths again drops the old ones, but frees none.
+///
+/// Dropping this puts them back, after an error too.
+pub struct SavedPaths<'p> {
+    /// The paths and cardinalities of its only FROM item, and of that one's members.
+    pub(super) rels: Vec<(Rel<'p>, pg_sys::RelOptInfo)>,
+    /// Or the joins that its first search made. Their paths still lead to the FROM items' old ones.
+    pub(super) joins: Option<(Root<'p>, *mut pg_sys::List)>,
+}
 
 impl SavedPaths<'_> {
-    pub fn restore(self) {
-        for (rel, saved) in self.0 {
-            let data = rel.data();
-            data.pathlist = saved.pathlist;
-            data.partial_pathlist = saved.partial_pathlist;
-            data.ppilist = saved.ppilist;
-            data.fdw_private = saved.fdw_private;
-            data.tuples = saved.tuples;
+    /// Keeps the new paths.
+    pub fn discard(mut self) {
+        self.rels.clear();
+        self.joins = None;
+    }
+}
+
+impl Drop for SavedPaths<'_> {
+    fn drop(&mut self) {
+        hooks::stop_watching_indexes();
+        if let Some((root, joins)) = self.joins {
+            set!(root, join_rel_list = joins, join_rel_hash = null_mut(), join_rel_level = null_mut());
+        }
+        for &(rel, ref saved) in &self.rels {
+            set!(rel, pathlist = saved.pathlist, partial_pathlist = saved.partial_pathlist, ppilist = saved.ppilist);
+            set!(rel, fdw_private = saved.fdw_private, tuples = saved.tuples);
             rel.set_rows(saved.rows);
-            if !data.pathlist.is_null() {
+            if !saved.pathlist.is_null() {
                 rel.choose_cheapest();
             }
         }
@@ -32,23 +48,19 @@ impl SavedPaths<'_> {
 impl<'p> Rel<'p> {
     /// For the only FROM item of a level.
     pub fn save_paths(self, root: Root<'p>) -> SavedPaths<'p> {
-        SavedPaths(
-            root.rels()
-                .filter(|rel| !rel.is_empty() && root.base_of(*rel) == self)
-                .map(|rel| (rel, *rel.data()))
-                .collect(),
-        )
+        let own = root.rels().filter(|rel| !rel.is_empty() && root.base_of(*rel) == self);
+        SavedPaths { rels: own.map(|rel| (rel, *rel.data())).collect(), joins: None }
     }
     /// Sets the cardinality of a relation whose paths are to be [made again](Rel::make_paths_again).
     pub fn set_rows(self, rows: f64) {
-        self.data().rows = whole(rows);
+        set!(self, rows = whole(rows));
     }
 
     /// Sets that of a relation with members, from the sum of theirs.
     pub fn set_rows_of_members(self, rows: f64) {
         self.set_rows(rows);
         if version::PARENT_TUPLES_ARE_FILTERED {
-            self.data().tuples = self.rows();
+            set!(self, tuples = self.rows());
         }
     }
 
@@ -65,14 +77,15 @@ impl<'p> Rel<'p> {
         }
         for path in self.paths() {
             // SAFETY: it is null, or one of those above.
-            path.data().rows = unsafe { path.data().param_info.as_ref() }.map_or(rows, |shared| shared.ppi_rows);
+            let own = unsafe { path.data().param_info.as_ref() }.map_or(rows, |shared| shared.ppi_rows);
+            set!(path, rows = own);
         }
         for path in self.partial_paths() {
             // As `get_parallel_divisor` has it.
             let workers = f64::from(path.data().parallel_workers);
             // SAFETY: reads a setting.
             let leader = if unsafe { pg_sys::parallel_leader_participation } { 1.0 - 0.3 * workers } else { 0.0 };
-            path.data().rows = whole(rows / (workers + leader.max(0.0)).max(1.0));
+            set!(path, rows = whole(rows / (workers + leader.max(0.0)).max(1.0)));
         }
     }
 
@@ -134,10 +147,7 @@ impl<'p> Rel<'p> {
     }
 
     fn forget_paths(self) {
-        let data = self.data();
-        data.pathlist = null_mut();
-        data.partial_pathlist = null_mut();
-        data.ppilist = null_mut();
+        set!(self, pathlist = null_mut(), partial_pathlist = null_mut(), ppilist = null_mut());
     }
 
     /// As `set_plain_rel_pathlist`.

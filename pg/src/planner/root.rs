@@ -1,5 +1,6 @@
 //! A query level: the server's `PlannerInfo`.
 
+use super::fields::Fields;
 use super::{Path, Rel};
 use crate::expr::Expr;
 use crate::list::{self, downcast};
@@ -25,14 +26,16 @@ impl<'p> Root<'p> {
         RootId(self.0.addr())
     }
 
-    pub(super) fn data(self) -> &'p mut pg_sys::PlannerInfo {
-        // SAFETY: it lasts for the planner's run, and no caller keeps the reference over a call into the server.
-        unsafe { &mut *self.0 }
+    #[inline(always)]
+    pub(super) fn data(self) -> Fields<pg_sys::PlannerInfo> {
+        // SAFETY: it lasts for `'p`.
+        unsafe { Fields::of(self.0) }
     }
 
-    pub(super) fn query(self) -> &'p pg_sys::Query {
+    #[inline(always)]
+    pub(super) fn query(self) -> Fields<pg_sys::Query> {
         // SAFETY: every level has its query.
-        unsafe { &*self.data().parse }
+        unsafe { Fields::of(self.data().parse) }
     }
 
     /// Itself and the levels that it is nested in.
@@ -94,10 +97,17 @@ impl<'p> Root<'p> {
         self.members_of(rel.data().relids).collect()
     }
 
-    pub(super) fn entry(self, number: u32) -> &'p mut pg_sys::RangeTblEntry {
+    #[inline(always)]
+    pub(super) fn entry(self, number: u32) -> Fields<pg_sys::RangeTblEntry> {
+        // SAFETY: it is one of the level's entries.
+        unsafe { Fields::of(self.entry_pointer(number)) }
+    }
+
+    #[inline]
+    pub(super) fn entry_pointer(self, number: u32) -> *mut pg_sys::RangeTblEntry {
         assert!(number > 0 && number < self.data().simple_rel_array_size as u32, "a relation of this level");
         // SAFETY: the array has an entry for each of these numbers.
-        unsafe { &mut **self.data().simple_rte_array.add(number as usize) }
+        unsafe { *self.data().simple_rte_array.add(number as usize) }
     }
 
     /// The names of the relations with these numbers, as a list for people to read.

@@ -2,53 +2,58 @@
 
 use super::UserFunctions;
 use crate::entry::enter;
-use crate::error::Error;
-use crate::function::is_compiled;
-use crate::{Local, snapshot, transaction};
+use crate::error::{Error, Result};
+use crate::subtransaction::{self, End};
+use crate::{Local, function, snapshot, transaction};
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::{c_char, c_int};
 
 pub enum Failure {
-    /// Before 17 no subtransaction can begin while a parallel query runs.
     InParallelQuery,
     /// The message is dropped, as it could quote a value that the user may not see.
     Raised,
 }
 
-/// The hooks that ours stand in for while users' functions are refused.
-static REPLACED: Local<Option<(pg_sys::needs_fmgr_hook_type, pg_sys::fmgr_hook_type)>> = Local::new(None);
-
-/// Runs `body` in a read-only subtransaction that is always rolled back, which gives up any lock taken in it. No message
-/// gets out, and any error but a cancellation is swallowed. Relations that `body` opens must be closed by its end.
+/// Runs `body` read-only, and leaves no lock of its own. No message gets out, and any error but a cancellation is
+/// swallowed. If a user's function has run, all is rolled back. Relations that `body` opens must be closed by its end.
 pub fn run<R>(users: UserFunctions, body: impl FnOnce() -> R) -> Result<R, Failure> {
-    if !transaction::may_attempt() {
+    let watch = Watch::begin(users);
+    let _filter = (users == UserFunctions::Allowed && UNFILTERED.get().is_null()).then(NoticeFilter::begin);
+    let body = || {
+        let _silence = Silence::begin();
+        snapshot::with_active(|| transaction::read_only(body))
+    };
+    // SAFETY: it is called in a subtransaction. Only the planner's own relations are kept open, and those under another owner.
+    let body = || unsafe { subtransaction::without_locks(body) };
+    attempt_with(body, || if watch.has_seen_user_code() { End::Rollback } else { End::Commit })
+}
+
+/// Runs `body`, which may call the server's estimators, and swallows any error but a cancellation.
+pub fn attempt<R>(body: impl FnOnce() -> R) -> Result<R, Failure> {
+    attempt_with(body, || End::Commit)
+}
+
+fn attempt_with<R>(body: impl FnOnce() -> R, end: impl FnOnce() -> End) -> Result<R, Failure> {
+    if !subtransaction::is_possible() {
         return Err(Failure::InParallelQuery);
     }
-    let _silence = Silence::begin();
-    let _refusal = (users == UserFunctions::Refused && !refuses_user_code()).then(Refusal::begin);
-    let _filter = (users == UserFunctions::Allowed && UNFILTERED.get().is_null()).then(NoticeFilter::begin);
-    snapshot::with_active(|| transaction::rehearse(|| transaction::read_only(body))).ok_or(Failure::Raised)
+    subtransaction::run(|| Ok(body()), end).map_err(|failure| {
+        failure.swallow();
+        Failure::Raised
+    })
 }
 
-/// Whether this is inside a sandbox in which no query may run.
-pub(super) fn refuses_user_code() -> bool {
-    REPLACED.get().is_some()
-}
-
-pub(super) fn refusal() -> Error {
-    Error::internal("runs no user's code while planning")
-}
-
-/// Keeps notices and warnings from the client and from the log.
-pub struct Silence([i32; 2]);
+/// Keeps notices and warnings from the client and from the log, and calls out of `pg_stat_user_functions`.
+pub struct Silence([i32; 3]);
 
 impl Silence {
     pub fn begin() -> Silence {
         // SAFETY: these settings are plain numbers, and are put back when this is dropped.
         unsafe {
-            let before = [pg_sys::client_min_messages, pg_sys::log_min_messages];
+            let before = [pg_sys::client_min_messages, pg_sys::log_min_messages, pg_sys::pgstat_track_functions];
             pg_sys::client_min_messages = before[0].max(pg_sys::PGERROR as i32);
             pg_sys::log_min_messages = before[1].max(pg_sys::PGERROR as i32);
+            pg_sys::pgstat_track_functions = pg_sys::TrackFunctionsLevel::TRACK_FUNC_OFF as i32;
             Silence(before)
         }
     }
@@ -57,7 +62,7 @@ impl Silence {
 impl Drop for Silence {
     fn drop(&mut self) {
         // SAFETY: as above.
-        unsafe { [pg_sys::client_min_messages, pg_sys::log_min_messages] = self.0 }
+        unsafe { [pg_sys::client_min_messages, pg_sys::log_min_messages, pg_sys::pgstat_track_functions] = self.0 }
     }
 }
 
@@ -108,40 +113,78 @@ impl Drop for NoticeFilter {
     }
 }
 
-/// Makes a call of a function in SQL or a procedural language an error, whichever C function it comes from.
-struct Refusal;
+/// What the innermost sandbox lets run, if there is one.
+static USERS: Local<Option<UserFunctions>> = Local::new(None);
+/// How often a sandbox has let a user's code run.
+static ADMITTED: Local<u64> = Local::new(0);
+/// The hooks that ours stand in for while there is a sandbox.
+static REPLACED: Local<(pg_sys::needs_fmgr_hook_type, pg_sys::fmgr_hook_type)> = Local::new((None, None));
 
-impl Refusal {
-    fn begin() -> Refusal {
+#[inline]
+pub(super) fn is_open() -> bool {
+    USERS.get().is_some()
+}
+
+/// To be asked before a query is planned or started, or a function in a procedural language is called.
+#[inline]
+pub(super) fn admit_user_code() -> Result<()> {
+    match USERS.get() {
+        Some(UserFunctions::Refused) => return Err(Error::internal("runs no user's code while planning")),
+        Some(UserFunctions::Allowed) => ADMITTED.set(ADMITTED.get() + 1),
+        None => {}
+    }
+    Ok(())
+}
+
+/// Hears of each call of a function in a procedural language, whichever C function it comes from.
+///
+/// A function in SQL is met when it starts its query instead. The server does not inline one that is watched, and would keep
+/// an index's expression in that form, which no query matches, in its relation cache.
+struct Watch {
+    outer: Option<UserFunctions>,
+    admitted: u64,
+}
+
+impl Watch {
+    fn begin(users: UserFunctions) -> Watch {
         unsafe extern "C-unwind" fn is_watched(function: Oid) -> bool {
-            let next = REPLACED.get().and_then(|(next, _)| next);
             // SAFETY: called as the server would have.
-            enter(|| Ok(!is_compiled(function))) || next.is_some_and(|next| unsafe { next(function) })
+            enter(|| Ok(function::is_procedural(function)))
+                || REPLACED.get().0.is_some_and(|next| unsafe { next(function) })
         }
         unsafe extern "C-unwind" fn on_call(
-            _: pg_sys::FmgrHookEventType::Type,
-            _: *mut pg_sys::FmgrInfo,
-            _: *mut pg_sys::Datum,
+            event: pg_sys::FmgrHookEventType::Type,
+            function: *mut pg_sys::FmgrInfo,
+            private: *mut pg_sys::Datum,
         ) {
-            enter(|| Err::<(), _>(refusal()));
+            if event == pg_sys::FmgrHookEventType::FHET_START {
+                enter(admit_user_code);
+            }
+            // SAFETY: called as the server would have.
+            REPLACED.get().1.inspect(|next| unsafe { next(event, function, private) });
         }
-        // SAFETY: the hooks are put back when this is dropped.
-        unsafe {
-            let watch = (&raw mut pg_sys::needs_fmgr_hook).replace(Some(is_watched));
-            REPLACED.set(Some((watch, (&raw mut pg_sys::fmgr_hook).replace(Some(on_call)))));
+        let outer = USERS.with(|current| current.replace(users));
+        if outer.is_none() {
+            // SAFETY: the hooks are put back when this is dropped.
+            unsafe {
+                let watch = (&raw mut pg_sys::needs_fmgr_hook).replace(Some(is_watched));
+                REPLACED.set((watch, (&raw mut pg_sys::fmgr_hook).replace(Some(on_call))));
+            }
         }
-        Refusal
+        Watch { outer, admitted: ADMITTED.get() }
+    }
+
+    fn has_seen_user_code(&self) -> bool {
+        ADMITTED.get() != self.admitted
     }
 }
 
-impl Drop for Refusal {
+impl Drop for Watch {
     fn drop(&mut self) {
-        if let Some((watch, call)) = REPLACED.with(Option::take) {
+        USERS.set(self.outer);
+        if self.outer.is_none() {
             // SAFETY: as above.
-            unsafe {
-                pg_sys::needs_fmgr_hook = watch;
-                pg_sys::fmgr_hook = call;
-            }
+            unsafe { (pg_sys::needs_fmgr_hook, pg_sys::fmgr_hook) = REPLACED.get() };
         }
     }
 }

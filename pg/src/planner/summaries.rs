@@ -135,6 +135,6 @@ impl<'p> Root<'p> {
     /// The conditions on window functions, such as `rank <= 3`, that the planner has moved here from the level above.
     pub fn run_conditions(self) -> Vec<Expr<'p>> {
         // SAFETY: the query is a planned one, and the result is a list of expressions.
-        unsafe { list::pointers(version::run_conditions(self.query())) }.map(Expr::new).collect()
+        unsafe { list::pointers(version::run_conditions(&self.query())) }.map(Expr::new).collect()
     }
 }

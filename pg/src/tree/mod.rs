@@ -11,7 +11,7 @@ use super::entry::enter;
 use super::expr::Expr;
 use super::list::{self, downcast};
 use super::query::Plan;
-use super::{Oid, acl, parse, text, version};
+use super::{Oid, Permit, acl, parse, text, version};
 pub use aggregate::AggregateCall;
 pub use from::{FromClause, FromItem, Source, TableReference};
 use pgrx::pg_sys::{self, Node, NodeTag};
@@ -239,7 +239,20 @@ impl<'a> Query<'a> {
         self.plan_with(pg_sys::CURSOR_OPT_PARALLEL_OK)
     }
 
-    /// The same without parallel workers.
+    /// The same as [`Query::plan`], and raises the error that running it would if the caller lacks a privilege. The permits are for all of its
+    /// tables, or for none if a policy or a security barrier hides any row.
+    pub fn permits(self) -> (Plan, Vec<Permit>) {
+        let plan = self.plan();
+        plan.check_privileges();
+        let levels = self.levels();
+        if levels.iter().any(|level| level.has(Feature::RowSecurity)) {
+            return (plan, Vec::new());
+        }
+        let entries = levels.into_iter().flat_map(Query::entries);
+        (plan, entries.filter(|it| it.rtekind == pg_sys::RTEKind::RTE_RELATION).map(|it| Permit(it.relid)).collect())
+    }
+
+    /// Plans it without parallel workers.
     pub fn plan_serially(self) -> Plan {
         self.plan_with(0)
     }

@@ -9,7 +9,7 @@ mod scram;
 pub use index_scan::{begin_index_scan, bitmap_tids};
 use pgrx::pg_sys::{self, Oid};
 pub use planner::*;
-pub use query::{check_as_user, drop_group_entry, drop_permissions};
+pub use query::{check_as_user, drop_group_entry, drop_permissions, take_range_table};
 pub use scram::{ScramKeys, scram_keys};
 use std::ffi::{c_char, c_int, c_void};
 
@@ -338,6 +338,3 @@ pub unsafe fn mutate_children(node: *mut pg_sys::Node, mutator: Mutator, context
         }
     }
 }
-
-/// Whether a subtransaction can be begun while a parallel query runs.
-pub const SUBTRANSACTIONS_IN_PARALLEL: bool = cfg!(any(feature = "pg17", feature = "pg18"));

@@ -1,8 +1,8 @@
 //! How the planner differs between versions.
 
-use pgrx::pg_sys::{self, Bitmapset, List, PlannerInfo, RelOptInfo};
+use pgrx::pg_sys::{self, List, PlannerInfo, RelOptInfo};
 use std::ffi::{c_char, c_int, c_void};
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
 /// Whether a relation with members has its rows after the filter for its `tuples`, and not their sum before it.
 pub const PARENT_TUPLES_ARE_FILTERED: bool = cfg!(not(feature = "pg18"));
@@ -37,23 +37,54 @@ pub unsafe fn make_scan_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo, othe
     }
 }
 
-/// The server's function, which it has had since August 2025. Were it linked to, an older release would fail to load the
-/// library with "undefined symbol", before the extension could say what is wrong.
+/// What the executor checks for one table: its entry, or from 16 on a node of its own.
+type Needs = cfg_select! {
+    feature = "pg15" => pg_sys::RangeTblEntry,
+    _ => pg_sys::RTEPermissionInfo,
+};
+
+/// Whether the executor's own check would let a level's tables be used, without its hook.
+///
+/// The server has exported that function since August 2025. Were it linked to, an older release would fail to load the library
+/// with "undefined symbol", before the extension could say what is wrong.
 ///
 /// # Safety
-/// `number` is a table of the level `root`, and `columns` a valid set.
-pub unsafe fn all_rows_selectable(root: *mut PlannerInfo, number: pg_sys::Index, columns: *mut Bitmapset) -> bool {
-    type Function = unsafe extern "C-unwind" fn(*mut PlannerInfo, pg_sys::Index, *mut Bitmapset) -> bool;
-    // Fails to compile if the headers come to give it another signature.
-    const _: unsafe fn(*mut PlannerInfo, pg_sys::Index, *mut Bitmapset) -> bool = pg_sys::all_rows_selectable;
+/// The query is being planned.
+pub unsafe fn has_privileges(query: &pg_sys::Query) -> bool {
+    type Function = unsafe extern "C-unwind" fn(*mut Needs) -> bool;
     unsafe extern "C" {
         fn dlsym(library: *mut c_void, name: *const c_char) -> Option<Function>;
     }
-    // SAFETY: a null library is the program itself.
-    static FUNCTION: LazyLock<Option<Function>> =
-        LazyLock::new(|| unsafe { dlsym(std::ptr::null_mut(), c"all_rows_selectable".as_ptr()) });
-    // SAFETY: as the caller promises, and the closure has nothing to drop.
-    FUNCTION.is_some_and(|function| unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| function(root, number, columns)) })
+    // The last fails to compile if the headers come to give it another signature.
+    let (name, list, _): (_, _, unsafe fn(*mut Needs) -> bool) = cfg_select! {
+        feature = "pg15" => (c"ExecCheckRTEPerms", query.rtable, pg_sys::ExecCheckRTEPerms),
+        _ => (c"ExecCheckOneRelPerms", query.rteperminfos, pg_sys::ExecCheckOneRelPerms),
+    };
+    static FUNCTION: OnceLock<Option<Function>> = OnceLock::new();
+    // SAFETY: a null library is the program itself. The list is one of these nodes, and the closure has nothing to drop.
+    unsafe {
+        let Some(check) = *FUNCTION.get_or_init(|| dlsym(std::ptr::null_mut(), name.as_ptr())) else { return false };
+        let mut all = crate::list::pointers::<Needs>(list);
+        pg_sys::ffi::pg_guard_ffi_boundary(|| all.all(|needs| (*needs).requiredPerms == 0 || check(needs)))
+    }
+}
+
+/// The privileges that a level needs on a table that it names, and the role that must have them if that is not the user.
+///
+/// # Safety
+/// The entry is one of the query's tables, and no partition or child that the planner has added.
+pub unsafe fn needs(query: &pg_sys::Query, entry: *mut pg_sys::RangeTblEntry) -> (pg_sys::AclMode, pg_sys::Oid) {
+    // SAFETY: as the caller promises.
+    unsafe {
+        let needs: *mut Needs = cfg_select! {
+            feature = "pg15" => {{ _ = query; entry }}
+            _ => match crate::list::pointers(query.rteperminfos).nth(((*entry).perminfoindex as usize).wrapping_sub(1)) {
+                Some(needs) => needs,
+                None => return (0, pg_sys::Oid::INVALID),
+            },
+        };
+        ((*needs).requiredPerms, (*needs).checkAsUser)
+    }
 }
 
 /// The equalities that the planner has derived from a class.
@@ -102,12 +133,6 @@ pub unsafe fn implied_equalities(
 super::guarded! {
     fn geqo(root: *mut PlannerInfo, levels: c_int, inputs: *mut List) -> *mut RelOptInfo;
     fn have_relevant_joinclause(root: *mut PlannerInfo, one: *mut RelOptInfo, other: *mut RelOptInfo) -> bool;
-}
-
-unsafe extern "C-unwind" {
-    /// Declared again, for a hook that is to pass an error on as it is.
-    #[link_name = "standard_ExecutorStart"]
-    pub fn start_executor(query: *mut pg_sys::QueryDesc, flags: c_int);
 }
 
 /// The conditions that end a window's partition early. They moved from the window to its functions in 17.

@@ -40,3 +40,12 @@ pub fn check_as_user(query: &mut pg_sys::Query, role: pg_sys::Oid) {
         entries.for_each(|entry| (*entry).checkAsUser = role);
     }
 }
+
+/// Gives a query the range table that a parser's state has gathered, with the privileges that it needs.
+pub fn take_range_table(query: &mut pg_sys::Query, state: &pg_sys::ParseState) {
+    query.rtable = state.p_rtable;
+    #[cfg(not(feature = "pg15"))]
+    {
+        query.rteperminfos = state.p_rteperminfos;
+    }
+}

@@ -84,3 +84,16 @@ fn an_upward_import_is_found_however_it_is_written() {
     assert_eq!(forbidden_imports(Path::new("capture/commit.rs"), text), ["read", "maintain", "hooks"]);
     assert_eq!(forbidden_imports(Path::new("planner/mod.rs"), "use super::approximate;"), ["approximate"]);
 }
+
+/// All other modules have to show a role's privileges before they can read a sample, a page or an index.
+#[test]
+fn only_the_modules_that_keep_samples_read_without_a_role_s_privileges() {
+    const KEEPERS: [&str; 5] = ["capture", "maintain", "rows", "shards/refresh.rs", "functions/status.rs"];
+    let root = checkout().join("src");
+    let mut asking = files(root.clone());
+    asking.retain(|file| fs::read_to_string(file).unwrap().contains("for_upkeep"));
+    assert!(!asking.is_empty());
+    for file in asking {
+        assert!(KEEPERS.iter().any(|keeper| file.starts_with(root.join(keeper))), "{}", file.display());
+    }
+}

@@ -189,3 +189,35 @@ fn the_worker_runs_no_users_code_as_a_superuser() {
     assert!(db.status::<bool>("mine", "refills > 0"));
     assert!(!cluster.log().contains("escalated to postgres"));
 }
+
+#[test]
+fn each_read_of_values_is_audited_only_with_pgaudit() {
+    let (_cluster, mut db) = server(&["shared_preload_libraries = 'pgaudit,pg_livesample'"]);
+    create_sampled(&mut db, "t", 1000, 100);
+    db.run(
+        "CREATE EXTENSION pgaudit; CREATE ROLE auditor; GRANT SELECT (v) ON t TO auditor;
+         SET pgaudit.role = auditor; SET pgaudit.log_client = on; SET pgaudit.log_level = notice",
+    );
+    for logs_rows in ["off", "on"] {
+        db.run(&format!("SET pgaudit.log_rows = {logs_rows}"));
+        let mut is_audited = |call: &str| {
+            db.run(&format!("SELECT count(*) FROM {call}"));
+            db.take_notices().iter().any(|notice| notice.message().contains("READ,SELECT,TABLE,public.t,"))
+        };
+        for call in [
+            "sample_rows(NULL::t)",
+            "sample_draw(NULL::t, 5)",
+            "sample_weighted_rows(NULL::t, 'id', 5)",
+            "sample_selectivity('t', 'v = 1')",
+            "sample_distinct('t', 'v')",
+            "sample_frequent('t', 'v')",
+            "sample_table_quantiles('t', 'v', '{0.5}')",
+            "sample_estimate('SELECT sum(v) FROM t')",
+            "livesample_bid('t', 1, 'id', 5)",
+            "livesample_winners(NULL::t, 1, 5)",
+        ] {
+            assert!(is_audited(call), "{call}");
+        }
+        assert!(!is_audited("sample_selectivity('t', 'id = 1')"));
+    }
+}

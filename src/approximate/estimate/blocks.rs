@@ -1,11 +1,12 @@
 //! The pages of one of a query's relations, numbered through all its members.
 
-use crate::error::{self, Result};
+use crate::approximate::query::SplitQuery;
+use crate::error::Result;
+use crate::pg::Snapshot;
 use crate::pg::heap::Heap;
 use crate::pg::program::Program;
 use crate::pg::sample_scan::PageAddress;
 use crate::pg::tree::TableReference;
-use crate::pg::{Lock, Relation, Snapshot};
 use crate::walk::{Member, NEARBY_WORK, Row};
 use livesample_core::Random;
 use std::rc::Rc;
@@ -45,9 +46,8 @@ impl Blocks {
     }
 
     /// Those of the table with this number in a query.
-    pub fn open(table: TableReference, number: u32) -> Result<Blocks> {
-        let root = Relation::open(table.oid, Lock::Held).ok_or_else(|| error::no_such_relation(table.oid))?;
-        Ok(Blocks::new(number, crate::approximate::members(&root, number, table.inherits)?))
+    pub fn open(query: &SplitQuery, table: TableReference, number: u32) -> Result<Blocks> {
+        Ok(Blocks::new(number, crate::approximate::members(&query.open(table)?, number, table.inherits)?))
     }
 
     /// The position of the member that has the page, and its number there.

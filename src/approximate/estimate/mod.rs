@@ -107,7 +107,7 @@ pub fn estimate<'q>(query: &'q SplitQuery<'q>, goal: Goal, emit: impl FnMut(Answ
 
 fn outcome<'q>(query: &'q SplitQuery<'q>, goal: Goal) -> Result<Outcome> {
     // The weights and the number of draws would tell of the rows that a policy hides.
-    if query.has_row_security || query.blocks.iter().any(|block| block.orders.is_none()) {
+    if query.permits.is_empty() || query.blocks.iter().any(|block| block.orders.is_none()) {
         return Ok(Outcome::Exact(Exact::run(query)));
     } else if query.blocks.iter().any(|block| block.driver.meets_shards) {
         return sharded::estimate(&Job { query, goal, exact_work: f64::INFINITY });

@@ -4,7 +4,7 @@ use super::tally::GroupEstimate;
 use crate::approximate::query::{Role, SplitQuery, StoreColumn};
 use crate::pg::number::Scalar;
 use crate::pg::store::Store;
-use crate::pg::{OwnedValue, Value, memory, transaction};
+use crate::pg::{OwnedValue, Value, memory, subtransaction};
 use livesample_core::estimate::Replicated;
 use livesample_core::tuning::estimate::{WORK_PER_COST, WORK_PER_GROUP_VALUE, WORK_PER_RUN};
 use rustc_hash::FxHashMap;
@@ -50,7 +50,7 @@ impl Outer<'_> {
     /// only in the sample may be divided by. An error that the true values cause too is raised by the exact query.
     pub fn run(&self, number: impl Fn(Cell) -> Option<f64>) -> Option<Vec<OuterRow>> {
         let run = || memory::scratch(|| self.rows(&self.stores(&number)));
-        if transaction::is_parallel() { Some(run()) } else { transaction::attempt(|| Ok(run())).ok() }
+        if subtransaction::is_possible() { subtransaction::attempt(|| Ok(run())).ok() } else { Some(run()) }
     }
 
     fn stores(&self, number: &impl Fn(Cell) -> Option<f64>) -> Vec<(&str, Store)> {

@@ -4,7 +4,7 @@ use super::Job;
 use super::answer::{Answer, BlockSample};
 use super::blocks::Blocks;
 use super::tally::Tally;
-use crate::approximate::query::Block;
+use crate::approximate::query::{Block, SplitQuery};
 use crate::error::Result;
 use crate::pg::expr::Expr;
 use crate::pg::query::Plan;
@@ -32,11 +32,17 @@ struct BlockSampler<'q> {
 }
 
 impl<'q> BlockSampler<'q> {
-    fn new(block: &'q Block<'q>) -> Result<Self> {
+    fn new(query: &SplitQuery, block: &'q Block<'q>) -> Result<Self> {
         let rows = block.original.ungrouped(&block.row_values());
         let (scanning, address) = row_address(rows, &block.driver.path);
         address.into_iter().for_each(|column| _ = rows.add_output(column));
-        Ok(BlockSampler { block, table: Blocks::open(block.driver.table, 1)?, rows, scanning, tally: Tally::default() })
+        Ok(BlockSampler {
+            block,
+            table: Blocks::open(query, block.driver.table, 1)?,
+            rows,
+            scanning,
+            tally: Tally::default(),
+        })
     }
 
     fn plan(&self, draws: u64) -> (Plan, f64) {
@@ -129,7 +135,8 @@ pub struct PageSampling<'q> {
 impl<'q> PageSampling<'q> {
     /// `None` if a driving table has no page.
     pub fn new(job: &'q Job<'q>, rng: &mut Random) -> Result<Option<Self>> {
-        let samplers: Vec<BlockSampler> = job.query.blocks.iter().map(BlockSampler::new).collect::<Result<_>>()?;
+        let samplers: Vec<BlockSampler> =
+            job.query.blocks.iter().map(|block| BlockSampler::new(job.query, block)).collect::<Result<_>>()?;
         if samplers.iter().any(|sampler| sampler.table.count() == 0) {
             return Ok(None);
         }

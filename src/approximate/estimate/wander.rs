@@ -60,8 +60,9 @@ impl<'s> Context<'s> {
 
     /// `None` if one has no pages that can be read here.
     pub fn open_tables(&self) -> Option<Vec<Rc<Blocks>>> {
-        let open =
-            |&(number, table): &(u32, TableReference)| Blocks::open(table, number).ok().filter(|it| it.count() > 0);
+        let open = |&(number, table): &(u32, TableReference)| {
+            Blocks::open(self.job.query, table, number).ok().filter(|it| it.count() > 0)
+        };
         self.tables.iter().map(|table| open(table).map(Rc::new)).collect()
     }
 

@@ -42,12 +42,12 @@ struct Candidate {
     obstacle: Option<Obstacle>,
 }
 
-/// The table itself, and those that hold its rows.
-pub fn members(table: TableReference) -> Result<(Relation, Vec<Relation>)> {
+/// The tables that hold its rows.
+fn members(table: TableReference) -> Result<Vec<Relation>> {
     let root = Relation::open(table.oid, Lock::Held).ok_or_else(|| error::no_such_relation(table.oid))?;
     let mut members = family::members(&root)?;
     members.retain(|member| table.inherits || member.oid() == root.oid());
-    Ok((root, members))
+    Ok(members)
 }
 
 pub fn choose(query: Query) -> Choice {
@@ -82,7 +82,7 @@ fn collect(query: Query, path: &[u32], obstacle: Option<Obstacle>, candidates: &
         match item.source {
             Source::Table(table) => {
                 // One that cannot be sampled is only an error if it is chosen.
-                let members = members(table).map_or(Vec::new(), |(_, members)| members);
+                let members = members(table).unwrap_or_default();
                 let local = members.iter().filter(|member| member.kind().has_rows());
                 let pages = local.map(|member| u64::from(member.blocks())).sum();
                 let has_shards = members.iter().any(registration::is_shard);

@@ -9,15 +9,17 @@ mod block;
 mod driver;
 mod split;
 
+use crate::error;
 use crate::error::{Code, Error, Result};
 use crate::pg::expr::Expr;
 use crate::pg::number::Numbers;
 use crate::pg::query::Plan;
 use crate::pg::sort::SortKey;
-use crate::pg::tree::{Feature, NotASelect, Query, Target};
+use crate::pg::tree::{Feature, NotASelect, Query, TableReference, Target};
 use crate::pg::value::Type;
+use crate::pg::{Permit, Readable};
 pub use block::{Block, StoreColumn};
-pub use driver::members;
+
 use split::{Origin, Splitter};
 
 pub struct SplitQuery<'q> {
@@ -37,7 +39,8 @@ pub struct SplitQuery<'q> {
     pub combines_groups: bool,
     /// Whether an outer join or a subquery gives NULL for a missing group, which may only be missing from the sample.
     pub fills_in_groups: bool,
-    pub has_row_security: bool,
+    /// None if a policy or a security barrier hides rows.
+    pub permits: Vec<Permit>,
 }
 
 pub struct Column {
@@ -124,9 +127,7 @@ impl<'q> SplitQuery<'q> {
                 exact.add_output(Expr::count_rows());
             }
         }
-        let has_row_security = exact.levels().iter().any(|level| level.has(Feature::RowSecurity));
-        let exact = exact.plan();
-        exact.check_privileges();
+        let (exact, permits) = exact.permits();
         Ok(SplitQuery {
             blocks: splitter.blocks,
             columns,
@@ -137,8 +138,14 @@ impl<'q> SplitQuery<'q> {
             selects_by_estimates: splitter.selects_by_estimates,
             combines_groups: splitter.combines_groups,
             fills_in_groups: splitter.fills_in_groups,
-            has_row_security,
+            permits,
         })
+    }
+
+    /// One of its tables, for reading rows without the executor.
+    pub fn open(&self, table: TableReference) -> Result<Readable> {
+        let permit = self.permits.iter().find(|permit| permit.table() == table.oid);
+        permit.and_then(|permit| permit.open()).ok_or_else(|| error::no_such_relation(table.oid))
     }
 
     pub fn has_derived_columns(&self) -> bool {

@@ -98,7 +98,8 @@ fn searchable<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>) -> Vec<Rc<Searchable>
     let is_affordable =
         |index: &Searchable| level.plan_uses(index.oid()) || index.work_at_worst() * SHARE_OF_WORK <= granted;
     // An index counts hidden rows too.
-    let all = if scan.has_policy { Vec::new() } else { scan.rel.searchable() };
+    let table = scan.member.relation.as_ref().filter(|_| !scan.has_policy);
+    let all = table.map_or(Vec::new(), |table| scan.rel.searchable(table));
     all.into_iter().filter(is_affordable).map(Rc::new).collect()
 }
 
@@ -177,12 +178,10 @@ fn most_matches<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>, access: &Access, on
         return 1.0;
     }
     let key: Vec<Attno> = own_keys(scan, on).into_iter().flatten().collect();
-    let Some((live, table)) = scan.live.zip(level.root.table(scan.rel)).filter(|_| !key.is_empty()) else {
+    let Some(live) = scan.live.filter(|_| !key.is_empty()) else {
         return rows;
     };
     // A value that does not stand out in the sample may still have half as many rows as one that just does.
     let unseen = MIN_FREQUENT_HITS as f64 / 2.0 * (live.rows as f64 / live.capacity() as f64).max(1.0);
-    memo::max_frequency(table, &live, &key)
-        .map_or(rows, |most| most.max(unseen) * rows / scan.rel.tuples().max(1.0))
-        .max(1.0)
+    memo::max_frequency(&live, &key).map_or(rows, |most| most.max(unseen) * rows / scan.rel.tuples().max(1.0)).max(1.0)
 }

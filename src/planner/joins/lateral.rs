@@ -4,7 +4,7 @@ use super::super::evidence::{Declined, Shared};
 use super::super::level::QueryLevel;
 use super::correlated::Inner;
 use crate::pg::expr::{Expr, Var};
-use crate::pg::planner::{Clause, JoinKind, Rel, Visibility};
+use crate::pg::planner::{Clause, JoinKind, Rel};
 use crate::pg::program::Program;
 use crate::pg::value::OwnedValue;
 use crate::walk::{JoinSample, Member, Walk};
@@ -21,7 +21,7 @@ pub struct Lateral<'p> {
 
 impl<'p> Lateral<'p> {
     fn new(level: &QueryLevel<'p>, rel: Rel<'p>) -> Result<Self, Declined> {
-        let query = level.root.lateral(rel).filter(|_| level.root.visibility(rel) == Visibility::All);
+        let query = level.root.lateral(rel).filter(|_| !level.root.is_behind_barrier());
         let query = query.ok_or(Declined::Lateral)?;
         let limit = query.root.limit().filter(|&limit| limit > 0.0).ok_or(Declined::Lateral)?;
         let inner = Inner::new(level, &query, &|argument| level.evaluable_in_join(argument))?;

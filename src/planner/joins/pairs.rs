@@ -16,7 +16,7 @@ pub fn by_sketches<'p>(level: &QueryLevel<'p>, clauses: &[Clause<'p>]) -> Option
     let side = |var: Var| {
         let rel = level.root.rel(var.relation)?;
         let base = level.base_rel(rel).ok().filter(|base| base.scale() == 1.0 && base.check_whole().is_ok())?;
-        base.check_column(level, var).ok().filter(|_| base.scans.iter().all(|scan| !scan.has_policy))?;
+        base.check_column(var).ok().filter(|_| base.scans.iter().all(|scan| !scan.has_policy))?;
         let columns: Vec<_> = base
             .scans
             .iter()

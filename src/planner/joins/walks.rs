@@ -175,7 +175,7 @@ impl<'p> QueryLevel<'p> {
         const SIZE: usize = FIRST_WALKS * WALK_GROWTH * 2;
         let part = |from: usize, edge: Edge| {
             let starts = self.base_rel(graph.rels[from])?.starts(self, SIZE)?;
-            Ok(self.step(graph, &starts, 1 << from, edge, SIZE)?.cardinality())
+            self.step(graph, &starts, 1 << from, edge, SIZE).map(|walks| walks.cardinality())
         };
         Ok(part(left, Edge { to: right, kind: JoinKind::Left })?
             .plus(part(right, Edge { to: left, kind: JoinKind::Anti })?))

@@ -9,10 +9,10 @@ mod sub_plans;
 use super::derived::Derived;
 use super::evidence::{Declined, Evidence, Revision, Shared, Source};
 use super::level::QueryLevel;
+use crate::pg::Readable;
 use crate::pg::expr::{Expr, Shape, Var};
-use crate::pg::planner::{Clause, Rel, Visibility};
+use crate::pg::planner::{Clause, Privileges, Rel};
 use crate::pg::relation::Attno;
-use crate::pg::{Lock, Relation};
 use crate::read::{self, Columns, Live};
 use crate::walk::{Member, relations};
 use livesample_core::Tid;
@@ -30,6 +30,8 @@ pub struct Scan<'p> {
     pub member: Rc<Member>,
     /// `None` for a table that is not sampled, which only joins look into.
     pub live: Option<Live>,
+    /// `None` for what is not a table.
+    privileges: Option<Privileges>,
     /// The cardinality, before its filter, of what is not a table.
     pub derived: Option<Cardinality>,
     /// The conditions of row-level security. No other clause sees a row that fails them.
@@ -75,19 +77,24 @@ impl<'p> Scan<'p> {
             fetched: None,
         };
         let live = level.tables.live(root, rel);
-        let has_policy = root.visibility(rel) != Visibility::All;
+        let has_policy = root.has_policy(rel);
+        let privileges = level.tables.privileges(root, rel);
         let mut derived = None;
         if root.is_table(rel) {
-            let relation = Relation::open(root.table(rel).ok_or(Declined::Tablesample)?, Lock::Held);
+            root.table(rel).ok_or(Declined::Tablesample)?;
+            let relation = privileges.ok_or(Declined::NotAllowed)?.permit.open();
             let is_fit =
-                |it: &Relation| live.is_some() || !has_policy && it.is_heap() && it.is_readable() && !it.is_system();
+                |it: &Readable| live.is_some() || !has_policy && it.is_heap() && it.is_readable() && !it.is_system();
             let relation = relation.filter(is_fit).ok_or(Declined::NotSampled)?;
             member.fetched = live.and_then(|live| live.fetched(&relation));
-            member.relation = Some(relation);
             // An index counts hidden rows too.
-            member.indexes = if has_policy { Vec::new() } else { rel.btrees().into_iter().map(Rc::new).collect() };
+            if !has_policy {
+                member.indexes = rel.btrees(&relation).into_iter().map(Rc::new).collect();
+            }
+            member.relation = Some(relation);
         } else {
-            let origin = root.origin(rel).filter(|_| !has_policy).ok_or(Declined::NotSampled)?;
+            let origin =
+                root.origin(rel).filter(|_| !has_policy && !root.is_behind_barrier()).ok_or(Declined::NotSampled)?;
             let Derived { sample, cardinality } = level.derive(rel, origin);
             member.fetched = Some(sample);
             derived = Some(cardinality);
@@ -96,6 +103,7 @@ impl<'p> Scan<'p> {
             rel,
             member: Rc::new(member),
             live,
+            privileges,
             derived,
             policy: Vec::new(),
             has_policy,
@@ -114,14 +122,13 @@ impl<'p> Scan<'p> {
     }
 
     fn split_filter(&mut self, level: &QueryLevel<'p>) -> Result<(), Declined> {
-        let policy = level.root.policy(self.rel);
-        for &condition in &policy {
+        for condition in level.root.policy(self.rel) {
             let condition = level.with_certain_subselects(condition).ok_or(Declined::NotAllowed)?;
             let condition = self.evaluable(level, condition).ok().filter(|&it| !is_correlated(it));
             self.policy.push(condition.ok_or(Declined::NotAllowed)?);
         }
         let mut rest = Vec::new();
-        let mut used = Vec::new();
+
         for clause in self.rel.filter() {
             match self.evaluable(level, clause.expr()) {
                 Ok(expr) if is_correlated(expr) => self.correlated.push(expr),
@@ -131,13 +138,6 @@ impl<'p> Scan<'p> {
                     rest.push(clause);
                 }
             }
-            // A policy may use columns that the user cannot.
-            if !policy.iter().any(|condition| condition.is_same(clause.expr())) {
-                used.extend(clause.expr().vars().into_iter().filter_map(|var| self.member.column(var)));
-            }
-        }
-        if self.derived.is_none() && !level.root.may_select(self.rel, used) {
-            return Err(Declined::NotAllowed);
         }
         if !rest.is_empty() {
             self.keep_ranges_whole(&mut rest);
@@ -192,7 +192,7 @@ impl<'p> Scan<'p> {
         let column = |var: Var| Some(var.column).filter(|&column| column > 0 && var.relation == self.rel.number());
         let columns: Vec<Attno> =
             own.vars().into_iter().map(column).collect::<Option<_>>().ok_or(Declined::NotEvaluable)?;
-        self.check_columns(level, &columns)?;
+        self.check_columns(&columns)?;
         Ok(self.member.localize(own))
     }
 
@@ -221,13 +221,10 @@ impl<'p> Scan<'p> {
     }
 
     /// The level that a subquery's rows come from has checked the privileges for those.
-    pub fn check_columns(&self, level: &QueryLevel, columns: &[Attno]) -> Result<(), Declined> {
-        if self.derived.is_some() {
-            if columns.iter().all(|&column| self.has_column(column)) { Ok(()) } else { Err(Declined::NotEvaluable) }
-        } else if level.root.may_select(self.rel, columns.iter().copied()) {
-            Ok(())
-        } else {
-            Err(Declined::NotAllowed)
+    pub fn check_columns(&self, columns: &[Attno]) -> Result<(), Declined> {
+        match self.privileges {
+            Some(privileges) => privileges.cover(columns).then_some(()).ok_or(Declined::NotAllowed),
+            None => columns.iter().all(|&column| self.has_column(column)).then_some(()).ok_or(Declined::NotEvaluable),
         }
     }
 

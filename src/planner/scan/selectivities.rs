@@ -119,6 +119,8 @@ impl<'p> Scan<'p> {
         {
             return None;
         }
-        scan.count_entries(level.root, &mut random::seeded(0)).filter(|it| it.is_of_all_clauses).map(|it| it.count)
+        scan.count_entries(level.root, self.privileges?.permit, &mut random::seeded(0))
+            .filter(|it| it.is_of_all_clauses)
+            .map(|it| it.count)
     }
 }

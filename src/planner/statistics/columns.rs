@@ -4,7 +4,7 @@ use super::values::Values;
 use crate::pg::planner::statistics::{Analyzed, Figures, Statistics};
 use crate::pg::planner::{UserFunctions, sandbox};
 use crate::pg::relation::{Attno, Attribute};
-use crate::pg::{Local, Lock, Oid, Relation, Value, memory};
+use crate::pg::{Local, Lock, Oid, Readable, Relation, Value, memory};
 use crate::read::{self, Age, Columns, Live};
 use livesample_core::distinct::Profile;
 use rustc_hash::FxHashMap;
@@ -18,7 +18,6 @@ const MOST_ROWS: f64 = 8192.0;
 const MOST_CACHED_BYTES: usize = 8 << 20;
 
 pub struct Member {
-    pub table: Oid,
     pub live: Live,
     pub column: Attno,
 }
@@ -79,7 +78,7 @@ impl Subject {
     fn statistics(&self) -> Option<Statistics> {
         let table = Relation::open(self.table, Lock::Held)?;
         let attribute = table.attribute(self.column).filter(|attribute| attribute.analyzed)?;
-        let read = |member: &Member| read::current(&Relation::open(member.table, Lock::Held)?, &member.live);
+        let read = |member: &Member| read::current(&member.live.permit.open()?, &member.live);
         let samples: Vec<Rc<Columns>> = self.members.iter().map(read).collect::<Option<_>>()?;
         let rate = |(member, columns): (&Member, &Rc<Columns>)| columns.sampled as f64 / member.live.rows.max(1) as f64;
         let rates: Vec<f64> = self.members.iter().zip(&samples).map(rate).collect();
@@ -102,8 +101,8 @@ impl Subject {
     /// The distinct values by the members' sketches, unless there are other members or one has none.
     fn sketched(&self) -> Option<f64> {
         (self.members.iter().map(|member| member.live.rows).sum::<u64>() == self.rows).then_some(())?;
-        let open = |member: &Member| Some((Relation::open(member.table, Lock::Held)?, member.column));
-        let columns: Vec<(Relation, Attno)> = self.members.iter().map(open).collect::<Option<_>>()?;
+        let open = |member: &Member| Some((member.live.permit.open()?, member.column));
+        let columns: Vec<(Readable, Attno)> = self.members.iter().map(open).collect::<Option<_>>()?;
         Some(read::family::sketch(columns.iter().map(|(relation, column)| (relation, *column)))?.distinct())
     }
 
@@ -172,8 +171,9 @@ impl Subject {
 }
 
 /// The mean width of a column of variable length.
-pub fn width(table: Oid, live: &Live, column: Attno, is_allowed: impl FnOnce() -> bool) -> Option<i32> {
-    let relation = Relation::open(table, Lock::Held)?;
+pub fn width(live: &Live, column: Attno, is_allowed: impl FnOnce() -> bool) -> Option<i32> {
+    let relation = live.permit.open()?;
+    let table = relation.oid();
     let attribute =
         relation.attribute(column).filter(|attribute| attribute.kind.has_variable_length() && is_allowed())?;
     let age = read::age_of([live]);

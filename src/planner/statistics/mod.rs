@@ -6,7 +6,7 @@ mod values;
 
 use super::tables::Tables;
 use crate::pg::planner::statistics::{Analyzed, Statistics};
-use crate::pg::planner::{Rel, Root, UserFunctions, Visibility, sandbox};
+use crate::pg::planner::{Rel, Root, UserFunctions, sandbox};
 use crate::pg::relation::Attno;
 use crate::pg::{Lock, Relation};
 use crate::read::Live;
@@ -17,22 +17,21 @@ use std::rc::Rc;
 
 /// An MCV list and a histogram hold values of rows, so those who may not read all rows get none of ours.
 fn readable(tables: &Tables, root: Root, rel: Rel, column: Attno) -> Option<Live> {
-    tables
-        .live(root, rel)
-        .filter(|_| column > 0 && root.visibility(rel) == Visibility::All && root.may_select(rel, [column]))
+    let is_readable = || tables.privileges(root, rel).is_some_and(|it| !it.has_policy && it.cover(&[column]));
+    tables.live(root, rel).filter(|_| column > 0 && is_readable())
 }
 
 /// For a table, or for all members of a FROM item together.
 pub fn of<'p>(tables: &Tables, root: Root<'p>, rel: Rel<'p>, column: Attno) -> Option<Rc<Statistics>> {
     if !root.is_table(rel) {
-        return lineage::statistics(tables, root, rel, column);
+        return sandbox::attempt(|| lineage::statistics(tables, root, rel, column)).ok()?;
     }
     let leaves = root.leaves(rel);
     let member = |&leaf: &Rel<'p>| {
         let own = root
             .columns_of(leaf, rel)
             .map_or(Some(column), |all| all.get(usize::try_from(column - 1).ok()?).copied())?;
-        Some(columns::Member { table: root.table(leaf)?, live: readable(tables, root, leaf, own)?, column: own })
+        Some(columns::Member { live: readable(tables, root, leaf, own)?, column: own })
     };
     let chosen = leaves.iter().step_by(leaves.len().div_ceil(MAX_STATISTICS_PARTITIONS).max(1));
     let members: Vec<columns::Member> = chosen.map(member).collect::<Option<_>>()?;
@@ -48,7 +47,7 @@ pub fn of<'p>(tables: &Tables, root: Root<'p>, rel: Rel<'p>, column: Attno) -> O
 
 /// The mean width of a table's column of variable length.
 pub fn width(tables: &Tables, root: Root, rel: Rel, column: Attno) -> Option<i32> {
-    columns::width(root.table(rel)?, &tables.live(root, rel)?, column, || readable(tables, root, rel, column).is_some())
+    columns::width(&tables.live(root, rel)?, column, || readable(tables, root, rel, column).is_some())
 }
 
 /// Whether ANALYZE has never seen a sampled FROM item, as with any subquery in a join, or saw it at a very different size.
@@ -59,7 +58,7 @@ pub fn are_outgrown<'p>(tables: &Tables, root: Root<'p>, rel: Rel<'p>) -> bool {
     let Some(relation) = root.table(rel).and_then(|table| Relation::open(table, Lock::Held)) else { return false };
     let rows: Option<u64> = root.leaves(rel).into_iter().map(|leaf| Some(tables.live(root, leaf)?.rows)).sum();
     let (Some(rows), Some(column)) = (rows, relation.attributes().find(|column| column.analyzed)) else { return false };
-    root.visibility(rel) == Visibility::All
+    !root.has_policy(rel)
         && (Analyzed::of(relation.oid(), column.number, root.has_members(rel)).is_none()
             || q_error(relation.analyzed_rows(), rows as f64) >= TOLERANCE)
 }

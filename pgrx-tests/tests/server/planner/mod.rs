@@ -16,6 +16,7 @@ mod shortcuts;
 mod stakes;
 mod statistics;
 mod subqueries;
+mod traces;
 mod unsampled;
 mod user_functions;
 
