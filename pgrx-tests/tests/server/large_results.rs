@@ -4,7 +4,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use livesample_core::uniformity::{SUBSET_LIMIT, deviation};
-use livesample_tests::{Cluster, Session, SqlState, private_memory};
+use livesample_tests::{Cluster, HEALING_TIME, Session, SqlState, private_memory};
 
 use crate::fixtures::*;
 
@@ -36,20 +36,38 @@ fn whole_table_calls() -> [String; 4] {
 fn a_large_result_is_not_held_in_memory() {
     let (cluster, _db) = large();
     for call in whole_table_calls() {
-        let mut db = cluster.connect();
-        let pid = db.value("SELECT pg_backend_pid()");
-        let before = private_memory(pid).unwrap();
-        let mut peak = before;
-        thread::scope(|scope| {
-            let counting = scope.spawn(|| db.value::<i64>(&format!("SELECT count(*) FROM {call}")));
-            while !counting.is_finished() {
-                peak = peak.max(private_memory(pid).unwrap());
-                thread::sleep(Duration::from_millis(2));
-            }
-            assert_eq!(counting.join().unwrap(), ROWS, "{call}");
-        });
-        assert!(peak - before < 20 << 20, "{call} took {} MB", (peak - before) >> 20);
+        assert_eq!(count_in_little_memory(&cluster, &call), ROWS, "{call}");
     }
+}
+
+#[test]
+fn an_estimate_does_not_load_a_live_sample_of_any_size() {
+    let (cluster, mut db) = server(&[]);
+    db.run(
+        "CREATE UNLOGGED TABLE t (id int, pad text); ALTER TABLE t ALTER pad SET STORAGE PLAIN, ALTER pad SET STATISTICS 0;
+         INSERT INTO t SELECT g, repeat('x', 7000) FROM generate_series(1, 20000) g; SELECT sample_enable('t', 20000); ANALYZE t",
+    );
+    db.wait_until(HEALING_TIME, "SELECT row_count_exact FROM sample_status");
+    assert_eq!(count_in_little_memory(&cluster, "sample_estimate('SELECT avg(id) FROM t', 0.1)"), 1);
+}
+
+/// Counts a call's rows in a new session, and asserts that its memory never grows by much.
+#[track_caller]
+fn count_in_little_memory(cluster: &Cluster, call: &str) -> i64 {
+    let mut db = cluster.connect();
+    let pid = db.value("SELECT pg_backend_pid()");
+    let before = private_memory(pid).unwrap();
+    let mut peak = before;
+    let count = thread::scope(|scope| {
+        let counting = scope.spawn(|| db.value(&format!("SELECT count(*) FROM {call}")));
+        while !counting.is_finished() {
+            peak = peak.max(private_memory(pid).unwrap());
+            thread::sleep(Duration::from_millis(2));
+        }
+        counting.join().unwrap()
+    });
+    assert!(peak - before < 20 << 20, "{call} took {} MB", (peak - before) >> 20);
+    count
 }
 
 #[test]

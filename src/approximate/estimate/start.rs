@@ -9,6 +9,7 @@ use crate::pg::{Snapshot, transaction};
 use crate::read::{Live, family};
 use crate::walk::{Access, Row, Walk};
 use livesample_core::Random;
+use livesample_core::tuning::estimate::MAX_BYTES;
 use rand::Rng;
 use rand::distr::weighted::WeightedIndex;
 use rand::seq::IndexedRandom;
@@ -20,6 +21,10 @@ const TRIED_ROWS: usize = 64;
 const ROWS: usize = 16;
 /// The work of testing all keys on a page of a GiST index.
 const GIST_PAGE_WORK: f64 = 8.0;
+/// As in a standard build of the server. It only serves to tell roughly how large rows are.
+const PAGE_BYTES: f64 = 8192.0;
+/// What a row in memory takes beside its own bytes.
+const COPY_BYTES: f64 = 160.0;
 
 pub enum Start<'s> {
     /// The rows of the live sample that are yet to be used, and the table's number of rows.
@@ -33,13 +38,20 @@ pub enum Start<'s> {
 }
 
 impl<'s> Start<'s> {
-    /// With its number of rows. `None` unless the sample and its row count are of just what the snapshot sees.
+    /// With its number of rows. `None` unless the sample and its row count are of just what the snapshot sees,
+    /// and its rows fit in memory.
     pub fn live(table: &Blocks, snapshot: &Snapshot) -> Option<(Self, usize)> {
         (!transaction::keeps_its_snapshot()).then_some(())?;
         let sampled =
             |member: &Rc<crate::walk::Member>| Live::of(member.table()).filter(Live::is_exact)?.sampled(member.table());
         let mut samples = table.members.iter().map(sampled).collect::<Option<Vec<_>>>()?;
         family::balance(&mut samples, usize::MAX, &mut livesample_core::random::seeded(0));
+        let population: f64 = samples.iter().map(|sample| sample.population as f64).sum();
+        let pages_per_row = (table.count() as f64 / population).min(1.0);
+        let sampled: usize = samples.iter().map(|sample| sample.rows.len()).sum();
+        if sampled as f64 * (pages_per_row * PAGE_BYTES + COPY_BYTES) > MAX_BYTES as f64 {
+            return None;
+        }
         let mut rows = Vec::new();
         for (member, sample) in table.members.iter().zip(&mut samples) {
             sample.rows.sort_unstable_by_key(|row| row.tid);
@@ -48,7 +60,7 @@ impl<'s> Start<'s> {
             }
         }
         let count = Some(rows.len()).filter(|&count| count > 0)?;
-        Some((Start::Live(rows, samples.iter().map(|sample| sample.population as f64).sum()), count))
+        Some((Start::Live(rows, population), count))
     }
 
     /// `None` unless the table's own clauses narrow down an index of every member.
