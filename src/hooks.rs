@@ -6,7 +6,7 @@ use crate::lifecycle::ddl;
 use crate::pg::capture::{Observer, Old, clause};
 use crate::pg::transaction::{self, Event};
 use crate::pg::{Oid, export_raw_function, utility};
-use crate::registration::markers;
+use crate::registration::{markers, triggers};
 use crate::{maintain, pg, planner, read, shared};
 use livesample_core::Tid;
 
@@ -20,9 +20,8 @@ pub fn install() {
         finished: ddl::finished,
         prepared_finished: || shared::get().prepared.resolve_ended(),
         loaded: Capture::statement_ended,
-        // The CREATE TRIGGER of a 0.1.0 dump replaces the one that `livesample.auto` gave the table when the dump created it.
-        replaceable_trigger: markers::TRIGGER_FUNCTION,
-        changing_triggers: ddl::changing_triggers,
+        our_triggers: triggers::find,
+        writing_trigger: ddl::writing_trigger,
         becoming_view: markers::remove_without_trace,
     });
     planner::install();
@@ -39,8 +38,7 @@ export_raw_function!(livesample_deleted => clause::deleted::<Capture>);
 struct Capture;
 
 impl Observer for Capture {
-    const TRIGGER_PREFIX: &str = "livesample_";
-    const TRIGGER_FUNCTION: &str = markers::TRIGGER_FUNCTION;
+    const TRIGGER_FUNCTION: &str = triggers::FUNCTION;
 
     #[inline]
     fn inserted(table: Oid, new: Tid) {

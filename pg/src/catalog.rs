@@ -2,7 +2,7 @@
 
 use super::label::Labelled;
 use super::relation::{Attno, Kind, Lock};
-use super::version::{depend, statistic_ext};
+use super::version::statistic_ext;
 use super::{list, text};
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::ffi::c_int;
@@ -10,14 +10,14 @@ use std::ptr::null_mut;
 
 /// An index of a catalog, its first column, and the OID to look for there.
 #[derive(Clone, Copy)]
-struct IndexKey {
+pub(super) struct IndexKey {
     index: Oid,
     column: Attno,
     value: Oid,
 }
 
 impl IndexKey {
-    fn new((index, column): (u32, u32), value: Oid) -> IndexKey {
+    pub(super) fn new((index, column): (u32, u32), value: Oid) -> IndexKey {
         IndexKey { index: index.into(), column: column as Attno, value }
     }
 }
@@ -27,6 +27,18 @@ impl IndexKey {
 /// # Safety
 /// `T` is the fixed part of the catalog's rows, and `key` names an index whose first column is that OID column.
 unsafe fn scan<T, R>(
+    catalog: Oid,
+    key: Option<IndexKey>,
+    read: impl FnMut(&T, &dyn Fn(u32) -> Option<pg_sys::Datum>) -> Option<R>,
+) -> Vec<R> {
+    // SAFETY: as the caller promises.
+    unsafe { scan_with(null_mut(), catalog, key, read) }
+}
+
+/// # Safety
+/// As for [`scan`], and `snapshot` is a snapshot, or null for the catalogs' own.
+pub(super) unsafe fn scan_with<T, R>(
+    snapshot: pg_sys::Snapshot,
     catalog: Oid,
     key: Option<IndexKey>,
     mut read: impl FnMut(&T, &dyn Fn(u32) -> Option<pg_sys::Datum>) -> Option<R>,
@@ -43,7 +55,7 @@ unsafe fn scan<T, R>(
         }
         let index = key.map_or(Oid::INVALID, |key| key.index);
         let scan =
-            pg_sys::systable_beginscan(relation, index, key.is_some(), null_mut(), key.is_some().into(), &mut scan_key);
+            pg_sys::systable_beginscan(relation, index, key.is_some(), snapshot, key.is_some().into(), &mut scan_key);
         while let Some(tuple) = std::ptr::NonNull::new(pg_sys::systable_getnext(scan)) {
             let column = |number: u32| {
                 let mut null = false;
@@ -79,35 +91,39 @@ pub fn extension() -> Option<InstalledExtension> {
 }
 
 impl InstalledExtension {
-    /// Its functions of these names.
-    pub fn functions(self, names: &[&str]) -> Vec<Oid> {
-        let key = IndexKey::new(depend::BY_REFERENCE, pg_sys::ExtensionRelationId);
-        let read = |row: &depend::DependForm, _: &dyn Fn(u32) -> _| {
-            let is_member = row.referenced.objectId == self.oid && row.dependent.classId == pg_sys::ProcedureRelationId;
-            let function = row.dependent.objectId;
-            (is_member && names.iter().any(|name| is_named(function, name))).then_some(function)
-        };
-        // SAFETY: the struct is the start of this catalog's rows, and the index begins with the referenced class.
-        unsafe { scan(depend::CATALOG, Some(key), read) }
+    /// Its function of this name, of which it has only one. Anyone else's of the same name is passed over.
+    pub fn function(self, name: &str) -> Option<Oid> {
+        let none = pg_sys::Datum::null();
+        let cache = pg_sys::SysCacheIdentifier::PROCNAMEARGSNSP as c_int;
+        // SAFETY: the cache's first key is a name, and its rows are read before the list is released.
+        unsafe {
+            let list = pg_sys::SearchSysCacheList(cache, 1, text::to_server(name).into(), none, none);
+            let oid = |&member: &*mut pg_sys::CatCTup| {
+                (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(&raw mut (*member).tuple)).oid
+            };
+            let named: Vec<Oid> = (*list).members.as_slice((*list).n_members as usize).iter().map(oid).collect();
+            pg_sys::ReleaseCatCacheList(list);
+            named
+                .into_iter()
+                .find(|&function| pg_sys::getExtensionOfObject(pg_sys::ProcedureRelationId, function) == self.oid)
+        }
     }
 }
 
-/// Whether it is a function of that name, and not a built-in one.
-pub fn is_named(function: Oid, name: &str) -> bool {
-    // SAFETY: catalog look-ups by value.
-    unsafe {
-        !super::value::is_builtin(function)
-            && text::from_server(pg_sys::get_func_name(function)).is_some_and(|found| found == name)
-    }
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Fires {
-    Insert,
-    Update,
-    Delete,
-    /// For each statement, whichever kind that is.
-    Statement,
+/// The relation that a statement's name stands for just now. This takes no lock, and raises no error for lack of a privilege.
+///
+/// # Safety
+/// `name` is part of a statement.
+pub(super) unsafe fn peek(name: *mut pg_sys::RangeVar) -> Option<Oid> {
+    // SAFETY: look-ups by the statement's C strings.
+    let oid = unsafe {
+        if (*name).schemaname.is_null() {
+            pg_sys::RelnameGetRelid((*name).relname)
+        } else {
+            pg_sys::get_relname_relid((*name).relname, pg_sys::LookupNamespaceNoError((*name).schemaname))
+        }
+    };
+    (oid != Oid::INVALID).then_some(oid)
 }
 
 /// A trigger or a statistics object.
@@ -135,17 +151,6 @@ pub enum Scope {
     Object(Object),
 }
 
-pub struct Trigger {
-    pub oid: Oid,
-    pub relation: Oid,
-    pub name: String,
-    pub arguments: Vec<String>,
-    pub fires: Fires,
-    /// Whether it fires whatever the session's replication role.
-    pub always: bool,
-    pub internal: bool,
-}
-
 /// A statistics object whose first expression is the call of a function.
 pub struct StatisticsObject {
     pub oid: Oid,
@@ -162,49 +167,6 @@ pub struct StatisticsObject {
 pub enum CallArgument {
     Integer(i32),
     Column(Attno),
-}
-
-/// The triggers that execute a function of this name.
-pub fn triggers(scope: Scope, function: &str) -> Vec<Trigger> {
-    let key = match scope {
-        Scope::Database => None,
-        Scope::Relation(oid) => {
-            Some(IndexKey::new((pg_sys::TriggerRelidNameIndexId, pg_sys::Anum_pg_trigger_tgrelid), oid))
-        }
-        Scope::Object(Object::Trigger(oid)) => {
-            Some(IndexKey::new((pg_sys::TriggerOidIndexId, pg_sys::Anum_pg_trigger_oid), oid))
-        }
-        Scope::Object(Object::Statistics(_)) => return Vec::new(),
-    };
-    // SAFETY: the row type is this catalog's, and tgargs is a bytea of strings that each end in a NUL.
-    unsafe {
-        scan(pg_sys::TriggerRelationId, key, |row: &pg_sys::FormData_pg_trigger, column| {
-            if !is_named(row.tgfoid, function) {
-                return None;
-            }
-            let arguments = pg_sys::pg_detoast_datum(column(pg_sys::Anum_pg_trigger_tgargs)?.cast_mut_ptr());
-            let arguments = pgrx::varlena_to_byte_slice(arguments).split(|&byte| byte == 0);
-            let is = |flag: u32| row.tgtype as u32 & flag != 0;
-            let fires = if !is(pg_sys::TRIGGER_TYPE_ROW) {
-                Fires::Statement
-            } else if is(pg_sys::TRIGGER_TYPE_INSERT) {
-                Fires::Insert
-            } else if is(pg_sys::TRIGGER_TYPE_UPDATE) {
-                Fires::Update
-            } else {
-                Fires::Delete
-            };
-            Some(Trigger {
-                oid: row.oid,
-                relation: row.tgrelid,
-                name: text::from_server(row.tgname.data.as_ptr())?,
-                arguments: arguments.take(row.tgnargs as usize).map(text::from_bytes).collect(),
-                fires,
-                always: row.tgenabled as u8 == pg_sys::TRIGGER_FIRES_ALWAYS,
-                internal: row.tgisinternal,
-            })
-        })
-    }
 }
 
 pub fn statistics(scope: Scope) -> Vec<StatisticsObject> {

@@ -1,4 +1,4 @@
-//! Making and removing triggers and statistics objects.
+//! Changing what belongs to our triggers and statistics objects: privileges, dependencies and their removal.
 //!
 //! The server's routines are called directly, not through SQL statements, so that event triggers do not fire and the
 //! statement that the user ran stays the only one. The callers have checked who may do this.
@@ -7,33 +7,6 @@ use super::catalog::{InstalledExtension, Object};
 use super::{Lock, Relation, acl, list, parse, text, transaction, version};
 use pgrx::pg_sys::{self, DependencyType, Oid};
 use std::ptr::null_mut;
-
-/// Runs a CREATE TRIGGER statement of ours. The trigger fires whatever the replication role.
-pub fn create_trigger(relation: &Relation, sql: &str) {
-    let source = text::to_server(sql);
-    let none = Oid::INVALID;
-    let always = pg_sys::TRIGGER_FIRES_ALWAYS as std::ffi::c_char;
-    // SAFETY: the statement is cast by its tag.
-    acl::as_superuser(|| unsafe {
-        let parsed = (*parse::own_statement(source)).stmt;
-        let statement = list::downcast(parsed, pg_sys::NodeTag::T_CreateTrigStmt).expect("the text is CREATE TRIGGER");
-        pg_sys::CreateTriggerFiringOn(
-            statement,
-            source,
-            relation.oid(),
-            none,
-            none,
-            none,
-            none,
-            none,
-            null_mut(),
-            false,
-            false,
-            always,
-        );
-    });
-    transaction::advance();
-}
 
 /// Lets every role execute a function, unless it can already.
 pub fn open_to_everyone(function: Oid) {
@@ -87,29 +60,6 @@ pub fn clear_trigger_flag(relation: &Relation) {
     }
 }
 
-/// Has a trigger fire whatever the replication role. Its relation is locked against writers.
-pub fn enable_trigger_always(relation: &Relation, name: &str) {
-    // SAFETY: takes an open relation and a C string.
-    unsafe { version::enable_trigger_always(relation.raw, text::to_server(name)) };
-    transaction::advance();
-}
-
-/// Dumps and psql leave out an internal trigger, as they do a foreign key's. Its relation is locked against DDL.
-pub fn set_trigger_internal(trigger: Oid, internal: bool) {
-    let Some(triggers) = Relation::open(pg_sys::TriggerRelationId, Lock::RowExclusive) else { return };
-    // SAFETY: the look-up gives a copy of a row of this catalog, or null.
-    unsafe {
-        let row = pg_sys::get_catalog_object_by_oid(triggers.raw, pg_sys::Anum_pg_trigger_oid as _, trigger);
-        if !row.is_null() {
-            let form = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_trigger>(row);
-            (*form).tgisinternal = internal;
-            pg_sys::CatalogTupleUpdate(triggers.raw, &raw mut (*row).t_self, row);
-            pg_sys::CacheInvalidateRelcacheByRelid((*form).tgrelid);
-        }
-    }
-    transaction::advance();
-}
-
 impl Object {
     pub fn depends_on(self, extension: InstalledExtension) -> bool {
         // SAFETY: a look-up by value, which returns a list of OIDs.
@@ -119,10 +69,17 @@ impl Object {
         }
     }
 
-    /// Lets DROP EXTENSION remove it without CASCADE. Its table is locked against DDL.
+    /// Keeps others from dropping it until the transaction ends, with no lock on its table.
+    pub fn keep(self) {
+        let pg_sys::ObjectAddress { classId, objectId, .. } = self.address();
+        // SAFETY: takes values.
+        unsafe { pg_sys::LockDatabaseObject(classId, objectId, 0, Lock::AccessShare as std::ffi::c_int) }
+    }
+
+    /// Lets DROP EXTENSION remove it without CASCADE. It is [kept](Object::keep), or its table is locked against DDL.
     ///
     /// `recordDependencyOn` would lock the extension. A restore's ALTER TRIGGER ... DEPENDS ON EXTENSION then asks for a
-    /// stronger lock in the same transaction, and two of those deadlock. The table's lock is enough: the extension
+    /// stronger lock in the same transaction, and two of those deadlock. The caller's lock is enough: the extension
     /// cannot go before the object that calls its function.
     pub fn depend_on(self, extension: InstalledExtension) {
         if self.depends_on(extension) {

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, NodeTag, ObjectAddress, Oid};
 use std::ffi::c_char;
 
 /// A relation, or one of its columns.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Labelled {
     pub relation: Oid,
     /// 0 for the relation itself.

@@ -54,6 +54,7 @@ pub mod text_form;
 pub mod timeout;
 pub mod transaction;
 pub mod tree;
+pub mod trigger;
 mod trigger_ddl;
 mod unguarded;
 pub mod utility;

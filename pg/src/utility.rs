@@ -1,10 +1,12 @@
 //! Hearing of DDL: the objects that a statement creates, alters and drops, and the statement's start and end.
 
-use super::catalog::Object;
+use super::catalog::{Object, Scope};
 use super::entry::enter;
-use super::relation::{Attno, Kind};
-use super::version::statistic_ext;
-use super::{Local, Lock, Relation, acl, catalog, label, list, text, trigger_ddl};
+use super::label::Labelled;
+use super::relation::Attno;
+use super::trigger::Trigger;
+use super::version::{RULES_MAKE_VIEWS, statistic_ext};
+use super::{Local, catalog, label, list, text, trigger_ddl};
 use crate::error::Result;
 use crate::unguarded::standard_ProcessUtility;
 use pgrx::pg_sys::{self, NodeTag, ObjectAccessType, Oid};
@@ -33,6 +35,8 @@ pub enum Change {
     },
     /// One is about to be dropped, and can still be read.
     DroppingObject(Object),
+    /// A label is being stored that is not to stay.
+    LabelDeclined(Labelled),
     /// The database is locked for dropping, and has yet to be checked for connections.
     DroppingDatabase(Oid),
     /// Some extension was dropped.
@@ -61,12 +65,12 @@ pub struct UtilityListener {
     pub prepared_finished: fn(),
     /// COPY FROM has written so many rows.
     pub loaded: fn(u64),
-    /// CREATE TRIGGER is taken as CREATE OR REPLACE if it names this function.
-    pub replaceable_trigger: &'static str,
-    /// Such a trigger is about to be created on the table, or some of its triggers to be enabled or disabled.
-    pub changing_triggers: fn(&Relation),
-    /// The table is locked exclusively, and is about to be turned into a view, which fails if it has triggers.
-    pub becoming_view: fn(&Relation),
+    /// The internal triggers that are to be in no statement's way.
+    pub our_triggers: fn(Scope) -> Vec<Trigger>,
+    /// CREATE TRIGGER has written this trigger, and may be refused. If it replaces one, that can still be read.
+    pub writing_trigger: fn(Oid) -> Result<()>,
+    /// The user's own table, not locked yet, is about to be turned into a view, which fails if it has triggers.
+    pub becoming_view: fn(Oid),
 }
 
 static LISTENER: Local<Option<UtilityListener>> = Local::new(None);
@@ -98,12 +102,15 @@ unsafe extern "C-unwind" fn on_access(
         return;
     }
     enter(|| {
+        let Some(listener) = LISTENER.get() else { return Ok(()) };
+        // SAFETY: this is the argument for this kind of access.
+        let is_users =
+            access == OAT_POST_CREATE && unsafe { !(*arg.cast::<pg_sys::ObjectAccessPostCreate>()).is_internal };
+        if is_users && class == pg_sys::TriggerRelationId {
+            (listener.writing_trigger)(object)?;
+        }
         let change = match (class, access) {
-            (pg_sys::RelationRelationId, OAT_POST_CREATE) if part == 0 => {
-                // SAFETY: this is the argument for this kind of access.
-                let internal = unsafe { (*arg.cast::<pg_sys::ObjectAccessPostCreate>()).is_internal };
-                (!internal).then_some(Change::Created(object))
-            }
+            (pg_sys::RelationRelationId, OAT_POST_CREATE) if part == 0 => is_users.then_some(Change::Created(object)),
             (pg_sys::RelationRelationId, OAT_DROP) if part == 0 => Some(Change::Dropped(object)),
             (pg_sys::RelationRelationId, _) => Some(Change::Altered(object)),
             (catalog::INHERITS, _) => Some(Change::Moved(object)),
@@ -115,9 +122,7 @@ unsafe extern "C-unwind" fn on_access(
         };
         let is_column = class == pg_sys::RelationRelationId && access == OAT_POST_ALTER && part > 0;
         let column = is_column.then_some(Change::ColumnAltered(object, part as Attno));
-        if let Some(listener) = LISTENER.get() {
-            change.into_iter().chain(column).for_each(listener.changed);
-        }
+        change.into_iter().chain(column).for_each(listener.changed);
         Ok(())
     });
 }
@@ -131,7 +136,7 @@ fn change_to(object: Object, access: ObjectAccessType::Type) -> Change {
 
 /// Has nothing to drop, so that the statement's errors pass through it untouched.
 unsafe extern "C-unwind" fn on_utility(
-    mut plan: *mut pg_sys::PlannedStmt,
+    plan: *mut pg_sys::PlannedStmt,
     source: *const c_char,
     read_only: bool,
     context: pg_sys::ProcessUtilityContext::Type,
@@ -165,36 +170,28 @@ unsafe extern "C-unwind" fn on_utility(
         {
             run(plan);
         } else {
-            let (mark, target) = enter(|| {
-                plan = trigger_ddl::replacing(plan, listener.replaceable_trigger);
+            let (mark, adapted, target) = enter(|| {
                 let mark = (listener.starting)(need(statement));
                 if revokes(statement) {
                     (listener.changed)(Change::Revoked);
                 }
-                if altering(statement, &[pg_sys::AlterTableType::AT_AlterColumnType]).is_some() {
+                if retypes(statement) {
                     (listener.changed)(Change::Retyping);
                 }
                 label::provide_if_named(statement);
-                trigger_ddl::table(plan, listener.replaceable_trigger).iter().for_each(listener.changing_triggers);
-                becoming_view(statement).iter().for_each(listener.becoming_view);
-                Ok((mark, target(statement)))
+                becoming_view(statement).into_iter().for_each(listener.becoming_view);
+                Ok((mark, trigger_ddl::adapt(plan, &listener), target(statement)))
             });
             let loads =
                 list::downcast::<pg_sys::CopyStmt, _>(statement, NodeTag::T_CopyStmt).is_some_and(|copy| copy.is_from);
-            run(plan);
+            run(adapted.plan);
             enter(|| {
+                adapted.check(&listener);
                 if loads {
                     (listener.loaded)(completion.as_ref().map_or(0, |done| done.nprocessed));
                 }
                 if let Some((name, change)) = target {
-                    let oid = pg_sys::RangeVarGetRelidExtended(
-                        name,
-                        0,
-                        pg_sys::RVROption::RVR_MISSING_OK,
-                        None,
-                        std::ptr::null_mut(),
-                    );
-                    (listener.changed)(change(oid));
+                    catalog::peek(name).map(change).into_iter().for_each(listener.changed);
                 }
                 (listener.finished)(mark)
             });
@@ -202,19 +199,17 @@ unsafe extern "C-unwind" fn on_utility(
     }
 }
 
-/// The statement, if it is an ALTER TABLE with one of these actions.
+/// Whether the statement changes the type of a column.
 ///
 /// # Safety
 /// `statement` is a utility statement.
-pub(super) unsafe fn altering(
-    statement: *mut pg_sys::Node,
-    actions: &[pg_sys::AlterTableType::Type],
-) -> Option<*mut pg_sys::AlterTableStmt> {
+unsafe fn retypes(statement: *mut pg_sys::Node) -> bool {
     // SAFETY: the node is cast by its tag, and has a list of actions.
     unsafe {
-        let alter = list::downcast::<pg_sys::AlterTableStmt, _>(statement, NodeTag::T_AlterTableStmt)?;
-        let mut commands = list::pointers::<pg_sys::AlterTableCmd>(alter.cmds);
-        commands.any(|command| actions.contains(&(*command).subtype)).then_some(alter)
+        list::downcast::<pg_sys::AlterTableStmt, _>(statement, NodeTag::T_AlterTableStmt).is_some_and(|alter| {
+            list::pointers::<pg_sys::AlterTableCmd>(alter.cmds)
+                .any(|command| (*command).subtype == pg_sys::AlterTableType::AT_AlterColumnType)
+        })
     }
 }
 
@@ -223,16 +218,13 @@ pub(super) unsafe fn altering(
 ///
 /// # Safety
 /// `statement` is a utility statement.
-unsafe fn becoming_view(statement: *mut pg_sys::Node) -> Option<Relation> {
-    // SAFETY: the node is cast by its tag. The look-up and the lock are those that the statement begins with.
-    let oid = unsafe {
+unsafe fn becoming_view(statement: *mut pg_sys::Node) -> Option<Oid> {
+    // SAFETY: the node is cast by its tag.
+    unsafe {
         let rule = list::downcast::<pg_sys::RuleStmt, _>(statement, NodeTag::T_RuleStmt)?;
-        if rule.event != pg_sys::CmdType::CMD_SELECT || pg_sys::XactReadOnly {
-            return None;
-        }
-        pg_sys::RangeVarGetRelidExtended(rule.relation, Lock::AccessExclusive as c_int, 0, None, std::ptr::null_mut())
-    };
-    Relation::open(oid, Lock::Held).filter(|relation| relation.kind() == Kind::Table && acl::owns(oid))
+        let converts = RULES_MAKE_VIEWS && rule.event == pg_sys::CmdType::CMD_SELECT && !pg_sys::XactReadOnly;
+        if converts { trigger_ddl::own_table(rule.relation) } else { None }
+    }
 }
 
 /// A relation by name, and what has happened to it.

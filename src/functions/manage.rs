@@ -123,7 +123,7 @@ fn redraw(member: &Relation, handle: &Handle) -> Result<()> {
     }
 }
 
-/// For the script that updates from 0.1.0. It holds up no reader and no writer.
+/// For the scripts that update the extension. It holds up no reader and no writer.
 pub fn convert(_: &mut Call) -> Result<()> {
     let mut tables: Vec<u32> = markers::find(Scope::Database).iter().map(|marker| marker.relation.into()).collect();
     tables.sort_unstable();

@@ -1,12 +1,13 @@
 //! Following DDL. Changes are logged as the server makes them, and acted on when their statement has finished.
 
 use super::IfFull;
-use crate::error::Result;
+use crate::error::{self, Result};
+use crate::pg::catalog::{Object, Scope};
 use crate::pg::relation::Kind;
 use crate::pg::transaction::{self, Event};
 use crate::pg::utility::{Change, Need};
-use crate::pg::{Local, Lock, Oid, Relation, background, catalog, server, snapshot};
-use crate::registration::{self, Registration, markers, statistics};
+use crate::pg::{Local, Lock, Oid, Relation, acl, background, catalog, server, snapshot, trigger};
+use crate::registration::{self, Registration, markers, statistics, triggers};
 use crate::shared::{self, Handle, Key};
 use crate::{capture, settings};
 use rustc_hash::FxHashSet;
@@ -75,10 +76,18 @@ pub(super) fn note_touched(relation: Oid) {
     note(Note::Touched(relation));
 }
 
-/// Our triggers are a user's for the length of one statement.
-pub fn changing_triggers(relation: &Relation) {
-    markers::expose(relation);
-    changed(Change::Altered(relation.oid()));
+/// The TRIGGER privilege would be enough for the server, but only a table's owner decides how it is sampled.
+pub fn writing_trigger(oid: Oid) -> Result<()> {
+    let Some(new) = trigger::just_written(oid).filter(|_| !LOG.with(|log| log.our_own)) else { return Ok(()) };
+    // Through a partitioned parent, the server replaces even an internal trigger.
+    let replaces_ours = !triggers::find(Scope::Object(Object::Trigger(oid))).is_empty();
+    if (replaces_ours || triggers::has_our_function(&new)) && !acl::owns(new.relation) {
+        let refusal = error::not_owner(&catalog::relation_name(new.relation).unwrap_or_default());
+        return Err(refusal.because("Only the owner may create or replace a trigger of pg_livesample."));
+    } else if replaces_ours {
+        changed(Change::Altered(new.relation));
+    }
+    Ok(())
 }
 
 /// The relation that the change is to, if that could be a sampled one.
@@ -87,10 +96,10 @@ fn relation_of(change: Change) -> Option<Oid> {
         Change::Created(oid) | Change::Altered(oid) | Change::Moved(oid) => Some(oid),
         Change::Refreshed(oid) | Change::Emptying(oid) | Change::ColumnAltered(oid, _) => Some(oid),
         Change::Object { object, .. } | Change::DroppingObject(object) => {
-            markers::find(catalog::Scope::Object(object)).pop().map(|marker| marker.relation)
+            markers::find(Scope::Object(object)).pop().map(|marker| marker.relation)
         }
         Change::Dropped(_) | Change::DroppingDatabase(_) | Change::DroppedExtension => None,
-        Change::Revoked | Change::Retyping => None,
+        Change::LabelDeclined(_) | Change::Revoked | Change::Retyping => None,
     }
 }
 
@@ -198,10 +207,14 @@ pub fn finished(first: usize) -> Result<()> {
 }
 
 fn follow(change: Change) -> Result<()> {
-    if change == Change::Revoked {
-        snapshot::with_active(markers::restore_privileges);
-    } else if change == Change::DroppedExtension {
-        snapshot::with_active(super::labels::remove_if_uninstalled);
+    match change {
+        Change::Revoked => snapshot::with_active(markers::restore_privileges),
+        Change::DroppedExtension => snapshot::with_active(super::labels::remove_if_uninstalled),
+        Change::LabelDeclined(on) => snapshot::with_active(|| on.set(None)),
+        Change::Object { object: Object::Trigger(oid), created: true } => {
+            snapshot::with_active(|| triggers::adopt(oid))
+        }
+        _ => {}
     }
     let Some(oid) = relation_of(change).filter(|&oid| catalog::kind(oid) != Kind::Other) else { return Ok(()) };
     if change == Change::Altered(oid) && shared::directory::find(oid).is_none() && markers::on(oid).is_empty() {
@@ -270,6 +283,9 @@ fn follow_parents(root: &Relation) -> Result<()> {
 }
 
 fn follow_table(relation: &Relation, redraw: bool) -> Result<()> {
+    if relation.kind().has_rows() && !relation.is_heap() && relation.excludes_writers() {
+        super::unregister(relation.oid());
+    }
     let Some(registration) = Registration::of(relation).filter(|registration| registration.complete) else {
         return Ok(());
     };

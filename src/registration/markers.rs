@@ -5,40 +5,24 @@
 //! A dump of 0.1.0 has no label, so where the two differ the label is made to follow that trigger.
 
 use super::label::Label;
+use super::triggers::{self, ROW_TRIGGERS};
 use crate::error::{Error, Result};
-use crate::pg::catalog::{self, CallArgument, Fires, InstalledExtension, Object, Scope, StatisticsObject, Trigger};
+use crate::pg::catalog::{self, CallArgument, InstalledExtension, Object, Scope, StatisticsObject};
 use crate::pg::label::Labelled;
 use crate::pg::relation::{Attno, Kind};
-use crate::pg::{Lock, Oid, Relation, acl, ddl, server, text};
+use crate::pg::trigger::{Fires, Trigger};
+use crate::pg::{Lock, Oid, Relation, acl, ddl, server};
 use livesample_core::sample::MAX_CAPACITY;
 
-pub const TRIGGER_FUNCTION: &str = "livesample_trigger";
 const SKETCH_FUNCTION: &str = "livesample_sketched";
 const SIZE_FUNCTION: &str = "livesample_size";
 const INHERITED_FUNCTION: &str = "livesample_inherited_size";
 /// The argument, after the size, of a trigger that is only there because a parent is sampled.
 const INHERITED: &str = "inherited";
 
-struct RowTrigger {
-    fires: Fires,
-    event: &'static str,
-    /// The call in its WHEN clause.
-    call: &'static str,
-}
-
-const ROW_TRIGGERS: [RowTrigger; 3] = [
-    RowTrigger { fires: Fires::Insert, event: "insert", call: "livesample_inserted(NEW.tableoid, NEW.ctid)" },
-    RowTrigger {
-        fires: Fires::Update,
-        event: "update",
-        call: "livesample_updated(OLD.tableoid, OLD.ctid, OLD.xmin, NEW.ctid)",
-    },
-    RowTrigger { fires: Fires::Delete, event: "delete", call: "livesample_deleted(OLD.tableoid, OLD.ctid, OLD.xmin)" },
-];
-
 #[derive(Clone, Copy)]
 enum Record {
-    Trigger { oid: Oid, internal: bool },
+    Trigger(Oid),
     Statistics(Oid),
     Label(Label),
 }
@@ -69,20 +53,21 @@ pub(super) struct Home {
 impl Marker {
     fn of_trigger(trigger: Trigger) -> Marker {
         Marker {
-            record: Record::Trigger { oid: trigger.oid, internal: trigger.internal },
+            record: Record::Trigger(trigger.oid),
             relation: trigger.relation,
             name: trigger.name,
             size: trigger.arguments.first().and_then(|size| size.parse().ok()),
             inherited: trigger.arguments.get(1).is_some_and(|argument| argument == INHERITED),
-            fires: Some(trigger.fires),
+            fires: trigger.fires,
             sketches: None,
             always: trigger.always,
             home: None,
         }
     }
 
-    fn of_statistics(statistics: StatisticsObject) -> Option<Marker> {
-        let calls = |name| catalog::is_named(statistics.function, name);
+    /// Only a table's owner can give it a statistics object.
+    fn of_statistics(extension: InstalledExtension, statistics: StatisticsObject) -> Option<Marker> {
+        let calls = |name| extension.function(name) == Some(statistics.function);
         let marker = Marker {
             record: Record::Statistics(statistics.oid),
             relation: statistics.relation,
@@ -131,7 +116,7 @@ impl Marker {
     /// A label is no object of its own, and nothing can depend on it or it on anything.
     fn object(&self) -> Option<Object> {
         match self.record {
-            Record::Trigger { oid, .. } => Some(Object::Trigger(oid)),
+            Record::Trigger(oid) => Some(Object::Trigger(oid)),
             Record::Statistics(oid) => Some(Object::Statistics(oid)),
             Record::Label(_) => None,
         }
@@ -151,15 +136,11 @@ impl Marker {
 
 /// Those of one relation come in the order of their say: triggers, statistics objects, labels.
 pub fn find(scope: Scope) -> Vec<Marker> {
-    let triggers = catalog::triggers(scope, TRIGGER_FUNCTION).into_iter().map(Marker::of_trigger);
-    let mut markers: Vec<Marker> =
-        triggers.chain(catalog::statistics(scope).into_iter().filter_map(Marker::of_statistics)).collect();
-    let labels = catalog::labels(scope);
     // Labels outlast an extension that was dropped while its library was not loaded.
-    if !labels.is_empty() && (!markers.is_empty() || catalog::extension().is_some()) {
-        markers.extend(labels.into_iter().filter_map(Marker::of_label));
-    }
-    markers
+    let Some(extension) = catalog::extension() else { return Vec::new() };
+    let triggers = triggers::find_of(extension, scope).into_iter().map(Marker::of_trigger);
+    let statistics = catalog::statistics(scope).into_iter().filter_map(|found| Marker::of_statistics(extension, found));
+    triggers.chain(statistics).chain(catalog::labels(scope).into_iter().filter_map(Marker::of_label)).collect()
 }
 
 pub fn on(relation: Oid) -> Vec<Marker> {
@@ -205,7 +186,7 @@ impl Registration {
         Some(Registration {
             size: sized.size.filter(|size| (1..=MAX_CAPACITY).contains(size))?,
             inherited: sized.inherited,
-            complete: !takes_triggers(kind) || has(Fires::Statement) && (kind == Kind::Partitioned || has_row_triggers),
+            complete: !takes_triggers(kind) || has(Fires::Truncate) && (kind == Kind::Partitioned || has_row_triggers),
             enabled: markers.iter().all(|marker| marker.always),
             only_labelled: takes_triggers(kind) && markers.iter().all(|marker| marker.object().is_none()),
         })
@@ -222,62 +203,33 @@ fn takes_triggers(kind: Kind) -> bool {
 }
 
 fn holds_size(marker: &Marker) -> bool {
-    matches!(marker.fires, None | Some(Fires::Statement)) && marker.sketches.is_none()
+    matches!(marker.fires, None | Some(Fires::Truncate)) && marker.sketches.is_none()
 }
 
 /// Adds or changes whatever markers the relation needs, under a lock that keeps writers out.
 pub fn write(relation: &Relation, size: usize, inherited: bool) -> Result<()> {
     let extension = catalog::extension().ok_or_else(|| Error::internal("is not installed in this database"))?;
-    let schema = text::quote(&catalog::schema_name(extension.schema));
-    let table = relation.qualified_name();
-    let markers = on(relation.oid());
-    let has_row_trigger = |fires| markers.iter().any(|marker| marker.fires == Some(fires));
-    for RowTrigger { event, call, .. } in
-        ROW_TRIGGERS.iter().filter(|trigger| relation.kind() == Kind::Table && !has_row_trigger(trigger.fires))
-    {
-        let action = format!("FOR EACH ROW WHEN ({schema}.{call}) EXECUTE FUNCTION {schema}.{TRIGGER_FUNCTION}()");
-        ddl::create_trigger(relation, &format!("CREATE TRIGGER livesample_{event} AFTER {event} ON {table} {action}"));
+    if relation.kind() == Kind::Table {
+        triggers::add_for_rows(extension, relation)?;
     }
-    let label = Label::Sampled { size, inherited };
-    let old = markers.into_iter().find(holds_size);
-    let is_trigger = |marker: &Marker| marker.fires.is_some();
-    if !takes_triggers(relation.kind()) {
-        old.into_iter().for_each(Marker::remove);
-        label.write(relation);
-    } else if !old.as_ref().is_some_and(|old| is_trigger(old) && old.as_label() == Some(label)) {
-        // Replacing it needs no lock that keeps readers out, as dropping it would.
-        expose(relation);
-        let (create, name) = old
-            .filter(is_trigger)
-            .map_or(("CREATE", "livesample_truncate".into()), |old| ("CREATE OR REPLACE", text::quote(&old.name)));
-        let arguments = if inherited { format!("{size}, {INHERITED}") } else { size.to_string() };
-        let action = format!("EXECUTE FUNCTION {schema}.{TRIGGER_FUNCTION}({arguments})");
-        ddl::create_trigger(relation, &format!("{create} TRIGGER {name} AFTER TRUNCATE ON {table} {action}"));
+    if takes_triggers(relation.kind()) {
+        let arguments: Vec<String> =
+            [size.to_string()].into_iter().chain(inherited.then(|| INHERITED.into())).collect();
+        triggers::set_for_truncate(extension, relation, &arguments)?;
+    } else {
+        on(relation.oid()).into_iter().find(holds_size).into_iter().for_each(Marker::remove);
+        Label::Sampled { size, inherited }.write(relation);
     }
-    tie(relation, extension);
     replace_statistics(relation);
     repair(relation);
     Ok(())
 }
 
-/// Has DROP EXTENSION take along the relation's triggers and statistics objects.
-fn tie(relation: &Relation, extension: InstalledExtension) {
-    on(relation.oid()).iter().filter_map(Marker::object).for_each(|object| object.depend_on(extension));
-}
-
-/// Switches our triggers back on, and hides them. They never fire for real, so DISABLE TRIGGER has nothing to gain from them.
-///
-/// Also ties a statistics object to the extension, which no dump can. A dump does tie the triggers.
+/// Switches our triggers back on, and hides them. Also ties a statistics object to the extension, which no dump can.
 pub fn repair(relation: &Relation) {
-    for marker in on(relation.oid()) {
-        match marker.record {
-            Record::Statistics(oid) => {
-                catalog::extension().into_iter().for_each(|extension| Object::Statistics(oid).depend_on(extension));
-            }
-            Record::Trigger { .. } if !marker.always => ddl::enable_trigger_always(relation, &marker.name),
-            _ => {}
-        }
-    }
+    let Some(extension) = catalog::extension() else { return };
+    on(relation.oid()).iter().filter_map(Marker::object).for_each(|object| object.depend_on(extension));
+    triggers::enable(relation);
     hide(relation);
 }
 
@@ -285,31 +237,16 @@ pub fn repair(relation: &Relation) {
 fn hide(relation: &Relation) {
     let markers = on(relation.oid());
     let is_written = |label| markers.iter().any(|marker| matches!(marker.record, Record::Label(own) if own == label));
-    let sized = markers.iter().find(|marker| marker.fires == Some(Fires::Statement));
+    let sized = markers.iter().find(|marker| marker.fires == Some(Fires::Truncate));
     let Some(label) = sized.and_then(Marker::as_label) else { return };
     if !is_written(label) {
         label.write(relation);
     }
-    set_internal(&markers, true);
+    triggers::hide(relation);
 }
 
-/// For a statement that could not replace an internal trigger, or disable one but as a superuser. [`repair`] undoes it.
-pub fn expose(relation: &Relation) {
-    set_internal(&on(relation.oid()), false);
-}
-
-fn set_internal(markers: &[Marker], wanted: bool) {
-    for marker in markers {
-        if let Record::Trigger { oid, internal } = marker.record
-            && internal != wanted
-        {
-            ddl::set_trigger_internal(oid, wanted);
-        }
-    }
-}
-
-/// Puts labels in the place of what 0.1.0 showed to dumps. A restore still has statements to run on its statistics
-/// objects, so this is only done on request.
+/// Brings the markers of an earlier release up to date. A restore still has statements to run on the statistics objects
+/// of 0.1.0, so this is only done on request.
 pub fn convert(relation: &Relation) {
     replace_statistics(relation);
     hide(relation);
@@ -323,10 +260,15 @@ fn replace_statistics(relation: &Relation) {
     }
 }
 
-/// Removes the markers, and the server's note that the relation has had triggers.
-pub fn remove_without_trace(relation: &Relation) {
-    remove(relation.oid());
-    ddl::clear_trigger_flag(relation);
+/// Removes the markers of the user's own table, and the server's note that it has had triggers. Locks it only if it has any.
+pub fn remove_without_trace(table: Oid) {
+    if catalog::kind(table) == Kind::Table
+        && !on(table).is_empty()
+        && let Some(relation) = Relation::open(table, Lock::AccessExclusive).filter(|_| acl::owns(table))
+    {
+        remove(table);
+        ddl::clear_trigger_flag(&relation);
+    }
 }
 
 /// The relation is locked exclusively.
@@ -345,11 +287,13 @@ pub fn remove_copies(new: &Relation) {
 }
 
 /// Has DROP EXTENSION take along the markers that nothing has tied to it, such as those of an interrupted restore.
+/// The statement has not begun, so no table is locked.
 pub fn tie_all() {
     let Some(extension) = catalog::extension().filter(|extension| acl::owns_extension(extension.oid)) else { return };
-    for marker in find(Scope::Database).into_iter().filter(|marker| marker.is_untied(extension)) {
-        if let Some(locked) = Relation::open(marker.relation, Lock::ShareUpdateExclusive) {
-            tie(&locked, extension);
+    for object in find(Scope::Database).iter().filter(|marker| marker.is_untied(extension)).filter_map(Marker::object) {
+        object.keep();
+        if !find(Scope::Object(object)).is_empty() {
+            object.depend_on(extension);
         }
     }
 }
@@ -357,16 +301,8 @@ pub fn tie_all() {
 /// The server checks that whoever writes a sampled table, or plans a query on it, may execute the markers' functions.
 /// They give nothing away, so they stay open to everyone, and a blanket REVOKE fails no statement.
 pub fn restore_privileges() {
-    const FUNCTIONS: [&str; 7] = [
-        "livesample_inserted",
-        "livesample_updated",
-        "livesample_deleted",
-        TRIGGER_FUNCTION,
-        SIZE_FUNCTION,
-        INHERITED_FUNCTION,
-        SKETCH_FUNCTION,
-    ];
-    if let Some(extension) = catalog::extension().filter(|_| !server::is_standby()) {
-        extension.functions(&FUNCTIONS).into_iter().for_each(ddl::open_to_everyone);
-    }
+    let Some(extension) = catalog::extension().filter(|_| !server::is_standby()) else { return };
+    let others = [triggers::FUNCTION, SIZE_FUNCTION, INHERITED_FUNCTION, SKETCH_FUNCTION];
+    let names = ROW_TRIGGERS.iter().map(|trigger| trigger.condition).chain(others);
+    names.filter_map(|name| extension.function(name)).for_each(ddl::open_to_everyone);
 }

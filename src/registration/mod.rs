@@ -7,6 +7,7 @@
 pub mod label;
 pub mod markers;
 pub mod statistics;
+pub mod triggers;
 
 use crate::error::{self, Result};
 use crate::pg::Relation;

@@ -7,7 +7,7 @@ use crate::call::Info;
 use crate::entry::enter;
 use crate::error::Error;
 use crate::heap::to_tid;
-use crate::{list, transaction};
+use crate::{list, transaction, trigger};
 use livesample_core::Tid;
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 
@@ -32,6 +32,10 @@ pub fn deleted<O: Observer>(info: Info) -> Datum {
     row_event(info, O::misuse, |[table, old_tid, writer]| old(old_tid, writer).map(|old| O::deleted(oid(table), old)))
 }
 
+/// Whose trigger calls a function. The call of another's records nothing.
+const OURS: usize = 1;
+const ANOTHER: usize = 2;
+
 #[inline]
 fn row_event<const N: usize>(
     info: Info,
@@ -39,17 +43,18 @@ fn row_event<const N: usize>(
     record: impl FnOnce([Datum; N]) -> Option<()>,
 ) -> Datum {
     enter(|| {
-        // SAFETY: the description lasts for the call. Its `fn_extra` is ours, and remembers that the check was passed.
+        // SAFETY: the description lasts for the call. Its `fn_extra` is ours, and remembers who the caller is.
         unsafe {
             let function = &mut *(*info.0).flinfo;
-            if function.fn_extra.is_null() {
-                if !is_when_clause(function.fn_expr, N) {
-                    return Err(misuse());
-                }
-                function.fn_extra = std::ptr::dangling_mut();
-            }
             let arguments = (*info.0).args.as_slice(N);
-            record(std::array::from_fn(|at| arguments[at].value));
+            if function.fn_extra.is_null() {
+                let call = when_clause(function.fn_expr, N).ok_or_else(misuse)?;
+                let is_ours = trigger::is_sealed(call) || trigger::is_unsealed(oid(arguments[0].value));
+                function.fn_extra = std::ptr::without_provenance_mut(if is_ours { OURS } else { ANOTHER });
+            }
+            if function.fn_extra.addr() == OURS {
+                record(std::array::from_fn(|at| arguments[at].value));
+            }
         }
         Ok(false.into())
     })
@@ -59,19 +64,20 @@ fn row_event<const N: usize>(
 /// clause are system columns read straight from the executor's inner and outer rows.
 ///
 /// # Safety
-/// `call` is null or an expression.
+/// `call` is null or an expression that outlives `'a`.
 #[cold]
-unsafe fn is_when_clause(call: *mut pg_sys::Node, count: usize) -> bool {
+unsafe fn when_clause<'a>(call: *mut pg_sys::Node, count: usize) -> Option<&'a pg_sys::FuncExpr> {
     let system_column = |argument: *mut pg_sys::Node| {
         // SAFETY: the node is cast by its tag.
         let column = unsafe { list::downcast::<pg_sys::Var, _>(argument, NodeTag::T_Var) };
         column.is_some_and(|var| var.varattno < 0 && matches!(var.varno, pg_sys::INNER_VAR | pg_sys::OUTER_VAR))
     };
     // SAFETY: as above.
-    let arguments = unsafe {
-        list::downcast::<pg_sys::FuncExpr, _>(call, NodeTag::T_FuncExpr).map(|call| list::pointers(call.args))
-    };
-    arguments.is_some_and(|mut arguments| arguments.len() == count && arguments.all(system_column))
+    unsafe {
+        let call: &pg_sys::FuncExpr = list::downcast(call, NodeTag::T_FuncExpr)?;
+        let mut arguments = list::pointers(call.args);
+        (arguments.len() == count && arguments.all(system_column)).then_some(call)
+    }
 }
 
 #[inline]

@@ -11,7 +11,8 @@ mod compiled;
 mod tap;
 
 use super::entry::enter;
-use super::{Local, catalog, list};
+use super::value::is_builtin;
+use super::{Local, catalog, list, trigger};
 use crate::error::Error;
 use crate::unguarded::{standard_ExecutorEnd, standard_ExecutorStart};
 use livesample_core::Tid;
@@ -28,8 +29,7 @@ pub struct Old {
 
 /// Whoever is told of the rows that are written to the tables that have its triggers.
 pub trait Observer {
-    /// Its triggers have names that begin so, and execute the function of this name.
-    const TRIGGER_PREFIX: &str;
+    /// Its triggers execute the extension's function of this name.
     const TRIGGER_FUNCTION: &str;
 
     fn inserted(table: Oid, new: Tid);
@@ -94,25 +94,20 @@ unsafe extern "C-unwind" fn on_start<O: Observer>(query: *mut pg_sys::QueryDesc,
 #[inline]
 unsafe fn triggers<'a>(target: *mut pg_sys::ResultRelInfo) -> &'a [pg_sys::Trigger] {
     // SAFETY: as the caller promises.
-    unsafe {
-        (*target)
-            .ri_TrigDesc
-            .as_ref()
-            .map_or(&[], |all| std::slice::from_raw_parts(all.triggers, all.numtriggers as usize))
-    }
+    unsafe { trigger::all_of((*target).ri_TrigDesc) }
 }
 
-/// Whether it is the observer's trigger, as that made it. One that was renamed or switched off is left to the server.
+/// Whether it is the observer's trigger, as that made it: no SQL can make an internal one with that function. One that
+/// was switched off, or that 0.1.0 made and no update has hidden yet, is left to the server.
+#[inline]
 fn is_ours<O: Observer>(trigger: &pg_sys::Trigger) -> bool {
     static FUNCTION: Local<Oid> = Local::new(Oid::INVALID);
-    // SAFETY: the name ends in a NUL, at which the comparison stops.
-    let named =
-        O::TRIGGER_PREFIX.bytes().enumerate().all(|(at, byte)| unsafe { *trigger.tgname.add(at) } as u8 == byte);
-    if !named || trigger.tgenabled as u8 != pg_sys::TRIGGER_FIRES_ALWAYS {
+    if !trigger.tgisinternal || trigger.tgenabled as u8 != pg_sys::TRIGGER_FIRES_ALWAYS {
         return false;
     }
-    if trigger.tgfoid != FUNCTION.get() && catalog::is_named(trigger.tgfoid, O::TRIGGER_FUNCTION) {
-        FUNCTION.set(trigger.tgfoid);
+    if trigger.tgfoid != FUNCTION.get() && !is_builtin(trigger.tgfoid) {
+        let function = catalog::extension().and_then(|extension| extension.function(O::TRIGGER_FUNCTION));
+        FUNCTION.set(function.unwrap_or(Oid::INVALID));
     }
     trigger.tgfoid == FUNCTION.get()
 }

@@ -60,6 +60,9 @@ unsafe extern "C" {
     pub static max_prepared_xacts: c_int;
 }
 
+/// Whether a rule ON SELECT can turn a table into a view.
+pub const RULES_MAKE_VIEWS: bool = cfg!(feature = "pg15");
+
 /// The number of a B-tree family's comparison function.
 pub const BTORDER_PROC: i16 = 1;
 
@@ -85,17 +88,7 @@ pub mod statistic_ext {
 
 /// From `pg_depend.h`, which pgrx does not bind.
 pub mod depend {
-    use pgrx::pg_sys::{ObjectAddress, Oid};
-
-    pub const CATALOG: Oid = Oid::from_u32(2608);
-    /// An index, and the column that it begins with.
-    pub const BY_REFERENCE: (u32, u32) = (2674, 4);
-
-    #[repr(C)]
-    pub struct DependForm {
-        pub dependent: ObjectAddress,
-        pub referenced: ObjectAddress,
-    }
+    pub const CATALOG: pgrx::pg_sys::Oid = pgrx::pg_sys::Oid::from_u32(2608);
 }
 
 /// The server's record of a setting, or null while it is being defined.

@@ -92,13 +92,12 @@ fn a_sketch_follows_a_type_that_needs_no_rewrite() {
 fn a_bad_label_is_refused_and_none_ends_the_sampling() {
     let (cluster, mut db) = server(&[]);
     create_sampled(&mut db, "t", 1000, 100);
-    db.run("CREATE VIEW w AS TABLE t; CREATE TABLE plain (v int); CREATE ROLE guest");
+    db.run("CREATE VIEW w AS TABLE t; CREATE ROLE guest");
     let label = |rest: &str| format!("SECURITY LABEL FOR pg_livesample ON {rest}");
     for (rest, code) in [
         ("TABLE t IS 'size=0'", SqlState::INVALID_NAME),
         ("TABLE t IS 'sketched'", SqlState::INVALID_NAME),
         ("COLUMN t.ctid IS 'sketched'", SqlState::INVALID_NAME),
-        ("COLUMN plain.v IS 'sketched'", SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE),
         ("VIEW w IS 'size=5'", SqlState::WRONG_OBJECT_TYPE),
         ("ROLE guest IS 'size=5'", SqlState::WRONG_OBJECT_TYPE),
         ("TABLE pg_class IS 'size=5'", SqlState::FEATURE_NOT_SUPPORTED),
