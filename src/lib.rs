@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod approximate;
+mod calls;
 mod capture;
 mod error;
 mod functions;

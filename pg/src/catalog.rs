@@ -91,6 +91,17 @@ pub fn extension() -> Option<InstalledExtension> {
 }
 
 impl InstalledExtension {
+    pub fn version(self) -> String {
+        // SAFETY: the row type is this catalog's, and the column is a text.
+        let mut found = unsafe {
+            scan(pg_sys::ExtensionRelationId, None, |row: &pg_sys::FormData_pg_extension, column| {
+                let version = column(pg_sys::Anum_pg_extension_extversion).filter(|_| row.oid == self.oid)?;
+                text::from_server(pg_sys::text_to_cstring(version.cast_mut_ptr()))
+            })
+        };
+        found.pop().unwrap_or_default()
+    }
+
     /// Its function of this name, of which it has only one. Anyone else's of the same name is passed over.
     pub fn function(self, name: &str) -> Option<Oid> {
         let none = pg_sys::Datum::null();

@@ -1,18 +1,17 @@
 //! One summary of a column's quantiles, for which shards send only theirs.
 
 use super::column::Column;
+use crate::calls::Calls;
 use crate::error::{Code, Error, Result};
 use crate::pg::call::Bytes;
+use crate::pg::server;
 use crate::pg::tree::Query;
-use crate::pg::{catalog, server, text};
-use crate::shards::column::summary_call;
 use livesample_core::quantiles::{Summary, thinning_level};
 use livesample_core::random;
 
 pub fn summarize(column: &Column, max_error: f64) -> Result<Summary> {
-    let extension = catalog::extension().ok_or_else(|| Error::internal("is not installed in this database"))?;
-    let schema = text::quote(&catalog::schema_name(extension.schema));
-    let sql = |table: &str, column: &str| format!("SELECT {} FROM {table}", summary_call(&schema, column, max_error));
+    let calls = Calls::here()?;
+    let sql = |table: &str, column: &str| format!("SELECT {} FROM {table}", calls.summary(column, max_error));
     let Some(mut sites) = column.sites()? else { return run(column.query(sql)?) };
 
     let level = thinning_level(sites.values, sites.count(), max_error);

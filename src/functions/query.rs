@@ -1,13 +1,14 @@
 //! The functions that read a sample.
 
 use super::access;
-use crate::error::{Error, Result};
+use crate::calls::Calls;
+use crate::error::Result;
 use crate::pg::call::Call;
 use crate::pg::expr::Expr;
 use crate::pg::heap::RowCopy;
 use crate::pg::parse::Predicate;
 use crate::pg::projection::Projection;
-use crate::pg::{Readable, Relation, Snapshot, catalog, text};
+use crate::pg::{Readable, Relation, Snapshot, text};
 use crate::read::filter::{Filter, Table};
 use crate::read::{self, Live, family};
 use crate::shards::{Needed, Reader, copy};
@@ -94,10 +95,7 @@ pub fn selectivity(call: &mut Call) -> Result<Option<f64>> {
 
 /// Sub-selects and whole rows need the planner and the executor, so the predicate is run over `sample_rows`.
 fn by_query(root: &Relation, predicate: &Predicate) -> Result<Option<f64>> {
-    let extension = catalog::extension().ok_or_else(|| Error::internal("is not installed in this database"))?;
-    let schema = text::quote(&catalog::schema_name(extension.schema));
-    let alias = text::quote(&root.name());
-    let rows = format!("{schema}.sample_rows(NULL::{}) AS {alias}", root.qualified_name());
+    let rows = format!("{} AS {}", Calls::here()?.rows(&root.qualified_name()), text::quote(&root.name()));
     Ok(predicate.share_of(&rows))
 }
 

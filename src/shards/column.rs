@@ -5,6 +5,7 @@ use super::Route;
 use super::fault::Fault;
 use super::messages::{self, MAX_RESULT_BYTES, MAX_ROWS, parse, results};
 use super::pool::{Pool, Purpose, Reply, Request};
+use crate::calls::Calls;
 use crate::error::Result;
 use crate::pg::libpq::RemoteRow;
 use crate::pg::text_form::{self, BaseType};
@@ -24,11 +25,6 @@ pub fn reports_query(table: &str, column: &str, threshold: u64) -> String {
     let count = format!("pg_catalog.count({column})");
     let bar = format!("{threshold} OPERATOR(pg_catalog.*) pg_catalog.random()");
     format!("SELECT {column}, {count} FROM {table} GROUP BY 1 HAVING {count} OPERATOR(pg_catalog.>) ({bar})")
-}
-
-/// The call of the aggregate that builds a shard's summary. `schema` is the extension's.
-pub fn summary_call(schema: &str, column: &str, max_error: f64) -> String {
-    format!("{schema}.livesample_summary({column}, '{max_error}'::pg_catalog.float8)::pg_catalog.bytea")
 }
 
 struct Shard {
@@ -97,9 +93,10 @@ impl ShardedColumn {
 
     /// Each shard's summary, thinned to this level.
     pub fn summaries(&mut self, max_error: f64, level: u32, rng: &mut Random) -> Result<Vec<Summary>> {
-        let query = move |schema: &str, table: &str, column: &str| {
-            let summary = summary_call(schema, column, max_error);
-            format!("SELECT encode({schema}.livesample_summary_thin({summary}, {level}), 'hex') FROM {table}")
+        let query = move |calls: &Calls, table: &str, column: &str| {
+            let thinned =
+                calls.exact("livesample_summary_thin", &format!("{}, {level}", calls.summary(column, max_error)));
+            format!("SELECT encode({thinned}, 'hex') FROM {table}")
         };
         self.ask(query, rng, |rows| match only_cell(&rows)? {
             Some(hex) => Summary::from_bytes(&messages::from_hex(hex)?).ok_or(Fault::Malformed),
@@ -113,15 +110,15 @@ impl ShardedColumn {
             [Some(value), count] => Ok((value.clone(), read_count(count)?)),
             _ => Err(Fault::Malformed),
         };
-        let query = move |_: &str, table: &str, column: &str| reports_query(table, column, threshold);
+        let query = move |_: &Calls, table: &str, column: &str| reports_query(table, column, threshold);
         let reports: Vec<Vec<_>> = self.ask(query, rng, |rows| rows.iter().map(read).collect())?;
         Ok(reports.into_iter().flatten().collect())
     }
 
-    /// The second round. `query` is given the extension's schema, the table and the column. Each shard has its own seed.
+    /// The second round. `query` is given the shard's functions, the table and the column. Each shard has its own seed.
     fn ask<A: Default>(
         &mut self,
-        query: impl Fn(&str, &str, &str) -> String + Copy + 'static,
+        query: impl Fn(&Calls, &str, &str) -> String + Copy + 'static,
         rng: &mut Random,
         read: impl Fn(Vec<RemoteRow>) -> Result<A, Fault>,
     ) -> Result<Vec<A>> {
@@ -129,14 +126,14 @@ impl ShardedColumn {
             let seed: f64 = rng.random();
             let table = messages::table(&shard.route);
             let column = shard.column.clone();
-            let sql = move |schema: &str| format!("SELECT setseed({seed}); {}", query(schema, &table, &column));
+            let sql = move |calls: &Calls| format!("SELECT setseed({seed}); {}", query(calls, &table, &column));
             self.pool.send(&shard.route.login, at, request(sql));
         }
         self.pool.answers(&self.shards, |_, reply: Reply| results(reply).and_then(|[_, rows]| read(rows)))
     }
 }
 
-fn request(sql: impl Fn(&str) -> String + 'static) -> Request {
+fn request(sql: impl Fn(&Calls) -> String + 'static) -> Request {
     Request { sql: Box::new(sql), max_bytes: MAX_RESULT_BYTES }
 }
 

@@ -15,6 +15,7 @@ pub enum Fault {
     NotSampled(String),
     Denied(String),
     NoFunction(String),
+    Overloaded(String),
     Refused(String),
     Silent,
     NeedsPassword,
@@ -36,6 +37,7 @@ impl From<RemoteError> for Fault {
             b"55000" => Fault::NotSampled(message),
             b"42501" => Fault::Denied(message),
             b"42883" => Fault::NoFunction(message),
+            b"42725" => Fault::Overloaded(message),
             _ => Fault::Refused(message),
         }
     }
@@ -76,6 +78,12 @@ impl Fault {
                 "denies access to the sample",
                 "The user mapping's role needs SELECT on all rows and columns there, and USAGE on the schemas of \
                  the table and of the extension.",
+            )
+            .because(message),
+            Fault::Overloaded(message) => error(
+                Code::ERRCODE_AMBIGUOUS_FUNCTION,
+                "has another function with the name of one of pg_livesample's",
+                &format!("On server \"{server}\", move that function out of the extension's schema, or rename it."),
             )
             .because(message),
             Fault::NoFunction(message) => error(

@@ -3,6 +3,7 @@
 use super::fault::Fault;
 use super::pool::{Purpose, Reply, Request};
 use super::route::{RemoteColumn, Route};
+use crate::calls::{Calls, literal};
 use crate::pg::libpq::RemoteRow;
 use crate::pg::text_form::BaseType;
 use crate::settings;
@@ -22,10 +23,6 @@ pub(super) const MAX_ROWS: u64 = 1 << 43;
 /// Always in quotes, as another version may reserve other words.
 pub(super) fn name(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
-}
-
-fn literal(text: &str) -> String {
-    format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
 }
 
 pub(super) fn table(route: &Route) -> String {
@@ -71,18 +68,19 @@ pub(super) fn session_setup(purpose: Purpose) -> String {
         "{begin}SET lock_timeout = {lock_timeout}; SET default_transaction_isolation = 'read committed'; \
          SET search_path = pg_catalog; SET timezone = 'GMT'; SET datestyle = ISO; SET intervalstyle = postgres; \
          SET extra_float_digits = 3; \
-         SELECT nspname, 'NO_SHOW_ALL' <> ALL (pg_settings_get_flags('livesample.max_memory')) \
+         SELECT nspname, extversion, 'NO_SHOW_ALL' <> ALL (pg_settings_get_flags('livesample.max_memory')) \
          FROM pg_extension e, pg_namespace n WHERE extname = 'pg_livesample' AND n.oid = extnamespace"
     )
 }
 
-/// The quoted name of the extension's schema.
-pub(super) fn read_session_setup(reply: Reply) -> Result<String, Fault> {
+pub(super) fn read_session_setup(reply: Reply) -> Result<Calls, Fault> {
     let [rows] = results(reply)?;
     match rows.first().map(Vec::as_slice) {
         None => Err(Fault::NoExtension),
-        Some([Some(schema), preloaded]) if preloaded.as_deref() == Some("t") => Ok(name(schema)),
-        Some([Some(_), _]) => Err(Fault::NotPreloaded),
+        Some([Some(schema), Some(version), preloaded]) if preloaded.as_deref() == Some("t") => {
+            Ok(Calls { schema: name(schema), version: version.clone() })
+        }
+        Some([Some(_), Some(_), _]) => Err(Fault::NotPreloaded),
         Some(_) => Err(Fault::Malformed),
     }
 }
@@ -119,15 +117,15 @@ pub(super) fn read_types(rows: &[RemoteRow]) -> Result<RemoteTypes, Fault> {
     rows.iter().map(read).collect()
 }
 
-fn poll_statement(schema: &str, table: &str, known: Option<i64>) -> String {
+fn poll_statement(calls: &Calls, table: &str, known: Option<i64>) -> String {
     let known = known.map_or("NULL".into(), |version| format!("'{version}'"));
-    format!("SELECT * FROM {schema}.livesample_poll({}::regclass, {known}::int8)", literal(table))
+    format!("SELECT * FROM {}", calls.exact("livesample_poll", &format!("{}::regclass, {known}::int8", literal(table))))
 }
 
 /// Asks for the census, and for the sketch of the sample unless that is still at this version.
 pub(super) fn poll(route: &Route, known: Option<i64>) -> Request {
     let table = table(route);
-    Request { sql: Box::new(move |schema| poll_statement(schema, &table, known)), max_bytes: MAX_COPY_BYTES }
+    Request { sql: Box::new(move |calls| poll_statement(calls, &table, known)), max_bytes: MAX_COPY_BYTES }
 }
 
 pub(super) fn read_poll(reply: Reply) -> Result<(Census, Option<OddSketch>), Fault> {
@@ -151,18 +149,15 @@ fn read_census(rows: &[RemoteRow]) -> Result<(Census, Option<OddSketch>), Fault>
     if plausible { Ok((census, sketch)) } else { Err(Fault::Malformed) }
 }
 
-fn rows_statement(schema: &str, table: &str, columns: &str, count: usize) -> String {
-    format!("SELECT {columns} FROM {schema}.sample_rows(NULL::{table}) ORDER BY random() LIMIT {count}")
+fn rows_statement(calls: &Calls, table: &str, columns: &str, count: usize) -> String {
+    format!("SELECT {columns} FROM {} ORDER BY random() LIMIT {count}", calls.rows(table))
 }
 
 /// Asks for these columns of so many random rows of the shard's sample.
 pub(super) fn rows(route: &Route, columns: &[RemoteColumn], count: usize) -> Request {
     let table = table(route);
     let columns = column_list(columns);
-    Request {
-        sql: Box::new(move |schema| rows_statement(schema, &table, &columns, count)),
-        max_bytes: MAX_RESULT_BYTES,
-    }
+    Request { sql: Box::new(move |calls| rows_statement(calls, &table, &columns, count)), max_bytes: MAX_RESULT_BYTES }
 }
 
 pub(super) fn read_rows(reply: Reply, columns: &[RemoteColumn], count: usize) -> Result<Vec<RemoteRow>, Fault> {
@@ -197,10 +192,11 @@ pub struct FetchedSample {
 pub(super) fn fetch(route: &Route, count: usize) -> Request {
     let table = table(route);
     let columns = column_list(&route.analyzed());
-    let sql = move |schema: &str| {
-        let sketches = format!("SELECT * FROM {schema}.livesample_sketches({}::regclass)", literal(&table));
-        let rows = rows_statement(schema, &table, &columns, count);
-        [poll_statement(schema, &table, None), sketches, types_statement(&table), rows].join("; ")
+    let sql = move |calls: &Calls| {
+        let sketches =
+            format!("SELECT * FROM {}", calls.exact("livesample_sketches", &format!("{}::regclass", literal(&table))));
+        let rows = rows_statement(calls, &table, &columns, count);
+        [poll_statement(calls, &table, None), sketches, types_statement(&table), rows].join("; ")
     };
     Request { sql: Box::new(sql), max_bytes: MAX_COPY_BYTES }
 }
@@ -229,7 +225,8 @@ pub(super) fn read_fetch(reply: Reply, route: &Route, count: usize) -> Result<Fe
 pub(super) fn milestones(route: &Route, ticket: i64, weight: &str, k: usize) -> Request {
     let arguments = format!("{}::regclass, '{ticket}'::int8, {}::text, {k}", literal(&table(route)), literal(weight));
     let types = types_statement(&table(route));
-    let sql = move |schema: &str| format!("SELECT rank, key FROM {schema}.livesample_bid({arguments}); {types}");
+    let sql =
+        move |calls: &Calls| format!("SELECT rank, key FROM {}; {types}", calls.exact("livesample_bid", &arguments));
     Request { sql: Box::new(sql), max_bytes: MAX_COPY_BYTES }
 }
 
@@ -249,7 +246,7 @@ pub(super) fn read_milestones(reply: Reply) -> Result<Milestones, Fault> {
 
 pub(super) fn keys(route: &Route, ticket: i64, bound: LogKey) -> Request {
     let arguments = format!("{}::regclass, '{ticket}'::int8, '{bound}'::float8", literal(&table(route)));
-    let sql = move |schema: &str| format!("SELECT key FROM {schema}.livesample_keys({arguments})");
+    let sql = move |calls: &Calls| format!("SELECT key FROM {}", calls.exact("livesample_keys", &arguments));
     Request { sql: Box::new(sql), max_bytes: MAX_RESULT_BYTES }
 }
 
@@ -260,7 +257,7 @@ pub(super) fn read_keys(reply: Reply, k: usize) -> Result<Vec<LogKey>, Fault> {
 
 pub(super) fn winners(route: &Route, ticket: i64, count: usize) -> Request {
     let columns = column_list(&route.columns);
-    let arguments = format!("NULL::{}, '{ticket}'::int8, {count}", table(route));
-    let sql = move |schema: &str| format!("SELECT {columns} FROM {schema}.livesample_winners({arguments})");
+    let table = table(route);
+    let sql = move |calls: &Calls| format!("SELECT {columns} FROM {}", calls.winners(&table, ticket, count));
     Request { sql: Box::new(sql), max_bytes: MAX_RESULT_BYTES }
 }

@@ -3,6 +3,7 @@
 use super::fault::Fault;
 use super::messages;
 use super::route::{Login, Route};
+use crate::calls::Calls;
 use crate::error::Result;
 use crate::pg::libpq::{self, Connection, Received, RemoteRow};
 use crate::pg::server::{self, SECOND, Timestamp};
@@ -15,8 +16,8 @@ use std::collections::VecDeque;
 const MAX_CONNECTION_AGE: Timestamp = 2 * SECOND;
 
 pub struct Request {
-    /// Makes the statements from the quoted name of the schema that the shard has the extension in.
-    pub sql: Box<dyn Fn(&str) -> String>,
+    /// Makes the statements for the extension as the shard has it.
+    pub sql: Box<dyn Fn(&Calls) -> String>,
     /// An answer that would take more memory is given up on.
     pub max_bytes: usize,
 }
@@ -42,8 +43,8 @@ pub enum Purpose {
 enum Stage {
     Connecting,
     Setup,
-    /// With the extension's schema. The first request in the queue, if there is one, has been sent.
-    Ready(String),
+    /// The first request in the queue, if there is one, has been sent.
+    Ready(Calls),
 }
 
 struct Open {
@@ -188,10 +189,10 @@ impl<T> Link<T> {
     }
 
     fn send_first(&mut self) -> Result<(), Fault> {
-        if let Some(Open { connection, stage: Stage::Ready(schema), .. }) = &mut self.open
+        if let Some(Open { connection, stage: Stage::Ready(calls), .. }) = &mut self.open
             && let Some((_, request)) = self.queue.front()
         {
-            connection.send(&(request.sql)(schema))?;
+            connection.send(&(request.sql)(calls))?;
         }
         Ok(())
     }

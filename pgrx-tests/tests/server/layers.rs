@@ -9,7 +9,7 @@ use livesample_tests::checkout;
 const LAYERS: [&[&str]; 15] = [
     &["pg"],
     &["error", "settings"],
-    &["release", "shared"],
+    &["calls", "release", "shared"],
     &["registration"],
     &["rows"],
     &["capture"],

@@ -28,6 +28,7 @@ mod majors;
 mod manual;
 mod memory;
 mod monitoring;
+mod overloads;
 mod packaging;
 mod partitions;
 mod planner;

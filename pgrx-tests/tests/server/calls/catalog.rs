@@ -97,6 +97,7 @@ impl Function {
 fn example(name: &str, kind: &str) -> String {
     let text = match (name, kind) {
         ("rowtype", _) => return "NULL::t".into(),
+        (_, "livesample_exact") => return format!("NULL::{kind}"),
         ("value", _) => return "v::numeric".into(),
         ("summary", _) => return "(SELECT livesample_summary(id, 0.1) FROM t WHERE id <= 300)".into(),
         ("as_type", _) | (_, "\"any\"") => return "1::numeric".into(),
