@@ -1,8 +1,10 @@
 //! Numbers that stand for values, for counting the distinct ones.
 
-use super::Value;
 use super::function::is_compiled;
+use super::heap::Row;
+use super::relation::Attribute;
 use super::value::{Type, is_builtin};
+use super::{Value, version};
 use pgrx::pg_sys::{self, Oid};
 use std::hash::BuildHasher;
 
@@ -90,6 +92,17 @@ impl Fingerprinter {
             Numbering::Bytes => self.kind.with_image(value, |image| rustc_hash::FxBuildHasher.hash_one(image)),
         })
     }
+}
+
+/// Whether two versions of a row store the same bytes for one of their table's columns. A value that is compressed or out
+/// of line is compared as it is stored, so this is quick however large it is.
+pub fn is_unchanged(old: &Row, new: &Row, column: Attribute) -> bool {
+    let [old, new] = [old, new].map(|row| row.value(column.number));
+    if old.null || new.null {
+        return old.null && new.null;
+    }
+    // SAFETY: both are values of the column, whose type says how long they are.
+    unsafe { version::datumIsEqual(old.datum, new.datum, column.kind.by_value, column.kind.length.into()) }
 }
 
 /// # Safety

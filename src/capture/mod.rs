@@ -13,7 +13,7 @@ use crate::{rows, shared};
 pub use activity::{bulk_writes, note_statement};
 use livesample_core::sample::Contents;
 use livesample_core::{Random, Tid, Writes};
-pub use sketches::{replace_sketches, sketch_of};
+pub use sketches::{replace_sketches, replaced_sketches, sketch_of};
 use tables::{WrittenTable, with_table};
 pub use tables::{end_subtransaction, note_sizes, revision, with_writes};
 

@@ -1,13 +1,14 @@
 //! Capturing the values of sketched columns. The triggers only give TIDs, so the rows are read from their pages.
 
-use super::tables::{peek, with_table};
-use crate::pg::hash::Fingerprinter;
+use super::tables::{for_each, peek, with_table};
+use crate::pg::hash::{self, Fingerprinter};
 use crate::pg::heap::Heap;
 use crate::pg::relation::Attno;
 use crate::pg::{Lock, Oid, Readable, Relation, memory, transaction};
 use crate::shared;
 use livesample_core::Tid;
 use livesample_core::sketch::{Sketch, Sketches};
+use rustc_hash::FxHashMap;
 
 /// This transaction has just ended one version of a row, begun one, or both.
 #[cold]
@@ -17,6 +18,11 @@ pub(super) fn record(table: Oid, columns: &[Attno], old: Option<Tid>, new: Optio
     let rows = [old, new].map(|tid| heap.fetch_known(tid?));
     for (position, &column) in columns.iter().enumerate() {
         let Some(attribute) = relation.attribute(column) else { continue };
+        if let [Some(old), Some(new)] = &rows
+            && hash::is_unchanged(old, new, attribute)
+        {
+            continue;
+        }
         let [old, new] = memory::scratch(|| {
             let fingerprinter = Fingerprinter::new(attribute.kind);
             rows.each_ref().map(|row| fingerprinter.of(row.as_ref()?.value(column)))
@@ -40,6 +46,17 @@ pub fn replace_sketches(relation: Oid, sketches: Sketches) {
             table.sketches.replace(transaction::depth(), sketches);
         }
     });
+}
+
+/// The tables whose sketches this transaction has replaced, with how many each is to have.
+pub fn replaced_sketches() -> FxHashMap<Oid, usize> {
+    let mut replaced = FxHashMap::default();
+    for_each(|table, _| {
+        if table.sketches.is_replaced() {
+            replaced.insert(table.relation, table.sketches.columns().map_or(0, |columns| columns.len()));
+        }
+    });
+    replaced
 }
 
 /// A column's sketch with this transaction's own writes, if it has one that can be trusted just now.

@@ -40,9 +40,8 @@ pub fn sketch(call: &mut Call) -> Result<()> {
     }
     let root = access::as_owner(table, Lock::ShareRowExclusive)?;
     let members = root.family(Lock::ShareRowExclusive).into_iter().filter_map(|oid| Relation::open(oid, Lock::Held));
-    members
-        .filter(|member| registration::check_supported(member).is_ok())
-        .try_for_each(|member| lifecycle::sketch(&member, &root, &columns, IfFull::Fail))
+    let members: Vec<_> = members.filter(|member| registration::check_supported(member).is_ok()).collect();
+    lifecycle::sketch(&members, &root, &columns, IfFull::Fail)
 }
 
 pub fn distinct(call: &mut Call) -> Result<Option<f64>> {

@@ -272,7 +272,7 @@ fn follow_parents(root: &Relation) -> Result<()> {
             {
                 super::register(&member, size, true, IfFull::Warn)?;
                 if let Some(parent) = Relation::open(parent, Lock::AccessShare) {
-                    super::sketch(&member, &parent, &registration::sketched_columns(&parent), IfFull::Warn)?;
+                    super::sketch(&[member], &parent, &registration::sketched_columns(&parent), IfFull::Warn)?;
                 }
             }
             (None, Some(own)) if own.inherited => super::unregister(member.oid()),

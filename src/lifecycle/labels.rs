@@ -37,7 +37,7 @@ pub fn follow(on: Labelled, text: Option<&str>) -> Result<()> {
             let mut columns = registration::sketched_columns(&relation);
             columns.retain(|&column| column != on.column);
             columns.extend(label.map(|_| on.column));
-            super::sketch(&relation, &relation, &columns, IfFull::Warn)
+            super::sketch(std::slice::from_ref(&relation), &relation, &columns, IfFull::Warn)
         }
     }
 }

@@ -8,6 +8,7 @@ use crate::error::{self, Result};
 use crate::pg::{Lock, Oid, Relation, catalog, entry};
 use crate::registration::{Registration, check_supported_or_shard, is_shard, markers};
 use crate::{capture, maintain, shared};
+use livesample_core::sample::bytes_for;
 pub use sketches::sketch;
 
 /// What to do when `livesample.max_memory` has no room for a sample.
@@ -18,18 +19,51 @@ pub enum IfFull {
     Warn,
 }
 
+impl IfFull {
+    fn report(self, relation: &Relation) -> Result<()> {
+        match self {
+            IfFull::Fail => return Err(error::out_of_memory(relation)),
+            IfFull::Warn => entry::warn(&error::out_of_memory(relation)),
+        }
+        Ok(())
+    }
+}
+
 /// Samples a table, and those of its partitions and children that can be. With no size, each keeps the one it has.
 pub fn enable(root: &Relation, size: Option<usize>, if_full: IfFull) -> Result<()> {
     let default = Registration::of(root).map_or_else(crate::settings::default_size, |current| current.size);
-    for member in root.family(Lock::ShareRowExclusive).into_iter().filter_map(|oid| Relation::open(oid, Lock::Held)) {
-        if check_supported_or_shard(&member).is_ok() {
-            let current = Registration::of(&member);
-            let inherited = member.oid() != root.oid() && current.as_ref().is_none_or(|current| current.inherited);
-            let size = size.or(current.map(|current| current.size)).unwrap_or(default);
-            register(&member, size, inherited, if_full)?;
-        }
+    let family = root.family(Lock::ShareRowExclusive).into_iter().filter_map(|oid| Relation::open(oid, Lock::Held));
+    let describe = |relation: Relation| {
+        let current = Registration::of(&relation);
+        let inherited = relation.oid() != root.oid() && current.as_ref().is_none_or(|current| current.inherited);
+        Member { size: size.or(current.map(|current| current.size)).unwrap_or(default), inherited, relation }
+    };
+    let members: Vec<Member> = family.filter(|member| check_supported_or_shard(member).is_ok()).map(describe).collect();
+    if if_full == IfFull::Fail && cannot_fit(&members) {
+        return Err(error::out_of_memory(root));
     }
-    Ok(())
+    members.into_iter().try_for_each(|member| register(&member.relation, member.size, member.inherited, if_full))
+}
+
+struct Member {
+    relation: Relation,
+    size: usize,
+    inherited: bool,
+}
+
+/// Whether memory is sure to run out for the members that have no sample yet. This spares drawing those that come first.
+fn cannot_fit(members: &[Member]) -> bool {
+    let is_new = |member: &&Member| {
+        member.relation.kind().has_rows() && shared::directory::find(member.relation.oid()).is_none()
+    };
+    let new: Vec<&Member> = members.iter().filter(is_new).collect();
+    let free = shared::get().arena.free_bytes();
+    let overruns = |rows: fn(&Member) -> usize| {
+        new.iter().try_fold(free, |left, member| left.checked_sub(bytes_for(rows(member)))).is_none()
+    };
+    // Rows are only counted if full samples would not fit.
+    new.len() > shared::get().directory.free_entries()
+        || overruns(|member| member.size) && overruns(|member| maintain::count_up_to(&member.relation, member.size))
 }
 
 pub fn disable(root: &Relation) {
@@ -72,11 +106,6 @@ pub fn draw(relation: &Relation, size: usize, if_full: IfFull) -> Result<()> {
     let contents = maintain::draw_exclusively(relation, size);
     capture::replace(relation, &contents);
     capture::replace_sketches(relation.oid(), maintain::sketch_exclusively(relation, false));
-    if !entry.is_some_and(|(handle, _)| handle.sample.reserve(contents.tids.len())) {
-        match if_full {
-            IfFull::Fail => return Err(error::out_of_memory(relation)),
-            IfFull::Warn => entry::warn(&error::out_of_memory(relation)),
-        }
-    }
-    Ok(())
+    let is_reserved = entry.is_some_and(|(handle, _)| handle.sample.reserve(contents.tids.len()));
+    if is_reserved { Ok(()) } else { if_full.report(relation) }
 }

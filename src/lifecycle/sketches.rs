@@ -4,30 +4,63 @@
 //! goes with it, whereas a trigger that named the column would forbid dropping or retyping it.
 
 use super::{IfFull, ddl};
-use crate::error::{self, Result};
+use crate::error::Result;
 use crate::pg::relation::Attno;
-use crate::pg::{Relation, entry};
+use crate::pg::{Oid, Relation};
 use crate::registration::label::Label;
 use crate::registration::markers::{self, Marker};
 use crate::registration::{Registration, is_shard, sketched_columns};
 use crate::{capture, maintain, shared};
 
-/// Has a member of `parent`'s family sketch these of its columns and no others. It is locked against writers.
-pub fn sketch(member: &Relation, parent: &Relation, columns: &[Attno], if_full: IfFull) -> Result<()> {
-    let own = member.columns_of(parent);
-    let mut wanted: Vec<Attno> = columns.iter().map(|&column| own[column as usize - 1]).collect();
-    wanted.sort_unstable();
-    wanted.dedup();
-    let current = sketched_columns(member);
-    if wanted == current || Registration::of(member).is_none() || is_shard(member) {
-        return Ok(());
+/// Has these members of `parent`'s family sketch these of its columns and no others. They are locked against writers.
+pub fn sketch(members: &[Relation], parent: &Relation, columns: &[Attno], if_full: IfFull) -> Result<()> {
+    let changing: Vec<(&Relation, Vec<Attno>)> = members
+        .iter()
+        .map(|member| (member, own_columns(member, parent, columns)))
+        .filter(|(member, wanted)| {
+            *wanted != sketched_columns(member) && Registration::of(member).is_some() && !is_shard(member)
+        })
+        .collect();
+    let has_room = has_room(&changing);
+    if !has_room {
+        if_full.report(parent)?;
     }
-    if shared::directory::find(member.oid()).is_some_and(|handle| !handle.sample.sketches().has_room(wanted.len())) {
-        match if_full {
-            IfFull::Fail => return Err(error::out_of_memory(member)),
-            IfFull::Warn => entry::warn(&error::out_of_memory(member)),
+    for (member, wanted) in changing {
+        write_labels(member, &wanted);
+        if member.kind().has_rows() && has_room {
+            capture::replace_sketches(member.oid(), maintain::sketch_exclusively(member, true));
         }
     }
+    Ok(())
+}
+
+/// In ascending order.
+fn own_columns(member: &Relation, parent: &Relation, columns: &[Attno]) -> Vec<Attno> {
+    let all = member.columns_of(parent);
+    let mut own: Vec<Attno> = columns.iter().map(|&column| all[column as usize - 1]).collect();
+    own.sort_unstable();
+    own.dedup();
+    own
+}
+
+/// Sketches get their shared memory at the commit, so those that this transaction has made already count too.
+fn has_room(changing: &[(&Relation, Vec<Attno>)]) -> bool {
+    let growing = |table: Oid, columns: usize| {
+        let handle = shared::directory::find(table)?;
+        let more = columns.saturating_sub(handle.sample.sketches().columns().len());
+        (more > 0).then_some((handle, more))
+    };
+    let wanted = changing.iter().map(|(member, columns)| (member.oid(), columns.len()));
+    let mut all = capture::replaced_sketches();
+    all.extend(wanted.clone());
+    let more = all.into_iter().filter_map(|(table, columns)| growing(table, columns)).map(|(_, more)| more).sum();
+    wanted
+        .filter_map(|(table, columns)| growing(table, columns))
+        .all(|(handle, _)| handle.sample.sketches().has_room(more))
+}
+
+fn write_labels(member: &Relation, wanted: &[Attno]) {
+    let current = sketched_columns(member);
     ddl::as_our_own(|| {
         let unwanted = |marker: &Marker| marker.sketches.is_some_and(|column| !wanted.contains(&column));
         markers::on(member.oid()).into_iter().filter(unwanted).for_each(Marker::remove);
@@ -36,10 +69,6 @@ pub fn sketch(member: &Relation, parent: &Relation, columns: &[Attno], if_full: 
         }
         markers::repair(member);
     });
-    if member.kind().has_rows() {
-        capture::replace_sketches(member.oid(), maintain::sketch_exclusively(member, true));
-    }
-    Ok(())
 }
 
 /// A column's new type may hash the same stored values otherwise. The table is locked exclusively.

@@ -1,7 +1,7 @@
 //! Drawing a sample from the heap.
 
-use crate::pg::heap::Pages;
-use crate::pg::{Readable, Relation, Snapshot};
+use crate::pg::heap::{Heap, Pages};
+use crate::pg::{Readable, Relation, Snapshot, entry};
 use crate::settings;
 use livesample_core::Random;
 use livesample_core::olken::{self, DrawnTids};
@@ -28,4 +28,19 @@ pub fn draw_privately(relation: &Readable, snapshot: &Snapshot, size: usize, rng
 /// A sample of the table as it will be when this transaction, which has locked other writers out, commits.
 pub fn draw_exclusively(relation: &Relation, size: usize) -> Contents {
     draw_privately(Readable::for_upkeep(relation), &Snapshot::newest(), size, &mut settings::sampling_rng())
+}
+
+/// A lower bound on the rows that a sample of this size would hold, from as few of the first pages as it takes.
+pub fn count_up_to(relation: &Relation, size: usize) -> usize {
+    let heap = Heap::new(Readable::for_upkeep(relation));
+    let snapshot = Snapshot::newest();
+    let mut rows = 0;
+    for page in 0..relation.blocks().min(MAX_SCANNED_PAGES) {
+        entry::check_for_interrupts();
+        heap.for_each_visible(page, &snapshot, |_| rows += 1);
+        if rows >= size {
+            return size;
+        }
+    }
+    rows
 }

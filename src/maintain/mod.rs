@@ -14,7 +14,7 @@ use crate::pg::{Lock, Relation, transaction};
 use crate::shared::{self, Handle};
 use crate::{rows, settings};
 pub use compress::{drift, recompress};
-pub use draw::{draw_exclusively, draw_privately};
+pub use draw::{count_up_to, draw_exclusively, draw_privately};
 pub use livesample_core::policy::maintenance::Reason;
 use livesample_core::policy::maintenance::gain_from_redraw;
 use livesample_core::tuning::maintenance::STARVED_PAUSE;

@@ -272,6 +272,10 @@ impl Directory {
         (0..self.slots.len()).all(|number| self.index.key(number) != 0)
     }
 
+    pub fn free_entries(&self) -> usize {
+        (0..self.slots.len()).filter(|&number| self.index.key(number) == 0).count()
+    }
+
     /// Whether a table of this owner would get an entry.
     pub fn has_room_for(&self, relation: &Relation) -> bool {
         !self.is_full() && self.quotas.admits(payer(relation))

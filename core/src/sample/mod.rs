@@ -37,6 +37,7 @@ pub use publish::{Owner, ParkedWrites, Resolved, Staged};
 pub use redraw::{Cut, Fate};
 use serde::{Deserialize, Serialize};
 pub use slots::SampledRow;
+pub use slots::bytes_for;
 use slots::{SlotWords, Slots};
 use stripes::{DOUBTFUL, Holes, Stripe};
 pub use view::View;

@@ -90,6 +90,15 @@ fn index_words(room: usize) -> usize {
     HashIndex::words(buckets(room), 2 * room)
 }
 
+fn words(room: usize) -> usize {
+    index_words(room) + room * FIELDS
+}
+
+/// The memory that so many sampled rows take, without their values.
+pub fn bytes_for(rows: usize) -> usize {
+    words(rows) * size_of::<Word>()
+}
+
 impl SlotWords {
     /// The slots may move meanwhile, and their old memory be reused. It is still the arena's, so reading it does no
     /// harm, and the answer only counts if the locator has not changed.
@@ -112,8 +121,7 @@ impl SlotWords {
 
     /// Moves the slots to memory for `room` of them. False, with nothing changed, if there is none.
     pub fn resize<L: ReadWriteLock>(&self, arena: Arena<L>, room: usize) -> bool {
-        let words = index_words(room) + room * FIELDS;
-        let Some(block) = arena.allocate(words) else { return false };
+        let Some(block) = arena.allocate(words(room)) else { return false };
         arena.slice(block).iter().for_each(|word| word.set(0));
         let old = self.open(arena);
         let new = self.over(arena.slice(block), room);

@@ -77,9 +77,8 @@ impl<L: ReadWriteLock> StoredSketches<'_, L> {
         self.count() > 0 && self.header.counted.get() == 0
     }
 
-    /// Whether there is memory for the sketches of so many columns, in place of those there are.
-    pub fn has_room(&self, columns: usize) -> bool {
-        let more = columns.saturating_sub(self.count());
+    /// Whether there is memory for so many more sketches.
+    pub fn has_room(&self, more: usize) -> bool {
         more == 0 || self.arena.can_spare(more * (WORDS + 1) * size_of::<Word>())
     }
 
@@ -111,8 +110,9 @@ impl<L: ReadWriteLock> StoredSketches<'_, L> {
         if !self.is_open() {
             return;
         }
+        let has_room = self.has_room(columns.len().saturating_sub(self.count()));
         self.arena.free(Block::load(&header.block));
-        let block = self.arena.allocate(columns.len() * (WORDS + 1));
+        let block = has_room.then(|| self.arena.allocate(columns.len() * (WORDS + 1))).flatten();
         block.unwrap_or_default().store(&header.block);
         header.columns.set(block.map_or(0, |_| columns.len() as u64));
         let words = self.arena.slice(block.unwrap_or_default());

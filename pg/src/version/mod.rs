@@ -45,6 +45,7 @@ guarded! {
     fn enable_timeout_at(id: c_int, time: pg_sys::TimestampTz);
     fn disable_timeout(id: c_int, keep_indicator: bool);
     fn datumCopy(value: pg_sys::Datum, by_value: bool, length: c_int) -> pg_sys::Datum;
+    fn datumIsEqual(left: pg_sys::Datum, right: pg_sys::Datum, by_value: bool, length: c_int) -> bool;
     fn datumGetSize(value: pg_sys::Datum, by_value: bool, length: c_int) -> usize;
     fn pgstat_get_xact_stack_level(nest_level: c_int) -> *mut PgStatSubXactStatus;
     fn find_all_inheritors(parent: Oid, lockmode: c_int, numparents: *mut *mut pg_sys::List) -> *mut pg_sys::List;

@@ -115,3 +115,53 @@ fn a_small_table_takes_little() {
     assert_eq!(db.status::<i32>("t", "sampled"), 4096);
     assert_current(&mut db, "t");
 }
+
+/// Creates the table `p (k, v)`, with so many partitions `p0`, `p1` and so on, of so many rows each.
+fn create_partitions(db: &mut Session, partitions: usize, rows: usize) {
+    db.run("CREATE TABLE p (k int, v int) PARTITION BY LIST (k)");
+    (0..partitions).for_each(|k| db.run(&format!("CREATE TABLE p{k} PARTITION OF p FOR VALUES IN ({k})")));
+    db.run(&format!("INSERT INTO p SELECT g % {partitions}, g FROM generate_series(1, {partitions} * {rows}) g"));
+}
+
+/// Asserts that a statement is refused for the memory that all of `p` needs, and before it has changed a catalog.
+#[track_caller]
+fn assert_refused_at_once(db: &mut Session, statement: &str) {
+    db.run("BEGIN; SAVEPOINT s");
+    let error = db.fails(statement, SqlState::OUT_OF_MEMORY);
+    assert!(error.message().ends_with("\"p\""), "{error}");
+    db.run("ROLLBACK TO s");
+    assert!(db.value::<bool>("SELECT pg_current_xact_id_if_assigned() IS NULL"));
+    db.run("ROLLBACK");
+}
+
+#[test]
+fn partitions_that_do_not_all_fit_are_refused_at_once() {
+    let (_cluster, mut db) = server(&[LITTLE_MEMORY]);
+    create_partitions(&mut db, 12, 4096);
+    assert_refused_at_once(&mut db, "SELECT sample_enable('p')");
+    db.run("ANALYZE p; DELETE FROM p WHERE v > 1000");
+    db.run("SELECT sample_enable('p')");
+    assert_refused_at_once(&mut db, "SELECT sample_sketch('p', '{v}')");
+
+    let one_by_one = "SELECT sample_sketch(inhrelid, '{v}') FROM pg_inherits";
+    db.refuses(one_by_one, SqlState::OUT_OF_MEMORY);
+    db.run(&format!("{one_by_one} LIMIT 2"));
+}
+
+#[test]
+fn more_partitions_than_entries_are_refused_at_once() {
+    let (_cluster, mut db) = server(&["livesample.max_memory = 1MB"]);
+    create_partitions(&mut db, 70, 1);
+    assert_refused_at_once(&mut db, "SELECT sample_enable('p')");
+}
+
+#[test]
+fn the_sketches_of_new_partitions_leave_room_for_samples() {
+    let (_cluster, mut db) = server(&[LITTLE_MEMORY]);
+    create_partitions(&mut db, 1, 10);
+    db.run("SELECT sample_enable('p'), sample_sketch('p', '{v}')");
+    db.run(&(1..12).map(|k| format!("CREATE TABLE p{k} PARTITION OF p FOR VALUES IN ({k});")).collect::<String>());
+    assert!(db.take_notices().iter().any(|notice| notice.code() == &SqlState::OUT_OF_MEMORY));
+    db.run("TRUNCATE p");
+    assert!(db.value::<bool>("SELECT free_bytes >= 0.25 * (used_bytes + free_bytes) FROM sample_health"));
+}

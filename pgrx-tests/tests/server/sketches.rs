@@ -199,3 +199,23 @@ fn mistakes_and_privileges() {
     db.run("RESET ROLE; ALTER TABLE t ENABLE ROW LEVEL SECURITY; SET ROLE reader");
     db.refuses("SELECT sample_distinct('t', 'id')", SqlState::INSUFFICIENT_PRIVILEGE);
 }
+
+#[test]
+fn an_update_does_not_read_a_large_value_that_it_leaves_alone() {
+    let (_cluster, mut db) = server(&[]);
+    db.run(
+        "CREATE TABLE t (id int, v text); ALTER TABLE t ALTER v SET STORAGE EXTERNAL;
+         INSERT INTO t SELECT g, g || repeat('x', 10000) FROM generate_series(1, 100) g;
+         SELECT sample_enable('t', 20), sample_sketch('t', '{v}')",
+    );
+    let reads = "SELECT pg_stat_get_xact_tuples_fetched(indexrelid) FROM pg_index
+                 WHERE indrelid = (SELECT reltoastrelid FROM pg_class WHERE oid = 't'::regclass)";
+    db.run("BEGIN");
+    let before: i64 = db.value(reads);
+    db.run("UPDATE t SET id = -id");
+    assert_eq!(db.value::<i64>(reads), before);
+    db.run("UPDATE t SET v = repeat('y', 10000) WHERE id < -50");
+    assert!(db.value::<i64>(reads) > before);
+    db.run("COMMIT");
+    assert_follows(&mut db, &["UPDATE t SET v = NULL WHERE id = -1", "UPDATE t SET id = 0"]);
+}
