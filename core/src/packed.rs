@@ -26,6 +26,7 @@ pub const FIRST: u32 = 2;
 #[derive(Default, Serialize, Deserialize)]
 pub struct PackedColumn {
     pub codes: Vec<u32>,
+    tag: u64,
     /// Whether the codes are in the values' order.
     pub sorted: bool,
     /// Whether any code is [`ABSENT`].
@@ -39,6 +40,12 @@ pub struct PackedColumn {
 }
 
 impl PackedColumn {
+    /// What its builder was given to name the values' type.
+    #[inline]
+    pub fn tag(&self) -> u64 {
+        self.tag
+    }
+
     /// One more than the greatest code.
     pub fn end(&self) -> u32 {
         FIRST + self.entries.len() as u32
@@ -65,7 +72,6 @@ impl PackedColumn {
 }
 
 /// Collects a column whose values are all words, or all bytes that are not empty.
-#[derive(Default)]
 pub struct ColumnBuilder {
     column: PackedColumn,
     /// Codes by a value's word, or by the hash of its bytes and on collision the next free number.
@@ -73,10 +79,19 @@ pub struct ColumnBuilder {
 }
 
 impl ColumnBuilder {
-    /// Adds a row that is [`NULL`] or [`ABSENT`].
-    pub fn push_code(&mut self, code: u32) {
-        self.column.incomplete |= code == ABSENT;
-        self.column.codes.push(code);
+    pub fn new(tag: u64) -> ColumnBuilder {
+        ColumnBuilder { column: PackedColumn { tag, ..PackedColumn::default() }, known: FxHashMap::default() }
+    }
+
+    pub fn push_null(&mut self) {
+        self.column.codes.push(NULL);
+    }
+
+    /// Adds a row whose value, of so many bytes, is [`ABSENT`].
+    pub fn leave_out(&mut self, size: usize) {
+        self.column.incomplete = true;
+        self.column.absent_bytes += size as u64;
+        self.column.codes.push(ABSENT);
     }
 
     pub fn push(&mut self, value: PackedValue) {

@@ -2,8 +2,8 @@
 
 use super::array::Array;
 use super::call::{Argument, Bytes, Call, IntoDatum};
-use super::value::Type;
-use super::{Value, memory, version};
+
+use super::{Value, memory};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::any::TypeId;
 use std::ffi::c_void;
@@ -53,30 +53,25 @@ impl<T: 'static> Argument for State<T> {
 
 /// A copy of a value for a [`State`] to hold. It is in the server's memory, which a hash aggregate counts to decide when
 /// to spill, and so it goes with the memory context that it was made in: that must be the state's.
-pub struct Kept {
-    value: Value<'static>,
-    by_value: bool,
-}
+pub struct Kept(Value<'static>);
 
 impl Kept {
-    pub fn new(kind: &Type, value: Value) -> Kept {
-        if value.null {
-            return Kept { value: Value::NULL, by_value: true };
-        }
-        // SAFETY: the value is of this type, which says how long it is. The copy is only lent out for as long as `self`.
-        let value = unsafe { Value::new(version::datumCopy(value.datum, kind.by_value, kind.length.into()), false) };
-        Kept { value, by_value: kind.by_value }
+    pub fn new(value: Value) -> Kept {
+        let (_, layout) = value.parts();
+        // SAFETY: the copy is only lent out for as long as `self`.
+        Kept(unsafe { Value::new(layout, value.copy_as(layout.oid), value.is_null()) })
     }
 
     pub fn get(&self) -> Value<'_> {
-        self.value
+        self.0
     }
 
     /// Frees it ahead of its memory context.
     pub fn free(self) {
-        if !self.by_value {
+        let (datum, layout) = self.0.parts();
+        if !layout.by_value {
             // SAFETY: a copy is one allocation, and nothing borrows it any more.
-            unsafe { pg_sys::pfree(self.value.datum.cast_mut_ptr()) }
+            unsafe { pg_sys::pfree(datum.cast_mut_ptr()) }
         }
     }
 }
@@ -87,7 +82,7 @@ impl<T> IntoDatum for State<T> {
     }
 }
 
-impl Call {
+impl Call<'_> {
     /// Runs `body` in the memory that lasts as long as the group being aggregated.
     pub fn in_group_memory<R>(&self, body: impl FnOnce() -> R) -> R {
         // SAFETY: the context is only replaced if this is an aggregate's call, and is current only in between.

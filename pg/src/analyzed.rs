@@ -21,9 +21,9 @@ impl Analyzed {
             // SAFETY: the row is one of pg_statistic. A slot has `nvalues` values of its type, copied before it is freed.
             unsafe {
                 let flags = pg_sys::ATTSTATSSLOT_VALUES as i32;
-                if pg_sys::get_attstatsslot(&mut slot, self.0, kind as i32, Oid::INVALID, flags) {
+                if pg_sys::get_attstatsslot(&mut slot, self.tuple(), kind as i32, Oid::INVALID, flags) {
                     if pg_sys::getBaseType(slot.valuetype) == pg_sys::getBaseType(column.kind.oid) {
-                        let copy = |at| column.kind.copy(Value::new(*slot.values.add(at), false));
+                        let copy = |at| Value::new(column.kind.layout(), *slot.values.add(at), false).copy();
                         values.extend((0..slot.nvalues as usize).map(copy));
                     }
                     pg_sys::free_attstatsslot(&mut slot);

@@ -2,7 +2,7 @@
 
 use super::Value;
 use super::call::{Argument, Call, IntoDatum};
-use super::value::Type;
+use super::data_type::{Layout, Type};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ptr::null_mut;
 
@@ -10,10 +10,10 @@ use std::ptr::null_mut;
 pub struct Array(pub(super) *mut pg_sys::ArrayType);
 
 impl Array {
-    /// The values are of that type, and are copied.
+    /// The values are copied.
     pub fn of<'a>(element: &Type, values: impl IntoIterator<Item = Value<'a>>) -> Array {
         let (mut datums, mut nulls): (Vec<Datum>, Vec<bool>) =
-            values.into_iter().map(|value| (value.datum, value.null)).unzip();
+            values.into_iter().map(|value| (value.datum_as(element.oid), value.is_null())).unzip();
         let mut count = datums.len() as i32;
         let mut length = 0;
         let mut by_value = false;
@@ -52,9 +52,10 @@ impl Array {
         unsafe {
             let oid = (*self.0).elemtype;
             pg_sys::get_typlenbyvalalign(oid, &mut length, &mut by_value, &mut alignment);
+            let layout = Layout { oid, length, by_value };
             let length = length.into();
             pg_sys::deconstruct_array(self.0, oid, length, by_value, alignment, &mut datums, &mut nulls, &mut count);
-            (0..count as usize).map(|at| Value::new(*datums.add(at), *nulls.add(at))).collect()
+            (0..count as usize).map(|at| Value::new(layout, *datums.add(at), *nulls.add(at))).collect()
         }
     }
 }
@@ -66,7 +67,9 @@ impl Argument for Vec<Option<String>> {
     unsafe fn from_datum(datum: Datum) -> Self {
         // SAFETY: the datum is an array of names, each of which ends in a NUL.
         unsafe {
-            let name = |name: Value| (!name.null).then(|| super::text::from_server(name.datum.cast_mut_ptr()))?;
+            let name = |name: Value| {
+                (!name.is_null()).then(|| super::text::from_server(name.datum_as(pg_sys::NAMEOID).cast_mut_ptr()))?
+            };
             Array::from_datum(datum).values().into_iter().map(name).collect()
         }
     }
@@ -81,7 +84,7 @@ impl Argument for Texts {
     unsafe fn from_datum(datum: Datum) -> Self {
         // SAFETY: the datum is an array of texts.
         unsafe {
-            let text = |text: Value| (!text.null).then(|| String::from_datum(text.datum));
+            let text = |text: Value| (!text.is_null()).then(|| String::from_datum(text.datum_as(pg_sys::TEXTOID)));
             Texts(Array::from_datum(datum).values().into_iter().map(text).collect())
         }
     }
@@ -102,18 +105,19 @@ impl IntoDatum for Array {
     }
 }
 
-impl Call {
+impl Call<'_> {
     /// The elements of a `float8[]` argument, without a copy. `None` if it is NULL or holds one.
     #[inline]
     pub fn floats(&self, position: usize) -> Option<&[f64]> {
         let value = self.value(position);
-        if value.null {
+        if value.is_null() {
             return None;
         }
-        assert!(self.declared_types()[position] == pg_sys::FLOAT8ARRAYOID, "argument {position} is declared otherwise");
+
         // SAFETY: it is such an array, whose elements are aligned, and a detoasted copy lasts for the call.
         unsafe {
-            let array = pg_sys::pg_detoast_datum(value.datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+            let array = pg_sys::pg_detoast_datum(value.datum_as(pg_sys::FLOAT8ARRAYOID).cast_mut_ptr())
+                .cast::<pg_sys::ArrayType>();
             if (*array).dataoffset != 0 && pg_sys::array_contains_nulls(array) {
                 return None;
             }

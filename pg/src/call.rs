@@ -1,11 +1,13 @@
 //! Functions that SQL calls: their arguments and results.
 
+use super::data_type::{Layout, Type};
 use super::server::Timestamp;
 use super::slot::RowBuffer;
-use super::value::{AsValue, Type};
-use super::{OwnedValue, Value, text, version};
+use super::value::AsValue;
+use super::{Memory, OwnedValue, Value, text, version};
 use crate::error::{Code, Error};
 use pgrx::pg_sys::{self, Datum, Oid};
+use std::marker::PhantomData;
 
 /// The server's description of a call. Only the server can make one.
 #[repr(transparent)]
@@ -13,49 +15,79 @@ pub struct Info(pub(super) pg_sys::FunctionCallInfo);
 
 pub fn dispatch<R: IntoDatum>(info: Info, function: impl FnOnce(&mut Call) -> crate::error::Result<R>) -> Datum {
     super::entry::enter(|| {
-        let result = function(&mut Call(info.0))?.into_datum();
+        let result = function(&mut Call(info.0, Memory(PhantomData)))?.into_datum();
         // SAFETY: the description lasts for the call.
         unsafe { (*info.0).isnull = result.is_none() };
         Ok(result.unwrap_or(Datum::null()))
     })
 }
 
-pub struct Call(pub(super) pg_sys::FunctionCallInfo);
+pub struct Call<'m>(pub(super) pg_sys::FunctionCallInfo, Memory<'m>);
 
-impl Call {
+/// The types of an argument: as it is declared, and as it is in this call.
+#[derive(Clone, Copy)]
+struct Parameter {
+    declared: Oid,
+    actual: Layout,
+}
+
+impl<'m> Call<'m> {
+    pub fn memory(&self) -> Memory<'m> {
+        self.1
+    }
+
     /// The argument at this position. `None` for NULL, and if the SQL in use is of an older release that lacks it.
     #[inline]
     pub fn argument<T: Argument>(&self, position: usize) -> Option<T> {
-        let value = self.value(position);
-        if value.null {
-            return None;
-        }
-        assert!(T::TYPES.contains(&self.declared_types()[position]), "argument {position} is declared otherwise");
+        let datum = self.datum(position)?;
+        assert!(T::TYPES.contains(&self.parameters()[position].declared), "argument {position} is declared otherwise");
         // SAFETY: the function is declared to take this type there, and the server has seen to that.
-        Some(unsafe { T::from_datum(value.datum) })
+        Some(unsafe { T::from_datum(datum) })
     }
 
     /// The argument at this position, of whatever type.
     #[inline]
     pub fn value(&self, position: usize) -> Value<'_> {
-        // SAFETY: the position is checked, and an argument lasts for the call.
-        unsafe {
-            let argument = (*self.0).args.as_slice((*self.0).nargs as usize).get(position);
-            argument.map_or(Value::NULL, |argument| Value::new(argument.value, argument.isnull))
-        }
+        // SAFETY: an argument is of its parameter's type, and lasts for the call.
+        self.datum(position)
+            .map_or(Value::NULL, |datum| unsafe { Value::new(self.parameters()[position].actual, datum, false) })
     }
 
     #[inline]
-    pub(super) fn declared_types(&self) -> &[Oid] {
-        // SAFETY: `fn_extra` is ours, and keeps the function's `fn_nargs` types in memory that lasts as long as it does.
+    fn datum(&self, position: usize) -> Option<Datum> {
+        // SAFETY: the description has so many arguments.
+        let argument = unsafe { (*self.0).args.as_slice((*self.0).nargs as usize) }.get(position)?;
+        (!argument.isnull).then_some(argument.value)
+    }
+
+    #[inline]
+    fn parameters(&self) -> &[Parameter] {
+        // SAFETY: `fn_extra` is ours, and keeps the function's `fn_nargs` parameters in memory that lasts as long as it does.
         unsafe {
-            let function = &mut *(*self.0).flinfo;
-            if function.fn_extra.is_null() {
-                let outer = pg_sys::MemoryContextSwitchTo(function.fn_mcxt);
-                pg_sys::get_func_signature(function.fn_oid, (&raw mut function.fn_extra).cast(), &mut 0);
-                pg_sys::MemoryContextSwitchTo(outer);
+            let function = (*self.0).flinfo;
+            if (*function).fn_extra.is_null() {
+                (*function).fn_extra = self.look_up_parameters().cast();
             }
-            std::slice::from_raw_parts(function.fn_extra.cast(), function.fn_nargs as usize)
+            std::slice::from_raw_parts((*function).fn_extra.cast(), (*function).fn_nargs as usize)
+        }
+    }
+
+    #[cold]
+    fn look_up_parameters(&self) -> *mut Parameter {
+        let mut declared = std::ptr::null_mut();
+        let mut count = 0;
+        // SAFETY: the function has `count` parameters, each of which is written.
+        unsafe {
+            let function = (*self.0).flinfo;
+            pg_sys::get_func_signature((*function).fn_oid, &mut declared, &mut count);
+            let size = size_of::<Parameter>() * count as usize;
+            let parameters = pg_sys::MemoryContextAlloc((*function).fn_mcxt, size).cast::<Parameter>();
+            for at in 0..count as usize {
+                let declared = *declared.add(at);
+                let actual = Some(self.argument_type(at)).filter(|&it| it != Oid::INVALID).unwrap_or(declared);
+                parameters.add(at).write(Parameter { declared, actual: Layout::of(actual) });
+            }
+            parameters
         }
     }
 
@@ -81,14 +113,14 @@ impl Call {
     }
 
     /// The names and types in the call's column definition list, if it has one.
-    pub fn listed_columns(&self) -> Option<Vec<(String, super::value::Type)>> {
+    pub fn listed_columns(&self) -> Option<Vec<(String, super::data_type::Type)>> {
         // SAFETY: the description is cast by its tag, and its descriptor lasts for the call.
         unsafe {
             let set: &pg_sys::ReturnSetInfo =
                 super::list::downcast((*self.0).resultinfo, pg_sys::NodeTag::T_ReturnSetInfo)?;
             let columns = version::attributes(std::ptr::NonNull::new(set.expectedDesc)?.as_ptr()).iter();
             columns
-                .map(|it| Some((text::from_server(it.attname.data.as_ptr())?, super::value::Type::of_column(it))))
+                .map(|it| Some((text::from_server(it.attname.data.as_ptr())?, super::data_type::Type::of_column(it))))
                 .collect()
         }
     }
@@ -209,10 +241,10 @@ impl Argument for String {
 pub struct Bytes(pub Vec<u8>);
 
 impl Bytes {
-    /// The value is a `bytea`. `None` for NULL.
+    /// `None` for NULL.
     pub fn of(value: Value) -> Option<Bytes> {
-        // SAFETY: as for any value, its type is known from where it came.
-        (!value.null).then(|| unsafe { Bytes::from_datum(value.datum) })
+        // SAFETY: the type is checked.
+        (!value.is_null()).then(|| unsafe { Bytes::from_datum(value.datum_as(pg_sys::BYTEAOID)) })
     }
 }
 
@@ -262,9 +294,7 @@ pub struct Polymorphic(pub Type, pub OwnedValue);
 impl IntoDatum for Polymorphic {
     fn into_datum(self) -> Option<Datum> {
         let Polymorphic(kind, value) = &self;
-        let Value { datum, null, .. } = value.get();
-        // SAFETY: the value is of this type, which says how long it is.
-        (!null).then(|| unsafe { version::datumCopy(datum, kind.by_value, kind.length.into()) })
+        (!value.get().is_null()).then(|| value.get().copy_as(kind.oid))
     }
 }
 
@@ -273,9 +303,8 @@ pub trait Returned: IntoDatum + Sized {
     const TYPE: Oid;
 
     fn into_value(self) -> OwnedValue {
-        // SAFETY: the datum is a word, or was just allocated in the current memory context, and is copied at once.
-        let value = self.into_datum().map_or(Value::NULL, |datum| unsafe { Value::new(datum, false) });
-        Type::by_oid(Self::TYPE).copy(value)
+        // SAFETY: the datum is of this type.
+        unsafe { OwnedValue::made(Type::by_oid(Self::TYPE), || self.into_datum()) }
     }
 }
 

@@ -271,7 +271,7 @@ pub fn tables_in(schema: Oid) -> Vec<Oid> {
 /// The tables and materialized views that belong neither to the server nor to an extension.
 pub fn user_tables() -> Vec<Oid> {
     own_relations(|row| {
-        !super::value::is_builtin(row.oid) && !matches!(Kind::of(row.relkind), Kind::Foreign | Kind::Other)
+        !super::data_type::is_builtin(row.oid) && !matches!(Kind::of(row.relkind), Kind::Foreign | Kind::Other)
     })
 }
 

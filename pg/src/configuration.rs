@@ -28,8 +28,7 @@ pub fn keys(table: Oid) -> Option<Vec<i64>> {
         let heap = Heap::new(Readable::for_upkeep(&relation));
         for block in 0..relation.blocks() {
             heap.for_each_visible(block, &Snapshot::newest(), |row| {
-                let key = row.value(1);
-                keys.extend((!key.null).then_some(key.datum.value() as i64));
+                keys.extend(row.value(1).word().map(|key| key as i64));
             });
         }
     }

@@ -2,10 +2,11 @@
 
 use super::array::Array;
 use super::call::Argument;
+use super::data_type::{Layout, Type, is_builtin};
 use super::list::{self, downcast};
-use super::relation::{Attno, Attribute, Relation};
-use super::value::{Type, Value, is_builtin};
-use super::version;
+use super::relation::{Attno, Relation};
+use super::value::Value;
+use super::{Memory, version};
 use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 use std::ffi::c_void;
 use std::hash::{Hash, Hasher};
@@ -62,9 +63,13 @@ impl<'a> Expr<'a> {
         Expr(node, PhantomData)
     }
 
-    pub fn and(clauses: &[Self]) -> Self {
+    pub fn and(_: Memory<'a>, clauses: &[Self]) -> Self {
         // SAFETY: takes a list of expressions.
         Expr::new(unsafe { pg_sys::make_ands_explicit(list::of(clauses.iter().map(|clause| clause.0))) }.cast())
+    }
+
+    pub fn memory(self) -> Memory<'a> {
+        Memory(PhantomData)
     }
 
     /// Conditions that all hold just when this planned one does.
@@ -134,7 +139,10 @@ impl<'a> Expr<'a> {
     pub fn as_constant(self) -> Option<Value<'a>> {
         // SAFETY: the node is cast by its tag, and its value lasts as long as it does.
         unsafe {
-            downcast::<pg_sys::Const, _>(self.0, NodeTag::T_Const).map(|c| Value::new(c.constvalue, c.constisnull))
+            let constant = downcast::<pg_sys::Const, _>(self.0, NodeTag::T_Const)?;
+            let layout =
+                Layout { oid: constant.consttype, length: constant.constlen as i16, by_value: constant.constbyval };
+            Some(Value::new(layout, constant.constvalue, constant.constisnull))
         }
     }
 
@@ -202,14 +210,15 @@ impl<'a> Expr<'a> {
         })
     }
 
-    pub fn var(var: Var, kind: Type) -> Self {
+    pub fn var(_: Memory<'a>, var: Var, kind: Type) -> Self {
         let Type { oid, modifier, collation, .. } = kind;
         // SAFETY: takes values.
         Expr::new(unsafe { pg_sys::makeVar(var.relation as i32, var.column, oid, modifier, collation, 0) }.cast())
     }
 
-    pub fn column(relation: u32, attribute: &Attribute) -> Self {
-        Expr::var(Var { relation, column: attribute.number }, attribute.kind)
+    /// A column of the table, as relation 1.
+    pub fn column(table: &'a Relation, column: Attno) -> Option<Self> {
+        Some(Expr::var(Memory(PhantomData), Var { relation: 1, column }, table.attribute(column)?.kind))
     }
 
     /// The same as a `float8`, if it is a number.
@@ -304,8 +313,11 @@ impl<'a> Expr<'a> {
             let any = downcast::<pg_sys::ScalarArrayOpExpr, _>(self.0, NodeTag::T_ScalarArrayOpExpr)
                 .filter(|any| any.useOr)?;
             let mut arguments = list::pointers(any.args).map(Expr::new);
-            let (left, array) = (arguments.next()?, arguments.next()?.as_constant().filter(|array| !array.null)?);
-            let constants = Array::from_datum(array.datum).values_for().into_iter().filter(|value| !value.null);
+            let (left, array) = (arguments.next()?, arguments.next()?.as_constant().filter(|array| !array.is_null())?);
+            let constants = Array::from_datum(array.datum_as(pg_sys::ANYARRAYOID))
+                .values_for()
+                .into_iter()
+                .filter(|value| !value.is_null());
             Some((left, Comparison { operator: any.opno, collation: any.inputcollid, constants: constants.collect() }))
         }
     }
@@ -315,8 +327,9 @@ impl<'a> Expr<'a> {
         // SAFETY: the node is cast by its tag. Its second argument is an array.
         unsafe {
             let any = downcast::<pg_sys::ScalarArrayOpExpr, _>(self.0, NodeTag::T_ScalarArrayOpExpr)?;
-            let array = Expr::new(list::pointers(any.args).nth(1)?).as_constant().filter(|array| !array.null)?;
-            let array = pg_sys::pg_detoast_datum(array.datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+            let array = Expr::new(list::pointers(any.args).nth(1)?).as_constant().filter(|array| !array.is_null())?;
+            let array = pg_sys::pg_detoast_datum(array.datum_as(pg_sys::ANYARRAYOID).cast_mut_ptr())
+                .cast::<pg_sys::ArrayType>();
             Some(pg_sys::ArrayGetNItems((*array).ndim, array.add(1).cast()) as usize)
         }
     }
@@ -325,24 +338,14 @@ impl<'a> Expr<'a> {
     /// node that is not understood, or whose value can change.
     pub fn fingerprint(self, with_constants: bool, hasher: &mut impl Hasher) -> bool {
         use NodeTag::*;
-        // SAFETY: nodes are cast by their tags, and a constant's value is of its type.
+        // SAFETY: nodes are cast by their tags.
         !self.any(|node| unsafe {
             (node.tag() as u32).hash(hasher);
             match node.tag() {
                 T_List | T_RelabelType => {}
                 T_Var => node.as_var().hash(hasher),
                 T_Const if !with_constants => {}
-                T_Const => {
-                    let constant = &*node.0.cast::<pg_sys::Const>();
-                    let kind = Type {
-                        oid: constant.consttype,
-                        modifier: -1,
-                        collation: constant.constcollid,
-                        length: constant.constlen as i16,
-                        by_value: constant.constbyval,
-                    };
-                    kind.with_whole_image(Value::new(constant.constvalue, constant.constisnull), |it| it.hash(hasher));
-                }
+                T_Const => _ = node.as_constant().map(|constant| constant.with_whole_image(|it| it.hash(hasher))),
                 T_OpExpr => (*node.0.cast::<pg_sys::OpExpr>()).opno.hash(hasher),
                 T_ScalarArrayOpExpr => {
                     let any = &*node.0.cast::<pg_sys::ScalarArrayOpExpr>();
@@ -370,7 +373,7 @@ impl<'a> Expr<'a> {
             // SAFETY: a catalog look-up by value.
             None => (unsafe { pg_sys::get_commutator(operator) }, right, left.as_constant()?),
         };
-        (!constant.null).then(|| (other, Comparison { operator, collation, constants: vec![constant] }))
+        (!constant.is_null()).then(|| (other, Comparison { operator, collation, constants: vec![constant] }))
     }
 }
 
@@ -379,6 +382,8 @@ pub struct Interval {
     /// Which of below, equal to and above the constant it is true for.
     pub holds: [bool; 3],
     function: pg_sys::FmgrInfo,
+    /// The types that the function takes.
+    types: [Oid; 2],
     collation: Oid,
 }
 
@@ -405,7 +410,7 @@ impl Comparison<'_> {
             }
             pg_sys::fmgr_info(compare, &mut function);
             let holds = [strategy <= 2, (2..=4).contains(&strategy), strategy >= 4].map(|holds| holds != negated);
-            Some(Interval { holds, function, collation: self.collation })
+            Some(Interval { holds, function, types: [left, right], collation: self.collation })
         }
     }
 }
@@ -413,9 +418,10 @@ impl Comparison<'_> {
 impl Interval {
     /// How a value that is not NULL compares to one of the constants.
     pub fn compare(&mut self, value: Value, constant: Value) -> std::cmp::Ordering {
+        assert!(!value.is_null() && !constant.is_null(), "the function is strict");
+        let [value, constant] = [value.datum_as(self.types[0]), constant.datum_as(self.types[1])];
         // SAFETY: the function is the family's, for these two types.
-        let result =
-            unsafe { pg_sys::FunctionCall2Coll(&mut self.function, self.collation, value.datum, constant.datum) };
+        let result = unsafe { pg_sys::FunctionCall2Coll(&mut self.function, self.collation, value, constant) };
         (result.value() as i32).cmp(&0)
     }
 }

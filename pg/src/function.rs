@@ -1,7 +1,7 @@
 //! What the catalogs say of a function.
 
+use super::data_type::is_builtin;
 use super::text;
-use super::value::is_builtin;
 use pgrx::pg_sys::{self, Oid};
 
 #[derive(Clone, Copy, PartialEq)]

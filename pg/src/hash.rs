@@ -1,10 +1,8 @@
 //! Numbers that stand for values, for counting the distinct ones.
 
+use super::Value;
+use super::data_type::{Type, is_builtin};
 use super::function::is_compiled;
-use super::heap::Row;
-use super::relation::Attribute;
-use super::value::{Type, is_builtin};
-use super::{Value, version};
 use pgrx::pg_sys::{self, Oid};
 use std::hash::BuildHasher;
 
@@ -73,42 +71,33 @@ impl Fingerprinter {
         }
     }
 
-    /// `None` for NULL. It may leave garbage in the current memory context.
+    /// `None` for NULL.
     #[inline]
     pub fn of(&self, value: Value) -> Option<u64> {
-        (!value.null).then(|| match self.method {
+        let datum = value.datum_as(self.kind.oid);
+        (!value.is_null()).then(|| match self.method {
             Numbering::Integer => {
                 let unused = 64 - 8 * self.kind.length as u32;
-                ((value.datum.value() as i64) << unused >> unused) as u64
+                ((datum.value() as i64) << unused >> unused) as u64
             }
-            // SAFETY: the function takes a value of this type and a seed.
+            // SAFETY: the function takes a value of this type and a seed, and keeps nothing in the current memory context.
             Numbering::Function(function) => unsafe {
-                let hash =
-                    pg_sys::FunctionCall2Coll(function, self.kind.collation, value.datum, 0.into()).value() as u64;
-                // That of a numeric leaves out the sign.
-                let numeric = u32::from((*function).fn_oid) == pg_sys::F_HASH_NUMERIC_EXTENDED;
-                if numeric && is_negative(value) { !hash } else { hash }
+                super::memory::scratch(|| {
+                    let hash = pg_sys::FunctionCall2Coll(function, self.kind.collation, datum, 0.into()).value() as u64;
+                    // That of a numeric leaves out the sign.
+                    let numeric = u32::from((*function).fn_oid) == pg_sys::F_HASH_NUMERIC_EXTENDED;
+                    if numeric && is_negative(datum) { !hash } else { hash }
+                })
             },
-            Numbering::Bytes => self.kind.with_image(value, |image| rustc_hash::FxBuildHasher.hash_one(image)),
+            Numbering::Bytes => value.with_image(|image| rustc_hash::FxBuildHasher.hash_one(image)),
         })
     }
 }
 
-/// Whether two versions of a row store the same bytes for one of their table's columns. A value that is compressed or out
-/// of line is compared as it is stored, so this is quick however large it is.
-pub fn is_unchanged(old: &Row, new: &Row, column: Attribute) -> bool {
-    let [old, new] = [old, new].map(|row| row.value(column.number));
-    if old.null || new.null {
-        return old.null && new.null;
-    }
-    // SAFETY: both are values of the column, whose type says how long they are.
-    unsafe { version::datumIsEqual(old.datum, new.datum, column.kind.by_value, column.kind.length.into()) }
-}
-
 /// # Safety
-/// The value is a numeric.
-unsafe fn is_negative(number: Value) -> bool {
+/// The datum is a numeric.
+unsafe fn is_negative(number: pg_sys::Datum) -> bool {
     // SAFETY: as the caller promises. From numeric.c: the first word has the sign, in the short form or the long.
-    let header = unsafe { pg_sys::pg_detoast_datum(number.datum.cast_mut_ptr()).cast::<u16>().add(2).read() };
+    let header = unsafe { pg_sys::pg_detoast_datum(number.cast_mut_ptr()).cast::<u16>().add(2).read() };
     header & 0xe000 == 0xa000 || header & 0xc000 == 0x4000
 }

@@ -3,6 +3,7 @@
 //! The server's own scans and fetches take predicate locks and count in pg_stat_user_tables. Looking at a sample must do
 //! neither, so these read the pages themselves.
 
+use super::data_type::Layout;
 use super::relation::Attno;
 use super::transaction::{self, Xid};
 use super::{Readable, Relation, Snapshot, Value, entry, page, version};
@@ -80,11 +81,16 @@ unsafe fn column_value<'t>(tuple: &'t pg_sys::HeapTupleData, relation: &Relation
     assert!(column <= relation.raw_attributes().len() as Attno, "the table has the column");
     // SAFETY: the tuple is only read. A column past its end reads as its default.
     unsafe {
+        let layout = match column {
+            0 => Layout { oid: (*descriptor).tdtypeid, length: -1, by_value: false },
+            1.. => Layout::of_column(&relation.raw_attributes()[column as usize - 1]),
+            _ => Layout::of_column(&*pg_sys::SystemAttributeDefinition(column)),
+        };
         let datum = match column {
             0 => pg_sys::heap_copy_tuple_as_datum(tuple, descriptor),
             _ => pg_sys::heap_getattr(tuple, column.into(), descriptor, &mut null),
         };
-        Value::new(datum, null)
+        Value::new(layout, datum, null)
     }
 }
 
@@ -99,7 +105,8 @@ unsafe fn all_values<'t>(tuple: &'t pg_sys::HeapTupleData, relation: &Relation) 
         let tuple = std::ptr::from_ref(tuple).cast_mut();
         let descriptor = relation.data().rd_att;
         pg_sys::heap_deform_tuple(tuple, descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
-        datums.into_iter().zip(nulls).map(|(datum, null)| Value::new(datum, null)).collect()
+        let layouts = relation.raw_attributes().iter().map(Layout::of_column);
+        layouts.zip(datums).zip(nulls).map(|((layout, datum), null)| Value::new(layout, datum, null)).collect()
     }
 }
 
@@ -119,10 +126,11 @@ impl RowCopy {
         RowCopy { tuple: pg_sys::HeapTupleData { t_data: bytes.as_mut_ptr().cast(), ..*tuple }, _bytes: bytes }
     }
 
-    /// A row that is in no heap. `value` gives a value of each column's type.
+    /// A row that is in no heap. `value` gives each column's value.
     pub fn form<'v>(relation: &Relation, tid: Tid, value: impl Fn(Attno) -> Value<'v>) -> RowCopy {
-        let values = (1..=relation.raw_attributes().len()).map(|column| value(column as Attno));
-        let (mut datums, mut nulls): (Vec<Datum>, Vec<bool>) = values.map(|value| (value.datum, value.null)).unzip();
+        let values = (1..).zip(relation.raw_attributes()).map(|(number, column)| (value(number), column.atttypid));
+        let (mut datums, mut nulls): (Vec<Datum>, Vec<bool>) =
+            values.map(|(value, oid)| (value.datum_as(oid), value.is_null())).unzip();
         // SAFETY: there is a value for each column, and the tuple is copied before it is freed.
         unsafe {
             let tuple = pg_sys::heap_form_tuple(relation.data().rd_att, datums.as_mut_ptr(), nulls.as_mut_ptr());

@@ -1,8 +1,9 @@
 //! Safe wrappers for the server's C interface. All `unsafe` and all `pg_sys` of the extension are here. A hook takes a trait
 //! or functions from whoever installs it, and does not know who that is.
 //!
-//! The wrappers are safe for the way a backend uses them: on its one thread, inside a transaction unless they say
-//! otherwise, and with nodes and values used no longer than the memory context that they were made in.
+//! The wrappers are called inside a transaction unless they say otherwise. A value is checked against the type that it is
+//! taken for, and a tree has the lifetime of its memory. What a transaction owns, such as a relation, a snapshot, a plan or a
+//! sort, has no lifetime, and must not be kept in a static.
 
 pub mod acl;
 pub mod aggregate;
@@ -13,6 +14,7 @@ pub mod call;
 pub mod capture;
 pub mod catalog;
 pub mod configuration;
+pub mod data_type;
 pub mod ddl;
 pub mod entry;
 pub mod error;
@@ -27,10 +29,12 @@ pub mod label;
 pub mod libpq;
 pub mod library;
 mod list;
+mod local;
 pub mod lottery;
-pub mod memory;
+mod memory;
 pub mod number;
 pub mod ordinal;
+pub mod packed;
 mod page;
 pub mod parallel;
 pub mod parse;
@@ -61,7 +65,8 @@ pub mod utility;
 pub mod value;
 mod version;
 
-pub use memory::Local;
+pub use local::Local;
+pub use memory::Memory;
 pub use permit::{Permit, Readable};
 pub use pgrx::pg_sys::Oid;
 pub use relation::{Lock, Relation};

@@ -1,7 +1,7 @@
 //! Drawing any number of rows without replacement, within `work_mem`: each gets a random key, and the lowest keys win.
 
+use super::data_type::{Layout, Type};
 use super::sort::{SortKey, Sorter};
-use super::value::Type;
 use super::{Oid, Relation, Value};
 use livesample_core::Random;
 use livesample_core::weighted::{Sieve, ordinal};
@@ -34,7 +34,7 @@ impl Lottery {
     pub fn offer<'v>(&mut self, weight: f64, values: impl Iterator<Item = Value<'v>>) {
         if let Some(key) = self.sieve.offer(weight) {
             // SAFETY: a `bigint` is passed by value.
-            let key = unsafe { Value::new(ordinal(key).into(), false) };
+            let key = unsafe { Value::new(Layout::word(pg_sys::INT8OID, 8), ordinal(key).into(), false) };
             self.sorter.push(std::iter::once(key).chain(values));
         }
     }

@@ -1,47 +1,74 @@
-//! A backend's own memory.
+//! The server's memory contexts.
+//!
+//! Code outside this crate always runs in a context that lasts until it returns to the server. A wrapper that leaves garbage
+//! collects it by itself, with [`scratch`].
 
+use super::Local;
 use pgrx::pg_sys;
-use std::cell::RefCell;
+use std::marker::PhantomData;
 
-/// A static that each process has its own copy of, without the cost of thread-local storage in a shared library.
-pub struct Local<T>(RefCell<T>);
+/// Says that the current memory context lasts for `'m`, which is then how long a tree made in it may be used.
+#[derive(Clone, Copy)]
+pub struct Memory<'m>(pub(super) PhantomData<&'m ()>);
 
-// SAFETY: a backend has one thread, and the extension starts none.
-unsafe impl<T> Sync for Local<T> {}
+/// A memory context that lasts until this is dropped, whatever happens to the transaction.
+pub(super) struct Context(pg_sys::MemoryContext);
 
-impl<T> Local<T> {
-    pub const fn new(value: T) -> Self {
-        Local(RefCell::new(value))
+impl Context {
+    pub fn new() -> Context {
+        // SAFETY: this context always exists.
+        Context(unsafe { new_context(pg_sys::TopMemoryContext) })
     }
 
-    /// `body` must not call anything that can reach a hook of ours, or end the process: either could borrow again.
-    #[inline(always)]
-    pub fn with<R>(&self, body: impl FnOnce(&mut T) -> R) -> R {
-        body(&mut self.0.borrow_mut())
+    /// Makes it the current context for `body`.
+    ///
+    /// # Safety
+    /// Nothing that `body` allocates is used once this has been dropped.
+    #[inline]
+    pub unsafe fn run<R>(&self, body: impl FnOnce() -> R) -> R {
+        struct Restore(pg_sys::MemoryContext);
+        impl Drop for Restore {
+            #[inline]
+            fn drop(&mut self) {
+                // SAFETY: it was current when `run` began.
+                unsafe { pg_sys::MemoryContextSwitchTo(self.0) };
+            }
+        }
+        // SAFETY: the context is this one's own.
+        let _outer = Restore(unsafe { pg_sys::MemoryContextSwitchTo(self.0) });
+        body()
     }
 }
 
-impl<T: Copy> Local<T> {
-    #[inline]
-    pub fn get(&self) -> T {
-        *self.0.borrow()
-    }
-
-    #[inline]
-    pub fn set(&self, value: T) {
-        *self.0.borrow_mut() = value;
+impl Drop for Context {
+    fn drop(&mut self) {
+        // SAFETY: it is not current, and has no other owner. After an error the abort may still use what is in it.
+        unsafe {
+            if std::thread::panicking() && !pg_sys::CurTransactionContext.is_null() {
+                pg_sys::MemoryContextSetParent(self.0, pg_sys::CurTransactionContext);
+            } else {
+                pg_sys::MemoryContextDelete(self.0);
+            }
+        }
     }
 }
 
-/// Runs `body` in a memory context of its own and frees that, so the result must hold nothing that the server allocated.
-pub fn scratch<R: 'static>(body: impl FnOnce() -> R) -> R {
-    // SAFETY: the context is current only in between. After an error its parent frees it.
+/// Runs `body` in an empty memory context, and empties that again.
+///
+/// # Safety
+/// Nothing that `body` allocates there is used afterwards.
+#[inline]
+pub(super) unsafe fn scratch<R>(body: impl FnOnce() -> R) -> R {
+    /// Kept for the next call, which may be for the next row.
+    static SPARE: Local<Option<Context>> = Local::new(None);
+    let context = SPARE.with(Option::take).unwrap_or_else(Context::new);
+    // SAFETY: as the caller promises.
     unsafe {
-        let context = new_context(pg_sys::CurrentMemoryContext);
-        let outer = pg_sys::MemoryContextSwitchTo(context);
-        let result = body();
-        pg_sys::MemoryContextSwitchTo(outer);
-        pg_sys::MemoryContextDelete(context);
+        let result = context.run(body);
+        if !(*context.0).isReset {
+            pg_sys::MemoryContextReset(context.0);
+        }
+        drop(SPARE.with(|spare| spare.replace(context)));
         result
     }
 }

@@ -2,7 +2,7 @@
 
 use super::array::Array;
 use super::call::{Argument, Interval};
-use super::value::Type;
+use super::data_type::Type;
 use super::{Oid, OwnedValue, Value, memory, server};
 use pgrx::pg_sys::{self, Datum};
 
@@ -39,23 +39,21 @@ impl Scalar {
         Type::by_oid(SCALARS[self as usize].1)
     }
 
-    /// The value is of this type.
     #[inline]
     pub fn read(self, value: Value) -> Option<f64> {
-        if value.null {
-            return None;
-        }
-        let word = value.datum.value();
+        let word = value.word()?;
         Some(match self {
             Scalar::Int2 => f64::from(word as i16),
             Scalar::Int4 => f64::from(word as i32),
             Scalar::Int8 => word as i64 as f64,
             Scalar::Float4 => f64::from(f32::from_bits(word as u32)),
-            Scalar::Float8 => f64::from_bits(word as u64),
+            Scalar::Float8 => f64::from_bits(word),
             // SAFETY: the value is of this type.
-            Scalar::Numeric => unsafe { read_numeric(value.datum) },
-            // SAFETY: as above.
-            Scalar::Interval => unsafe { Interval::from_datum(value.datum) }.0 as f64 / server::SECOND as f64,
+            Scalar::Numeric => unsafe { read_numeric(value.datum_as(pg_sys::NUMERICOID)) },
+            Scalar::Interval => {
+                // SAFETY: as above.
+                unsafe { Interval::from_datum(value.datum_as(pg_sys::INTERVALOID)) }.0 as f64 / server::SECOND as f64
+            }
         })
     }
 
@@ -63,7 +61,7 @@ impl Scalar {
     pub fn write(self, number: Option<f64>) -> OwnedValue {
         const DAY: i64 = 86_400 * server::SECOND;
         let Some(number) = number else { return OwnedValue::NULL };
-        let datum = match self {
+        let datum = || match self {
             Scalar::Int2 => Datum::from(number.round() as i16),
             Scalar::Int4 => Datum::from(number.round() as i32),
             Scalar::Int8 => Datum::from(number.round() as i64),
@@ -76,8 +74,8 @@ impl Scalar {
                 memory::palloc(pg_sys::Interval { time: time % DAY, day: (time / DAY) as i32, month: 0 }).into()
             }
         };
-        // SAFETY: the datum is a word, or was just allocated.
-        self.kind().copy(unsafe { Value::new(datum, false) })
+        // SAFETY: the datum is of this type.
+        unsafe { OwnedValue::made(self.kind(), || Some(datum())) }
     }
 }
 
@@ -96,7 +94,8 @@ unsafe fn read_numeric(datum: Datum) -> f64 {
     unsafe {
         let is_plain = !pgrx::varatt_is_1b_e(stored) && !pgrx::varatt_is_4b_c(stored);
         let quickly = if is_plain { short_numeric(pgrx::varlena_to_byte_slice(stored)) } else { None };
-        quickly.unwrap_or_else(|| f64::from_bits(cast(pg_sys::numeric_float8, datum).value() as u64))
+        quickly
+            .unwrap_or_else(|| memory::scratch(|| f64::from_bits(cast(pg_sys::numeric_float8, datum).value() as u64)))
     }
 }
 
@@ -141,13 +140,14 @@ impl Numbers {
         if self.is_array { Type::by_oid(unsafe { pg_sys::get_array_type(scalar.oid) }) } else { scalar }
     }
 
-    /// The value is of this type. A NULL array counts as one NULL.
+    /// A NULL array counts as one NULL.
     pub fn read(self, value: Value) -> Vec<Option<f64>> {
-        if !self.is_array || value.null {
+        if !self.is_array || value.is_null() {
             return vec![self.scalar.read(value)];
         }
-        // SAFETY: the value is an array.
-        unsafe { Array::from_datum(value.datum) }.values().into_iter().map(|it| self.scalar.read(it)).collect()
+        let read = |array: Array| array.values().into_iter().map(|it| self.scalar.read(it)).collect();
+        // SAFETY: the value is an array, of which only numbers are kept.
+        unsafe { memory::scratch(|| read(Array::from_datum(value.datum_as(pg_sys::ANYARRAYOID)))) }
     }
 
     /// The reverse of [`Numbers::read`]. An array of nothing but NULLs is NULL.
@@ -156,8 +156,8 @@ impl Numbers {
             return self.scalar.write(numbers.next().flatten());
         }
         let values: Vec<OwnedValue> = numbers.map(|number| self.scalar.write(number)).collect();
-        let array = Array::of(&self.scalar.kind(), values.iter().map(OwnedValue::get));
-        // SAFETY: the array was just allocated.
-        self.kind().copy(unsafe { Value::new(array.0.into(), values.iter().all(|value| value.get().null)) })
+        let array = || Array::of(&self.scalar.kind(), values.iter().map(OwnedValue::get)).0.into();
+        // SAFETY: the array is of this type.
+        unsafe { OwnedValue::made(self.kind(), || values.iter().any(|value| !value.get().is_null()).then(array)) }
     }
 }

@@ -1,9 +1,9 @@
 //! Numbers and times as integers that sort as they do.
 
 use super::call::{Argument, Interval};
+use super::data_type::Type;
 use super::number::Scalar;
-use super::value::Type;
-use super::{OwnedValue, Value, memory, server};
+use super::{OwnedValue, Value, server};
 use pgrx::pg_sys::{self, Datum};
 
 const DAY: i64 = 86_400 * server::SECOND;
@@ -41,13 +41,10 @@ impl Ordinal {
         Some(Ordinal { kind, form, is_domain: base != kind.oid })
     }
 
-    /// The value is of this type. `None` for NULL.
+    /// `None` for NULL.
     #[inline]
     pub fn read(self, value: Value) -> Option<i64> {
-        if value.null {
-            return None;
-        }
-        let word = value.datum.value();
+        let word = value.word()?;
         Some(match self.form {
             Form::Int2 => (word as i16).into(),
             Form::Int4 => (word as i32).into(),
@@ -58,14 +55,14 @@ impl Ordinal {
                 flip_if_negative(if number.is_nan() { i64::MAX } else { number.to_bits() as i64 })
             }
             // SAFETY: the value is of this type.
-            Form::Interval => unsafe { Interval::from_datum(value.datum) }.0,
+            Form::Interval => unsafe { Interval::from_datum(value.datum_as(pg_sys::INTERVALOID)) }.0,
         })
     }
 
     /// `None` if the type has no value for it. Raises a domain's error if rounding has taken the value out of that.
     pub fn write(self, key: i64) -> Option<OwnedValue> {
-        // SAFETY: each datum below is of this type, and is a word or was just allocated.
-        let copy = |datum: Datum| self.kind.copy(unsafe { Value::new(datum, false) });
+        // SAFETY: each datum below is of this type, and is copied at once.
+        let copy = |datum: Datum| unsafe { Value::new(self.kind.layout(), datum, false) }.copy();
         let value = match self.form {
             Form::Int2 => copy(i16::try_from(key).ok()?.into()),
             Form::Int4 => copy(i32::try_from(key).ok()?.into()),
@@ -74,13 +71,16 @@ impl Ordinal {
             // Longer intervals were all read as one of the two extremes.
             Form::Interval if key == i64::MIN || key == i64::MAX => return None,
             Form::Interval => {
-                copy(memory::palloc(pg_sys::Interval { time: key % DAY, day: (key / DAY) as i32, month: 0 }).into())
+                let interval = pg_sys::Interval { time: key % DAY, day: (key / DAY) as i32, month: 0 };
+                copy((&raw const interval).into())
             }
         };
         if self.is_domain {
             let none = std::ptr::null_mut();
             // SAFETY: the value is of the domain's base type. Without a cache, the current memory context is used.
-            unsafe { pg_sys::domain_check(value.get().datum, false, self.kind.oid, none, none.cast()) };
+            unsafe {
+                pg_sys::domain_check(value.get().datum_as(self.kind.oid), false, self.kind.oid, none, none.cast())
+            };
         }
         Some(value)
     }

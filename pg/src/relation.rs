@@ -1,7 +1,7 @@
 //! Open relations and their columns.
 
+use super::data_type::Type;
 use super::transaction::Xid;
-use super::value::Type;
 use super::{list, text, version};
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::c_int;
@@ -288,9 +288,9 @@ impl Relation {
             // SAFETY: the column exists. The default of a column added later is a value of its type.
             let default = unsafe {
                 let datum = pg_sys::getmissingattr(self.data().rd_att, attribute.number.into(), &mut null);
-                super::Value::new(datum, null)
+                super::Value::new(attribute.kind.layout(), datum, null)
             };
-            attribute.kind.with_image(default, |image| image.hash(&mut hasher));
+            default.with_image(|image| image.hash(&mut hasher));
         }
         hasher.finish()
     }

@@ -98,11 +98,11 @@ impl PageAddress {
     /// From a row's `tableoid` and `ctid`.
     #[inline]
     pub fn of(table: Value, tid: Value) -> Option<PageAddress> {
-        if table.null || tid.null {
+        if tid.is_null() {
             return None;
         }
         // SAFETY: the value is a `tid`.
-        let page = to_block(unsafe { &*tid.datum.cast_mut_ptr() });
-        Some(PageAddress { table: Oid::from(table.datum.value() as u32), page })
+        let page = to_block(unsafe { &*tid.datum_as(pg_sys::TIDOID).cast_mut_ptr() });
+        Some(PageAddress { table: Oid::from(table.word()? as u32), page })
     }
 }

@@ -1,7 +1,7 @@
 //! The extension's one piece of shared memory, and the LWLocks in it.
 
+use super::Local;
 use super::entry::enter;
-use super::memory::Local;
 use crate::unguarded::{LWLockAcquire, LWLockRelease};
 use livesample_core::{ReadWriteLock, Word};
 use pgrx::pg_sys::{self, LWLockMode};

@@ -1,7 +1,7 @@
 //! The executor's form of a row, in which its stores and sorts take and give them.
 
-use super::Value;
-use super::value::Type;
+use super::data_type::{Layout, Type};
+use super::{Value, version};
 use pgrx::pg_sys;
 use std::ptr::null_mut;
 
@@ -29,9 +29,11 @@ pub(super) unsafe fn read(slot: *mut pg_sys::TupleTableSlot, values: &mut Vec<Va
         if i32::from((*slot).tts_nvalid) < count {
             pg_sys::slot_getsomeattrs_int(slot, count);
         }
-        let value = |at| Value::new(*(*slot).tts_values.add(at), *(*slot).tts_isnull.add(at));
+        let value = |(at, column)| {
+            Value::new(Layout::of_column(column), *(*slot).tts_values.add(at), *(*slot).tts_isnull.add(at))
+        };
         values.clear();
-        values.extend((0..count as usize).map(value));
+        values.extend(version::attributes((*slot).tts_tupleDescriptor).iter().enumerate().map(value));
     }
 }
 
@@ -68,7 +70,7 @@ impl RowBuffer {
     /// Adds a copy of a row to a store. Values beyond the descriptor's columns are left out, and missing ones are NULL.
     ///
     /// # Safety
-    /// The store holds rows of this description, and the values are of its types.
+    /// The store holds rows of this description.
     pub unsafe fn put<'v>(
         &mut self,
         store: *mut pg_sys::Tuplestorestate,
@@ -80,9 +82,11 @@ impl RowBuffer {
         self.nulls.clear();
         // SAFETY: as the caller promises. There is a value for each column.
         unsafe {
-            for value in values.chain(std::iter::repeat(Value::NULL)).take((*descriptor).natts as usize) {
-                self.datums.push(value.datum);
-                self.nulls.push(value.null);
+            for (column, value) in
+                version::attributes(descriptor).iter().zip(values.chain(std::iter::repeat(Value::NULL)))
+            {
+                self.datums.push(value.datum_as(column.atttypid));
+                self.nulls.push(value.is_null());
             }
             pg_sys::tuplestore_putvalues(store, descriptor, self.datums.as_mut_ptr(), self.nulls.as_mut_ptr());
         }

@@ -1,7 +1,7 @@
 //! The server's sort, which spills to disk at `work_mem` and can be cancelled.
 
-use super::value::Type;
-use super::{Oid, Value, entry, slot};
+use super::data_type::Type;
+use super::{Oid, Value, entry, slot, version};
 use pgrx::pg_sys;
 
 /// One item of ORDER BY.
@@ -50,17 +50,17 @@ impl Sorter {
         }
     }
 
-    /// There is a value of each column's type. They are copied.
+    /// The values are copied.
     pub fn push<'v>(&mut self, values: impl IntoIterator<Item = Value<'v>>) {
         entry::check_for_interrupts();
         let mut values = values.into_iter();
         // SAFETY: a virtual slot's row is just its two arrays, all of which are overwritten before the sort copies them.
         unsafe {
             let slot = self.input;
-            for at in 0..(*slot).tts_nvalid as usize {
+            for (at, column) in version::attributes((*slot).tts_tupleDescriptor).iter().enumerate() {
                 let value = values.next().unwrap_or(Value::NULL);
-                *(*slot).tts_values.add(at) = value.datum;
-                *(*slot).tts_isnull.add(at) = value.null;
+                *(*slot).tts_values.add(at) = value.datum_as(column.atttypid);
+                *(*slot).tts_isnull.add(at) = value.is_null();
             }
             pg_sys::tuplesort_puttupleslot(self.raw, slot);
         }

@@ -1,8 +1,10 @@
 //! Rows that spill to disk at `work_mem`. A plan can read them by name, as a trigger's function reads a transition table.
 
+use super::data_type::Type;
+use super::memory::Context;
 use super::query::Plan;
 use super::slot::{self, RowBuffer};
-use super::value::{AsValue, Type};
+use super::value::AsValue;
 use super::{Value, text};
 use pgrx::pg_sys;
 
@@ -20,7 +22,7 @@ impl Store {
         Store { raw, descriptor: slot::descriptor(columns), buffer: RowBuffer::default() }
     }
 
-    /// The values are of the first columns' types, and are copied. Any further columns are NULL.
+    /// The values are for the first columns, and are copied. Any further columns are NULL.
     pub fn push(&mut self, values: &[impl AsValue]) {
         // SAFETY: the descriptor is the store's own.
         unsafe { self.buffer.put(self.raw, self.descriptor, values.iter().map(AsValue::as_value)) };
@@ -39,7 +41,10 @@ impl Drop for Store {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             // SAFETY: made in `new`. After an error it goes with its memory context and resource owner.
-            unsafe { pg_sys::tuplestore_end(self.raw) }
+            unsafe {
+                pg_sys::tuplestore_end(self.raw);
+                pg_sys::FreeTupleDesc(self.descriptor);
+            }
         }
     }
 }
@@ -47,17 +52,21 @@ impl Drop for Store {
 impl Plan {
     /// As [`Plan::run`], for a plan without parallel workers that reads these stores by their names.
     pub fn run_on_stores(&self, stores: &[(&str, Store)], mut row: impl FnMut(&[Value])) {
-        // SAFETY: the stores outlive the run.
+        let memory = Context::new();
+        // SAFETY: the stores and the memory outlive the run.
         unsafe {
-            let environment = pg_sys::create_queryEnv();
-            for (name, store) in stores {
-                let mut relation = pg_sys::EphemeralNamedRelationData::default();
-                relation.md.name = text::to_server(name);
-                relation.md.tupdesc = store.descriptor;
-                relation.md.enrtype = pg_sys::EphemeralNameRelationType::ENR_NAMED_TUPLESTORE;
-                relation.reldata = store.raw.cast();
-                pg_sys::register_ENR(environment, super::memory::palloc(relation));
-            }
+            let environment = memory.run(|| {
+                let environment = pg_sys::create_queryEnv();
+                for (name, store) in stores {
+                    let mut relation = pg_sys::EphemeralNamedRelationData::default();
+                    relation.md.name = text::to_server(name);
+                    relation.md.tupdesc = store.descriptor;
+                    relation.md.enrtype = pg_sys::EphemeralNameRelationType::ENR_NAMED_TUPLESTORE;
+                    relation.reldata = store.raw.cast();
+                    pg_sys::register_ENR(environment, super::memory::palloc(relation));
+                }
+                environment
+            });
             self.execute(0, environment, |_| {}, &mut row);
         }
     }

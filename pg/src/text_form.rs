@@ -2,7 +2,7 @@
 //!
 //! postgres_fdw has one server print each value and another parse it, possibly as another type.
 
-use super::value::{Type, is_builtin};
+use super::data_type::{Type, is_builtin};
 use super::{entry, text};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ffi::CStr;

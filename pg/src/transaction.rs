@@ -1,8 +1,7 @@
 //! Transactions: their events, their IDs, and running a worker's code in one of its own.
 
 use super::entry::{catch, enter};
-use super::memory::Local;
-use super::version;
+use super::{Local, version};
 use crate::error::Result;
 use crate::unguarded::{
     GetCurrentTransactionNestLevel, GetTopTransactionIdIfAny, IsInParallelMode, TransactionIdIsCurrentTransactionId,

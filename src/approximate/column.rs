@@ -1,16 +1,17 @@
 //! Where the values of a table's column are, for summaries that read them all.
 
 use crate::error::{self, Error, Result};
+use crate::pg::data_type::Type;
 use crate::pg::number::Scalar;
 use crate::pg::relation::{Attno, Attribute, Kind};
 use crate::pg::tree::Query;
-use crate::pg::value::Type;
-use crate::pg::{Lock, Permit, Relation, Value, catalog, foreign, text};
+use crate::pg::{Lock, Memory, Permit, Relation, Value, catalog, foreign, text};
 use crate::registration::is_shard;
 use crate::shards::column::{ShardedColumn, count_query};
 
 /// A column that the caller may read.
-pub struct Column {
+pub struct Column<'m> {
+    memory: Memory<'m>,
     root: Relation,
     number: Attno,
     name: String,
@@ -31,21 +32,27 @@ impl Sites {
     }
 }
 
-impl Column {
-    pub fn new(root: Relation, attribute: Attribute) -> Column {
-        Column { number: attribute.number, name: root.column_name(attribute.number), kind: attribute.kind, root }
+impl<'m> Column<'m> {
+    pub fn new(memory: Memory<'m>, root: Relation, attribute: Attribute) -> Self {
+        Column {
+            memory,
+            number: attribute.number,
+            name: root.column_name(attribute.number),
+            kind: attribute.kind,
+            root,
+        }
     }
 
     /// The caller's query on the whole table. `sql` makes it from the table's and the column's names.
     pub fn query(&self, sql: impl Fn(&str, &str) -> String) -> Result<Query<'_>> {
-        let query = Query::parse(&sql(&self.root.qualified_name(), &text::quote(&self.name)));
+        let query = Query::parse(self.memory, &sql(&self.root.qualified_name(), &text::quote(&self.name)));
         query.map_err(|_| Error::internal("wrote a statement that is no query"))
     }
 
     /// The same on one of the local sites.
     pub fn query_on(&self, member: &Relation, sql: impl Fn(&str, &str) -> String) -> Result<Query<'_>> {
         let sql = sql(&format!("ONLY {}", member.qualified_name()), &text::quote(&self.name));
-        Query::parse_on_child(&sql, member.oid()).ok_or_else(|| error::no_such_relation(member.oid()))
+        Query::parse_on_child(self.memory, &sql, member.oid()).ok_or_else(|| error::no_such_relation(member.oid()))
     }
 
     /// `None` if the table has to be read by one query: it has no shards, or they cannot answer as that query would.

@@ -2,9 +2,9 @@
 
 use super::column::{Column, Sites, read_count};
 use crate::error::{Code, Error, Result};
+use crate::pg::data_type::{Input, Order};
 use crate::pg::tree::Query;
-use crate::pg::value::{Input, Order};
-use crate::pg::{OwnedValue, entry, memory, server};
+use crate::pg::{OwnedValue, entry, server};
 use crate::shards::column::reports_query;
 use livesample_core::frequent::{Count, ImportanceSampling};
 use livesample_core::random;
@@ -41,7 +41,7 @@ pub fn most_frequent(column: &Column, k: usize, max_error: f64) -> Result<Vec<Fr
 fn counts(column: &Column, query: Query) -> Result<Vec<(OwnedValue, u64)>> {
     check_type(column, query)?;
     let mut counts = Vec::new();
-    query.plan().run(|row| counts.push((column.kind.copy(row[0]), read_count(row[1]))));
+    query.plan().run(|row| counts.push((row[0].copy(), read_count(row[1]))));
     Ok(counts)
 }
 
@@ -58,10 +58,9 @@ fn check_type(column: &Column, query: Query) -> Result<()> {
 fn by_sampling(column: &Column, mut sites: Sites, order: &Order, max_error: f64) -> Result<Vec<Frequent>> {
     let sampling = ImportanceSampling::new(sites.values, sites.count(), max_error);
     let remote = sites.remote.reports(sampling.threshold, &mut random::seeded(server::session_seed()))?;
-    let mut reports: Vec<(OwnedValue, u64)> = memory::scratch(|| {
-        let mut input = Input::new(column.kind);
-        remote.into_iter().map(|(text, count)| (input.read(Some(&text)), count)).collect()
-    });
+    let mut input = Input::new(column.kind);
+    let mut reports: Vec<(OwnedValue, u64)> =
+        remote.into_iter().map(|(text, count)| (input.read(Some(&text)), count)).collect();
     for member in &sites.local {
         let query = column.query_on(member, |table, column| reports_query(table, column, sampling.threshold))?;
         reports.extend(counts(column, query)?);

@@ -7,8 +7,7 @@ mod sketches;
 mod tables;
 
 use crate::pg::capture::Old;
-use crate::pg::transaction;
-use crate::pg::{Oid, Relation};
+use crate::pg::{Oid, Relation, transaction};
 use crate::{rows, shared};
 pub use activity::{bulk_writes, note_statement};
 use livesample_core::sample::Contents;

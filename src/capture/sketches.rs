@@ -1,10 +1,10 @@
 //! Capturing the values of sketched columns. The triggers only give TIDs, so the rows are read from their pages.
 
 use super::tables::{for_each, peek, with_table};
-use crate::pg::hash::{self, Fingerprinter};
+use crate::pg::hash::Fingerprinter;
 use crate::pg::heap::Heap;
 use crate::pg::relation::Attno;
-use crate::pg::{Lock, Oid, Readable, Relation, memory, transaction};
+use crate::pg::{Lock, Oid, Readable, Relation, transaction};
 use crate::shared;
 use livesample_core::Tid;
 use livesample_core::sketch::{Sketch, Sketches};
@@ -19,14 +19,12 @@ pub(super) fn record(table: Oid, columns: &[Attno], old: Option<Tid>, new: Optio
     for (position, &column) in columns.iter().enumerate() {
         let Some(attribute) = relation.attribute(column) else { continue };
         if let [Some(old), Some(new)] = &rows
-            && hash::is_unchanged(old, new, attribute)
+            && old.value(column).is_identical(new.value(column))
         {
             continue;
         }
-        let [old, new] = memory::scratch(|| {
-            let fingerprinter = Fingerprinter::new(attribute.kind);
-            rows.each_ref().map(|row| fingerprinter.of(row.as_ref()?.value(column)))
-        });
+        let fingerprinter = Fingerprinter::new(attribute.kind);
+        let [old, new] = rows.each_ref().map(|row| fingerprinter.of(row.as_ref()?.value(column)));
         if old != new {
             with_table(table, |table, _| {
                 for (value, times) in [(old, -1), (new, 1)] {

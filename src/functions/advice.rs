@@ -6,7 +6,7 @@ use crate::pg::call::{Call, Returned};
 use crate::pg::heap::Pages;
 use crate::pg::planner::statistics::Analyzed;
 use crate::pg::relation::Attribute;
-use crate::pg::{Lock, Oid, Permit, Relation, Snapshot, Value, analyzed, catalog, entry, memory, permit, text};
+use crate::pg::{Lock, Oid, Permit, Relation, Snapshot, Value, analyzed, catalog, entry, permit, text};
 use crate::registration::{self, Registration};
 use crate::rows::pack::pack;
 use crate::{settings, shared};
@@ -48,7 +48,7 @@ pub fn advice(call: &mut Call) -> Result<()> {
         let Some(permit) = is_candidate.then(check).flatten() else { continue };
         let members = tree.members(table);
         for &member in &members {
-            examined.entry(member).or_insert_with(|| memory::scratch(|| examine(permit, member)));
+            examined.entry(member).or_insert_with(|| examine(permit, member));
         }
         let family = || members.iter().filter_map(|member| examined[member].as_ref());
         let bytes = family().map(|member| member.bytes).sum::<u64>() as i64;
@@ -125,7 +125,7 @@ fn share_past_the_end(relation: &Relation, packed: &Packed, attribute: &Attribut
     let order = attribute.kind.order()?;
     let known = Analyzed::of(relation.oid(), attribute.number, false)?.known_values(attribute);
     let end = known.iter().map(|value| value.get()).max_by(|&left, &right| order.compare(left, right))?;
-    let is_past = |&&code: &&u32| code >= FIRST && order.compare(Value::from_packed(column.value(code)), end).is_gt();
+    let is_past = |&&code: &&u32| code >= FIRST && order.compare(Value::of_code(column, code), end).is_gt();
     Some(column.codes.iter().filter(is_past).count() as f64 / column.codes.len().max(1) as f64)
 }
 

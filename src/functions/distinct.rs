@@ -6,7 +6,7 @@ use crate::lifecycle::{self, IfFull};
 use crate::pg::call::Call;
 use crate::pg::hash::Fingerprinter;
 use crate::pg::relation::Attno;
-use crate::pg::{Lock, Relation, Snapshot, memory, parallel, transaction};
+use crate::pg::{Lock, Relation, Snapshot, parallel, transaction};
 use crate::read::family;
 use crate::{maintain, registration, shards, shared};
 use livesample_core::distinct::Profile;
@@ -75,8 +75,7 @@ pub fn distinct(call: &mut Call) -> Result<Option<f64>> {
         let attributes = columns.iter().filter_map(|&column| member.attribute(own[column as usize - 1]));
         let parts: Vec<_> = attributes.map(|column| (column.number, Fingerprinter::new(column.kind))).collect();
         for row in sample.read(member, &snapshot) {
-            let values: Vec<_> =
-                memory::scratch(|| parts.iter().map(|(column, by)| by.of(row.value(member, *column))).collect());
+            let values: Vec<_> = parts.iter().map(|(column, by)| by.of(row.value(member, *column))).collect();
             // As for count(DISTINCT ...), NULL is no value by itself, but is one in a combination.
             hashes.push((values != [None]).then(|| rustc_hash::FxBuildHasher.hash_one(values)));
         }

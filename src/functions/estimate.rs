@@ -4,11 +4,11 @@ use crate::approximate::query::{Options, Role, SplitQuery};
 use crate::approximate::{self, AnswerRow, Goal};
 use crate::error::{Code, Error, Result};
 use crate::pg::call::{Call, Returned};
+use crate::pg::data_type::Type;
 use crate::pg::expr::{Expr, Var};
 use crate::pg::number::{Numbers, Scalar};
 use crate::pg::program::Program;
-use crate::pg::value::Type;
-use crate::pg::{OwnedValue, Value, memory, server, transaction};
+use crate::pg::{Memory, OwnedValue, Value, server, transaction};
 use crate::planner;
 use livesample_core::estimate::{Confidence, Estimate};
 
@@ -29,8 +29,8 @@ fn goal(call: &Call) -> Result<Goal> {
 }
 
 /// Stands for the value at this position in a program.
-fn input<'a>(position: usize, kind: Type) -> Expr<'a> {
-    Expr::var(Var { relation: 1, column: position as i16 + 1 }, kind)
+fn input(memory: Memory<'_>, position: usize, kind: Type) -> Expr<'_> {
+    Expr::var(memory, Var { relation: 1, column: position as i16 + 1 }, kind)
 }
 
 /// A row for each group and estimate.
@@ -41,13 +41,14 @@ pub fn estimate(call: &mut Call) -> Result<()> {
     // A function that claims not to be volatile can still call one that writes.
     transaction::read_only(|| {
         let options = Options { sorts_by_keys: true, counts_rows: true };
-        let query = planner::with_minimum(|| SplitQuery::parse(&sql, options))?;
+        let query = planner::with_minimum(|| SplitQuery::parse(call.memory(), &sql, options))?;
         let labels = query.columns.iter().enumerate().filter(|(_, column)| matches!(column.role, Role::Label));
-        let fields: Vec<_> = labels.map(|(at, column)| (column.name.as_str(), input(at, column.kind))).collect();
-        let object = Expr::jsonb_object(&fields);
+        let fields: Vec<_> =
+            labels.map(|(at, column)| (column.name.as_str(), input(call.memory(), at, column.kind))).collect();
+        let object = Expr::jsonb_object(call.memory(), &fields);
         let mut label = Program::new(object);
         let mut push = |row: AnswerRow| {
-            let label = object.kind().copy(label.run(|var| row.values[var.column as usize - 1].get()));
+            let label = label.run(|var| row.values[var.column as usize - 1].get()).copy();
             for (column, estimates) in query.columns.iter().zip(&row.estimates) {
                 let is_array = column.role.numbers().is_some_and(|numbers| numbers.is_array);
                 for (estimate, element) in estimates.iter().zip(1..) {
@@ -64,7 +65,7 @@ pub fn estimate(call: &mut Call) -> Result<()> {
                 }
             }
         };
-        approximate::estimate(&query, goal, |row| memory::scratch(|| push(row)))
+        approximate::estimate(&query, goal, &mut push)
     })
 }
 
@@ -99,7 +100,7 @@ fn offers(query: &SplitQuery) -> Vec<Offer> {
         }
     }
     offers.push(Offer { name: "samples".into(), field: Field::Samples, kind: Scalar::Int8.kind() });
-    offers.push(Offer { name: "converged".into(), field: Field::Converged, kind: Expr::and(&[]).kind() });
+    offers.push(Offer { name: "converged".into(), field: Field::Converged, kind: Type::by_oid(bool::TYPE) });
     offers
 }
 
@@ -110,7 +111,7 @@ struct Output<'a> {
 }
 
 impl<'a> Output<'a> {
-    fn new(offers: &'a [Offer], name: &str, kind: Type) -> Result<Self> {
+    fn new(memory: Memory<'a>, offers: &'a [Offer], name: &str, kind: Type) -> Result<Self> {
         let Some(offer) = offers.iter().find(|offer| offer.name == name) else {
             let listed: Vec<String> =
                 offers.iter().map(|offer| format!("{} {}", offer.name, offer.kind.name())).collect();
@@ -121,7 +122,7 @@ impl<'a> Output<'a> {
                 hint,
             ));
         };
-        let cast = input(0, offer.kind).assigned_to(kind).ok_or_else(|| {
+        let cast = input(memory, 0, offer.kind).assigned_to(kind).ok_or_else(|| {
             let message = format!("column \"{name}\" cannot be returned as {}", kind.name());
             Error::new(Code::ERRCODE_DATATYPE_MISMATCH, message, format!("List it as {}.", offer.kind.name()))
         })?;
@@ -154,13 +155,14 @@ pub fn query(call: &mut Call) -> Result<()> {
     let mut result = call.rows();
     transaction::read_only(|| {
         let options = Options { sorts_by_keys: false, counts_rows: listed.iter().any(|(name, _)| name == "samples") };
-        let query = planner::with_minimum(|| SplitQuery::parse(&sql, options))?;
+        let query = planner::with_minimum(|| SplitQuery::parse(call.memory(), &sql, options))?;
         let offers = offers(&query);
-        let mut outputs =
-            listed.iter().map(|(name, kind)| Output::new(&offers, name, *kind)).collect::<Result<Vec<_>>>()?;
+        let mut outputs = listed
+            .iter()
+            .map(|(name, kind)| Output::new(call.memory(), &offers, name, *kind))
+            .collect::<Result<Vec<_>>>()?;
         approximate::estimate(&query, goal, |row| {
-            let values: Vec<OwnedValue> =
-                memory::scratch(|| outputs.iter().map(|it| it.value(&row, goal.max_error)).collect());
+            let values: Vec<OwnedValue> = outputs.iter().map(|it| it.value(&row, goal.max_error)).collect();
             let cast: Vec<Value> =
                 outputs.iter_mut().zip(&values).map(|(it, value)| it.cast.run(|_| value.get())).collect();
             result.push(cast);

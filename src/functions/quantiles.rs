@@ -5,8 +5,8 @@ use crate::error::{Code, Error, Result};
 use crate::pg::aggregate::{Serialized, State};
 use crate::pg::array::Array;
 use crate::pg::call::{Bytes, Call, Polymorphic, Returned};
+use crate::pg::data_type::Type;
 use crate::pg::ordinal::Ordinal;
-use crate::pg::value::Type;
 use crate::pg::{OwnedValue, server};
 use livesample_core::quantiles::{Key, PairedSampler, SHARD_ERROR_SHARE, Summary};
 use livesample_core::random;
@@ -23,7 +23,7 @@ pub fn max_error(call: &Call, position: usize) -> Result<f64> {
 }
 
 #[inline]
-pub fn fractions(call: &Call, position: usize) -> Result<&[f64]> {
+pub fn fractions<'c>(call: &'c Call, position: usize) -> Result<&'c [f64]> {
     checked(call.floats(position).ok_or_else(|| Error::null_argument("fractions"))?)
 }
 

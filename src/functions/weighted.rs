@@ -5,8 +5,8 @@ use crate::error::{self, Code, Error, Result};
 use crate::pg::aggregate::{Kept, Serialized, State};
 use crate::pg::array::Array;
 use crate::pg::call::Call;
+use crate::pg::data_type::Type;
 use crate::pg::relation::Attno;
-use crate::pg::value::Type;
 use crate::pg::{Relation, Value, entry, server};
 use crate::read::family;
 use crate::{registration, shards};
@@ -86,8 +86,8 @@ pub fn add(call: &mut Call) -> Result<GroupState> {
     let mut group =
         group.unwrap_or_else(|| call.in_group_memory(|| Weighted::start(Type::by_oid(call.argument_type(1)), size)));
     group.get().check_size(size)?;
-    let Weighted { kind, reservoir, .. } = group.get();
-    let value = || call.in_group_memory(|| Kept::new(kind, call.value(1)));
+    let reservoir = &mut group.get().reservoir;
+    let value = || call.in_group_memory(|| Kept::new(call.value(1)));
     if let Some(displaced) = reservoir.offer(weight, value) {
         displaced.free();
     }
@@ -104,7 +104,7 @@ pub fn combine(call: &mut Call) -> Result<GroupState> {
         group.get().check_size(reservoir.capacity())?;
         for (key, value) in reservoir.drawn(entry::check_for_interrupts) {
             entry::check_for_interrupts();
-            if let Some(displaced) = group.get().reservoir.merge(key, || Kept::new(kind, value.get())) {
+            if let Some(displaced) = group.get().reservoir.merge(key, || Kept::new(value.get())) {
                 displaced.free();
             }
         }
@@ -127,7 +127,7 @@ pub fn deserialize(call: &mut Call) -> Result<GroupState> {
         let mut group = Weighted::start(kind, numbers.pop()? as usize);
         for (key, value) in numbers.into_iter().zip(values.values()) {
             entry::check_for_interrupts();
-            group.get().reservoir.merge(key, || Kept::new(&kind, value));
+            group.get().reservoir.merge(key, || Kept::new(value));
         }
         Some(group)
     }))

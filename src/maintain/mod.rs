@@ -9,8 +9,7 @@ mod redraw;
 mod sketches;
 mod verify;
 
-use crate::pg::server;
-use crate::pg::{Lock, Relation, transaction};
+use crate::pg::{Lock, Relation, server, transaction};
 use crate::shared::{self, Handle};
 use crate::{rows, settings};
 pub use compress::{drift, recompress};

@@ -5,7 +5,7 @@ use super::reading::{Yielding, cut};
 use crate::pg::hash::Fingerprinter;
 use crate::pg::heap::{Heap, Ring};
 use crate::pg::relation::Attno;
-use crate::pg::{Lock, Readable, Relation, Snapshot, memory, server};
+use crate::pg::{Lock, Readable, Relation, Snapshot, server};
 use crate::registration::sketched_columns;
 use crate::shared::Handle;
 use livesample_core::olken::PageSource as _;
@@ -22,15 +22,14 @@ fn add_page(
     sketches: &mut [Sketch],
 ) {
     let fingerprinter = |&column: &Attno| Some(Fingerprinter::new(relation.attribute(column)?.kind));
-    memory::scratch(|| {
-        let fingerprinters: Vec<_> = columns.iter().map(fingerprinter).collect();
-        Heap::new(Readable::for_upkeep(relation)).through(ring.clone()).for_each_visible(page, snapshot, |row| {
-            for ((&column, fingerprinter), sketch) in columns.iter().zip(&fingerprinters).zip(&mut *sketches) {
-                if let Some(value) = fingerprinter.and_then(|fingerprinter| fingerprinter.of(row.value(column))) {
-                    sketch.add(value, 1);
-                }
+
+    let fingerprinters: Vec<_> = columns.iter().map(fingerprinter).collect();
+    Heap::new(Readable::for_upkeep(relation)).through(ring.clone()).for_each_visible(page, snapshot, |row| {
+        for ((&column, fingerprinter), sketch) in columns.iter().zip(&fingerprinters).zip(&mut *sketches) {
+            if let Some(value) = fingerprinter.and_then(|fingerprinter| fingerprinter.of(row.value(column))) {
+                sketch.add(value, 1);
             }
-        });
+        }
     });
 }
 

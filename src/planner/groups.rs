@@ -10,7 +10,7 @@ use super::scan::rank;
 use crate::pg::expr::{Expr, Var};
 use crate::pg::planner::{Grouping, Rel, sandbox};
 use crate::pg::program::Program;
-use crate::pg::value::Type;
+
 use crate::pg::{Snapshot, Value};
 use crate::read::Part;
 use crate::read::filter::Table;
@@ -180,8 +180,8 @@ pub fn hash_walks(sample: &JoinSample, exprs: &[Expr]) -> Vec<u64> {
     let mut keys: Vec<Key> = exprs.iter().copied().map(Key::new).collect();
     let hash = |walk: &Walk| {
         let mut hasher = FxHasher::default();
-        for Key { program, kind, .. } in &mut keys {
-            hash_value(*kind, program.run(|var| walk.value(var)), &mut hasher);
+        for Key { program, .. } in &mut keys {
+            hash_value(program.run(|var| walk.value(var)), &mut hasher);
         }
         hasher.finish()
     };
@@ -255,26 +255,25 @@ pub fn profile<'p>(
 /// An expression whose values are told apart by their bytes.
 struct Key<'p> {
     program: Program<'p>,
-    kind: Type,
+
     column: Option<i16>,
 }
 
 impl<'p> Key<'p> {
     fn new(expr: Expr<'p>) -> Self {
-        Key { program: Program::new(expr), kind: expr.kind(), column: expr.as_var().map(|var| var.column) }
+        Key { program: Program::new(expr), column: expr.as_var().map(|var| var.column) }
     }
 
     fn hash_row(&mut self, part: &Part, row: usize, table: Table, hasher: &mut impl Hasher) {
-        let kind = self.kind;
         match self.column.and_then(|column| part.value(row, column)) {
-            Some(value) => hash_value(kind, value, hasher),
-            None => _ = part.evaluate(row, &mut self.program, table, |value| hash_value(kind, value, hasher)),
+            Some(value) => hash_value(value, hasher),
+            None => _ = part.evaluate(row, &mut self.program, table, |value| hash_value(value, hasher)),
         }
     }
 }
 
-fn hash_value(kind: Type, value: Value, hasher: &mut impl Hasher) {
-    kind.with_image(value, |image| image.hash(hasher));
+fn hash_value(value: Value, hasher: &mut impl Hasher) {
+    value.with_image(|image| image.hash(hasher));
 }
 
 /// The grouped expressions on this relation alone, and its columns in those on several.

@@ -34,7 +34,7 @@ impl Part {
         match column.codes[row] {
             NULL => Some(Value::NULL),
             ABSENT => None,
-            code => Some(Value::from_packed(column.value(code))),
+            code => Some(Value::of_code(column, code)),
         }
     }
 
@@ -163,7 +163,7 @@ fn code_ranges(column: &PackedColumn, interval: &mut Interval, constant: Value) 
         let mut high = column.end();
         while low < high {
             let middle = low + (high - low) / 2;
-            let before = interval.compare(Value::from_packed(column.value(middle)), constant) <= ordering;
+            let before = interval.compare(Value::of_code(column, middle), constant) <= ordering;
             if before {
                 low = middle + 1;
             } else {

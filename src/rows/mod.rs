@@ -28,7 +28,7 @@ pub fn fetch(relation: &Readable, fetched: Option<&Packed>, tid: Tid, snapshot: 
 pub fn value_at(packed: &Packed, place: Tid, column: i16) -> Value<'_> {
     let row = place.block() as usize;
     let column = packed.column(column as usize).filter(|column| column.codes[row] >= FIRST);
-    column.map_or(Value::NULL, |column| Value::from_packed(column.value(column.codes[row])))
+    column.map_or(Value::NULL, |column| Value::of_code(column, column.codes[row]))
 }
 
 #[derive(Default)]

@@ -1,13 +1,14 @@
 //! Parsing a shard's rows as the foreign table's column types, the way postgres_fdw does.
 
 use super::route::RemoteColumn;
+use crate::pg::data_type::Input;
 use crate::pg::libpq::RemoteRow;
+use crate::pg::packed::Builder;
 use crate::pg::relation::Attribute;
-use crate::pg::value::{Image, Input};
-use crate::pg::{memory, subtransaction, text_form};
+use crate::pg::{OwnedValue, subtransaction, text_form};
 use crate::rows::pack;
 use livesample_core::distributed::{UnreadableColumn, tolerates_unreadable};
-use livesample_core::packed::{self, ColumnBuilder, Packed, PackedValue};
+use livesample_core::packed::Packed;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// Raises the type's own error for a value that it rejects.
@@ -68,7 +69,7 @@ fn rejected<'r>(attribute: &Attribute, cells: impl ExactSizeIterator<Item = Cell
     rejected
 }
 
-fn parse<'r>(attribute: &Attribute, cells: impl IntoIterator<Item = Cell<'r>>) -> ColumnBuilder {
+fn parse<'r>(attribute: &Attribute, cells: impl IntoIterator<Item = Cell<'r>>) -> Builder {
     parse_except(attribute, cells, &FxHashSet::default())
 }
 
@@ -77,28 +78,19 @@ fn parse_except<'r>(
     attribute: &Attribute,
     cells: impl IntoIterator<Item = Cell<'r>>,
     rejected: &FxHashSet<Cell<'r>>,
-) -> ColumnBuilder {
-    memory::scratch(|| {
-        let mut builder = ColumnBuilder::default();
-        let mut input = Input::new(attribute.kind);
-        for cell in cells {
-            if rejected.contains(&cell) {
-                builder.push_code(packed::NULL);
-                continue;
-            }
-            attribute.kind.with_whole_image(input.read(cell).get(), |image| match image {
-                Image::Word(word) => builder.push(PackedValue::Word(word)),
-                Image::Bytes(bytes) => builder.push(PackedValue::Bytes(bytes)),
-                Image::Null | Image::Wide { .. } => builder.push_code(packed::NULL),
-            });
-        }
-        builder
-    })
+) -> Builder {
+    let mut builder = Builder::new(attribute.kind);
+    let mut input = Input::new(attribute.kind);
+    for cell in cells {
+        let value = if rejected.contains(&cell) { OwnedValue::NULL } else { input.read(cell) };
+        builder.push(value.get());
+    }
+    builder
 }
 
-fn finish(columns: &[RemoteColumn], builders: Vec<ColumnBuilder>, rows: usize, stamp: u64) -> Packed {
+fn finish(columns: &[RemoteColumn], builders: Vec<Builder>, rows: usize, stamp: u64) -> Packed {
     let attributes: Vec<Attribute> = columns.iter().map(|column| column.attribute).collect();
-    let columns = pack::finish(&attributes, builders.into_iter().map(|builder| (builder, 0)).collect());
+    let columns = pack::finish(&attributes, builders);
     // Drift is measured on the shard, so the rows need no hashes here.
     Packed::new(stamp, 0, vec![0; rows], columns)
 }

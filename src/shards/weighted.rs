@@ -29,7 +29,7 @@ pub struct Candidate {
 
 /// The weight column as a `float8`.
 fn weight_expression(root: &Relation, weight: Attno) -> Result<Expr<'_>> {
-    let number = root.attribute(weight).and_then(|column| Expr::column(1, &column).to_float());
+    let number = Expr::column(root, weight).and_then(Expr::to_float);
     Ok(number.ok_or_else(|| error::not_a_weight(&root.column_name(weight)))?.planned(root))
 }
 

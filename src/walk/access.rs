@@ -4,7 +4,7 @@ use super::{Member, Row, Walk};
 use crate::pg::expr::{Expr, Var};
 use crate::pg::index::{Index, Lookup, Matches, Operand, Search, Searchable, Sides};
 use crate::pg::program::{Hasher, Program};
-use crate::pg::value::{Image, Type};
+use crate::pg::value::Image;
 use crate::pg::{Snapshot, Value};
 use crate::read::Part;
 use crate::read::filter::Table;
@@ -24,7 +24,7 @@ enum Method<'e> {
     Index {
         index: Rc<Index>,
         lookup: Box<Lookup<'e>>,
-        operands: Vec<Option<(Program<'e>, Type)>>,
+        operands: Vec<Option<Program<'e>>>,
         matches: Matches,
         /// What the matches are of.
         key: Option<Key>,
@@ -85,7 +85,7 @@ impl<'e> Access<'e> {
         lookups.sort_by_key(|(_, lookup)| std::cmp::Reverse(lookup.narrowness()));
         let access = |(index, lookup): (Rc<Index>, Lookup<'e>)| {
             let program = |operand: &Operand<'e>| {
-                if let Operand::Scalar(expr) = operand { Some((Program::new(*expr), expr.kind())) } else { None }
+                if let Operand::Scalar(expr) = operand { Some(Program::new(*expr)) } else { None }
             };
             let operands = lookup.operands().map(program).collect();
             Access {
@@ -207,7 +207,7 @@ impl<'e> Access<'e> {
     /// Whether what it finds depends on the walk.
     pub fn is_keyed(&self) -> bool {
         match &self.method {
-            Method::Index { operands, .. } => operands.iter().flatten().any(|(program, _)| !program.inputs.is_empty()),
+            Method::Index { operands, .. } => operands.iter().flatten().any(|program| !program.inputs.is_empty()),
             Method::Search { operands, .. } => operands.iter().any(|program| !program.inputs.is_empty()),
             Method::Hashed { keys, .. } => !keys.is_empty(),
         }
@@ -216,11 +216,9 @@ impl<'e> Access<'e> {
     /// How many of its key's columns it equates with a value of the walk.
     pub fn equalities(&self) -> usize {
         match &self.method {
-            Method::Index { lookup, operands, .. } => operands[..lookup.equalities()]
-                .iter()
-                .flatten()
-                .filter(|(program, _)| !program.inputs.is_empty())
-                .count(),
+            Method::Index { lookup, operands, .. } => {
+                operands[..lookup.equalities()].iter().flatten().filter(|program| !program.inputs.is_empty()).count()
+            }
             Method::Search { .. } => 0,
             Method::Hashed { keys, .. } => keys.len(),
         }
@@ -255,9 +253,9 @@ impl<'e> Access<'e> {
                 let mut values = Vec::new();
                 let mut sought = Key::default();
                 for operand in operands {
-                    values.push(operand.as_mut().map_or(Value::NULL, |(program, kind)| {
+                    values.push(operand.as_mut().map_or(Value::NULL, |program| {
                         let value = program.run(input);
-                        kind.with_whole_image(value, |image| sought.push(image));
+                        value.with_whole_image(|image| sought.push(image));
                         value
                     }));
                 }

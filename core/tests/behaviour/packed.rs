@@ -18,11 +18,12 @@ fn order(left: PackedValue, right: PackedValue) -> Ordering {
 }
 
 fn build(cells: &[Cell], sorted: bool) -> PackedColumn {
-    let mut builder = ColumnBuilder::default();
+    let mut builder = ColumnBuilder::new(0);
     for &cell in cells {
         match cell {
             Ok(value) => builder.push(value),
-            Err(code) => builder.push_code(code),
+            Err(NULL) => builder.push_null(),
+            Err(_) => builder.leave_out(0),
         }
     }
     builder.finish(sorted.then_some(order))

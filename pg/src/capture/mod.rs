@@ -10,8 +10,8 @@ pub mod clause;
 mod compiled;
 mod tap;
 
+use super::data_type::is_builtin;
 use super::entry::enter;
-use super::value::is_builtin;
 use super::{Local, catalog, list, trigger};
 use crate::error::Error;
 use crate::unguarded::{standard_ExecutorEnd, standard_ExecutorStart};

@@ -158,7 +158,7 @@ impl Edge {
             sk_subtype: pg_sys::Oid::INVALID,
             sk_collation: column.collation,
             sk_func: compare.map_or_else(Default::default, |condition| condition.compare),
-            sk_argument: value.datum,
+            sk_argument: value.datum_as(compare.map_or(pg_sys::Oid::INVALID, |condition| condition.operand_type)),
         });
     }
 

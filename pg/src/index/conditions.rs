@@ -1,8 +1,8 @@
 //! Matching clauses to the operators of an index that is not a B-tree, as the planner would.
 
 use super::{Column, Index};
+use crate::data_type::is_builtin;
 use crate::expr::Expr;
-use crate::value::is_builtin;
 use crate::{Relation, function, list, memory};
 use pgrx::pg_sys::{self, NodeTag, Oid};
 

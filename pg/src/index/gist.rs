@@ -147,17 +147,19 @@ impl Search {
         let live = (1..).zip(page.items()).filter(|(_, item)| !is_killed(item));
         let mut offsets: Vec<u16> = live.map(|(offset, _)| offset).collect();
         let mut kept = 0;
-        // SAFETY: the guarded closure has nothing to drop.
-        memory::scratch(|| unsafe {
-            pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                for at in 0..offsets.len() {
-                    if self.is_consistent(page, offsets[at]) {
-                        offsets[kept] = offsets[at];
-                        kept += 1;
+        // SAFETY: the guarded closure has nothing to drop, and the functions cache in their own memory.
+        unsafe {
+            memory::scratch(|| {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                    for at in 0..offsets.len() {
+                        if self.is_consistent(page, offsets[at]) {
+                            offsets[kept] = offsets[at];
+                            kept += 1;
+                        }
                     }
-                }
+                })
             })
-        });
+        };
         offsets.truncate(kept);
         offsets
     }

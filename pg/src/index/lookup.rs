@@ -1,9 +1,9 @@
 //! Turning clauses into a range of a B-tree.
 
 use super::{Column, Index};
+use crate::data_type::{Order, is_builtin};
 use crate::expr::Expr;
 use crate::function::is_compiled;
-use crate::value::{Order, is_builtin};
 use crate::{Value, list, memory, version};
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
@@ -25,6 +25,7 @@ pub(super) struct Condition<'a> {
     pub operand: Operand<'a>,
     /// The family's comparison of the column's type with the operand's.
     pub compare: pg_sys::FmgrInfo,
+    pub operand_type: Oid,
 }
 
 impl Condition<'_> {
@@ -152,6 +153,7 @@ impl Index {
             strategy: EQUAL,
             operand: Operand::Scalar(value),
             compare,
+            operand_type: self.column(qual.position).input_type,
         })
     }
 }
@@ -172,8 +174,13 @@ impl Column {
         free: &dyn Fn(Expr<'a>) -> bool,
     ) -> Vec<Condition<'a>> {
         if let Some(tested) = clause.as_is_null() {
-            let null =
-                Condition { column: self.number, strategy: EQUAL, operand: Operand::Null, compare: Default::default() };
+            let null = Condition {
+                column: self.number,
+                strategy: EQUAL,
+                operand: Operand::Null,
+                compare: Default::default(),
+                operand_type: Oid::INVALID,
+            };
             return if is_key(tested) { vec![null] } else { Vec::new() };
         }
         if let Some(call) = clause.as_binary() {
@@ -218,12 +225,12 @@ impl Column {
                 if less == Oid::INVALID {
                     return None;
                 }
-                let order = Order::by(less, self.collation);
+                let order = Order::by(less, right, self.collation);
                 values.sort_by(|&left, &right| order.compare(left, right));
                 values.dedup_by(|left, right| order.compare(*left, *right).is_eq());
             }
         }
-        Some(Condition { column: self.number, strategy, operand, compare })
+        Some(Condition { column: self.number, strategy, operand, compare, operand_type: right })
     }
 
     /// The comparisons that the server derives from a built-in operator such as LIKE, whose left side is this column.

@@ -8,6 +8,8 @@ mod search;
 
 use super::expr::Expr;
 use super::{Lock, Permit, Readable, Relation, list};
+use crate::Memory;
+use crate::expr::Var;
 pub use btree::Matches;
 pub use conditions::Sides;
 pub(crate) use lookup::Qual;
@@ -15,6 +17,7 @@ pub use lookup::{Lookup, Operand};
 use pgrx::pg_sys::{self, Oid};
 pub use search::{Search, Searchable, Searched};
 use std::cell::OnceCell;
+use std::marker::PhantomData;
 
 /// An open B-tree that queries may use. It keeps no expression, so it may outlive the memory context that it was opened in.
 pub struct Index {
@@ -122,7 +125,11 @@ impl Index {
             let mut exprs = list::pointers(pg_sys::RelationGetIndexExpressions(self.relation.raw)).map(Expr::new);
             let key = |&number: &i16| match number {
                 0 => exprs.next(),
-                _ => Some(Expr::column(1, &table.attribute(number)?)),
+                _ => Some(Expr::var(
+                    Memory(PhantomData),
+                    Var { relation: 1, column: number },
+                    table.attribute(number)?.kind,
+                )),
             };
             self.form().indkey.values.as_slice(self.width()).iter().map_while(key).collect()
         }

@@ -88,7 +88,7 @@ impl<'a> Search<'a> {
         let work = |entries: usize| (pages_read() - before) as f64 * SEARCHED_PAGE + entries as f64 * BITMAP_ENTRY;
         // SAFETY: the scan is begun with as many keys as it is given, and is ended here or by the abort after an error. With
         // a snapshot that is not an MVCC one it takes no predicate lock, and it marks no entry dead, as it fetches no row.
-        let tids = memory::scratch(|| unsafe {
+        let scan = || unsafe {
             let mut keys: Vec<_> = self.keys.iter().zip(values).map(|(key, &value)| scan_key(key, value)).collect();
             let count = keys.len() as i32;
             let scan = version::begin_index_scan(table.raw, self.of.index.relation.raw, Snapshot::newest().raw, count);
@@ -105,7 +105,9 @@ impl<'a> Search<'a> {
             }
             pg_sys::index_endscan(scan);
             tids
-        })?;
+        };
+        // SAFETY: only the TIDs are kept.
+        let tids = unsafe { memory::scratch(scan) }?;
         Some(Searched { work: work(tids.len()), tids }).filter(|searched| searched.work <= most)
     }
 }
@@ -116,10 +118,10 @@ fn scan_key(condition: &Condition, value: Value) -> pg_sys::ScanKeyData {
     let mut key = pg_sys::ScanKeyData::default();
     // SAFETY: the value is of the operand's type, and not NULL.
     unsafe {
-        let datum = match condition.operand.kind().has_variable_length() {
-            true => pg_sys::pg_detoast_datum(value.datum.cast_mut_ptr()).into(),
-            false => value.datum,
-        };
+        let kind = condition.operand.kind();
+        let datum = value.datum_as(kind.oid);
+        let datum =
+            if kind.has_variable_length() { pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).into() } else { datum };
         let function = pg_sys::get_opcode(condition.operator);
         let number = column as i16 + 1;
         pg_sys::ScanKeyEntryInitialize(&mut key, 0, number, strategy as u16, operand_type, collation, function, datum);

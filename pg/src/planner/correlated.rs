@@ -1,9 +1,9 @@
 //! Queries that are run for each row of the level around them: sub-plans of EXISTS and IN, and LATERAL subqueries.
 
 use super::{Rel, Root};
+use crate::data_type::Type;
 use crate::expr::{Expr, Var};
 use crate::list::{self, downcast};
-use crate::value::Type;
 use pgrx::pg_sys::{self, NodeTag, SubLinkType};
 
 pub struct Correlated<'p> {
@@ -25,7 +25,9 @@ impl Parameters {
         if self.0.is_empty() {
             return expr;
         }
-        expr.map(|node| Some(Expr::var(Var { relation, column: self.position(node)? as i16 + 1 }, node.kind())))
+        expr.map(|node| {
+            Some(Expr::var(node.memory(), Var { relation, column: self.position(node)? as i16 + 1 }, node.kind()))
+        })
     }
 
     fn position(&self, node: Expr) -> Option<usize> {
@@ -61,7 +63,7 @@ impl<'p> Root<'p> {
             };
             let Some(correlated) = self.sub_plan(&*plan) else { return Some(node) };
             found.push(correlated);
-            Some(Expr::var(Var { relation, column: found.len() as i16 }, Type::by_oid(pg_sys::BOOLOID)))
+            Some(Expr::var(node.memory(), Var { relation, column: found.len() as i16 }, Type::by_oid(pg_sys::BOOLOID)))
         })
     }
 
@@ -111,7 +113,7 @@ impl<'p> Root<'p> {
             return Some(f64::INFINITY);
         }
         let count = Expr::new(query.limitCount).as_constant()?;
-        Some(if count.null { f64::INFINITY } else { (count.datum.value() as i64).max(0) as f64 })
+        Some(count.word().map_or(f64::INFINITY, |count| (count as i64).max(0) as f64))
     }
 
     /// What ORDER BY sorts by.

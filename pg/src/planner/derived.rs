@@ -1,11 +1,12 @@
 //! FROM items that are not tables, and sub-selects in expressions: where their rows come from.
 
 use super::{Path, Rel, Root};
+use crate::data_type::Type;
 use crate::expr::Expr;
 use crate::list::{self, downcast};
 use crate::relation::Attno;
-use crate::value::{OwnedValue, Type};
-use crate::{Value, entry, memory, version};
+use crate::value::OwnedValue;
+use crate::{Value, entry, memory};
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
 use std::ptr::null_mut;
 
@@ -135,7 +136,7 @@ impl<'p> Root<'p> {
     /// OFFSET 0 is written only to have a subquery planned by itself.
     pub(super) fn has_offset(self) -> bool {
         let offset = self.query().limitOffset;
-        !offset.is_null() && Expr::new(offset).as_constant().is_none_or(|it| !it.null && it.datum.value() != 0)
+        !offset.is_null() && Expr::new(offset).as_constant().is_none_or(|it| it.word().is_some_and(|rows| rows != 0))
     }
 
     /// Whether it has a clause that depends on no row. Such a one is in no relation's filter.
@@ -230,15 +231,13 @@ impl<'p> Root<'p> {
 impl<'p> Expr<'p> {
     /// With a copy of a value of this type.
     fn constant(kind: Type, value: Value) -> Self {
-        // SAFETY: the value is of this type, which says how long it is.
+        let datum = value.copy_as(kind.oid);
+        // SAFETY: the datum is of this type.
         unsafe {
-            let datum = if value.null {
-                value.datum
-            } else {
-                version::datumCopy(value.datum, kind.by_value, kind.length.into())
-            };
             let Type { oid, modifier, collation, length, by_value } = kind;
-            Expr::new(pg_sys::makeConst(oid, modifier, collation, length.into(), datum, value.null, by_value).cast())
+            Expr::new(
+                pg_sys::makeConst(oid, modifier, collation, length.into(), datum, value.is_null(), by_value).cast(),
+            )
         }
     }
 
@@ -256,7 +255,7 @@ impl<'p> Expr<'p> {
         // SAFETY: the node is cast by its tag, and has a list of expressions as its arguments.
         unsafe {
             let call: &pg_sys::FuncExpr = downcast(self.0, NodeTag::T_FuncExpr)?;
-            let is_pure = crate::value::is_builtin(call.funcid) && pg_sys::func_volatile(call.funcid) as u8 == b'i';
+            let is_pure = crate::data_type::is_builtin(call.funcid) && pg_sys::func_volatile(call.funcid) as u8 == b'i';
             if !is_pure || !call.funcretset {
                 return None;
             }
@@ -294,7 +293,7 @@ impl SetCall<'_> {
                     &mut done,
                 );
                 if done != pg_sys::ExprDoneCond::ExprEndResult {
-                    values.push(kind.copy(Value::new(datum, null)));
+                    values.push(Value::new(kind.layout(), datum, null).copy());
                 }
                 if done != pg_sys::ExprDoneCond::ExprMultipleResult {
                     break;

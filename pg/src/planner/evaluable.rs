@@ -4,11 +4,11 @@
 //! function does all the same.
 
 use super::Root;
+use crate::data_type::is_builtin;
 use crate::entry::{check_stack_depth, enter};
 use crate::expr::Expr;
 use crate::function::{self, Function, Volatility, is_compiled};
 use crate::list::downcast;
-use crate::value::is_builtin;
 use crate::version;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::ffi::c_void;

@@ -157,7 +157,8 @@ unsafe fn evaluate(argument: *mut pg_sys::Node, kind: Oid, source: *const c_char
         let form = pg_sys::CoercionForm::COERCE_IMPLICIT_CAST;
         let cast = pg_sys::coerce_to_target_type(state, given, pg_sys::exprType(given), kind, -1, context, form, -1);
         if cast.is_null() {
-            let message = format!("an argument of EXECUTE is not of type {}", crate::value::Type::by_oid(kind).name());
+            let message =
+                format!("an argument of EXECUTE is not of type {}", crate::data_type::Type::by_oid(kind).name());
             return Err(Error::new(Code::ERRCODE_DATATYPE_MISMATCH, message, "Cast it to that type."));
         }
         pg_sys::assign_expr_collations(state, cast);

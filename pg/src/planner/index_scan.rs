@@ -2,10 +2,10 @@
 
 use super::fields::Fields;
 use super::{Clause, Path, Rel, Root, UserFunctions, sandbox};
+use crate::data_type::{Order, is_builtin};
 use crate::expr::Expr;
 use crate::index::{Index, Matches, Operand, Qual};
 use crate::relation::Attno;
-use crate::value::{Order, is_builtin};
 use crate::{Permit, Value, catalog, list};
 use livesample_core::Random;
 use pgrx::pg_sys::{self, NodeTag};
@@ -204,7 +204,7 @@ impl<'p> IndexScan<'p> {
             let backward = self.data().indexscandir == pg_sys::ScanDirection::BackwardScanDirection;
             (less != pg_sys::Oid::INVALID && is_builtin(less)).then(|| ScanOrder::Column {
                 column: self.keys()[at] as Attno,
-                order: Order::by(less, *index.indexcollations.add(at)),
+                order: Order::by(less, input, *index.indexcollations.add(at)),
                 descending: *index.reverse_sort.add(at) != backward,
                 nulls_first: *index.nulls_first.add(at) != backward,
             })

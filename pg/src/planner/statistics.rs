@@ -1,8 +1,8 @@
 //! Column statistics in the form that the server's estimators read: a row of `pg_statistic`.
 
+use crate::data_type::Type;
 use crate::heap::RowCopy;
 use crate::relation::Attribute;
-use crate::value::Type;
 use crate::{Lock, Relation, Value};
 use pgrx::pg_sys::{self, Datum, Oid};
 
@@ -24,22 +24,38 @@ pub struct Figures<'a> {
 pub struct Statistics(pub(super) RowCopy);
 
 /// The row that ANALYZE wrote.
-pub struct Analyzed(pub(crate) pg_sys::HeapTuple);
+pub struct Analyzed(RowCopy);
 
 impl Analyzed {
     pub fn of(table: Oid, column: i16, with_members: bool) -> Option<Analyzed> {
         let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
-        // SAFETY: a catalog look-up by value, which copies the row into the current memory context.
-        let row =
-            unsafe { pg_sys::SearchSysCacheCopy(cache, table.into(), column.into(), with_members.into(), 0.into()) };
-        (!row.is_null()).then_some(Analyzed(row))
+        // SAFETY: a catalog look-up by value, whose row is released once it has been copied.
+        unsafe {
+            let row = pg_sys::SearchSysCache3(cache, table.into(), column.into(), with_members.into());
+            let copy = RowCopy::of(row.as_ref()?);
+            pg_sys::ReleaseSysCache(row);
+            Some(Analyzed(copy))
+        }
+    }
+
+    /// To be read only.
+    pub(crate) fn tuple(&self) -> pg_sys::HeapTuple {
+        (&raw const self.0.tuple).cast_mut()
     }
 
     /// As in [`Figures`], or 0 for unknown.
     pub fn distinct(&self) -> f64 {
         // SAFETY: the row is one of pg_statistic.
-        unsafe { (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(self.0)).stadistinct.into() }
+        unsafe { stadistinct(&self.0) }
     }
+}
+
+/// # Safety
+/// The row is one of pg_statistic.
+unsafe fn stadistinct(row: &RowCopy) -> f64 {
+    let tuple = (&raw const row.tuple).cast_mut();
+    // SAFETY: as the caller promises.
+    unsafe { (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(tuple)).stadistinct.into() }
 }
 
 /// A slot's kind, operator, collation, numbers and values, in the order of the catalog's columns.
@@ -53,6 +69,11 @@ impl Statistics {
         figures: &Figures,
         analyzed: Option<&Analyzed>,
     ) -> Option<Statistics> {
+        // SAFETY: the result is a copy.
+        unsafe { crate::memory::scratch(|| Statistics::form(table, attribute, figures, analyzed)) }
+    }
+
+    fn form(table: Oid, attribute: &Attribute, figures: &Figures, analyzed: Option<&Analyzed>) -> Option<Statistics> {
         let catalog = Relation::open_briefly(pg_sys::StatisticRelationId, Lock::AccessShare)?;
         let (descriptor, first_slot) = (catalog.data().rd_att, pg_sys::Anum_pg_statistic_stakind1 as usize - 1);
         let float = |number: f64| Datum::from((number as f32).to_bits() as i32);
@@ -77,7 +98,7 @@ impl Statistics {
                     true,
                     pg_sys::TYPALIGN_INT as _,
                 );
-                let values = values.iter().map(|value| value.datum).collect();
+                let values = values.iter().map(|value| value.datum_as(types.type_id)).collect();
                 let values = array(values, types.type_id, types.typlen, types.typbyval, types.typalign);
                 let slot = [
                     Some((kind as i16).into()),
@@ -107,7 +128,7 @@ impl Statistics {
             {
                 let slot: Slot = std::array::from_fn(|field| {
                     let (column, mut null) = (first_slot + field * SLOTS + number + 1, false);
-                    let datum = pg_sys::heap_getattr(analyzed.0, column as i32, descriptor, &mut null);
+                    let datum = pg_sys::heap_getattr(analyzed.tuple(), column as i32, descriptor, &mut null);
                     (!null)
                         .then(|| if field < 3 { datum } else { pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).into() })
                 });
@@ -153,7 +174,8 @@ impl Statistics {
 
     /// Its n_distinct in a table of so many rows, if that is known.
     pub fn distinct(&self, rows: f64) -> Option<f64> {
-        let distinct = Analyzed((&raw const self.0.tuple).cast_mut()).distinct();
+        // SAFETY: the row is one of pg_statistic.
+        let distinct = unsafe { stadistinct(&self.0) };
         (distinct != 0.0).then_some(if distinct < 0.0 { -distinct * rows } else { distinct })
     }
 

@@ -1,9 +1,9 @@
 //! Aggregates and window functions, as far as their values can be told from some of a group's rows.
 
 use super::Root;
+use crate::data_type::{Order, Type, is_builtin};
 use crate::expr::{Expr, Var};
 use crate::list::{self, downcast};
-use crate::value::{Order, Type, is_builtin};
 use crate::{function, version};
 use pgrx::pg_sys::{self, NodeTag};
 use std::ptr::null_mut;
@@ -46,9 +46,9 @@ impl<'p> Expr<'p> {
             summaries.push(summary);
             let var = Var { relation, column: summaries.len() as i16 };
             if !is_float {
-                return Some(Expr::var(var, node.kind()));
+                return Some(Expr::var(self.memory(), var, node.kind()));
             }
-            let float = Expr::var(var, Type::by_oid(pg_sys::FLOAT8OID));
+            let float = Expr::var(self.memory(), var, Type::by_oid(pg_sys::FLOAT8OID));
             // SAFETY: each of these returns a number, to which a float8 can be cast, so the missing parse state is not needed.
             Some(Expr::new(unsafe {
                 pg_sys::coerce_to_specific_type(null_mut(), float.0, node.kind().oid, c"aggregate".as_ptr())

@@ -1,8 +1,9 @@
 //! Calls of aggregates and window functions, and the few expressions that are built around them.
 
+use crate::Memory;
+use crate::data_type::{Type, is_builtin};
 use crate::expr::Expr;
 use crate::list::{self, downcast};
-use crate::value::{Type, is_builtin};
 use crate::{Oid, memory, text};
 use pgrx::pg_sys::{self, NodeTag};
 use std::ptr::null_mut;
@@ -115,7 +116,7 @@ impl<'a> Expr<'a> {
     }
 
     /// `jsonb_build_object` of these names and values.
-    pub fn jsonb_object(fields: &[(&str, Self)]) -> Self {
+    pub fn jsonb_object(_: Memory<'a>, fields: &[(&str, Self)]) -> Self {
         let function = if fields.is_empty() { pg_sys::F_JSONB_BUILD_OBJECT_ } else { pg_sys::F_JSONB_BUILD_OBJECT_ANY };
         // SAFETY: the function takes any values, with a text before each.
         unsafe {

@@ -1,9 +1,9 @@
 //! Changing where a query level's rows come from.
 
 use super::{Query, Source, Target};
+use crate::data_type::Type;
 use crate::expr::{Expr, Var};
 use crate::list::{self, downcast};
-use crate::value::Type;
 use crate::{Oid, memory, text, version};
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
 use std::ptr::null_mut;
@@ -119,12 +119,14 @@ impl<'a> Query<'a> {
                 *names = pg_sys::lappend(*names, pg_sys::makeString(text::to_server("?column?")).cast());
             }
         }
-        Expr::var(Var { relation: number, column }, expr.kind())
+        Expr::var(self.memory, Var { relation: number, column }, expr.kind())
     }
 
     /// The `tableoid` and `ctid` of the table with this number.
     pub fn row_address(self, number: u32) -> [Expr<'a>; 2] {
-        let column = |column: i32, oid| Expr::var(Var { relation: number, column: column as i16 }, Type::by_oid(oid));
+        let column = |column: i32, oid| {
+            Expr::var(self.memory, Var { relation: number, column: column as i16 }, Type::by_oid(oid))
+        };
         [
             column(pg_sys::TableOidAttributeNumber, pg_sys::OIDOID),
             column(pg_sys::SelfItemPointerAttributeNumber, pg_sys::TIDOID),

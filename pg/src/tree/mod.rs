@@ -11,12 +11,12 @@ use super::entry::enter;
 use super::expr::Expr;
 use super::list::{self, downcast};
 use super::query::Plan;
-use super::{Oid, Permit, acl, parse, text, version};
+use super::{Memory, Oid, Permit, acl, parse, text, version};
 pub use aggregate::AggregateCall;
 pub use from::{FromClause, FromItem, Source, TableReference};
 use pgrx::pg_sys::{self, Node, NodeTag};
 use std::ffi::{c_char, c_void};
-use std::marker::PhantomData;
+
 use std::ptr::null_mut;
 pub use targets::{GroupKey, Target};
 
@@ -25,7 +25,7 @@ pub use targets::{GroupKey, Target};
 pub struct Query<'a> {
     raw: *mut pg_sys::Query,
     source: *const c_char,
-    memory: PhantomData<Expr<'a>>,
+    pub memory: Memory<'a>,
 }
 
 /// Why a text is not a query that only reads.
@@ -59,7 +59,7 @@ pub enum Feature {
 
 impl<'a> Query<'a> {
     /// Locks its relations. Privileges are checked only when a plan of it is started.
-    pub fn parse(sql: &str) -> Result<Query<'a>, NotASelect> {
+    pub fn parse(memory: Memory<'a>, sql: &str) -> Result<Query<'a>, NotASelect> {
         let source = text::to_server(sql);
         // SAFETY: the parser returns a list of statements, whose nodes are cast by their tags.
         parse::pointing_into(source, || unsafe {
@@ -77,14 +77,14 @@ impl<'a> Query<'a> {
                 return Err(NotASelect::WritingCte);
             }
             let raw = list::pointers(pg_sys::QueryRewrite(analyzed)).next().ok_or(NotASelect::OtherStatement)?;
-            Ok(Query { raw, source, memory: PhantomData })
+            Ok(Query { raw, source, memory })
         })
     }
 
     /// A SELECT of ours from this one child, by a caller who has been found to have the privileges on its parent. As in
     /// a query on the parent, the child's own privileges and policies do not apply. `None` if its name led elsewhere.
-    pub fn parse_on_child(sql: &str, child: Oid) -> Option<Query<'a>> {
-        let query = acl::as_superuser(|| Query::parse(sql)).ok()?;
+    pub fn parse_on_child(memory: Memory<'a>, sql: &str, child: Oid) -> Option<Query<'a>> {
+        let query = acl::as_superuser(|| Query::parse(memory, sql)).ok()?;
         if !matches!(query.source(1), Source::Table(table) if table.oid == child) {
             return None;
         }

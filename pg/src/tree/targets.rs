@@ -1,11 +1,10 @@
 //! A query level's select list, and the clauses that refer to it.
 
 use super::Query;
+use crate::data_type::Order;
 use crate::expr::Expr;
-use crate::list;
 use crate::sort::SortKey;
-use crate::value::Order;
-use crate::{Oid, text};
+use crate::{Oid, list, text};
 use pgrx::pg_sys::{self, List, SortGroupClause, TargetEntry};
 use std::ptr::null_mut;
 
@@ -113,7 +112,10 @@ impl<'a> Query<'a> {
         let read = |clause: *mut SortGroupClause| unsafe {
             let expr = self.without_aliases(pg_sys::get_sortgroupclause_expr(clause, query.targetList));
             let less = (*clause).sortop;
-            GroupKey { expr, order: (less != Oid::INVALID).then(|| Order::by(less, expr.kind().collation)) }
+            GroupKey {
+                expr,
+                order: (less != Oid::INVALID).then(|| Order::by(less, expr.kind().oid, expr.kind().collation)),
+            }
         };
         // SAFETY: as above.
         unsafe { list::pointers(query.groupClause) }.map(read).collect()

@@ -2,12 +2,12 @@
 
 use super::answer::AnswerRow;
 use crate::approximate::query::SplitQuery;
+use crate::pg::data_type::Type;
 use crate::pg::number::Scalar;
 use crate::pg::server::Timestamp;
 use crate::pg::sort::Sorter;
 use crate::pg::store::Store;
-use crate::pg::value::Type;
-use crate::pg::{Value, memory, timeout};
+use crate::pg::{Value, timeout};
 use livesample_core::estimate::Estimate;
 
 /// The query's columns, and then each group's number of rows if that was asked for.
@@ -36,7 +36,7 @@ impl Exact {
     }
 
     pub fn for_each(self, query: &SplitQuery, mut emit: impl FnMut(AnswerRow)) {
-        let emit = |values: &[Value]| emit(memory::scratch(|| answer_row(query, values)));
+        let emit = |values: &[Value]| emit(answer_row(query, values));
         if query.exact_order.is_empty() {
             return self.0.for_each(emit);
         }
@@ -51,7 +51,7 @@ fn answer_row(query: &SplitQuery, values: &[Value]) -> AnswerRow {
     let mut row = AnswerRow { values: Vec::new(), estimates: Vec::new(), samples };
     for (column, &value) in query.columns.iter().zip(values) {
         let numbers = column.role.numbers().map_or(Vec::new(), |numbers| numbers.read(value));
-        row.values.push(column.kind.copy(value));
+        row.values.push(value.copy());
         row.estimates.push(numbers.into_iter().map(|it| Estimate::exact(it, samples.unwrap_or(0))).collect());
     }
     row

@@ -4,7 +4,7 @@ use super::tally::GroupEstimate;
 use crate::approximate::query::{Role, SplitQuery, StoreColumn};
 use crate::pg::number::Scalar;
 use crate::pg::store::Store;
-use crate::pg::{OwnedValue, Value, memory, subtransaction};
+use crate::pg::{OwnedValue, Value, subtransaction};
 use livesample_core::estimate::Replicated;
 use livesample_core::tuning::estimate::{WORK_PER_COST, WORK_PER_GROUP_VALUE, WORK_PER_RUN};
 use rustc_hash::FxHashMap;
@@ -49,7 +49,7 @@ impl Outer<'_> {
     /// The result if each cell had the value that `number` gives. `None` if the query then fails: a count that is 0
     /// only in the sample may be divided by. An error that the true values cause too is raised by the exact query.
     pub fn run(&self, number: impl Fn(Cell) -> Option<f64>) -> Option<Vec<OuterRow>> {
-        let run = || memory::scratch(|| self.rows(&self.stores(&number)));
+        let run = || self.rows(&self.stores(&number));
         if subtransaction::is_possible() { subtransaction::attempt(|| Ok(run())).ok() } else { Some(run()) }
     }
 
@@ -81,14 +81,13 @@ impl Outer<'_> {
         self.query.outer.run_on_stores(stores, |values: &[Value]| {
             let group = values.get(columns.len()).and_then(|&it| Scalar::Int8.read(it)).map(|it| it as usize);
             let mut identity = RowIdentity { labels: Vec::new(), group, repeat: 0 };
-            for (column, &value) in columns.iter().zip(values).filter(|(column, _)| matches!(column.role, Role::Label))
-            {
-                column.kind.append_bytes(value, &mut identity.labels);
+            for (_, &value) in columns.iter().zip(values).filter(|(column, _)| matches!(column.role, Role::Label)) {
+                value.append_bytes(&mut identity.labels);
             }
             let repeats = seen.entry(identity.clone()).or_default();
             identity.repeat = *repeats;
             *repeats += 1;
-            let values = columns.iter().zip(values).map(|(column, &value)| column.kind.copy(value)).collect();
+            let values = values.iter().take(columns.len()).map(|value| value.copy()).collect();
             rows.push(OuterRow { identity, values });
         });
         rows

@@ -10,8 +10,8 @@ use crate::pg::expr::Expr;
 use crate::pg::query::Plan;
 use crate::pg::sample_scan::{ChosenPages, PageAddress};
 use crate::pg::server::{self, Timestamp};
+use crate::pg::timeout;
 use crate::pg::tree::{Query, Source};
-use crate::pg::{memory, timeout};
 use crate::planner;
 use livesample_core::Random;
 use livesample_core::estimate::{
@@ -85,17 +85,15 @@ impl<'q> BlockSampler<'q> {
         trials_of.keys().for_each(|address| chosen.entry(address.table).or_default().push(address.page));
         chosen.values_mut().for_each(|pages| pages.sort_unstable());
         let weight = self.table.count() as f64;
-        memory::scratch(|| {
-            plan.run_on_pages(&chosen, |row| {
-                let [values @ .., table, tid] = row else { return };
-                if self.is_overfull() {
-                    return;
-                }
-                for &trial in PageAddress::of(*table, *tid).and_then(|page| trials_of.get(&page)).into_iter().flatten()
-                {
-                    self.tally.add(self.block, values, weight, std::iter::once(trial));
-                }
-            })
+
+        plan.run_on_pages(&chosen, |row| {
+            let [values @ .., table, tid] = row else { return };
+            if self.is_overfull() {
+                return;
+            }
+            for &trial in PageAddress::of(*table, *tid).and_then(|page| trials_of.get(&page)).into_iter().flatten() {
+                self.tally.add(self.block, values, weight, std::iter::once(trial));
+            }
         });
         self.tally.trials = trials.end;
     }

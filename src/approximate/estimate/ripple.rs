@@ -32,7 +32,7 @@ pub struct Ripple<'s> {
 impl<'s> Ripple<'s> {
     /// `filter` is the table's own.
     pub fn new(table: &Rc<Blocks>, filter: &[Expr<'s>]) -> Self {
-        let filter = Program::new(Expr::and(filter));
+        let filter = Program::qual(filter);
         Ripple { table: table.clone(), filter, read: 0, shuffled: FxHashMap::default(), rows: 0, work: 0.0 }
     }
 

@@ -52,7 +52,7 @@ impl<'s> Route<'s> {
         let all = &context.clauses;
         let (mut rest, mut legs) = (tables.to_vec(), Vec::new());
         let mut visited = vec![rest.remove(first).number];
-        let filter = Program::new(Expr::and(&clauses_for(all, visited[0], &[])));
+        let filter = Program::qual(&clauses_for(all, visited[0], &[]));
         loop {
             let options = rest.iter().enumerate().map(|(at, table)| {
                 let (on, own) = (clauses_for(all, table.number, &visited), clauses_for(all, table.number, &[]));

@@ -2,10 +2,9 @@
 
 use super::blocks::{Blocks, PAGE_WORK};
 use crate::approximate::spatial::Spatial;
-use crate::pg::Value;
 use crate::pg::expr::Expr;
 use crate::pg::program::Program;
-use crate::pg::{Snapshot, transaction};
+use crate::pg::{Snapshot, Value, transaction};
 use crate::read::{Live, family};
 use crate::walk::{Access, Row, Walk};
 use livesample_core::Random;

@@ -59,21 +59,18 @@ impl Tally {
         /// About what a group takes before it has a row.
         const GROUP_BYTES: usize = 512;
         self.key_bytes.clear();
-        block.keys.iter().zip(keys).for_each(|(key, &value)| key.kind.append_bytes(value, &mut self.key_bytes));
+        keys.iter().for_each(|key| key.append_bytes(&mut self.key_bytes));
         if let Some(&group) = self.by_bytes.get(&self.key_bytes) {
             return group;
         }
         let compare = |&group: &u32| {
             let known = self.groups[group as usize].keys.iter().map(OwnedValue::get);
             let pairs = known.zip(keys).zip(block.orders.iter().flatten());
-            let mut orderings = pairs.map(|((known, &key), order)| match (known.is_null(), key.is_null()) {
-                (false, false) => order.compare(known, key),
-                (known, key) => known.cmp(&key),
-            });
+            let mut orderings = pairs.map(|((known, &key), order)| order.compare(known, key));
             orderings.find(|ordering| ordering.is_ne()).unwrap_or(Ordering::Equal)
         };
         let at = self.sorted.binary_search_by(compare).unwrap_or_else(|at| {
-            let keys = block.keys.iter().zip(keys).map(|(key, &value)| key.kind.copy(value)).collect();
+            let keys = keys.iter().map(|key| key.copy()).collect();
             self.sorted.insert(at, self.groups.len() as u32);
             self.groups.push(Group { keys, rows: Rows::default() });
             at

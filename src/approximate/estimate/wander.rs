@@ -50,7 +50,7 @@ impl<'s> Context<'s> {
             job,
             block,
             tables: tables.collect::<Option<_>>()?,
-            clauses: query.planned(Expr::and(&from.conditions)).conjuncts(),
+            clauses: query.planned(Expr::and(query.memory, &from.conditions)).conjuncts(),
             values: block.row_values().into_iter().map(|value| Program::new(query.planned(value))).collect(),
             snapshot: Snapshot::active(),
             rng,

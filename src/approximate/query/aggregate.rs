@@ -38,7 +38,7 @@ impl<'q> Aggregate<'q> {
             return Err(cannot_estimate(&format!("{name}(DISTINCT ...)")));
         }
         let not_numbers = || cannot_estimate(&format!("{name} of anything but numbers or intervals"));
-        let argument = call.argument.unwrap_or_else(|| Expr::and(&[]));
+        let argument = call.argument.unwrap_or_else(|| Expr::and(expr.memory(), &[]));
         let is_count = statistics == [Statistic::Count];
         Ok(Aggregate {
             expr,

@@ -5,10 +5,11 @@ use super::driver::Driver;
 use super::split::NOT_ABOVE_AGGREGATES;
 use super::{cannot_estimate, refuse};
 use crate::error::Result;
+use crate::pg::Memory;
+use crate::pg::data_type::{Order, Type};
 use crate::pg::expr::{Expr, Var};
 use crate::pg::number::Scalar;
 use crate::pg::tree::Query;
-use crate::pg::value::{Order, Type};
 
 pub struct Block<'q> {
     /// The level as it was written.
@@ -107,7 +108,7 @@ impl<'q> Block<'q> {
             self.columns.push(column);
             self.columns.len() - 1
         });
-        Expr::var(Var { relation: 1, column: position as i16 + 1 }, self.column_type(column))
+        Expr::var(self.original.memory, Var { relation: 1, column: position as i16 + 1 }, self.column_type(column))
     }
 
     fn column_type(&self, column: StoreColumn) -> Type {
@@ -123,8 +124,8 @@ impl<'q> Block<'q> {
     }
 
     /// The first column of any store.
-    pub fn group_position() -> Expr<'q> {
-        Expr::var(Var { relation: 1, column: 1 }, Scalar::Int8.kind())
+    pub fn group_position(memory: Memory<'q>) -> Expr<'q> {
+        Expr::var(memory, Var { relation: 1, column: 1 }, Scalar::Int8.kind())
     }
 
     /// The position of the aggregate that an expression on the store is.

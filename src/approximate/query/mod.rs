@@ -11,13 +11,13 @@ mod split;
 
 use crate::error;
 use crate::error::{Code, Error, Result};
+use crate::pg::data_type::Type;
 use crate::pg::expr::Expr;
 use crate::pg::number::Numbers;
 use crate::pg::query::Plan;
 use crate::pg::sort::SortKey;
 use crate::pg::tree::{Feature, NotASelect, Query, TableReference, Target};
-use crate::pg::value::Type;
-use crate::pg::{Permit, Readable};
+use crate::pg::{Memory, Permit, Readable};
 pub use block::{Block, StoreColumn};
 
 use split::{Origin, Splitter};
@@ -88,8 +88,8 @@ fn refuse(query: Query, features: &[(Feature, &str)]) -> Result<()> {
 
 impl<'q> SplitQuery<'q> {
     /// Raises the server's error if the caller may not run it.
-    pub fn parse(sql: &str, options: Options) -> Result<Self> {
-        let exact = parse_select(sql)?;
+    pub fn parse(memory: Memory<'q>, sql: &str, options: Options) -> Result<Self> {
+        let exact = parse_select(memory, sql)?;
         if exact.has(Feature::Aggregation) {
             select_group_keys(exact);
         }
@@ -122,7 +122,7 @@ impl<'q> SplitQuery<'q> {
             return Err(cannot_estimate("a query without an aggregate in its select list"));
         }
         if top.block.is_some() {
-            outer.add_output(Block::group_position());
+            outer.add_output(Block::group_position(memory));
             if options.counts_rows {
                 exact.add_output(Expr::count_rows());
             }
@@ -153,8 +153,8 @@ impl<'q> SplitQuery<'q> {
     }
 }
 
-fn parse_select<'q>(sql: &str) -> Result<Query<'q>> {
-    let query = Query::parse(sql).map_err(|reason| {
+fn parse_select<'q>(memory: Memory<'q>, sql: &str) -> Result<Query<'q>> {
+    let query = Query::parse(memory, sql).map_err(|reason| {
         cannot_estimate(match reason {
             NotASelect::NotOneStatement => "anything but one statement",
             NotASelect::OtherStatement => "a statement other than SELECT",

@@ -10,10 +10,11 @@ mod select;
 mod union;
 
 use super::level::QueryLevel;
+use crate::pg::data_type::Type;
 use crate::pg::expr::Expr;
 use crate::pg::planner::{Origin, Rel, Root};
 use crate::pg::relation::Attno;
-use crate::pg::value::{OwnedValue, Type};
+use crate::pg::value::OwnedValue;
 use livesample_core::cardinality::Cardinality;
 use livesample_core::packed::Packed;
 use livesample_core::tuning::planner::{MAX_KNOWN_ROWS, MAX_SUBSELECT_VALUES};
@@ -85,12 +86,12 @@ impl<'p> QueryLevel<'p> {
     }
 
     fn values(&self, lists: &[Vec<Expr<'p>>]) -> Option<Rows> {
-        let kinds: Vec<Type> = lists.first()?.iter().map(|expr| expr.kind()).collect();
+        let kinds = lists.first()?.iter().map(|expr| Some(expr.kind())).collect();
         let stride = lists.len().div_ceil(MAX_KNOWN_ROWS);
-        let mut rows = Rows::new(kinds.iter().copied().map(Some).collect(), Cardinality::exact(lists.len() as f64));
+        let mut rows = Rows::new(kinds, Cardinality::exact(lists.len() as f64));
         for list in lists.iter().step_by(stride) {
-            let value = |(&expr, kind): (_, &Type)| Some(kind.copy(self.evaluable(expr).ok()?.as_constant()?));
-            rows.push(stride as f64, list.iter().zip(&kinds).map(value).collect::<Option<_>>()?);
+            let value = |&expr| Some(self.evaluable(expr).ok()?.as_constant()?.copy());
+            rows.push(stride as f64, list.iter().map(value).collect::<Option<_>>()?);
         }
         Some(rows)
     }

@@ -1,10 +1,11 @@
 //! A weighted sample of a result.
 
 use super::Derived;
-use crate::pg::Value;
-use crate::pg::value::{Image, OwnedValue, Type};
+use crate::pg::data_type::Type;
+use crate::pg::packed::Builder;
+use crate::pg::value::OwnedValue;
 use livesample_core::cardinality::Cardinality;
-use livesample_core::packed::{self, ColumnBuilder, Packed, PackedValue};
+use livesample_core::packed::Packed;
 use livesample_core::random;
 use livesample_core::tuning::planner::MAX_KNOWN_ROWS;
 use rand::Rng;
@@ -52,15 +53,14 @@ impl Rows {
 
     /// A hash of each row, unless a column is not known.
     pub fn hashes(&self) -> Option<Vec<u64>> {
-        let kinds: Vec<Type> = self.kinds.iter().copied().collect::<Option<_>>()?;
         let hash = |(_, values): &(f64, Rc<[OwnedValue]>)| {
             let mut hasher = FxHasher::default();
-            for (kind, value) in kinds.iter().zip(values.iter()) {
-                kind.with_image(value.get(), |image| image.hash(&mut hasher));
+            for value in values.iter() {
+                value.get().with_image(|image| image.hash(&mut hasher));
             }
             hasher.finish()
         };
-        Some(self.rows.iter().map(hash).collect())
+        self.kinds.iter().all(Option::is_some).then(|| self.rows.iter().map(hash).collect())
     }
 
     /// Keeps the rows at the positions for which `keep` holds, all with the same weight.
@@ -72,13 +72,9 @@ impl Rows {
     }
 
     pub fn into_first_column(self) -> Option<Vec<OwnedValue>> {
-        let kind = self
-            .kinds
-            .first()
-            .copied()
-            .flatten()
-            .filter(|_| self.rows.len() as f64 >= self.cardinality.rows.round())?;
-        Some(self.rows.iter().map(|(_, values)| kind.copy(values[0].get())).collect())
+        let is_known =
+            matches!(self.kinds[..], [Some(_), ..]) && self.rows.len() as f64 >= self.cardinality.rows.round();
+        is_known.then(|| self.rows.iter().map(|(_, values)| values[0].clone()).collect())
     }
 
     /// A uniform sample of as many rows, by systematic resampling. A heavy row may be in it several times.
@@ -100,20 +96,9 @@ impl Rows {
     pub fn pack(&self) -> Derived {
         let rows = self.uniform();
         let column = |(at, kind): (usize, &Option<Type>)| {
-            let kind = (*kind)?;
-            let mut builder = ColumnBuilder::default();
-            for values in &rows {
-                kind.with_whole_image(values[at].get(), |image| match image {
-                    Image::Null => builder.push_code(packed::NULL),
-                    Image::Word(word) => builder.push(PackedValue::Word(word)),
-                    Image::Bytes(bytes) | Image::Wide { start: bytes, .. } => builder.push(PackedValue::Bytes(bytes)),
-                });
-            }
-            Some(builder.finish(kind.order().map(|order| {
-                move |left: PackedValue, right: PackedValue| {
-                    order.compare(Value::from_packed(left), Value::from_packed(right))
-                }
-            })))
+            let mut builder = Builder::new((*kind)?);
+            rows.iter().for_each(|values| builder.push(values[at].get()));
+            Some(builder.finish())
         };
         // Columns are numbered from 1.
         let columns = std::iter::once(None).chain(self.kinds.iter().enumerate().map(column)).collect();

@@ -8,7 +8,8 @@ use crate::pg::expr::{Expr, Var};
 use crate::pg::planner::{Grouping, Summary};
 use crate::pg::program::Program;
 use crate::pg::relation::Attno;
-use crate::pg::value::{OwnedValue, Type};
+
+use crate::pg::value::OwnedValue;
 use crate::walk::relations::SUMMARIES;
 use crate::walk::{JoinSample, Walk};
 use livesample_core::cardinality::Cardinality;
@@ -107,10 +108,9 @@ impl<'p> Projection<'_, 'p> {
     /// `all` is the cardinality before the conditions. May raise an error.
     fn run(&self, grouped: &Grouped, summaries: Vec<Summary<'p>>, all: Cardinality) -> Rows {
         let mut summaries: Vec<Summarizer> = summaries.into_iter().map(Summarizer::new).collect();
-        let mut targets: Vec<_> =
-            self.targets.iter().map(|target| target.map(|it| (Program::new(it), it.kind()))).collect();
+        let mut targets: Vec<_> = self.targets.iter().map(|target| target.map(Program::new)).collect();
         let mut conditions = Program::qual(self.conditions);
-        let mut rows = Rows::new(targets.iter().map(|target| Some(target.as_ref()?.1)).collect(), all);
+        let mut rows = Rows::new(self.targets.iter().map(|target| target.map(Expr::kind)).collect(), all);
         let rng = &mut random::seeded(0);
         let [mut total, mut passed, mut examined] = [0.0; 3];
         for group in &grouped.groups {
@@ -132,8 +132,8 @@ impl<'p> Projection<'_, 'p> {
                 examined += 1.0;
                 if conditions.run(value).is_true() {
                     passed += weight;
-                    let project = |target: &mut Option<(Program, Type)>| {
-                        target.as_mut().map_or(OwnedValue::NULL, |(program, kind)| kind.copy(program.run(value)))
+                    let project = |target: &mut Option<Program>| {
+                        target.as_mut().map_or(OwnedValue::NULL, |program| program.run(value).copy())
                     };
                     rows.push(weight, targets.iter_mut().map(project).collect());
                 }
@@ -169,9 +169,8 @@ impl<'p> Summarizer<'p> {
                 group.size.round()
             });
         };
-        if let Summary::Extreme { of, order, is_greatest } = &self.summary {
-            let kind = of.kind();
-            let values = group.members.iter().map(|member| kind.copy(argument.run(|var| member.value(var))));
+        if let Summary::Extreme { order, is_greatest, .. } = &self.summary {
+            let values = group.members.iter().map(|member| argument.run(|var| member.value(var)).copy());
             let is_beyond = |one: Value, other: Value| order.compare(one, other).is_gt() == *is_greatest;
             let further =
                 |one: OwnedValue, other: OwnedValue| if is_beyond(one.get(), other.get()) { one } else { other };

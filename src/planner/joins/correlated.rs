@@ -59,10 +59,10 @@ impl<'p> Inner<'p> {
         let member = Rc::new(Member::computed(relations::PARAMETERS));
         let mut has_null = Vec::new();
         let starts: Vec<Option<Row>> = outer.sandbox(|| {
-            let mut programs: Vec<_> = self.arguments.iter().map(|&it| (Program::new(it), it.kind())).collect();
+            let mut programs: Vec<_> = self.arguments.iter().map(|&it| Program::new(it)).collect();
             let start = |(place, walk): (usize, &Walk)| {
                 let values: Vec<OwnedValue> =
-                    programs.iter_mut().map(|(program, kind)| kind.copy(program.run(|var| walk.value(var)))).collect();
+                    programs.iter_mut().map(|program| program.run(|var| walk.value(var)).copy()).collect();
                 has_null.push(values.iter().any(|value| value.get().is_null()));
                 Some(member.computed_row(place, values))
             };

@@ -90,8 +90,7 @@ impl<'p> QueryLevel<'p> {
         let mut is_random = !matched.is_whole || factor != 1.0;
         let successors: Vec<Vec<Walk>> = self.sandbox(|| {
             let [mut on, mut after] = [&on, &after].map(|clauses| Program::qual(clauses));
-            let mut targets: Vec<_> =
-                lateral.targets.iter().map(|target| target.map(|it| (Program::new(it), it.kind()))).collect();
+            let mut targets: Vec<_> = lateral.targets.iter().map(|target| target.map(Program::new)).collect();
             let mut places = 0..;
             let mut successors = |(walk, matches): (&Walk, &Vec<Walk>)| {
                 let count: f64 = matches.iter().map(|it| it.weight).sum();
@@ -99,7 +98,7 @@ impl<'p> QueryLevel<'p> {
                 let mut next = Vec::new();
                 for (found, place) in matches.iter().zip(&mut places) {
                     let values = targets.iter_mut().map(|target| match target {
-                        Some((program, kind)) => kind.copy(program.run(|var| found.value(var))),
+                        Some(program) => program.run(|var| found.value(var)).copy(),
                         None => OwnedValue::NULL,
                     });
                     let share = found.weight * factor * (lateral.limit / count).min(1.0);

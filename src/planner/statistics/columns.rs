@@ -4,7 +4,7 @@ use super::values::Values;
 use crate::pg::planner::statistics::{Analyzed, Figures, Statistics};
 use crate::pg::planner::{UserFunctions, sandbox};
 use crate::pg::relation::{Attno, Attribute};
-use crate::pg::{Local, Lock, Oid, Readable, Relation, Value, memory};
+use crate::pg::{Local, Lock, Oid, Readable, Relation, Value};
 use crate::read::{self, Age, Columns, Live};
 use livesample_core::distinct::Profile;
 use rustc_hash::FxHashMap;
@@ -69,7 +69,7 @@ impl Subject {
 
     pub fn compute(&self) -> Option<Rc<Statistics>> {
         let age = self.age();
-        let statistics = Rc::new(memory::scratch(|| self.statistics())?);
+        let statistics = Rc::new(self.statistics()?);
         let key = (self.column, self.has_members);
         with_cached(self.table, statistics.bytes(), |cached| cached.statistics.insert(key, (age, statistics.clone())));
         Some(statistics)
@@ -149,8 +149,7 @@ impl Subject {
         let others =
             values.classes.iter().enumerate().filter(|(at, _)| ordered && !common.contains(at)).map(|(_, class)| class);
         let bounds = others.clone().count().min(BUCKETS + 1);
-        let others: Vec<Value> =
-            others.flat_map(|class| std::iter::repeat_n(Value::from_packed(class.value), class.count)).collect();
+        let others: Vec<Value> = others.flat_map(|class| std::iter::repeat_n(class.value, class.count)).collect();
         Some(Figures {
             null_fraction,
             width: values.width(attribute),
@@ -159,7 +158,7 @@ impl Subject {
             common: common
                 .iter()
                 .map(|&at| &values.classes[at])
-                .map(|class| (Value::from_packed(class.value), class.count as f64 / sampled))
+                .map(|class| (class.value, class.count as f64 / sampled))
                 .collect(),
             histogram: (0..bounds)
                 .filter(|_| bounds > 1)

@@ -14,7 +14,8 @@ const CORRELATED_ROWS: usize = 600;
 
 /// A distinct value and the rows that have it.
 pub struct Class<'a> {
-    pub value: PackedValue<'a>,
+    pub value: Value<'a>,
+    packed: PackedValue<'a>,
     pub count: usize,
     /// Its place before the classes were sorted.
     number: usize,
@@ -46,7 +47,12 @@ impl<'a> Values<'a> {
             for code in (FIRST..column.end()).filter(|&code| counts[code as usize] > 0) {
                 let number = self.classes.len();
                 numbers[code as usize] = number;
-                self.classes.push(Class { value: column.value(code), count: counts[code as usize], number });
+                self.classes.push(Class {
+                    value: Value::of_code(column, code),
+                    packed: column.value(code),
+                    count: counts[code as usize],
+                    number,
+                });
             }
             self.rows[first_row..].iter_mut().for_each(|(code, _)| *code = numbers[*code]);
         }
@@ -56,14 +62,14 @@ impl<'a> Values<'a> {
     /// Sorts the values and joins the equal ones. Returns whether the order is the type's own.
     pub fn merge(&mut self, attribute: &Attribute) -> bool {
         let order = attribute.kind.order();
-        let compare = |left: PackedValue, right: PackedValue| match &order {
-            Some(order) => order.compare(Value::from_packed(left), Value::from_packed(right)),
-            None => left.cmp(&right),
+        let compare = |left: &Class, right: &Class| match &order {
+            Some(order) => order.compare(left.value, right.value),
+            None => left.packed.cmp(&right.packed),
         };
-        self.classes.sort_by(|left, right| compare(left.value, right.value));
+        self.classes.sort_by(compare);
         let (mut places, mut place) = (vec![0; self.classes.len()], 0);
         self.classes.dedup_by(|next, kept| {
-            let equal = compare(kept.value, next.value).is_eq();
+            let equal = compare(kept, next).is_eq();
             if equal {
                 kept.count += next.count;
             } else {
@@ -82,7 +88,7 @@ impl<'a> Values<'a> {
 
     pub fn width(&self, attribute: &Attribute) -> i32 {
         let bytes: usize =
-            self.classes.iter().map(|class| attribute.kind.stored_width(class.value) * class.count).sum();
+            self.classes.iter().map(|class| attribute.kind.stored_width(class.packed) * class.count).sum();
         ((bytes + self.absent * ABSENT_WIDTH) / self.present().max(1)) as i32
     }
 

@@ -4,7 +4,7 @@ use crate::expr::Expr;
 use crate::index::conditions::Condition;
 use crate::index::{Index, Sides};
 use crate::program::Program;
-use crate::{Relation, Value, version};
+use crate::{Relation, Value};
 use pgrx::pg_sys::{self, Datum, Oid};
 
 /// A column, one of its family's operators, and a value that is not NULL.
@@ -45,10 +45,10 @@ fn evaluate(operand: Expr) -> Option<Datum> {
     let mut program = Program::new(operand);
     let value = program.run(|_| Value::NULL);
     // SAFETY: the value is of this type, and lasts as long as the program.
-    (!value.null).then(|| unsafe {
+    (!value.is_null()).then(|| unsafe {
         match kind.length {
-            -1 => pg_sys::pg_detoast_datum_copy(value.datum.cast_mut_ptr()).into(),
-            length => version::datumCopy(value.datum, kind.by_value, length.into()),
+            -1 => pg_sys::pg_detoast_datum_copy(value.datum_as(kind.oid).cast_mut_ptr()).into(),
+            _ => value.copy_as(kind.oid),
         }
     })
 }
