@@ -46,10 +46,15 @@ impl Layout {
         if PASSED.with(|passed| passed[place] == (from, to)) {
             return;
         }
-        // SAFETY: catalog look-ups by value. A row says itself which type it is of.
+        // SAFETY: catalog look-ups by value. A row or an array says itself which type it is of.
         let is_coercible = unsafe {
+            let element = |array| match pg_sys::get_base_element_type(array) {
+                Oid::INVALID => Oid::INVALID,
+                element => pg_sys::getBaseType(element),
+            };
             pg_sys::IsBinaryCoercible(from, to)
                 || self.by_value && pg_sys::get_typbyval(to) && pg_sys::get_typlen(to) == self.length
+                || element(from) != Oid::INVALID && element(from) == element(to)
                 || pg_sys::type_is_rowtype(from) && pg_sys::type_is_rowtype(to)
                 || [(from, to), (to, from)].into_iter().any(|(from, to)| {
                     let explicit = pg_sys::CoercionContext::COERCION_EXPLICIT;

@@ -7,7 +7,7 @@ use crate::pg::planner::explain::Query;
 use crate::pg::planner::{Grouping, NewJoin, NewTable, Rel, Root, RootId};
 use crate::settings;
 use rustc_hash::FxHashMap;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -60,6 +60,8 @@ impl Line {
 pub struct Report {
     /// Whether the samples are to be left alone.
     pub is_stock: bool,
+    /// Whether a policy hides some of the sampled rows, whose number any count could then tell.
+    hides_counts: Cell<bool>,
     /// In the order in which they finished their joins.
     levels: RefCell<Vec<RootId>>,
     /// All joins that were tried, as the other run may choose any.
@@ -137,6 +139,7 @@ impl Report {
         input: Option<Rel>,
         output: Rel,
     ) {
+        self.hides_counts.set(self.hides_counts.get() || root.rels().any(|rel| root.has_policy(rel)));
         let known = self.levels.borrow().iter().position(|&known| known == root.id());
         let level = known.unwrap_or(self.levels.borrow().len());
         let add = |kind: Kind, numbers: Vec<u32>, rows: f64, evidence: Option<Evidence>| {
@@ -146,7 +149,8 @@ impl Report {
                 Some(&reason) if kind != Kind::Scan => reason,
                 _ => Declined::NotSampled,
             };
-            let evidence = evidence.unwrap_or(reason.into());
+            let mut evidence = evidence.unwrap_or(reason.into());
+            evidence.counts.take_if(|_| self.hides_counts.get());
             let step = Step { level, kind, numbers };
             self.lines.borrow_mut().push(Line { step, relations, stock_rows: None, rows, evidence });
         };

@@ -68,7 +68,11 @@ impl Screen {
         let has_policy = root.has_policy(rel);
         let named = root.entry(named).relid;
         // Through a view, the conditions that look like a policy may be those of a security barrier.
-        let is_reached = if is_borrowed { reach == Reach::All && !has_policy } else { reach != Reach::None };
+        let is_lent = reach == Reach::All && !has_policy;
+        let is_reached = if is_borrowed { is_lent } else { reach != Reach::None };
+        if owner == acl::user() && !is_lent {
+            root.depend_on_role();
+        }
         // An UPDATE or DELETE that uses no column needs no SELECT.
         let may_select =
             || needed & pg_sys::ACL_SELECT as pg_sys::AclMode != 0 || acl::may_select_columns(named, role, &[]);
@@ -82,7 +86,7 @@ impl<'p> Root<'p> {
         // SAFETY: the query is being planned.
         if self.is_behind_barrier() || !unsafe { version::has_privileges(&self.query()) } {
             Reach::None
-        } else if self.ancestry().any(Root::writes_through_barrier) {
+        } else if self.ancestry().any(|level| level.writes_through_barrier() || level.has_others_policy()) {
             Reach::Own
         } else {
             Reach::All
@@ -100,19 +104,38 @@ impl<'p> Root<'p> {
         self.ancestry().skip(1).flat_map(Root::entries).any(|entry| unsafe { (*entry).security_barrier })
     }
 
-    /// Whether it writes to such a view, or is the action of a rule. The rewriter has then put the view's or the rule's own
-    /// tables and sub-selects among the statement's.
+    /// Whether it writes to such a view or to a table with rules, or is the action of a rule. The rewriter has then put the
+    /// view's or the rule's own tables and sub-selects among the statement's.
     fn writes_through_barrier(self) -> bool {
         let query = self.query();
-        // SAFETY: these are entries, and the rewriter has locked the views among them. A view's options are of this type.
-        let is_barrier = |entry: *mut pg_sys::RangeTblEntry| unsafe {
-            (*entry).relkind as u8 == pg_sys::RELKIND_VIEW
-                && Relation::open((*entry).relid, Lock::Held).is_some_and(|view| {
-                    view.data().rd_options.cast::<pg_sys::ViewOptions>().as_ref().is_some_and(|it| it.security_barrier)
-                })
+        // SAFETY: these are entries, whose relations the parser or the rewriter has locked. A view's options are of this type.
+        let is_barrier = |(number, entry): (i32, *mut pg_sys::RangeTblEntry)| unsafe {
+            let open = || Relation::open((*entry).relid, Lock::Held);
+            if (*entry).relkind as u8 != pg_sys::RELKIND_VIEW {
+                return number == query.resultRelation && open().is_some_and(|table| !table.data().rd_rules.is_null());
+            }
+            open().is_some_and(|view| {
+                view.data().rd_options.cast::<pg_sys::ViewOptions>().as_ref().is_some_and(|it| it.security_barrier)
+            })
         };
         query.querySource != pg_sys::QuerySource::QSRC_ORIGINAL
-            || query.commandType != pg_sys::CmdType::CMD_SELECT && self.entries().any(is_barrier)
+            || query.commandType != pg_sys::CmdType::CMD_SELECT && (1..).zip(self.entries()).any(is_barrier)
+    }
+
+    /// Whether it may have the sub-selects of a policy that applies to a view's owner.
+    fn has_others_policy(self) -> bool {
+        let query = self.query();
+        // SAFETY: these are entries, of which only the tables that the query names have such conditions.
+        let is_policed = |entry: *mut pg_sys::RangeTblEntry| unsafe {
+            !(*entry).securityQuals.is_null() && version::needs(&query, entry).1 != Oid::INVALID
+        };
+        query.hasRowSecurity && !query.withCheckOptions.is_null() || self.entries().any(is_policed)
+    }
+
+    /// Has a cached plan made again for another role.
+    pub fn depend_on_role(self) {
+        // SAFETY: every level has the run's state.
+        unsafe { (*self.data().glob).dependsOnRole = true }
     }
 
     /// Whether row-level security, or a security barrier that is written to, puts conditions on it or on a parent.

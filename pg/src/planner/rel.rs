@@ -201,8 +201,7 @@ impl NewTable<'_> {
 
     /// Has a cached plan made again for another role.
     pub fn depend_on_role(&self) {
-        // SAFETY: every level has the run's state.
-        unsafe { (*self.root.data().glob).dependsOnRole = true }
+        self.root.depend_on_role()
     }
 
     /// Whether it is all that the statement's outermost level reads.

@@ -14,6 +14,12 @@ pub enum Failure {
     Raised,
 }
 
+/// After so many errors nothing more is tried in a transaction, as each abort goes through all its deferred trigger events.
+const MAX_ERRORS: u32 = 32;
+
+/// When the last transaction with such an error began, and how many it has had.
+static ERRORS: Local<(pg_sys::TimestampTz, u32)> = Local::new((0, 0));
+
 /// Runs `body` read-only, and leaves no lock of its own. No message gets out, and any error but a cancellation is
 /// swallowed. If a user's function has run, all is rolled back. Relations that `body` opens must be closed by its end.
 pub fn run<R>(users: UserFunctions, body: impl FnOnce() -> R) -> Result<R, Failure> {
@@ -37,8 +43,15 @@ fn attempt_with<R>(body: impl FnOnce() -> R, end: impl FnOnce() -> End) -> Resul
     if !subtransaction::is_possible() {
         return Err(Failure::InParallelQuery);
     }
+    // SAFETY: reads the backend's own state.
+    let transaction = unsafe { pg_sys::GetCurrentTransactionStartTimestamp() };
+    let errors = || Some(ERRORS.get()).filter(|errors| errors.0 == transaction).map_or(0, |errors| errors.1);
+    if errors() >= MAX_ERRORS {
+        return Err(Failure::Raised);
+    }
     subtransaction::run(|| Ok(body()), end).map_err(|failure| {
         failure.swallow();
+        ERRORS.set((transaction, errors() + 1));
         Failure::Raised
     })
 }

@@ -34,6 +34,13 @@ const SCHEMA: &str = "
     CREATE VIEW narrow AS SELECT id, owner, 0 AS v FROM partly;
     CREATE VIEW forbidden AS WITH kept AS MATERIALIZED (SELECT * FROM closed WHERE v > 60) TABLE kept;
     CREATE RULE also AS ON INSERT TO ruled DO ALSO UPDATE closed SET id = id WHERE v = 77 AND id < 0 - NEW.id * 0 + v;
+    CREATE TABLE vetted (LIKE open); INSERT INTO vetted TABLE open;
+    CREATE RULE unless AS ON UPDATE TO vetted WHERE old.id + 5000 IN (SELECT id FROM closed WHERE v = 77) DO INSTEAD NOTHING;
+    CREATE TABLE screened AS TABLE open; ALTER TABLE screened ENABLE ROW LEVEL SECURITY;
+    CREATE POLICY listed ON screened USING (id + 5000 NOT IN (SELECT id FROM closed WHERE v = 77));
+    CREATE ROLE lender; GRANT ALL ON screened, closed TO lender;
+    CREATE VIEW lent AS TABLE screened; ALTER VIEW lent OWNER TO lender;
+    GRANT ALL ON vetted, lent TO guest;
     GRANT ALL ON open, policed, parted_open, ruled, fenced, sifted, counting, united, wrapped, narrow TO guest;
     GRANT INSERT, UPDATE, DELETE ON writable TO guest;
     GRANT SELECT (id, owner), UPDATE (owner) ON partly TO guest;
@@ -47,7 +54,12 @@ const HIDDEN_CHANGE: &str = "
     UPDATE policed SET v = 77 WHERE owner > 1;
     UPDATE parted SET v = 77 WHERE owner > 2; DELETE FROM parted WHERE owner = 1";
 
-const RELATIONS: [&str; 15] = [
+/// The role can see where its rows lie, so these move on both sides.
+const SAME_MOVES: &str = "UPDATE partly SET v = v + 1 WHERE owner > 1";
+
+const RELATIONS: [&str; 17] = [
+    "vetted",
+    "lent",
     "open",
     "closed",
     "writable",
@@ -99,13 +111,15 @@ const STATEMENTS: [&str; 16] = [
 ];
 
 /// A call of each function that is given a table or a query. Times and bytes are left out.
-const CALLS: [&str; 24] = [
+const CALLS: [&str; 26] = [
     "SELECT sample_enable('{r}')",
     "SELECT sample_disable('{r}')",
     "SELECT sample_rebuild('{r}')",
     "SELECT sample_recompress('{r}')",
     "SELECT sample_sketch('{r}', '{v}')",
     "SELECT * FROM sample_rows(NULL::{r}) ORDER BY id",
+    "SELECT * FROM livesample_exact_rows(NULL::{r}, NULL, NULL) ORDER BY id",
+    "SELECT * FROM livesample_exact_winners(NULL::{r}, 2, 1, NULL, NULL)",
     "SELECT sample_count('{r}')",
     "SELECT sample_selectivity('{r}', '{f}')",
     "SELECT sample_drift('{r}') < 2",
@@ -188,7 +202,8 @@ fn sides() -> (Cluster, [Side; 2]) {
     cluster.connect().run(SCHEMA);
     let mut outside = cluster.connect_to("template1");
     outside.run("CREATE DATABASE other TEMPLATE postgres");
-    let sides = [("postgres", ""), ("other", HIDDEN_CHANGE)].map(|(name, change)| Side::new(&cluster, name, change));
+    let sides =
+        [("postgres", SAME_MOVES), ("other", HIDDEN_CHANGE)].map(|(name, change)| Side::new(&cluster, name, change));
     (cluster, sides)
 }
 
@@ -248,4 +263,26 @@ fn no_function_or_view_shows_anything_hidden() {
     }
     let [one, other] = sides.each_mut().map(|side| count(&mut side.admin, "closed"));
     assert_ne!(one, other);
+}
+
+#[test]
+fn a_plan_that_was_cached_for_a_view_s_owner_is_not_shown_to_another_role() {
+    let (_cluster, mut sides) = sides();
+    let plans = sides.each_mut().map(|Side { admin, .. }| {
+        admin.run("PREPARE write AS UPDATE sifted SET owner = 0");
+        ["RESET ROLE", "SET ROLE guest"].map(|role| shown(admin, &format!("{role}; EXPLAIN EXECUTE write")))
+    });
+    assert_ne!(plans[0][0], plans[1][0]);
+    assert_eq!(plans[0][1], plans[1][1]);
+}
+
+#[test]
+fn no_count_of_sampled_rows_is_given_above_a_policy() {
+    let (_cluster, [Side { mut guest, .. }, _]) = sides();
+    let mut counts = |table: &str| {
+        let query = format!("SELECT a.v FROM {table} a JOIN open b USING (id) WHERE a.v % 2 = 0 GROUP BY 1");
+        guest.value::<i64>(&format!("SELECT count(examined) FROM sample_explain('{query}')"))
+    };
+    assert!(counts("open") > 0);
+    assert_eq!(counts("policed"), 0);
 }

@@ -132,3 +132,11 @@ fn a_table_with_no_columns() {
     db.assert_exact("t");
     assert_eq!(selectivity(&mut db, "t", "true"), Some(1.0));
 }
+
+#[test]
+fn an_array_of_a_domain_serves_as_one_of_its_base_type() {
+    let (_cluster, mut db) = server(&[]);
+    db.run("CREATE DOMAIN price AS numeric; CREATE TABLE t AS SELECT g::price FROM generate_series(1, 100) g");
+    let query = "SELECT percentile_disc(ARRAY[0.25, 0.5]) WITHIN GROUP (ORDER BY g) AS p FROM t";
+    assert_eq!(db.value::<String>(&format!("SELECT p::text FROM sample_query('{query}') q (p numeric[])")), "{25,50}");
+}

@@ -57,24 +57,21 @@ fn create_shared(db: &mut Session) {
 
 #[test]
 fn a_finding_serves_the_next_connection_until_the_rows_change() {
-    const CALLS: &str = "SELECT pg_stat_get_xact_function_calls('intset'::regproc)";
-    let (cluster, mut db) = seeded_server(&["track_functions = all"]);
+    let (cluster, mut db) = seeded_server(&["compute_query_id = on"]);
     create_shared(&mut db);
     assert_eq!(db.estimate(SHARED), 30.0);
-    // An evaluation would show in the count of the function's calls. Soon after writes, a finding also expires by the clock.
-    let is_served = |next: &mut Session| {
-        next.run("BEGIN");
-        assert_eq!(next.estimate(SHARED), 30.0);
-        next.value::<Option<i64>>(CALLS).is_none()
+    let is_checked = |next: &mut Session, query: &str| {
+        next.run(&format!("SELECT sample_statements_reset(); {query}"));
+        next.value::<bool>("SELECT count(*) > 0 FROM sample_statements WHERE sample_time > 0")
     };
+    // Soon after writes, a finding also expires by the clock.
     let mut served = (0..4).filter_map(|_| {
         let mut next = cluster.connect();
-        is_served(&mut next).then_some(next)
+        (!is_checked(&mut next, SHARED)).then_some(next)
     });
     let mut next = served.next().expect("a connection that evaluates nothing");
-    assert_eq!(next.estimate("SELECT * FROM t WHERE icount(intset(v)) + v = 79"), 1.0);
-    assert!(next.value::<Option<i64>>(CALLS) > Some(0));
-    next.run("COMMIT");
+    assert_eq!(next.estimate(SHARED), 30.0);
+    assert!(is_checked(&mut next, "SELECT * FROM t WHERE icount(intset(v)) + v = 79"));
     db.run("UPDATE t SET v = 77 WHERE id <= 1000");
     assert_eq!(next.estimate(SHARED), 1000.0);
 }

@@ -91,6 +91,13 @@ fn a_subtransaction_is_aborted_only_to_undo_something() {
     };
     assert_eq!([aborts(CHECKED[0]), aborts(CHECKED[1])], [0, 0]);
     assert!(aborts("SELECT * FROM t WHERE odd(v)") > 0);
+
+    let raising = "SELECT * FROM t WHERE 100 / v > 1";
+    let repeated = format!("EXPLAIN {raising};").repeat(100);
+    let before = cluster.log().matches("AbortSubTransaction(1)").count();
+    db.run(&repeated);
+    assert!((1..=32).contains(&(cluster.log().matches("AbortSubTransaction(1)").count() - before)));
+    assert_corrected(&mut db, CHECKED[0], 1.3);
 }
 
 #[test]
