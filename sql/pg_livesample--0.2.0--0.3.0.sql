@@ -37,3 +37,9 @@ CREATE AGGREGATE livesample_exact_summary(value anyelement, max_error float8, li
 );
 COMMENT ON AGGREGATE livesample_exact_summary(anyelement, float8, livesample_exact, livesample_exact) IS
     'internal: the same as livesample_summary';
+
+-- Default privileges must not break what worked before. These give only rows that the caller may SELECT.
+
+GRANT EXECUTE ON FUNCTION livesample_exact_rows(anyelement, livesample_exact, livesample_exact),
+    livesample_exact_winners(anyelement, bigint, int, livesample_exact, livesample_exact),
+    livesample_exact_summary(anyelement, float8, livesample_exact, livesample_exact) TO PUBLIC;

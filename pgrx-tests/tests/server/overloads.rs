@@ -80,3 +80,15 @@ fn the_triggers_are_made_whatever_else_has_their_functions_names() {
     db.run("COPY t FROM PROGRAM 'echo 0,0' CSV");
     assert_follows_writes(&mut db, "t");
 }
+
+#[test]
+fn the_update_needs_no_grants_where_default_privileges_withhold_execute() {
+    let (_cluster, mut db) = server(&[]);
+    db.run(
+        "DROP EXTENSION pg_livesample; CREATE EXTENSION pg_livesample VERSION '0.2.0'; CREATE ROLE plain;
+         ALTER DEFAULT PRIVILEGES REVOKE EXECUTE ON FUNCTIONS FROM PUBLIC; ALTER EXTENSION pg_livesample UPDATE",
+    );
+    let allowed = "SELECT has_function_privilege('plain', ('livesample_exact_' || twin)::regproc, 'EXECUTE')
+                   FROM unnest('{rows, summary, winners}'::text[]) twin";
+    assert_eq!(db.column::<bool>(allowed), [true; 3]);
+}
