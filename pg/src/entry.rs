@@ -4,7 +4,7 @@
 //! discard the error, of which it keeps only a part. The linker gives it [`keep_error`] in the place of `FlushErrorState`,
 //! so the error stays the server's current one, and [`enter`] passes it on as `PG_RE_THROW` does.
 
-use super::{text, unguarded};
+use super::{text, unguarded, version};
 use crate::error::{Error, Result};
 use pgrx::pg_sys::{self, panic::CaughtError};
 use std::any::Any;
@@ -125,7 +125,7 @@ impl Failure {
     pub fn resume(self) -> ! {
         match self {
             // SAFETY: the copy is a whole description of an error.
-            Failure::Server(copy) => unsafe { pg_sys::ReThrowError(copy) },
+            Failure::Server(copy) => unsafe { version::rethrow(copy) },
             Failure::Ours(error) => std::panic::resume_unwind(Box::new(error)),
         }
     }

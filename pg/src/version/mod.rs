@@ -332,3 +332,18 @@ pub unsafe fn mutate_children(node: *mut pg_sys::Node, mutator: Mutator, context
         }
     }
 }
+
+/// # Safety
+/// The error is a copy that the server made.
+pub unsafe fn rethrow(error: *mut pg_sys::ErrorData) -> ! {
+    // SAFETY: as the caller promises. From 18 on its declaration no longer tells pgrx that it never returns.
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => {{
+                pg_sys::ReThrowError(error);
+                unreachable!("the error has been raised")
+            }}
+            _ => pg_sys::ReThrowError(error),
+        }
+    }
+}
