@@ -4,9 +4,9 @@ use super::level::QueryLevel;
 use super::memo::key_profile;
 use super::stakes::Stakes;
 use crate::pg::planner::statistics::Analyzed;
-use crate::pg::planner::{Clause, IndexScan, Node, Rel};
+use crate::pg::planner::{Clause, IndexScan, Node, Path, Rel};
 use crate::pg::relation::Attno;
-use livesample_core::tuning::planner::{MIN_FREQUENT_HITS, MIN_MISPLANNED_ROWS, VALUE_SKEW};
+use livesample_core::tuning::planner::{BITMAP_ENTRY, INDEXED_ROW, MIN_FREQUENT_HITS, MIN_MISPLANNED_ROWS, VALUE_SKEW};
 
 /// True if the sample shows a value for which this generic plan would be far worse than that value's own.
 pub fn depends_on_value<'p>(level: &QueryLevel<'p>, stakes: &Stakes<'_, 'p>) -> bool {
@@ -16,18 +16,25 @@ pub fn depends_on_value<'p>(level: &QueryLevel<'p>, stakes: &Stakes<'_, 'p>) -> 
     }
     // All that a look-up can do about a frequent value is to stop early, or to join its rows in another way.
     let has_choice = root.first_rows(stakes.path.rows()).is_some() || root.has_join();
+    let stops_early = stakes.first_rows.map(|_| driving_scan(stakes.path));
     stakes.path.steps().into_iter().any(|step| {
         let rel = step.rel();
         let is_rare_value_missed = |clause: Clause<'p>| {
             frequencies(level, rel, clause)
                 .is_some_and(|it| rel.has_index_on(it.column) && it.most >= VALUE_SKEW * it.least)
         };
+        // The share of a value's rows that count. Of a scan that stops early, only a bitmap has to be filled to its end.
+        let share = match step.node() {
+            _ if stops_early != Some(step) => 1.0,
+            Node::BitmapScan(_) => BITMAP_ENTRY / INDEXED_ROW,
+            _ => 0.0,
+        };
         let is_frequent_value_hit = |scan: IndexScan<'p>| {
             let expected = scan.expected_entries().max(1.0);
             let mut values = scan.clauses().map(|it| frequencies(level, rel, it.clause()).map(|it| it.most));
             let most = values.next().flatten().into_iter().chain(values.flatten()).reduce(f64::min);
             !scan.is_unique_on(scan.equal_prefix().0)
-                && most.is_some_and(|most| most >= MIN_MISPLANNED_ROWS.max(VALUE_SKEW * expected))
+                && most.is_some_and(|most| most * share >= MIN_MISPLANNED_ROWS.max(VALUE_SKEW * expected))
         };
         match step.node() {
             _ if step.is_parameterized() || rel.tuples() < MIN_MISPLANNED_ROWS => false,
@@ -35,11 +42,22 @@ pub fn depends_on_value<'p>(level: &QueryLevel<'p>, stakes: &Stakes<'_, 'p>) -> 
             Node::IndexScan(scan) if scan.expected_entries() >= MIN_MISPLANNED_ROWS => {
                 scan.residual().any(is_rare_value_missed)
             }
+
             Node::IndexScan(scan) => has_choice && scan.rel().filter().next().is_some() && is_frequent_value_hit(scan),
             Node::BitmapScan(scans) => has_choice && scans.into_iter().any(is_frequent_value_hit),
             _ => false,
         }
     })
+}
+
+/// The step that is read only as far as the path's own rows are.
+fn driving_scan<'p>(path: Path<'p>) -> Path<'p> {
+    let input = |path: &Path<'p>| match path.node() {
+        Node::Join(join) => Some(join.outer),
+        Node::Streaming(input) => Some(input),
+        _ => None,
+    };
+    std::iter::successors(Some(path), input).last().unwrap_or(path)
 }
 
 /// The rows that a column's most and least frequent values have.

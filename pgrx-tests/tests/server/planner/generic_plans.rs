@@ -67,3 +67,15 @@ fn a_range_with_one_unknown_end_keeps_postgresqls_estimate() {
     );
     assert!(q_error(db.estimate("EXECUTE q (49990)"), stock_estimate(&mut db, "EXECUTE q (49990)")) < 2.0);
 }
+
+#[test]
+fn a_plan_that_stops_as_early_for_a_frequent_value_stays_generic() {
+    let (_cluster, mut db) = seeded_server(&[]);
+    db.run(
+        "CREATE TABLE posts AS SELECT g AS id, CASE WHEN g % 4 = 0 THEN 0 ELSE g % 1000 END AS blog FROM generate_series(1, 60000) g;
+         ALTER TABLE posts ADD PRIMARY KEY (id); CREATE INDEX ON posts (blog); ANALYZE; SELECT sample_enable('posts')",
+    );
+    let from = "posts a JOIN posts b ON b.id = a.id + 1 JOIN posts c ON c.id = b.id + 1";
+    assert!(becomes_generic(&mut db, &format!("SELECT * FROM {from} WHERE a.blog = $1 LIMIT 5"), "7"));
+    assert!(!becomes_generic(&mut db, &format!("SELECT * FROM {from} WHERE a.blog = $1 ORDER BY c.blog LIMIT 5"), "7"));
+}
