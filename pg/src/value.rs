@@ -14,7 +14,7 @@ pub struct Value<'a> {
 }
 
 /// Values longer than this are left in the table, as ANALYZE leaves them out of its statistics.
-const WIDEST: usize = 1024;
+pub const WIDEST: usize = 1024;
 
 /// A value as plain bytes: neither compressed nor stored out of line.
 #[derive(Clone, Copy, Hash)]

@@ -9,16 +9,20 @@ use crate::pg::planner::Rel;
 use crate::pg::relation::Attno;
 use crate::walk::JoinSample;
 use livesample_core::cardinality::Cardinality;
-use livesample_core::tuning::planner::{FETCH, MAX_PARTITIONS, SETUP};
-use rustc_hash::FxHashMap;
+use livesample_core::tuning::planner::{FETCH, MAX_PARTITIONS, OUTLIER_FACTOR, SETUP, TOLERANCE};
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
 
 pub struct BaseRel<'p> {
     pub rel: Rel<'p>,
     /// Those of its tables that are examined.
     pub scans: Vec<Scan<'p>>,
-    /// And those that they stand for.
+    /// Those that the [typical](BaseRel::typical) ones stand for.
     others: Vec<Rel<'p>>,
+    /// Those that PostgreSQL expects far more of than of the rest, as its statistics are each partition's own. One that is
+    /// examined stands only for itself, and one that is not keeps PostgreSQL's estimate.
+    outliers: FxHashSet<u32>,
+    unexamined_outliers: Vec<Rel<'p>>,
     /// Why one of its parts cannot be read, if one cannot.
     gap: Option<Declined>,
     checked: RefCell<FxHashMap<Attno, Result<(), Declined>>>,
@@ -28,9 +32,15 @@ impl<'p> BaseRel<'p> {
     pub fn new(level: &QueryLevel<'p>, rel: Rel<'p>) -> Result<Self, Declined> {
         let leaves = level.root.leaves(rel);
         let affordable = (level.budget.left() / (4.0 * SETUP)) as usize;
-        let (examined, others) = spread(leaves, affordable.clamp(4, MAX_PARTITIONS));
-        let mut base = BaseRel { rel, scans: Vec::new(), others, gap: None, checked: RefCell::default() };
-        for leaf in examined {
+        let most = affordable.clamp(4, MAX_PARTITIONS);
+        let (mut outliers, typical) = if leaves.len() > most { outliers(leaves) } else { (Vec::new(), leaves) };
+        let numbers = outliers.iter().map(|leaf| leaf.number()).collect();
+        let unexamined_outliers = outliers.split_off(outliers.len().min(most / 2));
+        let (examined, others) = spread(typical, (most - outliers.len()).max(4));
+        let checked = RefCell::default();
+        let mut base =
+            BaseRel { rel, scans: Vec::new(), others, outliers: numbers, unexamined_outliers, gap: None, checked };
+        for leaf in outliers.into_iter().chain(examined) {
             match Scan::new(level, rel, leaf) {
                 Ok(scan) => base.scans.push(scan),
                 Err(reason) => {
@@ -50,7 +60,13 @@ impl<'p> BaseRel<'p> {
     /// Its rows over those of the tables that are examined.
     pub fn scale(&self) -> f64 {
         let examined: f64 = self.scans.iter().map(|scan| scan.rel.tuples()).sum();
-        1.0 + self.others.iter().map(|other| other.tuples()).sum::<f64>() / examined.max(1.0)
+        let unexamined = self.others.iter().chain(&self.unexamined_outliers);
+        1.0 + unexamined.map(|other| other.tuples()).sum::<f64>() / examined.max(1.0)
+    }
+
+    /// The examined tables that stand for others too, in their order.
+    fn typical(&self) -> impl Iterator<Item = &Scan<'p>> {
+        self.scans.iter().filter(|scan| !self.outliers.contains(&scan.rel.number()))
     }
 
     /// Whether each of its tables has this column of the FROM item, and the user may read it.
@@ -64,11 +80,18 @@ impl<'p> BaseRel<'p> {
 
     /// The rows that pass its filter.
     pub fn cardinality(&self, level: &QueryLevel<'p>) -> Result<Cardinality, Declined> {
-        let mut sum = Cardinality::exact(0.0);
+        let [mut typical, mut outlying] = [Cardinality::exact(0.0); 2];
         for scan in &self.scans {
-            sum = sum.plus(scan.finding(level)?.cardinality.scaled(scan.rest_selectivity));
+            let sum = if self.outliers.contains(&scan.rel.number()) { &mut outlying } else { &mut typical };
+            *sum = sum.plus(scan.finding(level)?.cardinality.scaled(scan.rest_selectivity));
         }
-        Ok(if self.others.is_empty() { sum } else { sum.scaled(self.scale()).blurred(1.0 / MAX_PARTITIONS as f64) })
+        if !self.others.is_empty() {
+            let examined: f64 = self.typical().map(|scan| scan.rel.tuples()).sum();
+            let scale = 1.0 + self.others.iter().map(|other| other.tuples()).sum::<f64>() / examined.max(1.0);
+            typical = typical.scaled(scale).blurred(1.0 / MAX_PARTITIONS as f64);
+        }
+        let stock = Cardinality::exact(self.unexamined_outliers.iter().map(|leaf| leaf.rows()).sum());
+        Ok(typical.plus(outlying).plus(stock.blurred(1.0 / TOLERANCE)))
     }
 
     /// Up to `size` of the rows that pass its filter, for walks to start from.
@@ -115,9 +138,10 @@ impl<'p> QueryLevel<'p> {
         } else if let Ok(base) = self.base_rel(rel) {
             self.revise_leaves(&base);
         }
-        for &(number, rows) in &self.withheld {
-            let is_unrevised = || self.revision(&[number]).is_none_or(|revision| revision.rows.is_none());
-            if leaves.iter().any(|leaf| leaf.number() == number) && is_unrevised() {
+        for number in leaves.iter().map(|leaf| leaf.number()) {
+            if let Some(&rows) = self.withheld.get(&number)
+                && self.revision(&[number]).is_none_or(|revision| revision.rows.is_none())
+            {
                 self.revise(vec![number], Revision::inferred(Some(rows), Source::Sample));
             }
         }
@@ -130,18 +154,16 @@ impl<'p> QueryLevel<'p> {
     }
 
     fn revise_leaves(&self, base: &BaseRel<'p>) {
-        let [mut revised, mut prior] = [0.0; 2];
-        for (at, scan) in base.scans.iter().enumerate().filter(|(_, scan)| scan.is_sampled()) {
-            let revision = scan.revise(self).unwrap_or_else(Revision::from);
-            // A range of the partition key cuts only the first and the last.
-            if at > 0 && at + 1 < base.scans.len() {
-                revised += revision.rows.unwrap_or(scan.rel.rows());
-                prior += scan.rel.rows();
-            }
-            self.revise(vec![scan.rel.number()], revision);
+        for scan in base.scans.iter().filter(|scan| scan.is_sampled()) {
+            self.revise(vec![scan.rel.number()], scan.revise(self).unwrap_or_else(Revision::from));
         }
-        let tuples: f64 = base.scans.iter().skip(1).rev().skip(1).map(|scan| scan.rel.tuples()).sum();
-        for other in base.others.iter().filter(|_| revised != prior && tuples > 0.0) {
+        // A range of the partition key cuts only the first and the last.
+        let typical: Vec<Rel> = base.typical().map(|scan| scan.rel).collect();
+        let inner = if let [_, inner @ .., _] = &typical[..] { inner } else { &[] };
+        let sum = |of: &dyn Fn(Rel<'p>) -> f64| inner.iter().copied().map(of).sum::<f64>();
+        let [revised, tuples] = [sum(&|rel| self.rows(rel)), sum(&Rel::tuples)];
+        let is_revised = revised != sum(&Rel::rows) && tuples > 0.0;
+        for other in base.others.iter().filter(|_| is_revised) {
             let rows = Some(other.tuples() * revised / tuples);
             self.revise(vec![other.number()], Revision::inferred(rows, Source::OtherPartitions));
         }
@@ -158,6 +180,20 @@ impl<'p> QueryLevel<'p> {
         }
         self.revised_rows(rel).map_or(rel.rows(), |rows| rows.round().max(1.0))
     }
+}
+
+/// Splits tables into those that PostgreSQL expects far more rows of than of the median one for their size, the largest
+/// first, and the others.
+fn outliers(leaves: Vec<Rel>) -> (Vec<Rel>, Vec<Rel>) {
+    let selectivity = |leaf: &Rel| leaf.rows() / leaf.tuples().max(leaf.rows());
+    // An empty table's one row says nothing of its filter.
+    let mut all: Vec<f64> = leaves.iter().filter(|leaf| leaf.tuples() > 1.0).map(selectivity).collect();
+    all.sort_unstable_by(f64::total_cmp);
+    let median = all.get(all.len() / 2).copied().unwrap_or(1.0);
+    let is_outlier = |leaf: &Rel| leaf.rows() >= OUTLIER_FACTOR * (median * leaf.tuples()).max(1.0);
+    let (mut outliers, others): (Vec<Rel>, Vec<Rel>) = leaves.into_iter().partition(is_outlier);
+    outliers.sort_by(|left, right| right.rows().total_cmp(&left.rows()));
+    (outliers, others)
 }
 
 /// Splits tables into about `most` to examine, and the others. Those are the first, the last, and some at even steps through

@@ -59,7 +59,7 @@ pub struct QueryLevel<'p> {
     pub work_table: Option<Rows>,
     pub binding: Binding<'p>,
     /// The rows that the levels below have found for its relations, by their numbers, where its first plan has others.
-    pub withheld: Vec<(u32, f64)>,
+    pub withheld: FxHashMap<u32, f64>,
     /// Whether its FROM clause has its final paths.
     pub is_reviewed: Cell<bool>,
     /// Whether an estimate depends on the value of a setting.
@@ -84,7 +84,7 @@ impl<'p> QueryLevel<'p> {
             below: RefCell::default(),
             work_table: None,
             binding: Binding::default(),
-            withheld: Vec::new(),
+            withheld: FxHashMap::default(),
             is_reviewed: Cell::new(false),
             reads_setting: Cell::new(false),
         }

@@ -9,7 +9,7 @@ use super::withheld::Withheld;
 use super::work::Outlook;
 use super::{exclusions, replan, review, statistics, trial};
 use crate::pg::Oid;
-use crate::pg::expr::Var;
+use crate::pg::expr::{Expr, Var};
 use crate::pg::planner::hooks::{Listener, Run, Served};
 use crate::pg::planner::sandbox::{self, Failure};
 use crate::pg::planner::statistics::Statistics;
@@ -26,6 +26,14 @@ use std::rc::Rc;
 use std::time::Instant;
 
 type Column = (RootId, Var);
+
+/// How a relation's filter calls users' functions.
+#[derive(Clone, Copy)]
+struct UserCalls {
+    /// Such a clause is never estimated twice, so it gets current statistics the first time.
+    is_estimated_once: bool,
+    shows_column: bool,
+}
 
 pub struct Planner;
 
@@ -54,10 +62,13 @@ pub struct PlannerRun<'p> {
     /// Made when there is something to put in it, which for most statements there is not.
     account: RefCell<Option<Box<Account>>>,
     is_engaged: Cell<bool>,
-    pub tables: Tables,
+    pub tables: Rc<Tables>,
     withheld: Withheld,
     /// Those that have been examined.
-    levels: RefCell<Vec<Rc<QueryLevel<'p>>>>,
+    levels: RefCell<FxHashMap<RootId, Rc<QueryLevel<'p>>>>,
+    last_level: Cell<Option<Root<'p>>>,
+    /// By the relation and the length of its filter. The server asks for statistics once for each column in a clause.
+    user_calls: RefCell<FxHashMap<(RootId, u32, usize), UserCalls>>,
     statistics: RefCell<FxHashMap<Column, Option<Rc<Statistics>>>>,
     /// How many times more the plan may cost than PostgreSQL's did, less 1.
     inflation: Cell<f64>,
@@ -70,18 +81,34 @@ pub struct PlannerRun<'p> {
 
 impl<'p> PlannerRun<'p> {
     fn level(&self, root: Root<'p>) -> Option<Rc<QueryLevel<'p>>> {
-        self.levels.borrow().iter().rev().find(|level| level.root == root).cloned()
+        self.levels.borrow().get(&root.id()).cloned()
+    }
+
+    fn last_level(&self) -> Option<Rc<QueryLevel<'p>>> {
+        self.level(self.last_level.get()?)
+    }
+
+    fn user_calls(&self, root: Root<'p>, rel: Rel<'p>) -> UserCalls {
+        let look = || {
+            let exprs = || rel.filter().map(|clause| clause.expr());
+            UserCalls {
+                is_estimated_once: exprs().any(|expr| !expr.is_folded() && expr.calls_user_function()),
+                shows_column: exprs().any(Expr::shows_column_to_user),
+            }
+        };
+        *self.user_calls.borrow_mut().entry((root.id(), rel.number(), rel.filter_length())).or_insert_with(look)
     }
 
     pub fn begin_level(&self, root: Root<'p>) -> Rc<QueryLevel<'p>> {
-        let mut level = QueryLevel::new(root, Rc::new(self.tables.clone()));
+        let mut level = QueryLevel::new(root, self.tables.clone());
         level.withheld = self.withheld.of(root);
         let level = Rc::new(level);
         let mut levels = self.levels.borrow_mut();
         if levels.len() < MAX_MINIMUM_BUDGETS {
             level.budget.grant(MIN_BUDGET);
         }
-        levels.push(level.clone());
+        levels.insert(root.id(), level.clone());
+        self.last_level.set(Some(root));
         level
     }
 
@@ -89,7 +116,7 @@ impl<'p> PlannerRun<'p> {
     /// level is forgotten.
     pub fn attempt<R>(&self, root: Root<'p>, check: impl FnOnce() -> R) -> Option<R> {
         let failed = |failure: Failure| {
-            self.levels.borrow_mut().retain(|level| level.root != root);
+            self.levels.borrow_mut().remove(&root.id());
             self.explain_all(root, failure.into());
         };
         sandbox::attempt(check).map_err(failed).ok()
@@ -257,7 +284,7 @@ impl<'p> Run<'p> for PlannerRun<'p> {
     }
 
     fn wants_joins(&self) -> bool {
-        self.report.is_some() || self.levels.borrow().last().is_some_and(|level| level.is_searching.get())
+        self.report.is_some() || self.last_level().is_some_and(|level| level.is_searching.get())
     }
 
     fn join_planned(&self, root: Root<'p>, join: &NewJoin) {
@@ -310,19 +337,18 @@ impl<'p> Run<'p> for PlannerRun<'p> {
         {
             return Some(Served { statistics: Rc::new(Statistics::claiming(distinct)?), overrules_index: true });
         }
-        // A clause with a user's function is never estimated twice, so it gets current statistics the first time.
-        let is_once =
-            |clause: crate::pg::planner::Clause| !clause.expr().is_folded() && clause.expr().calls_user_function();
-        let is_served =
-            level.map_or_else(|| self.is_on.get() && rel.filter().any(is_once), |it| it.serves_statistics.get());
-        if !is_served || rel.filter().any(|clause| clause.expr().shows_column_to_user()) {
+        let is_served = match level {
+            Some(level) => level.serves_statistics.get(),
+            None => self.is_on.get() && !rel.has_plain_filter() && self.user_calls(root, rel).is_estimated_once,
+        };
+        if !is_served || self.user_calls(root, rel).shows_column {
             return None;
         }
         Some(Served { statistics: self.current_statistics(root, rel, column)?, overrules_index: false })
     }
 
     fn width(&self, table: Oid, column: Attno) -> Option<i32> {
-        let level = self.levels.borrow().last().cloned()?;
+        let level = self.last_level()?;
         let rel = level.measuring.get().filter(|&rel| level.root.table(rel) == Some(table))?;
         statistics::width(&self.tables, level.root, rel, column)
     }

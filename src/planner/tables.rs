@@ -9,10 +9,10 @@ use rustc_hash::FxHashSet;
 use std::cell::RefCell;
 
 /// In the order of their levels and numbers. They are known by those, not by the relation itself, which join removal may free.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Tables {
     sampled: RefCell<Vec<Sampled>>,
-    screen: Screen,
+    pub screen: Screen,
 }
 
 #[derive(Clone, Copy)]

@@ -5,12 +5,13 @@
 
 use crate::pg::planner::sandbox::Silence;
 use crate::pg::planner::{Origin, Path, Rel, Root, RootId};
+use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 
 #[derive(Default)]
 pub struct Withheld {
     /// What PostgreSQL would have expected of the levels whose rows were corrected.
-    stock: RefCell<Vec<(RootId, f64)>>,
+    stock: RefCell<FxHashMap<RootId, f64>>,
     /// The corrected rows of FROM items and their members, by their levels and numbers.
     corrected: RefCell<Vec<(RootId, u32, f64)>>,
 }
@@ -28,7 +29,7 @@ impl Withheld {
         if rel.rows() <= 1.0 && rel.filter().next().is_some() {
             return rel.rows();
         }
-        let stock = self.stock.borrow().iter().find(|(level, _)| *level == below.id()).map(|(_, rows)| *rows);
+        let stock = self.stock.borrow().get(&below.id()).copied();
         stock.map_or(rel.rows(), |stock| (rel.rows() * stock / rel.tuples().max(1.0)).round().max(1.0))
     }
 
@@ -38,7 +39,7 @@ impl Withheld {
             && !(root.is_grouped() || root.aggregates())
             && let Some(limit) = root.limit()
         {
-            self.stock.borrow_mut().push((root.id(), stock.min(limit)));
+            self.stock.borrow_mut().insert(root.id(), stock.min(limit));
         }
     }
 
@@ -73,7 +74,7 @@ impl Withheld {
     }
 
     /// What was kept from a level, by the numbers of its relations.
-    pub fn of(&self, root: Root) -> Vec<(u32, f64)> {
+    pub fn of(&self, root: Root) -> FxHashMap<u32, f64> {
         let corrected = self.corrected.borrow();
         corrected.iter().filter(|(level, ..)| *level == root.id()).map(|&(_, number, rows)| (number, rows)).collect()
     }

@@ -92,6 +92,11 @@ impl<'e> Filter<'e> {
         Filter::Leaf(Box::new(Leaf { expr, shortcut, program: None }))
     }
 
+    /// The same, run in one piece for each row.
+    pub fn whole(expr: Expr<'e>) -> Self {
+        Filter::Leaf(Box::new(Leaf { expr, shortcut: None, program: None }))
+    }
+
     /// Keeps those of the part's `rows` that it is true for.
     pub fn apply(&mut self, part: &Part, rows: &mut Bitmap, table: Table) {
         entry::check_stack_depth();

@@ -126,6 +126,8 @@ pub const DESCENTS: usize = 4;
 pub const DESCENT_ERROR: f64 = 0.1;
 /// Of a table with more partitions, so many stand for all.
 pub const MAX_PARTITIONS: usize = 32;
+/// They do not stand for one whose own statistics give it this many times the median selectivity.
+pub const OUTLIER_FACTOR: f64 = 4.0;
 
 // Random walks.
 

@@ -40,7 +40,7 @@ impl Privileges {
 }
 
 /// Which of a level's tables may be read.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Reach {
     None,
     /// Those that the role has privileges on itself, as opposed to through the owner of a view or a rule.
@@ -48,18 +48,23 @@ enum Reach {
     All,
 }
 
-/// Gives out the privileges for one run of the planner. It remembers the last level, as that may have thousands of tables.
-#[derive(Clone, Default)]
-pub struct Screen(Cell<Option<(RootId, Reach)>>);
+/// Gives out the privileges for one run of the planner. It remembers the last level and its parent, as either may have
+/// thousands of tables or subqueries.
+#[derive(Default)]
+pub struct Screen {
+    level: Cell<Option<(RootId, Reach)>>,
+    /// With the length of its range table, which grows as subqueries are pulled up.
+    parent: Cell<Option<((RootId, usize), Reach)>>,
+}
 
 impl Screen {
     /// `None` if the relation is no table, or the role may not learn anything of its rows.
     pub fn privileges(&self, root: Root, rel: Rel) -> Option<Privileges> {
         let tables = root.lineage(rel.number());
         let named = tables.take_while(|&number| root.entry(number).rtekind == pg_sys::RTEKind::RTE_RELATION).last()?;
-        let known = self.0.get().filter(|(level, _)| *level == root.id());
-        let reach = known.map_or_else(|| root.reach(), |(_, reach)| reach);
-        self.0.set(Some((root.id(), reach)));
+        let known = self.level.get().filter(|(level, _)| *level == root.id());
+        let reach = known.map_or_else(|| self.reach(root), |(_, reach)| reach);
+        self.level.set(Some((root.id(), reach)));
 
         // SAFETY: the entry is a table that the query names.
         let (needed, owner) = unsafe { version::needs(&root.query(), root.entry_pointer(named)) };
@@ -79,29 +84,44 @@ impl Screen {
         let permit = Permit(root.entry(rel.number()).relid);
         (is_reached && may_select()).then_some(Privileges { permit, has_policy, role, named })
     }
+
+    /// Whether the level may be inside a security-barrier view.
+    pub fn is_behind_barrier(&self, root: Root) -> bool {
+        self.inherited(root) == Reach::None
+    }
+
+    fn reach(&self, root: Root) -> Reach {
+        // SAFETY: the query is being planned.
+        let has_privileges = unsafe { version::has_privileges(&root.query()) };
+        if has_privileges { self.inherited(root).min(root.own_reach()) } else { Reach::None }
+    }
+
+    /// What the levels around this one allow.
+    fn inherited(&self, root: Root) -> Reach {
+        let Some(parent) = root.parent() else { return Reach::All };
+        let key = (parent.id(), parent.entries().len());
+        let of = |level: Root| if level.has_barrier() { Reach::None } else { level.own_reach() };
+        let known = self.parent.get().filter(|(known, _)| *known == key);
+        let reach = known.map_or_else(|| parent.ancestry().map(of).fold(Reach::All, Reach::min), |(_, reach)| reach);
+        self.parent.set(Some((key, reach)));
+        reach
+    }
 }
 
 impl<'p> Root<'p> {
-    fn reach(self) -> Reach {
-        // SAFETY: the query is being planned.
-        if self.is_behind_barrier() || !unsafe { version::has_privileges(&self.query()) } {
-            Reach::None
-        } else if self.ancestry().any(|level| level.writes_through_barrier() || level.has_others_policy()) {
-            Reach::Own
-        } else {
-            Reach::All
-        }
+    fn own_reach(self) -> Reach {
+        if self.writes_through_barrier() || self.has_others_policy() { Reach::Own } else { Reach::All }
     }
 
-    fn entries(self) -> impl Iterator<Item = *mut pg_sys::RangeTblEntry> {
+    fn entries(self) -> impl ExactSizeIterator<Item = *mut pg_sys::RangeTblEntry> {
         // SAFETY: a range table is a list of entries.
         unsafe { list::pointers(self.query().rtable) }
     }
 
-    /// Whether it may be inside a security-barrier view.
-    pub fn is_behind_barrier(self) -> bool {
+    /// Whether it reads a security-barrier view.
+    fn has_barrier(self) -> bool {
         // SAFETY: these are entries.
-        self.ancestry().skip(1).flat_map(Root::entries).any(|entry| unsafe { (*entry).security_barrier })
+        self.entries().any(|entry| unsafe { (*entry).security_barrier })
     }
 
     /// Whether it writes to such a view or to a table with rules, or is the action of a rule. The rewriter has then put the

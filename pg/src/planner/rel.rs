@@ -100,6 +100,16 @@ impl<'p> Rel<'p> {
         unsafe { Clause::all(self.data().baserestrictinfo) }
     }
 
+    pub fn filter_length(self) -> usize {
+        // SAFETY: this is a list.
+        unsafe { list::pointers::<pg_sys::RestrictInfo>(self.data().baserestrictinfo) }.len()
+    }
+
+    /// Whether its filter is just a few comparisons of columns and constants, as most are. That is quick to tell.
+    pub fn has_plain_filter(self) -> bool {
+        self.filter_length() <= 8 && self.filter().all(|clause| clause.expr().is_folded())
+    }
+
     /// What its filter costs for each row, in calls of a simple operator.
     pub fn filter_calls(self) -> f64 {
         super::clause::calls(self.data().baserestrictcost.per_tuple)

@@ -239,12 +239,12 @@ impl<'p> Root<'p> {
     pub fn is_below_geqo(self) -> bool {
         // SAFETY: reads settings, and a range table is a list of entries.
         unsafe {
-            let items = |root: Root| {
-                list::pointers::<pg_sys::RangeTblEntry>(root.query().rtable)
-                    .filter(|&entry| (*entry).rtekind != pg_sys::RTEKind::RTE_JOIN)
-                    .count()
+            let has_many = |root: Root| {
+                let entries = list::pointers::<pg_sys::RangeTblEntry>(root.query().rtable);
+                let mut items = entries.filter(|&entry| (*entry).rtekind != pg_sys::RTEKind::RTE_JOIN);
+                items.nth(pg_sys::geqo_threshold as usize - 1).is_some()
             };
-            pg_sys::enable_geqo && self.ancestry().skip(1).any(|root| items(root) >= pg_sys::geqo_threshold as usize)
+            pg_sys::enable_geqo && self.ancestry().skip(1).any(has_many)
         }
     }
 

@@ -21,7 +21,7 @@ pub struct Lateral<'p> {
 
 impl<'p> Lateral<'p> {
     fn new(level: &QueryLevel<'p>, rel: Rel<'p>) -> Result<Self, Declined> {
-        let query = level.root.lateral(rel).filter(|_| !level.root.is_behind_barrier());
+        let query = level.root.lateral(rel).filter(|_| !level.tables.screen.is_behind_barrier(level.root));
         let query = query.ok_or(Declined::Lateral)?;
         let limit = query.root.limit().filter(|&limit| limit > 0.0).ok_or(Declined::Lateral)?;
         let inner = Inner::new(level, &query, &|argument| level.evaluable_in_join(argument))?;

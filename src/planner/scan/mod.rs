@@ -13,12 +13,13 @@ use crate::pg::Readable;
 use crate::pg::expr::{Expr, Shape, Var};
 use crate::pg::planner::{Clause, Privileges, Rel};
 use crate::pg::relation::Attno;
+use crate::pg::value::WIDEST;
 use crate::read::{self, Columns, Live};
 use crate::walk::{Member, relations};
 use livesample_core::Tid;
 use livesample_core::cardinality::Cardinality;
 use livesample_core::tuning::planner::{
-    FEW_HITS, GOOD_ERROR, MAX_CHECKED_ENTRIES, MIN_AFFORDABLE_ROWS, MODEL_HITS, SEARCH,
+    FEW_HITS, GOOD_ERROR, MAX_CHECKED_ENTRIES, MIN_AFFORDABLE_ROWS, MIN_EXAMINED_ROWS, MODEL_HITS, SEARCH,
 };
 pub use sample::Passing;
 use std::cell::{OnceCell, RefCell};
@@ -93,8 +94,10 @@ impl<'p> Scan<'p> {
             }
             member.relation = Some(relation);
         } else {
-            let origin =
-                root.origin(rel).filter(|_| !has_policy && !root.is_behind_barrier()).ok_or(Declined::NotSampled)?;
+            let origin = root
+                .origin(rel)
+                .filter(|_| !has_policy && !level.tables.screen.is_behind_barrier(root))
+                .ok_or(Declined::NotSampled)?;
             let Derived { sample, cardinality } = level.derive(rel, origin);
             member.fetched = Some(sample);
             derived = Some(cardinality);
@@ -196,17 +199,31 @@ impl<'p> Scan<'p> {
         Ok(self.member.localize(own))
     }
 
-    /// Whether a table's only clause is so slow, by its declared cost and ANALYZE's widths, that reading the sample is no use.
+    /// Whether a clause is so slow, by its declared cost and the sizes of its values, that too few rows could be tested.
     fn is_too_dear(&self, level: &QueryLevel<'p>, expr: Expr<'p>) -> bool {
         let Some(table) = &self.member.relation else { return false };
         if matches!(expr.shape(), Shape::Compare(_, kind, comparison) if comparison.interval(&kind).is_some()) {
             return false;
         }
-        if self.has_policy || self.rel.filter().nth(1).is_some() || level.tested_rows(self.rel) > 0.0 {
+        if self.has_policy || level.tested_rows(self.rel) > 0.0 {
             return false;
         }
-        let bytes: i32 = expr.vars().iter().map(|var| table.analyzed_width(var.column)).sum();
-        sample::call_work(expr, bytes.into()) * MIN_AFFORDABLE_ROWS > level.budget.left() / 2.0
+        let exceeds = |bytes: f64, rows: f64| sample::call_work(expr, bytes) * rows > level.budget.left() / 2.0;
+        let vars = expr.vars();
+        let stored: i32 = vars.iter().map(|var| table.analyzed_width(var.column)).sum();
+        // Beside other clauses it is run only on the rows that pass those.
+        if self.rel.filter_length() == 1 && exceeds(stored.into(), MIN_AFFORDABLE_ROWS) {
+            return true;
+        }
+        // ANALYZE gives a value's size as it is stored, but it is detoasted for each row that an index or a walk leads to.
+        let detoasted = |var: &Var| {
+            table.attribute(var.column).filter(|it| it.kind.has_variable_length() && self.live.is_some())?;
+            let sample = self.sample(level).ok()?;
+            let bytes: u64 = sample.parts.iter().filter_map(|part| Some(part.column(var.column)?.absent_bytes)).sum();
+            Some(bytes as f64 / sample.sampled.max(1) as f64)
+        };
+        let bytes: f64 = vars.iter().filter_map(detoasted).sum();
+        bytes > WIDEST as f64 && exceeds(bytes, MIN_EXAMINED_ROWS)
     }
 
     fn has_var(&self, var: Var) -> bool {

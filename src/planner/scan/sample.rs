@@ -67,7 +67,12 @@ impl<'p> Scan<'p> {
     fn evaluate(&self, level: &QueryLevel<'p>, clauses: &[usize]) -> Result<Passing, Declined> {
         let sample = self.sample(level)?;
         let with_work = |expr: Expr<'p>| (self.work_per_row(&sample, expr), expr);
-        let mut exprs: Vec<(f64, Expr)> = clauses.iter().map(|&at| with_work(self.clauses[at].1)).collect();
+        let is_packed = |expr: &Expr| !lacks_column(&sample, *expr);
+        let (mut exprs, unpacked): (Vec<Expr>, Vec<Expr>) =
+            clauses.iter().map(|&at| self.clauses[at].1).partition(is_packed);
+        // Together, so that each row is fetched once.
+        exprs.extend(unpacked.first().map(|first| Expr::and(first.memory(), &unpacked)));
+        let mut exprs: Vec<(f64, Expr)> = exprs.into_iter().map(with_work).collect();
         exprs.sort_by(|left, right| left.0.total_cmp(&right.0));
         exprs.splice(0..0, self.policy.iter().map(|&condition| with_work(condition)));
         let cheap = exprs.iter().take_while(|(work, _)| work * sample.sampled as f64 <= SETUP).count();
@@ -76,14 +81,18 @@ impl<'p> Scan<'p> {
         let mut selection: Vec<Bitmap> = sample.parts.iter().map(|part| part.live.clone()).collect();
         let mut share = 1.0;
         if !exprs.is_empty() {
-            let filter = |exprs: &[(f64, Expr<'p>)]| Filter::And(exprs.iter().map(|it| Filter::new(it.1)).collect());
+            let one =
+                |&(_, expr): &(f64, Expr<'p>)| if is_packed(&expr) { Filter::new(expr) } else { Filter::whole(expr) };
+            let filter = |exprs: &[(f64, Expr<'p>)]| Filter::And(exprs.iter().map(one).collect());
+            // PostgreSQL's plan tests each row once, which pays for one evaluation of the whole filter.
+            let tested = if clauses.len() == self.clauses.len() { level.tested_rows(self.rel) } else { 0.0 };
             share = level.sandbox(|| {
                 level.budget.spend(exprs[..cheap].iter().map(|(work, _)| work * sample.sampled as f64).sum());
                 self.apply(&mut filter(&exprs[..cheap]), &sample, &mut selection);
                 if cheap == exprs.len() {
                     return 1.0;
                 }
-                self.apply_dear(level, &mut filter(&exprs[cheap..]), dear_work, &sample, &mut selection)
+                self.apply_dear(level, &mut filter(&exprs[cheap..]), dear_work, tested, &sample, &mut selection)
             })?;
         }
         let hits = count(&selection);
@@ -114,6 +123,7 @@ impl<'p> Scan<'p> {
         level: &QueryLevel<'p>,
         filter: &mut Filter,
         declared: f64,
+        tested: f64,
         sample: &Columns,
         selection: &mut Vec<Bitmap>,
     ) -> f64 {
@@ -124,7 +134,7 @@ impl<'p> Scan<'p> {
         /// What a batch may take beside its rows, with cold caches.
         const BATCH: f64 = 4.0 * SETUP;
         let rows = count(selection) as f64;
-        let tested = level.tested_rows(self.rel) * SHARE_OF_WORK / sample.sampled as f64;
+        let tested = tested * SHARE_OF_WORK / sample.sampled as f64;
         let allowance = level.budget.left() / 2.0;
         let affordable = |work: f64| (allowance / (work * rows)).max(tested).min(1.0);
         let mut work = declared;
@@ -175,6 +185,7 @@ impl<'p> Scan<'p> {
         let largest = sample.parts.iter().max_by_key(|part| part.live.len()).filter(|_| !self.has_policy);
         let column = |number| largest.and_then(|part| part.column(number));
         match expr.shape() {
+            _ if lacks_column(sample, expr) => return FETCH + call_work(expr, 0.0),
             Shape::And(operands) | Shape::Or(operands) => {
                 return operands.into_iter().map(|operand| self.work_per_row(sample, operand)).sum();
             }
@@ -197,6 +208,11 @@ impl<'p> Scan<'p> {
             _ => work,
         }
     }
+}
+
+/// Whether the expression uses a column that the compressed copy leaves out, so that it needs each row from the table.
+fn lacks_column(sample: &Columns, expr: Expr) -> bool {
+    sample.parts.first().is_some_and(|part| expr.vars().iter().any(|var| part.column(var.column).is_none()))
 }
 
 /// What running an expression once should take, on columns of so many bytes.

@@ -1,5 +1,6 @@
 //! The planner's estimates, on tables that are never analyzed unless a test says so.
 
+mod bounds;
 mod cached_plans;
 mod callers;
 mod effects;

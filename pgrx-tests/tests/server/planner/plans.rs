@@ -167,3 +167,21 @@ fn the_index_that_leads_straight_to_late_rows_is_not_crowded_out() {
     assert_no_worse(&mut db, "SELECT * FROM log WHERE account = 500 LIMIT 1");
     assert_no_worse(&mut db, "SELECT EXISTS (SELECT FROM log WHERE account = 500)");
 }
+
+#[test]
+fn a_partition_that_stands_out_in_its_own_statistics_is_not_judged_by_others() {
+    let (_cluster, mut db) = seeded_server(&[]);
+    db.run(
+        "CREATE TABLE readings (day int, meter int) PARTITION BY LIST (day); CREATE INDEX ON readings (meter);
+         DO $$BEGIN FOR day IN 0..69 LOOP
+             EXECUTE format('CREATE TABLE day%s PARTITION OF readings FOR VALUES IN (%1$s)', day);
+         END LOOP; END$$;
+         INSERT INTO readings SELECT g / 500, g % 250 FROM generate_series(0, 31999) g;
+         INSERT INTO readings SELECT 61, 900 FROM generate_series(1, 2000);
+         INSERT INTO readings SELECT 3 * (g % 20), 901 FROM generate_series(1, 4000) g;
+         ANALYZE; SELECT sample_enable('readings')",
+    );
+    for meter in [900, 901, 7] {
+        assert_near(&mut db, &format!("SELECT * FROM readings WHERE meter = {meter} ORDER BY day + 1"), 1.5);
+    }
+}
