@@ -177,7 +177,10 @@ unsafe fn update(trigger: Oid, column: u32, mut value: pg_sys::Datum) {
         let old = pg_sys::get_catalog_object_by_oid(triggers.raw, pg_sys::Anum_pg_trigger_oid as _, trigger);
         if !old.is_null() {
             let shape = triggers.data().rd_att;
-            let new = pg_sys::heap_modify_tuple_by_cols(old, shape, 1, &mut (column as i32), &mut value, &mut false);
+            let mut column = column as i32;
+            let mut is_null = false;
+            let new =
+                pg_sys::heap_modify_tuple_by_cols(old, shape, 1, &raw mut column, &raw mut value, &raw mut is_null);
             pg_sys::CatalogTupleUpdate(triggers.raw, &raw mut (*new).t_self, new);
             let form = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_trigger>(new);
             pg_sys::CacheInvalidateRelcacheByRelid((*form).tgrelid);
