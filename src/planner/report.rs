@@ -4,7 +4,7 @@ use super::evidence::{Declined, Evidence};
 use crate::error::Result;
 use crate::pg::Local;
 use crate::pg::planner::explain::Query;
-use crate::pg::planner::{Grouping, NewJoin, NewTable, Rel, Root, RootId};
+use crate::pg::planner::{Grouping, NewJoin, NewTable, Node, Rel, Root, RootId};
 use crate::settings;
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
@@ -56,6 +56,8 @@ impl Line {
     }
 }
 
+type Join = (Vec<u32>, f64);
+
 #[derive(Default)]
 pub struct Report {
     /// Whether the samples are to be left alone.
@@ -66,6 +68,8 @@ pub struct Report {
     levels: RefCell<Vec<RootId>>,
     /// All joins that were tried, as the other run may choose any.
     joins: RefCell<FxHashMap<(RootId, Vec<u32>), f64>>,
+    /// The joins of each level's plan, with their rows.
+    chosen: RefCell<FxHashMap<RootId, Vec<Join>>>,
     evidence: RefCell<FxHashMap<(RootId, Vec<u32>), Evidence>>,
     /// The reason for a level's joins and groups that have no evidence of their own.
     reasons: RefCell<FxHashMap<RootId, Declined>>,
@@ -131,14 +135,15 @@ impl Report {
         self.joins.borrow_mut().insert((root.id(), join.numbers()), join.rows());
     }
 
-    /// The first stage above a level's joins has those as its input. That of a set operation has none.
-    pub fn note_stage(
-        &self,
-        root: Root,
-        grouping: Option<(Grouping, Option<Evidence>)>,
-        input: Option<Rel>,
-        output: Rel,
-    ) {
+    /// For a level's whole FROM clause. It cannot wait for a later stage, which may free some of that one's paths.
+    pub fn note_plan(&self, root: Root, whole: Rel) {
+        let steps = whole.cheapest_path().map_or(Vec::new(), |path| path.steps());
+        let joins = steps.into_iter().filter(|step| matches!(step.node(), Node::Join(_))).map(|step| step.rel());
+        self.chosen.borrow_mut().insert(root.id(), joins.map(|join| (root.numbers(join), join.rows())).collect());
+    }
+
+    /// The first stage above a level's joins lists those and its scans too.
+    pub fn note_stage(&self, root: Root, grouping: Option<(Grouping, Option<Evidence>)>, output: Rel) {
         self.hides_counts.set(self.hides_counts.get() || root.rels().any(|rel| root.has_policy(rel)));
         let known = self.levels.borrow().iter().position(|&known| known == root.id());
         let level = known.unwrap_or(self.levels.borrow().len());
@@ -154,18 +159,16 @@ impl Report {
             let step = Step { level, kind, numbers };
             self.lines.borrow_mut().push(Line { step, relations, stock_rows: None, rows, evidence });
         };
-        let add_rel = |kind: Kind, rel: Rel| {
-            let numbers = root.numbers(rel);
+        let add_rel = |kind: Kind, numbers: Vec<u32>, rows: f64| {
             let evidence = self.evidence.borrow().get(&(root.id(), numbers.clone())).cloned();
-            add(kind, numbers, rel.rows(), evidence);
+            add(kind, numbers, rows, evidence);
         };
         if known.is_none() {
             self.levels.borrow_mut().push(root.id());
             let scans = root.rels().filter(|&rel| (rel.is_base() || rel.is_member()) && root.is_table(rel));
-            scans.filter(|rel| !rel.is_empty()).for_each(|rel| add_rel(Kind::Scan, rel));
-            let steps = input.and_then(Rel::cheapest_path).map_or(Vec::new(), |path| path.steps());
-            let joins = steps.into_iter().filter(|step| matches!(step.node(), crate::pg::planner::Node::Join(_)));
-            joins.for_each(|join| add_rel(Kind::Join, join.rel()));
+            scans.filter(|rel| !rel.is_empty()).for_each(|rel| add_rel(Kind::Scan, root.numbers(rel), rel.rows()));
+            let joins = self.chosen.borrow_mut().remove(&root.id()).unwrap_or_default();
+            joins.into_iter().for_each(|(numbers, rows)| add_rel(Kind::Join, numbers, rows));
         }
         if let Some((grouping, evidence)) = grouping {
             let numbers = root.base_rels().map(Rel::number).collect();

@@ -280,6 +280,9 @@ impl<'p> Run<'p> for PlannerRun<'p> {
         let result = review::review(self, root, rel, search);
         stock.inspect(|&stock| self.withheld.note(root, stock, result.rows()));
         self.level(root).inspect(|level| level.is_reviewed.set(true));
+        if let Some(report) = &self.report {
+            report.note_plan(root, result);
+        }
         result
     }
 
@@ -326,7 +329,7 @@ impl<'p> Run<'p> for PlannerRun<'p> {
             self.recount(root, output);
         }
         if let Some(report) = &self.report {
-            report.note_stage(root, grouping.map(|grouping| (grouping, evidence)), input, output);
+            report.note_stage(root, grouping.map(|grouping| (grouping, evidence)), output);
         }
     }
 

@@ -9,7 +9,7 @@
 //! | `set_rel_pathlist_hook` | `set_rel_pathlist` | Also for partitions, for empty relations, and in the levels that `min` and `max` get. |
 //! | `join_search_hook` | `make_rel_from_joinlist` | Several times a level, or never. |
 //! | `set_join_pathlist_hook` | `add_paths_to_joinrel` | Under GEQO in memory that is freed after each tour. 15 and 16 skip it for some joins. |
-//! | `create_upper_paths_hook` | `grouping_planner` and its steps, set operations | A set operation has no input. Also for single partitions. |
+//! | `create_upper_paths_hook` | `grouping_planner` and its steps, set operations | A set operation has no input. Also for single partitions. Unless the stage is a grouping, it may have freed some of its input's paths. |
 //! | `get_relation_stats_hook` | `examine_simple_variable`, `btcostestimate`, `brincostestimate` | The level may be a finished subquery's. BRIN passes its result uninitialized, so nothing is read from that. |
 //! | `get_attavgwidth_hook` | `get_attavgwidth` | Has no level, and is called outside the planner too. |
 //! | `amcostestimate` | `cost_index` | Null for a partitioned index. A hypothetical index cannot be opened. |
