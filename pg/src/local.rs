@@ -11,6 +11,22 @@ unsafe impl<T> Sync for Local<T> {}
 /// The thread that first used a [`Local`], or 0. A forked process's thread has its parent's number.
 static THREAD: AtomicUsize = AtomicUsize::new(0);
 
+/// Differs between threads. Every statement asks dozens of times, so the call of the C library is spared where it can be.
+#[inline(always)]
+fn thread() -> usize {
+    let pointer: usize;
+    // SAFETY: reads the thread pointer, which the platform's ABI puts there.
+    unsafe {
+        cfg_select! {
+            all(target_os = "linux", target_arch = "x86_64") => {
+                std::arch::asm!("mov {}, fs:0", out(reg) pointer, options(pure, nomem, nostack, preserves_flags))
+            }
+            _ => pointer = libc::pthread_self() as usize,
+        }
+    }
+    pointer
+}
+
 impl<T> Local<T> {
     pub const fn new(value: T) -> Self {
         Local(RefCell::new(value))
@@ -22,8 +38,7 @@ impl<T> Local<T> {
         fn claim(thread: usize) {
             assert!(THREAD.compare_exchange(0, thread, Relaxed, Relaxed).is_ok(), "a backend has one thread");
         }
-        // SAFETY: it has no preconditions.
-        let thread = unsafe { libc::pthread_self() } as usize;
+        let thread = thread();
         if THREAD.load(Relaxed) != thread {
             claim(thread);
         }
