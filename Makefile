@@ -10,6 +10,7 @@
 # make stress     five minutes of concurrent writes, DDL and crashes
 # make bench      measure what docs/benchmarks.md shows; ARGS=--quick for a rough run, ARGS=section for one section
 # make bench-plans  its sections on estimates and plans; STATS=folder adds STATS-CEB, and DUCKDB=program TPC-DS
+# make bench-hunt   look for generated queries that run slower with the planner on; ARGS='COUNT SEED'
 # make lint       check formatting and lints, and that no released SQL script has changed
 # make deny       check the dependencies for advisories and licences, with cargo-deny
 #
@@ -46,7 +47,7 @@ LONG_TESTS := results work sqlsmith cassert suites valgrind
 PART ?= $(LONG_TESTS)
 
 .PHONY: test-packages test-extensions test-long $(LONG_TESTS:%=test-long-%)
-.PHONY: all install uninstall package demo demo-shards test test-server test-all stress bench bench-plans lint deny clean prerequisites server
+.PHONY: all install uninstall package demo demo-shards test test-server test-all stress bench bench-plans bench-hunt lint deny clean prerequisites server
 
 all: $(LIBRARY)
 
@@ -81,6 +82,9 @@ bench: server
 
 bench-plans: override ARGS += planning tpch tpcds stats-ceb
 bench-plans: bench
+
+bench-hunt: server
+	@cargo run --quiet --package livesample-tests --bin generated -- time $(ARGS)
 
 test: test-server
 ifndef TEST

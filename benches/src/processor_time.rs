@@ -2,7 +2,7 @@
 
 use crate::figures::{Spread, seconds};
 use crate::servers;
-use livesample_tests::{Cluster, Session, output_of};
+use livesample_tests::{Cluster, Session, output_of, processor_seconds};
 use std::fs;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -40,19 +40,9 @@ impl Backend {
     }
 
     pub fn seconds_of(&mut self, work: impl FnOnce(&mut Session)) -> f64 {
-        let before = self.seconds_so_far();
+        let before = processor_seconds(self.process);
         work(&mut self.db);
-        self.seconds_so_far() - before
-    }
-
-    /// The kernel brings a process's total up to date when it goes to sleep, so this waits for that.
-    fn seconds_so_far(&self) -> f64 {
-        let read = |file| fs::read_to_string(format!("/proc/{}/{file}", self.process)).expect("a running backend");
-        while stat_fields(&read("stat"))[STATE] != "S" {
-            std::thread::yield_now();
-        }
-        let nanoseconds = read("schedstat").split(' ').next().and_then(|field| field.parse::<f64>().ok());
-        nanoseconds.expect("Linux's scheduler statistics") / 1e9
+        processor_seconds(self.process) - before
     }
 }
 
@@ -78,7 +68,7 @@ pub fn ratio<T>(inputs: &[T], mut seconds: impl FnMut(usize, &T) -> f64) -> Spre
 }
 
 // Positions among the fields of `/proc/PID/stat` that follow the program's name.
-const STATE: usize = 0;
+
 const PARENT: usize = 1;
 /// User and system time: the process's own, and then that of its children that have ended.
 const TIMES: std::ops::Range<usize> = 11..15;

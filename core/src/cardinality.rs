@@ -132,6 +132,13 @@ impl Cardinality {
             Some(self.high)
         }
     }
+
+    /// Moves an estimate that lies within wide limits towards what so many walks have found. With 8 it goes half of the way,
+    /// on a logarithmic scale.
+    pub fn draw_from(self, estimate: f64, hits: usize) -> f64 {
+        const PRIOR_HITS: f64 = 8.0;
+        estimate * (self.rows.max(1.0) / estimate.max(1.0)).powf(hits as f64 / (hits as f64 + PRIOR_HITS))
+    }
 }
 
 /// The quantile of a gamma distribution that lies where the normal one has `z`, after Wilson and Hilferty (1931).

@@ -23,6 +23,7 @@ pub mod odd_sketch;
 pub mod olken;
 pub mod packed;
 pub mod pass;
+pub mod plan;
 pub mod policy;
 pub mod prepared;
 pub mod quantiles;

@@ -9,7 +9,7 @@ use super::value::Value;
 use super::{Memory, version};
 use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 use std::ffi::c_void;
-use std::hash::{Hash, Hasher};
+
 use std::marker::PhantomData;
 
 /// A node of an expression tree, in a memory context that lasts for `'a`.
@@ -332,38 +332,6 @@ impl<'a> Expr<'a> {
                 .cast::<pg_sys::ArrayType>();
             Some(pg_sys::ArrayGetNItems((*array).ndim, array.add(1).cast()) as usize)
         }
-    }
-
-    /// Feeds `hasher` all that its value depends on, but for the constants if those are to be left out. False if it has a
-    /// node that is not understood, or whose value can change.
-    pub fn fingerprint(self, with_constants: bool, hasher: &mut impl Hasher) -> bool {
-        use NodeTag::*;
-        // SAFETY: nodes are cast by their tags.
-        !self.any(|node| unsafe {
-            (node.tag() as u32).hash(hasher);
-            match node.tag() {
-                T_List | T_RelabelType => {}
-                T_Var => node.as_var().hash(hasher),
-                T_Const if !with_constants => {}
-                T_Const => _ = node.as_constant().map(|constant| constant.with_whole_image(|it| it.hash(hasher))),
-                T_OpExpr => (*node.0.cast::<pg_sys::OpExpr>()).opno.hash(hasher),
-                T_ScalarArrayOpExpr => {
-                    let any = &*node.0.cast::<pg_sys::ScalarArrayOpExpr>();
-                    (any.opno, any.useOr).hash(hasher);
-                }
-                T_BoolExpr => {
-                    let boolean = &*node.0.cast::<pg_sys::BoolExpr>();
-                    (boolean.boolop, (*boolean.args).length).hash(hasher);
-                }
-                T_NullTest => (*node.0.cast::<pg_sys::NullTest>()).nulltesttype.hash(hasher),
-                T_BooleanTest => (*node.0.cast::<pg_sys::BooleanTest>()).booltesttype.hash(hasher),
-                T_FuncExpr if !pg_sys::contain_mutable_functions(node.0) => {
-                    (*node.0.cast::<pg_sys::FuncExpr>()).funcid.hash(hasher);
-                }
-                _ => return true,
-            }
-            false
-        })
     }
 
     fn as_comparison(self) -> Option<(Self, Comparison<'a>)> {

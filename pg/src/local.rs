@@ -62,4 +62,18 @@ impl<T: Copy> Local<T> {
     pub fn set(&self, value: T) {
         *self.cell().borrow_mut() = value;
     }
+
+    /// Gives it this value while `body` runs, and the old one back afterwards, after an error too.
+    #[inline]
+    pub fn during<R>(&self, value: T, body: impl FnOnce() -> R) -> R {
+        struct Restore<'a, T: Copy>(&'a Local<T>, T);
+        impl<T: Copy> Drop for Restore<'_, T> {
+            #[inline]
+            fn drop(&mut self) {
+                self.0.set(self.1);
+            }
+        }
+        let _restore = Restore(self, self.cell().replace(value));
+        body()
+    }
 }

@@ -3,7 +3,7 @@
 //! An error leaves these by `longjmp`, past all destructors. So the caller has nothing to drop, or guards many calls at
 //! once, unless the function is said to raise none.
 
-use pgrx::pg_sys::{self, Datum, TransactionId};
+use pgrx::pg_sys::{self, Datum, List, PlannerInfo, RelOptInfo, ScanDirection, TransactionId};
 use std::ffi::{c_char, c_int};
 
 unsafe extern "C-unwind" {
@@ -17,6 +17,12 @@ unsafe extern "C-unwind" {
 
     // What a hook calls in the server's place, for every statement.
     pub fn standard_ExecutorStart(query: *mut pg_sys::QueryDesc, flags: c_int);
+    pub fn standard_join_search(root: *mut PlannerInfo, levels: c_int, inputs: *mut List) -> *mut RelOptInfo;
+    pub fn geqo(root: *mut PlannerInfo, levels: c_int, inputs: *mut List) -> *mut RelOptInfo;
+    #[cfg(not(feature = "pg18"))]
+    pub fn standard_ExecutorRun(query: *mut pg_sys::QueryDesc, direction: ScanDirection::Type, count: u64, once: bool);
+    #[cfg(feature = "pg18")]
+    pub fn standard_ExecutorRun(query: *mut pg_sys::QueryDesc, direction: ScanDirection::Type, count: u64);
     pub fn standard_ExecutorEnd(query: *mut pg_sys::QueryDesc);
     pub fn standard_ProcessUtility(
         plan: *mut pg_sys::PlannedStmt,
@@ -48,6 +54,10 @@ unsafe extern "C-unwind" {
         fourth: Datum,
         fifth: Datum,
     ) -> Datum;
+
+    // These are on the path of every plan, and raise no error.
+    pub fn bms_is_subset(one: *const pg_sys::Bitmapset, other: *const pg_sys::Bitmapset) -> bool;
+    pub fn bms_next_member(set: *const pg_sys::Bitmapset, after: c_int) -> c_int;
 
     // These are on the path of every write, and only read the backend's own state. They raise no error.
     pub fn GetTopTransactionIdIfAny() -> TransactionId;

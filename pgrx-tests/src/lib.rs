@@ -23,6 +23,6 @@ pub use fleet::{Fleet, Shard, add_orders};
 pub use installation::{checkout, output_of, reinstall, server_tests};
 pub use meter::{Meter, Traffic};
 pub use postgres::error::SqlState;
-pub use process::private_memory;
+pub use process::{private_memory, processor_seconds};
 pub use session::Session;
 pub use wait::{HEALING_TIME, PATIENCE, wait_until};

@@ -9,6 +9,15 @@ pub fn private_memory(pid: i32) -> Option<i64> {
     Some(status(pid, "RssAnon:")?.parse::<i64>().ok()? * 1024)
 }
 
+/// A process's time on the processors. The kernel brings that up to date when it goes to sleep, so this waits for that.
+pub fn processor_seconds(pid: i32) -> f64 {
+    while status(pid, "State:").is_some_and(|state| state == "R") {
+        std::thread::yield_now();
+    }
+    let statistics = fs::read_to_string(format!("/proc/{pid}/schedstat")).unwrap_or_default();
+    statistics.split(' ').next().and_then(|field| field.parse::<f64>().ok()).unwrap_or(f64::NAN) / 1e9
+}
+
 /// The children that are still running.
 pub(crate) fn children_of(parent: Pid) -> Vec<Pid> {
     let entries = fs::read_dir("/proc").expect("Linux").flatten();

@@ -24,15 +24,16 @@ pub fn explain(call: &mut Call) -> Result<()> {
     let mut result = call.rows();
     let Some(query) = query(call, 1)? else { return Ok(()) };
     for line in report::explain(&query)? {
-        let (hits, examined) = line.evidence.counts.map(|counts| (counts.hits as i64, counts.examined as i64)).unzip();
+        let evidence = line.evidence.unwrap_or(line.reason.into());
+        let (hits, examined) = evidence.counts.map(|counts| (counts.hits as i64, counts.examined as i64)).unzip();
         result.push([
             line.relations.as_str().into_value(),
             line.stock_rows.into_value(),
             line.rows.into_value(),
-            line.evidence.to_string().as_str().into_value(),
+            evidence.to_string().as_str().into_value(),
             hits.into_value(),
             examined.into_value(),
-            line.kind().name().into_value(),
+            line.kind.name().into_value(),
         ]);
     }
     Ok(())
@@ -48,8 +49,9 @@ pub fn compare(call: &mut Call) -> Result<()> {
     for _ in 0..ROUNDS {
         for (has_samples, best) in &mut best {
             if best.as_ref().is_none_or(|best| best.execution.is_some()) {
-                let new =
-                    query.measure(settings::PLANNER_NAME, if *has_samples { c"on" } else { c"off" }, time_limit)?;
+                let measure =
+                    || query.measure(settings::PLANNER_NAME, if *has_samples { c"on" } else { c"off" }, time_limit);
+                let new = if *has_samples { report::with_report(measure).0 } else { measure() }?;
                 *best = best.take().into_iter().chain([new]).min_by_key(total_time);
             }
         }

@@ -4,13 +4,14 @@ use crate::error::{self, Result};
 use crate::pg::call::{Call, Returned, Time};
 use crate::pg::{acl, configuration};
 use crate::shared;
-use crate::shared::statements::Statement;
+use crate::shared::statements::{Identifier, Statement};
 
 pub fn statements(call: &mut Call) -> Result<()> {
     shared::require()?;
     let mut result = call.rows();
     let sees_all = acl::may_monitor();
     for Statement { key, counters, .. } in shared::get().statements.all() {
+        let (Identifier::QueryId(query), 1..) = (key.query, counters.plans) else { continue };
         // How far estimates were off tells how many rows have a statement's constants.
         let is_shown = sees_all || key.user == acl::user();
         let is_changed = is_shown && counters.changed > 0;
@@ -18,7 +19,7 @@ pub fn statements(call: &mut Call) -> Result<()> {
         result.push([
             key.user.into_value(),
             key.database.into_value(),
-            is_shown.then_some(key.query).into_value(),
+            is_shown.then_some(query).into_value(),
             (counters.plans as i64).into_value(),
             is_shown.then_some(counters.changed as i64).into_value(),
             is_changed.then(|| (counters.sum_of_log_factors / counters.changed as f64).exp()).into_value(),

@@ -1,94 +1,177 @@
-//! Checking the estimates that PostgreSQL's plan for a query level rests on.
+//! Checking the estimates that a plan rests on, and writing what is found into its description.
 
-use super::level::QueryLevel;
-use super::stakes::Stakes;
-use super::work::Outlook;
-use super::{first_row, statistics};
-use crate::pg::planner::{Origin, Path, Rel, Root};
+use super::describe::{Description, Fetched, Place, Subject};
+use super::estimate::{Estimator, QueryLevel};
+use crate::pg::planner::{Level, Node};
 use livesample_core::cardinality::q_error;
+use livesample_core::plan::{Assumptions, Costs, Figures, Operation, Risk};
 use livesample_core::tuning::planner::{
-    MAX_RESCAN_BUDGET, MIN_EXAMINED_WORK, MIN_GROWTH, SHARE_FOR_PARTS, SHARE_FOR_WHOLE, SHARE_OF_RESCANS,
-    SHARE_OF_WORK, TOLERANCE,
+    BUDGET_PER_ITEM, MAX_EXAMINED_LEVELS, MIN_BUDGET, MIN_GROWTH, MIN_SHRINKING, OVERRUN, TOLERANCE,
 };
+use std::rc::Rc;
 
-pub struct Examined {
-    /// The rows of the whole FROM clause, and the work of PostgreSQL's plan, as they have been found to be.
-    pub rows: f64,
-    pub work: f64,
-    /// Whether the level is worth planning again.
-    pub is_refuted: bool,
+/// The steps that one query level has in a plan.
+pub struct Part<'p> {
+    pub level: Rc<QueryLevel<'p>>,
+    pub steps: Vec<usize>,
 }
 
-/// Checks each estimate that the plan rests on. Whenever it turns out to have more work, there is more to spend.
-pub fn examine<'p>(level: &QueryLevel<'p>, stakes: &mut Stakes<'_, 'p>, whole: Rel<'p>) -> Examined {
-    let known = |rel| level.revised_rows(rel);
-    let is_far_off = |rel: Rel<'p>| known(rel).is_some_and(|rows| q_error(rows, rel.rows()) >= TOLERANCE);
-    let steps = stakes.path.steps();
-    level.budget.grant((stakes.informed(&known).work + work_of_ctes(level.root)) * SHARE_OF_WORK);
-    level.budget.grant((stakes.at_worst().work * SHARE_OF_RESCANS).min(MAX_RESCAN_BUDGET));
-    level.note_scans(stakes, &steps);
+/// Those that read a sampled table and have the most work, each after the ones that it reads. `levels` are of the first pass.
+pub fn parts<'p>(estimator: &Rc<Estimator<'p>>, levels: &[Level<'p>], described: &Description) -> Vec<Part<'p>> {
+    let mut steps = vec![Vec::new(); levels.len()];
+    for (at, place) in described.places() {
+        place.turn.and_then(|turn| steps.get_mut(turn)).into_iter().for_each(|steps| steps.push(at));
+    }
+    let work = Costs::of(&described.plan, Assumptions::WORST_CASE).work;
+    let work = |turn: &usize| steps[*turn].last().map_or(0.0, |&top| work[top]);
+    let mut turns: Vec<usize> = (0..levels.len()).filter(|&turn| !steps[turn].is_empty()).collect();
+    turns.sort_by(|left, right| work(right).total_cmp(&work(left)));
+    let is_sampled = |turn: &usize| estimator.tables.are_read_by(levels[*turn].root);
+    let mut turns: Vec<usize> = turns.into_iter().filter(is_sampled).take(MAX_EXAMINED_LEVELS).collect();
+    turns.sort_unstable();
+    let part =
+        |turn: usize| Part { level: estimator.level(levels[turn].root), steps: std::mem::take(&mut steps[turn]) };
+    turns.into_iter().map(part).collect()
+}
 
-    let mut is_refuted = stakes.is_miscounted();
-    for rel in level.root.base_rels() {
-        level.revise_scans(rel);
-        is_refuted |= is_far_off(rel);
-        if is_far_off(rel) {
-            level.budget.grant(stakes.informed(&known).work * SHARE_OF_WORK);
-        }
+/// For PostgreSQL's plan, of which a run may have taken `loss`. Returns whether another plan could be much better.
+pub fn examine<'p>(parts: &[Part<'p>], described: &mut Description<'p>, risk: Risk, loss: f64) -> bool {
+    let Some(budget) = parts.first().map(|part| &part.level.budget) else { return false };
+    budget.promise(risk.promised);
+    budget.earn(loss);
+    let items: usize = parts.iter().map(|part| part.level.root.base_rels().count()).sum();
+    budget.grant(MIN_BUDGET.max(BUDGET_PER_ITEM * items.min(MAX_EXAMINED_LEVELS) as f64));
+    for (done, part) in parts.iter().enumerate() {
+        budget.with_share(if done + 1 < parts.len() { 0.5 } else { 1.0 }, || part.examine(described));
     }
-    let starts_late = stakes.first_rows.is_some() && first_row::starts_late(level, &steps);
-    if starts_late {
-        stakes.first_rows = None;
-    }
-    let work = || stakes.informed(&known).work;
-
-    // The join of all tables comes first, as its walks also tell of the others, and twice, as it may turn out to earn more.
-    // Where it is far off, the others are mostly left to the new search.
-    if whole.is_join() {
-        for _ in 0..2 {
-            level.budget.grant(work() * SHARE_OF_WORK);
-            level.revise_join(whole, level.budget.left() * SHARE_FOR_WHOLE);
-        }
-        is_refuted |= is_far_off(whole);
-        let share = if is_refuted { SHARE_FOR_PARTS / 2.0 } else { SHARE_FOR_PARTS };
-        for join in check_joins(level, &steps, whole, share) {
-            is_refuted |= is_far_off(join);
-        }
-    }
-    level.budget.grant(work() * SHARE_OF_WORK);
-    let rows = known(whole).unwrap_or_else(|| stakes.informed(&known).rows);
-    // The costs of index scans, hashes and sorts go by the statistics, even where the cardinalities are right.
-    let is_outgrown = |rel| statistics::are_outgrown(&level.tables, level.root, rel);
-    let lacks_statistics = work() >= MIN_EXAMINED_WORK && level.root.base_rels().any(is_outgrown);
-    level.serves_statistics.set(lacks_statistics);
-    // That a join has more rows is no reason to make it otherwise, unless it puts work on the steps before the last.
-    let is_lowered =
-        steps.iter().any(|step| known(step.rel()).is_some_and(|rows| rows * TOLERANCE <= step.rel().rows()));
-    let has_grown = || {
-        let before_last = stakes.informed(&|rel| if rel == whole { Some(whole.rows()) } else { known(rel) });
-        before_last.work >= MIN_GROWTH * Outlook::STOCK.load_of_first(stakes.path, stakes.first_rows).work
+    let costs = Costs::of(&described.plan, Assumptions::LIKELY);
+    let (likely, rows) = (costs.total(), costs.rows);
+    // Fewer rows leave the work much as it is, but may open a way round most of it.
+    let has_shrunk = |(at, place): (usize, &Place)| {
+        let now = if place.path.is_parameterized() { place.revised.unwrap_or(place.planned.0) } else { rows[at] };
+        let rel = place.path.rel();
+        let has_choice = match described.plan.steps[at].operation {
+            Operation::Group { is_blocking, .. } => !is_blocking,
+            _ => place.root.has_join() || rel.number() != 0 && place.root.is_table(rel),
+        };
+        described.subject(at).is_some() && has_choice && now.max(1.0) * MIN_SHRINKING <= place.planned.0
     };
-    let matters = !whole.is_join() || is_lowered || has_grown();
-    Examined { rows, work: work(), is_refuted: is_refuted && matters || starts_late || lacks_statistics }
+    let feared = Costs::of(&described.plan, Assumptions::pessimistic(Figures::Likely)).total().max(loss);
+    likely.max(feared / OVERRUN) >= MIN_GROWTH * risk.promised || described.places().any(has_shrunk)
 }
 
-/// A scan of a CTE is not charged for filling it, though the statement cannot end sooner.
-fn work_of_ctes(root: Root) -> f64 {
-    let cte = |rel| match root.origin(rel) {
-        Some(Origin::Query(below)) if !root.is_subquery(rel) => below.final_path(),
-        _ => None,
-    };
-    root.base_rels().filter_map(cte).map(|path| Outlook::STOCK.load(path).work).fold(0.0, f64::max)
-}
+impl<'p> Part<'p> {
+    /// Whenever the plan turns out to have more work, there is more to spend.
+    fn examine(&self, described: &mut Description<'p>) {
+        let level = &self.level;
+        self.note_plan(described);
+        self.earn(described);
+        for rel in level.root.base_rels() {
+            level.revise_scans(rel);
+            if q_error(level.rows(rel), rel.rows()) >= TOLERANCE {
+                self.earn(described);
+            }
+        }
+        self.find_first_rows(described);
 
-/// Revises the joins below `whole` among these steps with a share of what is left, and returns them.
-pub fn check_joins<'p>(level: &QueryLevel<'p>, steps: &[Path<'p>], whole: Rel<'p>, share: f64) -> Vec<Rel<'p>> {
-    let mut joins: Vec<Rel> =
-        steps.iter().map(|step| step.rel()).filter(|&rel| rel.is_join() && rel != whole).collect();
-    joins.dedup();
-    let allowance = level.budget.left() * share;
-    level.joins.expect(0, level.budget.left() - allowance);
-    joins.iter().for_each(|&join| level.revise_join(join, allowance / joins.len() as f64));
-    level.joins.expect(0, 0.0);
-    joins
+        // The join of all tables comes first, as its walks also tell of the others, and twice, as it may turn out to earn more.
+        let mut joins = self.joins(described);
+        if let Some((numbers, prior)) = joins.pop_if(|(numbers, _)| numbers.len() == level.root.base_rels().count()) {
+            for figures in [Figures::Likely, Figures::Low] {
+                self.earn(described);
+                // Under LIMIT it is fewer rows that make more work.
+                level.budget.earn(Costs::of(&described.plan, Assumptions::optimistic(figures)).total());
+                level.revise_join(numbers.clone(), prior, level.budget.left() / 2.0);
+            }
+        }
+        self.earn(described);
+        level.budget.with_share(0.5, || self.check_joins(joins));
+        for &at in &self.steps {
+            if let Some(Subject::Groups(grouping)) = described.subject(at) {
+                level.revise_groups(grouping, described.plan.steps[at].expected);
+            }
+        }
+        self.earn(described);
+    }
+
+    /// For a plan that the second pass has made, whose joins may have had only a small share of the budget.
+    pub fn examine_changed(&self, described: &mut Description<'p>) {
+        self.check_joins(self.joins(described));
+        self.find_first_rows(described);
+        self.apply(described);
+    }
+
+    /// Tells the estimators what the plan reads anyway, and what was found of the levels below.
+    fn note_plan(&self, described: &Description<'p>) {
+        let rows = described.plan.rows(Assumptions::LIKELY);
+        let mut planned = self.level.planned.borrow_mut();
+        for (at, place) in self.steps.iter().filter_map(|&at| Some((at, described.places[at].as_ref()?))) {
+            let rel = place.path.rel();
+            match (place.path.node(place.root), &described.plan.steps[at].inputs[..]) {
+                (Node::SeqScan, _) if place.fetched == Fetched::All => {
+                    _ = planned.tested.insert(rel.number(), rel.tuples())
+                }
+                (Node::IndexScan(scan), _) => planned.indexes.push(scan.oid()),
+                (Node::BitmapScan(scans), _) => planned.indexes.extend(scans.iter().map(|scan| scan.oid())),
+                (Node::SubqueryScan(..) | Node::CteScan(_), &[input]) => {
+                    rel.set_tuples(rows[input]);
+                    rel.set_rows(rel.rows() * rows[at] / described.plan.steps[at].expected.max(1.0));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn earn(&self, described: &mut Description<'p>) {
+        self.apply(described);
+        self.level.budget.spend(described.plan.steps.len() as f64);
+        self.level.budget.earn(Costs::of(&described.plan, Assumptions::LIKELY).total());
+    }
+
+    /// Writes what has been found so far into the steps.
+    pub fn apply(&self, described: &mut Description<'p>) {
+        for &at in &self.steps {
+            let subject = described.subject(at);
+            let revision = match &subject {
+                Some(Subject::Relations(numbers)) => self.level.revision(numbers),
+                Some(Subject::Groups(grouping)) => self.level.groups(*grouping).map(|groups| groups.revision.clone()),
+                None => None,
+            };
+            let (Some(revision), Some(place)) = (revision, &mut described.places[at]) else { continue };
+            let step = &mut described.plan.steps[at];
+            // A parent or a subquery that was not sampled itself follows its inputs, whose limits then carry over.
+            let follows_inputs = place.path.rel().number() != 0 && !step.inputs.is_empty() && revision.found.is_none();
+            step.found = revision.figures().filter(|_| !place.path.is_parameterized() && !follows_inputs);
+            if revision.rows.is_some() || place.evidence.is_none() {
+                (place.revised, place.evidence) = (revision.rows, Some(revision.evidence));
+            }
+        }
+    }
+
+    /// For the scans that may stop early.
+    fn find_first_rows(&self, described: &mut Description<'p>) {
+        for &at in &self.steps {
+            if let (Operation::Scan(scan), Some(place)) =
+                (&mut described.plan.steps[at].operation, &described.places[at])
+                && place.fetched < Fetched::All
+                && scan.is_filtered
+            {
+                scan.first_row = self.level.first_row(place.root, place.path);
+            }
+        }
+    }
+
+    /// The joins of FROM items among the steps, each with the rows that the plan expects, and the largest last.
+    fn joins(&self, described: &Description<'p>) -> Vec<(Vec<u32>, f64)> {
+        let places = self.steps.iter().filter_map(|&at| described.places[at].as_ref());
+        let mut joins: Vec<_> =
+            places.filter(|place| place.path.rel().is_join()).map(|place| (place.root, place.path.rel())).collect();
+        joins.dedup();
+        joins.into_iter().map(|(root, join)| (root.numbers(join), join.rows())).collect()
+    }
+
+    fn check_joins(&self, joins: Vec<(Vec<u32>, f64)>) {
+        let allowance = self.level.budget.left() / joins.len() as f64;
+        joins.into_iter().for_each(|(numbers, prior)| self.level.revise_join(numbers, prior, allowance));
+    }
 }

@@ -1,52 +1,47 @@
 //! Giving the planner cardinalities from the samples. `docs/estimates.md` explains the methods.
 //!
-//! PostgreSQL first plans each query level as it always does, with some of what we know [`withheld`]. Then, in [`review`]:
+//! Start at [`stages`], whose one function has the steps in order. Each module below uses only those after it.
 //!
-//! 1. [`stakes`] asks how much worse than expected that plan could do. Mostly not much, and that is the end.
-//! 2. [`examine`] checks the plan's estimates within a [`budget`]: filters in [`scan`], joins in [`joins`], and subqueries
-//!    by the samples that [`derived`] makes of them. A [`level::QueryLevel`] keeps what is found.
-//! 3. If one is refuted, [`replan`] puts ours in its place and has the paths made again.
-//! 4. [`choice`] takes the new plan only if it has clearly less [`work`].
-//!
-//! [`groups`] and [`statistics`] serve what PostgreSQL estimates after that. A [`run::PlannerRun`] holds it all.
-//! Its [`account`] tells what was changed. The [`exclusions`] and the [`trial`] keep single statements from the samples.
+//! | module | job |
+//! |---|---|
+//! | [`stages`] | Takes a statement through the steps. |
+//! | [`outcome`] | Puts what was decided into the plan. |
+//! | [`report`] | Takes requests from `sample_explain` and `sample_compare`. |
+//! | [`runs`], [`record`], [`trial`], [`exclusions`] | What is known of the statement from earlier plans and runs, and from the DBA. |
+//! | [`check`] | Estimates, plans again and chooses. |
+//! | [`note`] | Lists the figures that have changed. |
+//! | [`examine`], [`generic`], [`replan`] | Which estimates a plan rests on, whether it suits all parameters, and the second pass. |
+//! | [`describe`], [`worst_case`] | A plan as plain data, for `livesample_core::plan`. |
+//! | [`estimate`] | The estimators. |
 
-mod account;
-mod base_rel;
-mod budget;
-mod choice;
-mod derived;
-mod evidence;
+mod check;
+mod describe;
+mod estimate;
 mod examine;
 mod exclusions;
-mod first_row;
 mod generic;
-mod groups;
-mod joins;
-mod level;
-mod memo;
+mod note;
+mod outcome;
+mod record;
 mod replan;
 pub mod report;
-mod review;
-mod routine;
-mod run;
-mod scan;
-mod stakes;
-mod statistics;
-mod tables;
+mod runs;
+mod stages;
 mod trial;
-mod withheld;
-mod work;
+mod worst_case;
 
-pub use budget::with_minimum;
+use crate::pg::Oid;
+use crate::pg::planner::{self, execution, hooks};
+pub use estimate::with_minimum;
 
 pub fn install() {
-    crate::pg::planner::hooks::install::<run::Planner>();
-    crate::pg::planner::execution::install(trial::executed);
+    hooks::install::<stages::Stages>();
+    planner::runs::install(runs::note_run);
+    execution::install();
 }
 
 /// Drops what this backend knows of a table, or of all.
-pub fn forget(table: Option<crate::pg::Oid>) {
-    statistics::forget(table);
+pub fn forget(table: Option<Oid>) {
+    estimate::forget(table);
     exclusions::forget(table);
 }

@@ -1,72 +1,254 @@
-//! Planning a level's scans and joins again, with the revised cardinalities and the samples' column statistics.
+//! The second pass of the planner, whose hooks put [`Corrections`] in the place of its estimates.
 
-use super::first_row;
-use super::level::QueryLevel;
-use crate::pg::planner::sandbox::Silence;
-use crate::pg::planner::{IndexScan, JoinSearch, Rel, Seeded, hooks};
-use livesample_core::tuning::planner::MIN_BUDGET;
+use super::estimate::{Estimator, Groups, QueryLevel, ScanCorrection};
+use crate::pg::Oid;
+use crate::pg::planner::hooks::Corrector;
+use crate::pg::planner::statistics::Statistics;
+use crate::pg::planner::{
+    Clause, Grouping, IndexScan, JoinKind, Level, NewJoin, Node, Path, Planned, Rel, Repathing, Root, RootId, Seeded,
+    Served, Statement,
+};
+use crate::pg::relation::Attno;
+use livesample_core::cardinality::unproven_start;
+use livesample_core::plan::FirstRow;
+use livesample_core::tuning::planner::KEPT_SHARE;
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::cell::RefCell;
+use std::hash::Hash;
+use std::rc::Rc;
 
-/// Returns the relation that takes the place of `whole`, the level's FROM clause.
-pub fn replan<'p>(level: &QueryLevel<'p>, whole: Rel<'p>, search: Option<&JoinSearch<'p>>) -> Rel<'p> {
-    let root = level.root;
-    // Whatever planning has to say, it has said the first time.
-    let _silence = Silence::begin();
-    // Column statistics take longer to work out than a cheap scan takes to run, and it has little use for them.
-    if search.is_some() || level.budget.spent() + level.budget.left() > MIN_BUDGET {
-        level.serves_statistics.set(true);
-    }
-    let mut seeded = Seeded::default();
-    root.base_rels().for_each(|rel| resize(level, rel, &mut seeded));
-    if search.is_some() {
-        root.forget_join_estimates();
-    }
-    for rel in root.base_rels() {
-        let is_changed = |rel: Rel| level.revision(&[rel.number()]).is_some_and(|revision| revision.rows.is_some());
-        rel.make_paths_again(root, &is_changed, &|path| first_row::delay(level, path));
-    }
-    hooks::stop_watching_indexes();
-    seeded.keep();
-    let Some(search) = search else { return whole };
-    // Some is kept for checking the plan that comes out.
-    level.joins.expect(search.pairs(), level.budget.left() / 4.0);
-    level.is_searching.set(true);
-    let result = search.repeat();
-    level.is_searching.set(false);
-    level.joins.expect(0, 0.0);
-    result.unwrap_or(whole)
+/// Answers by the turn of their query level and their question. `None` leaves PostgreSQL's estimate.
+type Answers<Q, A> = RefCell<FxHashMap<(usize, Q), Option<A>>>;
+
+/// An index, its direction, and the positions in its table's filter of the clauses that it serves.
+type IndexUse = (Oid, bool, Vec<Option<usize>>);
+
+/// Plain data, which names relations by their numbers. It is filled as the planner asks, since that makes joins and paths which
+/// the first plan lacks. With the same answers the planner then makes the same plan again, without any estimator.
+#[derive(Default)]
+pub struct Corrections {
+    scans: Answers<u32, Rc<ScanCorrection>>,
+    indexes: Answers<(u32, IndexUse), Vec<Option<f64>>>,
+    first_rows: Answers<(u32, Option<IndexUse>), FirstRow>,
+    joins: Answers<Vec<u32>, f64>,
+    groups: Answers<Grouping, Rc<Groups>>,
+    statistics: Answers<(u32, Attno), Rc<Statistics>>,
 }
 
-fn resize<'p>(level: &QueryLevel<'p>, base: Rel<'p>, seeded: &mut Seeded<'p>) {
-    let root = level.root;
-    if level.serves_statistics.get() && level.tables.live(root, base).is_some() && !base.is_foreign() {
-        let rows = base.rows();
-        level.measuring.set(Some(base));
-        base.measure_widths_again(root);
-        level.measuring.set(None);
-        base.set_rows(rows);
+/// `first` has the levels of the first pass. What the corrections lack is asked of the estimator, if there is one.
+pub fn replan<'p>(
+    statement: &Statement<'p>,
+    first: &[Level<'p>],
+    corrections: &Corrections,
+    estimator: Option<&Rc<Estimator<'p>>>,
+) -> Planned<'p> {
+    statement.plan_with(&Pass { first, corrections, estimator, turns: RefCell::default(), grouped: RefCell::default() })
+}
+
+struct Pass<'a, 'p> {
+    first: &'a [Level<'p>],
+    corrections: &'a Corrections,
+    estimator: Option<&'a Rc<Estimator<'p>>>,
+    /// The levels of this pass whose FROM items have been corrected, and the groupings that are finished.
+    turns: RefCell<FxHashMap<RootId, usize>>,
+    grouped: RefCell<FxHashSet<(usize, Grouping)>>,
+}
+
+impl<'p> Pass<'_, 'p> {
+    fn turn(&self, root: Root) -> Option<usize> {
+        self.turns.borrow().get(&root.id()).copied()
     }
-    if let Some(examined) = level.examined_base_rel(base) {
-        for scan in examined.scans.iter().filter(|scan| scan.is_sampled()) {
-            scan.seed(level, level.revised_rows(scan.rel), seeded);
-            scan.rel.watch_index_costing();
+
+    fn ask<Q: Hash + Eq, A: Clone>(
+        &self,
+        answers: &Answers<Q, A>,
+        question: (usize, Q),
+        estimate: impl FnOnce(&QueryLevel<'p>) -> Option<A>,
+    ) -> Option<A> {
+        if let Some(known) = answers.borrow().get(&question) {
+            return known.clone();
+        }
+        let (estimator, root) = (self.estimator?, self.first.get(question.0)?.root);
+        let answer = estimate(&estimator.level(root));
+        answers.borrow_mut().insert(question, answer.clone());
+        answer
+    }
+
+    /// `None` too if a catalog has changed since the first pass, so that the number stands for something else.
+    fn scan(&self, turn: usize, root: Root<'p>, rel: Rel<'p>) -> Option<Rc<ScanCorrection>> {
+        let estimate = |level: &QueryLevel<'p>| level.scan_correction(rel.number()).map(Rc::new);
+        let scan = self.ask(&self.corrections.scans, (turn, rel.number()), estimate)?;
+        (scan.table == root.table(rel) && scan.clauses == rel.filter_length()).then_some(scan)
+    }
+
+    /// Returns whether it has changed anything.
+    fn resize(&self, turn: usize, root: Root<'p>, rel: Rel<'p>, seeded: &mut Seeded<'p>) -> bool {
+        if root.has_members(rel) {
+            let members = root.members(rel);
+            let changed = members.iter().filter(|&&member| self.resize(turn, root, member, seeded)).count();
+            rel.set_rows_of_members(members.into_iter().map(Rel::rows).sum());
+            return changed > 0;
+        }
+        let Some(scan) = self.scan(turn, root, rel).filter(|_| !rel.is_empty()) else { return false };
+        if let Some((tuples, pages)) = scan.size {
+            rel.set_tuples(tuples);
+            rel.set_pages(pages);
+        }
+        if let Some(widths) = &scan.widths {
+            rel.filter().for_each(Clause::forget_selectivity);
+            rel.set_widths(root, widths);
+        }
+        let filter: Vec<Clause> = rel.filter().collect();
+        for (positions, selectivity) in &scan.factors {
+            seeded.hide_extended_statistics(rel);
+            seeded.seed(
+                root,
+                &Vec::from_iter(positions.iter().filter_map(|&at| filter.get(at).copied())),
+                *selectivity,
+            );
+        }
+        rel.set_rows(scan.rows);
+        true
+    }
+
+    /// Has an index costed with the selectivities of just the clauses that it serves.
+    fn cost_index(&self, turn: usize, root: Root<'p>, scan: IndexScan<'p>, estimate: &dyn Fn()) {
+        let rel = scan.rel();
+        // The planner makes clauses of its own for the arms of an OR. Those, and a join's, are left to the column statistics.
+        let served: Vec<_> = scan.clauses().filter(|it| rel.filter().any(|own| own == it.clause())).collect();
+        let columns = || served.chunk_by(|left, right| left.position() == right.position());
+        let selectivities = self.ask(&self.corrections.indexes, (turn, (rel.number(), index_use(scan))), |level| {
+            let columns: Vec<Vec<Clause>> =
+                columns().map(|column| column.iter().map(|it| it.clause()).collect()).collect();
+            level.with_scan(rel.number(), |own| own.index_selectivities(level, root, scan, &columns))
+        });
+        let mut seeded = Seeded::default();
+        for (column, selectivity) in columns().zip(selectivities.unwrap_or_default()) {
+            let quals: Vec<Clause> = column.iter().flat_map(|it| it.quals()).collect();
+            for (at, factor) in Clause::factors(&quals).iter().enumerate() {
+                selectivity.inspect(|&selectivity| seeded.seed(root, factor, if at == 0 { selectivity } else { 1.0 }));
+            }
+        }
+        estimate();
+    }
+
+    fn first_row(&self, turn: usize, root: Root<'p>, path: Path<'p>) -> Option<FirstRow> {
+        let index = match path.node(root) {
+            Node::SeqScan => None,
+            Node::IndexScan(scan) => Some(index_use(scan)),
+            _ => return None,
+        };
+        let question = Some((turn, (path.rel().number(), index))).filter(|_| !path.is_parameterized())?;
+        self.ask(&self.corrections.first_rows, question, |level| level.first_row(root, path))
+    }
+
+    /// Whether a path may go through many rows before its first, for all that the samples show.
+    fn may_start_late(&self, turn: usize, root: Root<'p>, path: Path<'p>) -> bool {
+        match path.node(root) {
+            Node::Join(join) => {
+                let [outer, _] = join.inputs;
+                let has_one_match = join.is_inner_unique || matches!(join.kind, JoinKind::Semi | JoinKind::Anti);
+                let keeps_rows = has_one_match && path.rows() >= KEPT_SHARE * outer.rows();
+                !keeps_rows || self.may_start_late(turn, root, outer)
+            }
+            Node::Append { inputs, .. } => inputs.into_iter().any(|input| self.may_start_late(turn, root, input)),
+            Node::Projection(input) | Node::Gather { input, .. } => self.may_start_late(turn, root, input),
+            Node::Sort(_) | Node::BitmapScan(_) => false,
+            Node::IndexScan(scan) if scan.residual().next().is_none() => false,
+            _ => path.rel().filter().next().is_some() && self.first_row(turn, root, path).is_none(),
         }
     }
-    set_rows(level, base);
-}
 
-fn set_rows<'p>(level: &QueryLevel<'p>, rel: Rel<'p>) {
-    let Some(rows) = level.revised_rows(rel) else { return };
-    if level.root.has_members(rel) {
-        level.root.members(rel).into_iter().for_each(|member| set_rows(level, member));
-        rel.set_rows_of_members(rows);
-    } else {
-        rel.set_rows(rows);
+    fn groups(&self, turn: usize, grouping: Grouping) -> Option<Rc<Groups>> {
+        self.ask(&self.corrections.groups, (turn, grouping), |level| level.groups(grouping))
     }
 }
 
-/// Has an index costed with the selectivities of just the clauses that it serves.
-pub fn cost_index<'p>(level: &QueryLevel<'p>, index: IndexScan<'p>, estimate: &dyn Fn()) {
-    let mut seeded = Seeded::default();
-    level.with_scan(index.rel(), |scan| scan.seed_index_clauses(level, index, &mut seeded));
-    estimate();
+fn index_use(scan: IndexScan) -> IndexUse {
+    let position = |clause| scan.rel().filter().position(|own| own == clause);
+    (scan.oid(), scan.is_backward(), scan.clauses().map(|it| position(it.clause())).collect())
+}
+
+impl<'p> Corrector<'p> for Pass<'_, 'p> {
+    fn items_planned(&self, turn: usize, root: Root<'p>) {
+        if let Some((estimator, first)) = self.estimator.zip(self.first.get(turn)) {
+            // A level that the first plan does not use, such as another way to a `min`, has not been examined.
+            let level = estimator.level(first.root);
+            first.root.base_rels().for_each(|rel| level.revise_scans(rel));
+            level.expect_search(first.pairs);
+        }
+        self.turns.borrow_mut().insert(root.id(), turn);
+        let before: FxHashMap<u32, f64> =
+            root.rels().filter(|rel| rel.is_foreign()).map(|rel| (rel.number(), rel.rows())).collect();
+        let mut seeded = Seeded::default();
+        if root.base_rels().filter(|&rel| self.resize(turn, root, rel, &mut seeded)).count() > 0 {
+            let delay = |path: Path<'p>| {
+                let first_row = root.first_rows(path.rows()).and_then(|_| self.first_row(turn, root, path));
+                path.delay(first_row.unwrap_or_default().likely);
+            };
+            let how = Repathing {
+                is_changed: &|rel| before.get(&rel.number()) != Some(&rel.rows()),
+                cost_index: &|scan, estimate| self.cost_index(turn, root, scan, estimate),
+                adjust: &delay,
+            };
+            root.base_rels().for_each(|rel| rel.make_paths_again(root, how));
+        }
+        seeded.keep();
+    }
+
+    fn join_planned(&self, root: Root<'p>, join: &NewJoin) {
+        let Some(turn) = self.turn(root) else { return };
+        let estimate = |level: &QueryLevel<'p>| level.tables.are_read_by(level.root).then(|| level.size_join(join))?;
+        self.ask(&self.corrections.joins, (turn, join.numbers()), estimate).inspect(|&rows| join.set_rows(rows));
+    }
+
+    /// Knowing that there are more rows is no reason to expect the first ones sooner, so under LIMIT a path that may start late
+    /// costs as much until then as it did in the first pass.
+    fn joins_planned(&self, root: Root<'p>, whole: Rel<'p>) {
+        let Some((turn, first)) = self.turn(root).and_then(|turn| Some((turn, self.first.get(turn)?))) else { return };
+        let wanted_share = |rows: f64| Some(root.first_rows(rows)? / rows.max(1.0));
+        let Some((before, now)) = wanted_share(first.rows).zip(wanted_share(whole.rows())) else { return };
+        // A partitioned relation's paths are thrown away, and its partitions' appended anew.
+        for part in whole.with_partitions().into_iter().filter(|part| now < before && !part.is_empty()) {
+            let paths = part.paths().chain(part.partial_paths()).filter(|path| !path.is_parameterized());
+            paths
+                .filter(|&path| self.may_start_late(turn, root, path))
+                .for_each(|path| path.delay(unproven_start(before, now)));
+            part.choose_cheapest();
+        }
+    }
+
+    /// Corrects what the columns' claims could not reach, such as groups of booleans.
+    fn grouping_planned(&self, root: Root<'p>, grouping: Grouping, input: Rel<'p>, output: Rel<'p>) {
+        let Some(turn) = self.turn(root) else { return };
+        if let Some((groups, planned)) = self.groups(turn, grouping).zip(output.path_rows()) {
+            let most = input.path_rows().unwrap_or(f64::MAX).max(1.0);
+            groups.revision.rows.inspect(|rows| output.scale_groups(rows.min(most) / planned.max(1.0)));
+        }
+        self.grouped.borrow_mut().insert((turn, grouping));
+    }
+
+    fn set_operation_planned(&self, turn: usize, output: Rel<'p>) {
+        let rows = self.groups(turn, Grouping::Distinct).and_then(|groups| groups.revision.rows);
+        if let Some((rows, planned)) = rows.zip(output.path_rows()) {
+            output.scale_groups(rows / planned.max(1.0));
+        }
+    }
+
+    /// The server has no hook for a number of groups, but asks for the grouped columns' statistics while it counts them.
+    fn statistics(&self, root: Root<'p>, rel: Rel<'p>, column: Attno) -> Option<Served> {
+        let turn = self.turn(root)?;
+        let counting = root.grouping_begun().filter(|&grouping| !self.grouped.borrow().contains(&(turn, grouping)));
+        let claim = |groups: Rc<Groups>| {
+            groups.claims.iter().find(|(var, _)| (var.relation, var.column) == (rel.number(), column)).map(|it| it.1)
+        };
+        if let Some(distinct) = counting.and_then(|grouping| self.groups(turn, grouping)).and_then(claim) {
+            return Some(Served { statistics: Rc::new(Statistics::claiming(distinct)?), overrules_index: true });
+        }
+        let statistics = self.ask(&self.corrections.statistics, (turn, (rel.number(), column)), |level| {
+            let own = level.root.rel(rel.number()).filter(|&own| level.root.table(own) == root.table(rel))?;
+            level.lacks_statistics(own).then(|| level.statistics(own, column))?
+        });
+        Some(Served { statistics: statistics?, overrules_index: false })
+    }
 }

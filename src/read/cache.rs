@@ -1,7 +1,7 @@
 //! A backend's copies of the samples that it has read lately, so that it only reads again what has changed.
 
 use super::age::{Age, age_of};
-use super::{Columns, Live, Part, Sampled};
+use super::{Columns, Live, Part, Sampled, rank};
 use crate::capture;
 use crate::pg::server::Timestamp;
 use crate::pg::{Local, Oid, Readable, Snapshot};
@@ -11,9 +11,10 @@ use livesample_core::Tid;
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::Packed;
 use livesample_core::sample::{Remote, SampledRow};
-use livesample_core::tuning::staleness::GRACE;
+use livesample_core::tuning::planner::{COLD_PAGE, DECODED_BYTES, ENOUGH_ROWS, FETCH, LISTED_ROW, MIN_LOADING};
+use livesample_core::tuning::staleness::{GRACE, USUAL_SAMPLE};
 use livesample_core::writes::WriteCounts;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::rc::Rc;
 
 /// When a backend's copies take more than this, the least recently used go.
@@ -88,30 +89,43 @@ fn with_cached<R>(relation: Oid, id: u64, body: impl FnOnce(&mut Cached) -> R) -
     result
 }
 
-/// The whole live sample. On a table that has not changed this costs next to nothing.
-pub fn current(relation: &Readable, live: &Live) -> Option<Rc<Columns>> {
-    whole(relation, live, false)
+/// Whether a backend that keeps asking while a table keeps changing may get its sample a little out of date.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lag {
+    Allowed,
+    None,
 }
 
-/// The same, but a backend that keeps asking while the table keeps changing may get it a little out of date.
-pub fn recent(relation: &Readable, live: &Live) -> Option<Rc<Columns>> {
-    whole(relation, live, true)
-}
-
-fn whole(relation: &Readable, live: &Live, may_lag: bool) -> Option<Rc<Columns>> {
+/// The live sample, or a random part of it if the whole would take more work to load than is allowed. What it takes is
+/// subtracted. On a table that has not changed that is nothing, and a part grows with each call until it is large enough.
+pub fn within(relation: &Readable, live: &Live, lag: Lag, allowance: &mut f64) -> Option<Rc<Columns>> {
     if live.shard.is_some() {
         return live.fetched(relation).map(|packed| Rc::new(Columns::of_all(&packed)));
     }
     let own = capture::with_writes(relation.oid(), |writes| (capture::revision(), *writes.counts()));
     let (version, now) = ((live.handle.sample.version(), own), age_of([live]));
     with_cached(relation.oid(), live.handle.id, |cached| {
-        let may_lag = may_lag && now.at < cached.busy_until;
-        if !cached.current.as_ref().is_some_and(|(known, then, _)| *known == version || may_lag && then.holds_at(&now))
-        {
-            cached.current = Some((version, now, Rc::new(cached.columns(relation, &live.sampled(relation)?))));
-            cached.busy_until = cached.busy_until.clamp(now.at - BURST * GRACE, now.at) + GRACE;
+        let may_lag = lag == Lag::Allowed && now.at < cached.busy_until;
+        let holds =
+            |(known, then, _): &&(Version, Age, Rc<Columns>)| *known == version || may_lag && then.holds_at(&now);
+        let current = cached.current.as_ref().filter(holds).map(|(.., columns)| columns.clone());
+        let listing = LISTED_ROW * live.capacity().min(live.rows) as f64;
+        // Only one sample of a statement is enlarged bit by bit.
+        let is_wanting = |it: &Rc<Columns>| {
+            it.rest > 0.0 && (listing + it.rest <= *allowance || it.is_growing() && *allowance >= MIN_LOADING)
+        };
+        if listing > *allowance || current.as_ref().is_some_and(|it| !is_wanting(it)) {
+            return current;
         }
-        cached.current.as_ref().map(|(.., columns)| columns.clone())
+        *allowance -= listing;
+        let mut sampled = live.sampled(relation)?;
+        // A session that has just written many rows has done far more work than reading the sampled ones takes.
+        let is_paid = now.bulk_writes != cached.current.as_ref().map_or(0, |(_, then, _)| then.bulk_writes);
+        let rest = cached.afford(relation, &mut sampled, allowance, if is_paid { USUAL_SAMPLE as usize } else { 0 });
+        let columns = Rc::new(Columns { rest, ..cached.columns(relation, &sampled.rows) });
+        cached.current = Some((version, now, columns.clone()));
+        cached.busy_until = cached.busy_until.clamp(now.at - BURST * GRACE, now.at) + GRACE;
+        Some(columns)
     })
 }
 
@@ -133,22 +147,71 @@ pub fn columns_of(relation: &Readable, sampled: &Sampled, snapshot: &Snapshot) -
         return Columns::of_fetched(packed, sampled.rows.iter().map(|row| row.tid.block() as usize));
     }
     match sampled.source {
-        Some((handle, _)) => with_cached(relation.oid(), handle.id, |cached| cached.columns(relation, sampled)),
+        Some((handle, name)) => with_cached(relation.oid(), handle.id, |cached| {
+            cached.decode(relation, &handle, name);
+            cached.columns(relation, &sampled.rows)
+        }),
         None => Columns::new(vec![Private::new(relation, sampled.rows.clone(), snapshot).whole()]),
     }
 }
 
 impl Cached {
-    fn columns(&mut self, relation: &Readable, sampled: &Sampled) -> Columns {
-        if let Some((handle, name)) = sampled.source.filter(|&(_, name)| name != self.compressed.0) {
+    fn decode(&mut self, relation: &Readable, handle: &Handle, name: u64) {
+        if name != self.compressed.0 {
             let packed = handle.sample.load_compressed(name).and_then(|bytes| Packed::from_bytes(&bytes).ok());
             self.compressed = (name, packed.filter(|packed| packed.layout == relation.layout()).map(Rc::new));
         }
+    }
+
+    /// Decodes the compressed copy if that is affordable, and thins the rows at random until the others can be fetched with
+    /// half of what is then left. So many are fetched for nothing. Returns the work that the whole would take more.
+    fn afford(&mut self, relation: &Readable, sampled: &mut Sampled, allowance: &mut f64, free: usize) -> f64 {
+        let mut undecoded = f64::INFINITY;
+        if let Some((handle, name)) = sampled.source.filter(|&(_, name)| name != self.compressed.0) {
+            let decoding = handle.sample.compressed_bytes() as f64 / DECODED_BYTES;
+            if decoding <= *allowance {
+                *allowance -= decoding;
+                self.decode(relation, &handle, name);
+            } else {
+                (undecoded, self.compressed) = (decoding, (0, None));
+            }
+        }
+        let is_unread = |row: &&SampledRow| {
+            !(row.compressed && row.origin.is_some() && self.compressed.1.is_some())
+                && self.private.iter().all(|known| !known.numbers.contains_key(&(row.tid, row.stamp)))
+        };
+        let rank = |tid: Tid| rank::for_loading(tid).to_bits();
+        let mut unread: Vec<(u64, Tid)> =
+            sampled.rows.iter().filter(is_unread).map(|row| (rank(row.tid), row.tid)).collect();
+        let (all, most) = (unread.len(), *allowance / 2.0);
+        let within_reach = free + (most / FETCH) as usize + 1;
+        if within_reach < all {
+            unread.select_nth_unstable(within_reach);
+            unread.truncate(within_reach);
+        }
+        unread.sort_unstable();
+        let mut pages = FxHashSet::default();
+        let mut spent = 0.0;
+        for (at, &(limit, tid)) in unread.iter().enumerate().skip(free) {
+            let work = FETCH + if pages.insert(tid.block()) { COLD_PAGE } else { 0.0 };
+            if spent + work > most {
+                sampled.rows.retain(|row| rank(row.tid) < limit);
+                *allowance -= spent;
+                // The others are taken to cost what these have.
+                return (2.0 * (all - at) as f64 * (spent + work) / (at - free + 1) as f64).min(undecoded);
+            }
+            spent += work;
+        }
+        *allowance -= spent;
+        0.0
+    }
+
+    fn columns(&mut self, relation: &Readable, rows: &[SampledRow]) -> Columns {
         let mut compressed = self.compressed.1.as_ref().map(Part::empty);
         let mut private: Vec<(Part, Vec<SampledRow>)> =
             self.private.iter().map(|known| (Part::empty(&known.packed), Vec::new())).collect();
         let mut unread = Vec::new();
-        for row in &sampled.rows {
+        for row in rows {
             let known = |(at, known): (usize, &Private)| Some((at, *known.numbers.get(&(row.tid, row.stamp))?));
             if let Some((part, origin)) = compressed.as_mut().zip(row.origin).filter(|_| row.compressed) {
                 part.add(origin as usize, row.tid);
@@ -216,6 +279,11 @@ impl Columns {
 
     fn new(mut parts: Vec<Part>) -> Columns {
         parts.retain(|part| part.live.count() > 0);
-        Columns { sampled: parts.iter().map(|part| part.live.count()).sum(), parts }
+        Columns { sampled: parts.iter().map(|part| part.live.count()).sum(), parts, rest: 0.0 }
+    }
+
+    /// Whether it is a part of a sample that the next reader will enlarge.
+    pub fn is_growing(&self) -> bool {
+        self.rest > 0.0 && self.sampled < ENOUGH_ROWS
     }
 }

@@ -4,6 +4,7 @@ mod age;
 mod cache;
 pub mod family;
 pub mod filter;
+pub mod rank;
 
 use crate::pg::heap::RowCopy;
 use crate::pg::relation::Kind;
@@ -13,7 +14,7 @@ use crate::shards::copy::Permitted;
 use crate::shared::{self, Handle};
 use crate::{capture, maintain};
 pub use age::{Age, age_of};
-pub use cache::{columns_of, current, fetched, forget, recent};
+pub use cache::{Lag, columns_of, fetched, forget, within};
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::Packed;
 use livesample_core::sample::{Remote, SampledRow, View};
@@ -70,6 +71,8 @@ pub struct Part {
 pub struct Columns {
     pub parts: Vec<Part>,
     pub sampled: usize,
+    /// If it is only a random part of the sample, the allowance that the rest would take to load.
+    rest: f64,
 }
 
 impl Live {

@@ -21,12 +21,11 @@ pub fn place(number: usize) -> Tid {
 pub fn fetch(relation: &Readable, fetched: Option<&Packed>, tid: Tid, snapshot: &Snapshot) -> Option<RowCopy> {
     let Some(packed) = fetched else { return Heap::new(relation).fetch(tid, snapshot).map(|row| row.copy()) };
     ((tid.block() as usize) < packed.hashes.len())
-        .then(|| RowCopy::form(relation, tid, |column| value_at(packed, tid, column)))
+        .then(|| RowCopy::form(relation, tid, |column| value_at(packed, tid.block() as usize, column)))
 }
 
-/// A value of the packed row whose number is this TID's block. One that was left out reads as NULL.
-pub fn value_at(packed: &Packed, place: Tid, column: i16) -> Value<'_> {
-    let row = place.block() as usize;
+/// A value of a packed row. One that was left out reads as NULL.
+pub fn value_at(packed: &Packed, row: usize, column: i16) -> Value<'_> {
     let column = packed.column(column as usize).filter(|column| column.codes[row] >= FIRST);
     column.map_or(Value::NULL, |column| Value::of_code(column, column.codes[row]))
 }

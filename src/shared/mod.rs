@@ -27,7 +27,8 @@ pub struct Shared {
     pub prepared: prepared::Prepared,
     pub signals: signals::Signals,
     pub statements: statements::Statements,
-    pub memo: Memo<'static>,
+    /// The share of a table's rows that its most frequent key has.
+    pub frequencies: Memo<'static>,
     pub arena: Arena<'static, LwLock>,
     secret: RandomState,
 }
@@ -74,13 +75,13 @@ fn bytes() -> usize {
         + prepared::Prepared::bytes()
         + signals::Signals::bytes()
         + statements::Statements::bytes()
-        + memo_words() * size_of::<Word>();
+        + frequency_words() * size_of::<Word>();
     settings::max_memory().max(fixed + MIN_ARENA)
 }
 
-/// A thousandth of the memory: by default, room for 16,384 things that the planner has learned.
-fn memo_words() -> usize {
-    settings::max_memory() / 1024 / size_of::<Word>()
+/// By default, room for 4,096 keys.
+fn frequency_words() -> usize {
+    settings::max_memory() / 4096 / size_of::<Word>()
 }
 
 fn create(mut region: Region) {
@@ -90,7 +91,7 @@ fn create(mut region: Region) {
         prepared: prepared::Prepared::new(&mut region),
         signals: signals::Signals::new(&mut region),
         statements: statements::Statements::new(&mut region),
-        memo: Memo(region.array(memo_words(), Word::default)),
+        frequencies: Memo(region.array(frequency_words(), Word::default)),
         secret: RandomState::new(),
         arena: {
             let lock = region.one(LwLock::new());

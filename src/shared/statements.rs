@@ -1,10 +1,13 @@
-//! What samples have done for each statement. A statement belongs to one small set, which has its own lock and, when it
+//! The record of each statement: what samples have done for it, and what its runs have cost.
+//!
+//! A statement belongs to one small set, which has its own lock and, when it
 //! is full, drops the entry that has gone unused the longest.
 
+use crate::pg::Oid;
 use crate::pg::server::{self, Timestamp};
 use crate::pg::shmem::{Locked, Region};
-use crate::pg::{Oid, acl};
 use crate::settings;
+use livesample_core::policy::record::Record;
 use livesample_core::policy::trial::Trial;
 use rustc_hash::FxBuildHasher;
 use std::hash::BuildHasher;
@@ -20,12 +23,19 @@ type Set = Locked<[Option<Statement>; SET_SIZE]>;
 pub struct StatementKey {
     pub user: Oid,
     pub database: Oid,
-    pub query: i64,
+    pub query: Identifier,
+}
+
+#[derive(Clone, Copy, Hash, PartialEq)]
+pub enum Identifier {
+    QueryId(i64),
+    /// Ours, for where the server computes none.
+    Fingerprint(u64),
 }
 
 impl StatementKey {
-    pub fn of(query: i64) -> StatementKey {
-        StatementKey { user: acl::user(), database: server::database(), query }
+    pub fn new(user: Oid, query: Identifier) -> StatementKey {
+        StatementKey { user, database: server::database(), query }
     }
 }
 
@@ -34,6 +44,7 @@ pub struct Statement {
     pub key: StatementKey,
     used_at: Timestamp,
     pub counters: Counters,
+    pub record: Record,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -49,11 +60,24 @@ pub struct Counters {
     pub suspended_until: Option<Timestamp>,
 }
 
+impl Counters {
+    /// Counts a plan whose check took so long, if it had one, and whose greatest change was by this factor.
+    pub fn count(&mut self, time: Option<Duration>, factor: Option<f64>) {
+        self.plans += 1;
+        self.sample_time += time.unwrap_or_default();
+        if let Some(factor) = factor {
+            self.changed += 1;
+            self.sum_of_log_factors += factor.ln();
+            self.max_factor = self.max_factor.max(factor);
+        }
+    }
+}
+
 pub struct Statements(&'static [Set]);
 
-/// A 256th of the memory.
+/// A 64th of the memory.
 fn sets() -> usize {
-    (settings::max_memory() / 256 / size_of::<Set>()).max(1)
+    (settings::max_memory() / 64 / size_of::<Set>()).max(1)
 }
 
 impl Statements {
@@ -70,26 +94,27 @@ impl Statements {
     }
 
     /// Runs `body`, under a lock, if the statement has an entry.
-    pub fn update<R>(&self, key: StatementKey, body: impl FnOnce(&mut Counters) -> R) -> Option<R> {
+    pub fn update<R>(&self, key: StatementKey, body: impl FnOnce(&mut Statement) -> R) -> Option<R> {
         let now = server::now();
         self.set(key).with(|set| {
             let statement = set.iter_mut().flatten().find(|statement| statement.key == key)?;
             statement.used_at = now;
-            Some(body(&mut statement.counters))
+            Some(body(statement))
         })
     }
 
     /// The same, but makes an entry if need be.
-    pub fn upsert(&self, key: StatementKey, body: impl FnOnce(&mut Counters)) {
+    pub fn upsert<R>(&self, key: StatementKey, body: impl FnOnce(&mut Statement) -> R) -> R {
         let used_at = server::now();
         self.set(key).with(|set| {
-            let claim =
-                |entry: &&mut Option<Statement>| entry.map_or(0, |it| if it.key == key { -1 } else { it.used_at });
-            let Some(entry) = set.iter_mut().min_by_key(claim) else { return };
-            let mut counters = entry.filter(|it| it.key == key).map_or_else(Counters::default, |it| it.counters);
-            body(&mut counters);
-            *entry = Some(Statement { key, used_at, counters });
-        });
+            let claim = |at: &usize| set[*at].as_ref().map_or(0, |it| if it.key == key { -1 } else { it.used_at });
+            let entry = &mut set[(0..SET_SIZE).min_by_key(claim).unwrap_or(0)];
+            entry.take_if(|it| it.key != key);
+            let new = || Statement { key, used_at, counters: Counters::default(), record: Record::default() };
+            let statement = entry.get_or_insert_with(new);
+            statement.used_at = used_at;
+            body(statement)
+        })
     }
 
     pub fn all(&self) -> impl Iterator<Item = Statement> {

@@ -106,9 +106,14 @@ impl Member {
     /// This very version of a row.
     pub fn fetch(self: &Rc<Self>, tid: Tid, snapshot: &Snapshot) -> Option<Row> {
         match &self.fetched {
-            Some(_) => Some(Row { member: self.clone(), values: Values::Packed(tid) }),
+            Some(rows) => Some(self.sampled_row(rows, tid.block() as usize, tid)),
             None => Heap::new(self.table()).fetch(tid, snapshot).map(|row| self.row(row.copy())),
         }
+    }
+
+    /// A row of its sample, from the columns. One that they lack reads as NULL.
+    pub fn sampled_row(self: &Rc<Self>, packed: &Rc<Packed>, number: usize, tid: Tid) -> Row {
+        Row { member: self.clone(), values: Values::Packed(packed.clone(), number, tid) }
     }
 
     pub fn row(self: &Rc<Self>, copy: RowCopy) -> Row {
@@ -131,8 +136,8 @@ pub struct Row {
 #[derive(Clone)]
 enum Values {
     Heap(Rc<RowCopy>),
-    /// Its place among the member's fetched rows.
-    Packed(Tid),
+    /// With its number among these rows.
+    Packed(Rc<Packed>, usize, Tid),
     Computed(usize, Rc<[OwnedValue]>),
 }
 
@@ -146,9 +151,7 @@ impl Row {
     pub fn own_value(&self, column: Attno) -> Value<'_> {
         match &self.values {
             Values::Heap(copy) => copy.value(self.member.table(), column),
-            Values::Packed(place) => {
-                self.member.fetched.as_ref().map_or(Value::NULL, |rows| crate::rows::value_at(rows, *place, column))
-            }
+            Values::Packed(rows, number, _) => crate::rows::value_at(rows, *number, column),
             Values::Computed(_, values) => values[column as usize - 1].get(),
         }
     }
@@ -156,7 +159,7 @@ impl Row {
     pub fn tid(&self) -> Option<Tid> {
         match &self.values {
             Values::Heap(copy) => copy.tid(),
-            Values::Packed(place) => Some(*place),
+            Values::Packed(.., tid) => Some(*tid),
             Values::Computed(place, _) => Tid::from_bits(*place as u64 + 1),
         }
     }

@@ -2,5 +2,6 @@
 
 pub mod invalidation;
 pub mod maintenance;
+pub mod record;
 pub mod staleness;
 pub mod trial;

@@ -19,6 +19,10 @@ impl Blob {
         self.name.set(0);
     }
 
+    pub fn bytes(&self) -> usize {
+        if self.name() == 0 { 0 } else { self.bytes.get() as usize }
+    }
+
     pub fn name(&self) -> u64 {
         self.name.get()
     }

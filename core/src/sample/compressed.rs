@@ -37,6 +37,10 @@ impl<L: ReadWriteLock> Sample<'_, L> {
         self.is_live() && self.header.compressed.name() != 0
     }
 
+    pub fn compressed_bytes(&self) -> usize {
+        self.header.compressed.bytes()
+    }
+
     /// The bytes of the compressed copy that a view names, unless another has taken its place.
     pub fn load_compressed(&self, name: u64) -> Option<Vec<u8>> {
         let stored = &self.header.compressed;

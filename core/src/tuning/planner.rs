@@ -3,33 +3,56 @@
 //! Work is counted in rows of a sequential scan with a simple filter, which take about 50 ns each. PostgreSQL's own costs
 //! would not do: they charge a cached index page as much as 400 such rows.
 
+use super::{Micros, SECOND};
+
 // What the executor's steps take.
 
 /// From the root of a B-tree to a leaf.
 pub const DESCENT: f64 = 25.0;
 /// A row that an index leads to.
 pub const INDEXED_ROW: f64 = 4.0;
-/// A row that is hashed, merged, sorted or put out by a join.
+/// One that the index itself holds, or that a sequential scan or a nested loop only hands on.
+pub const COVERED_ROW: f64 = 1.5;
+pub const PASSED_ROW: f64 = 0.75;
+/// A row that is looked up in a hash table, merged, sorted or put out by a join, and one that is put into a hash table.
 pub const JOINED_ROW: f64 = 1.5;
+pub const HASHED_ROW: f64 = 3.0;
+/// A row that a statement sends to its client, or writes.
+pub const OUTPUT_ROW: f64 = 4.0;
+/// Starting and ending a parallel worker.
+pub const WORKER: f64 = 60_000.0;
+/// About a millisecond. A plan that loses less than this does no harm that anyone would notice.
+pub const NOTICEABLE: f64 = 20_000.0;
 /// One call of a simple operator, which PostgreSQL prices at `cpu_operator_cost`.
 pub const CALL: f64 = 0.25;
-/// A filter is believed to take so many at most. PostgreSQL prices a sub-select as if it ran for each row, and then hashes it.
-pub const MAX_FILTER_CALLS: f64 = 120.0;
 
 // What the planner's steps take, PostgreSQL's and ours.
 
-/// PostgreSQL's making of the paths for one pair of relations.
+/// PostgreSQL's planning of a query level, and of each of its relations and each of their indexes.
+pub const PLANNED_LEVEL: f64 = 400.0;
+pub const PLANNED_RELATION: f64 = 200.0;
+pub const PLANNED_INDEX: f64 = 80.0;
+/// Its making of the paths for one pair of relations.
 pub const JOIN_PAIR: f64 = 60.0;
 /// Entering the sandbox and compiling an expression.
 pub const SETUP: f64 = 150.0;
 /// Reading one cached page.
 pub const PAGE: f64 = 10.0;
+/// Reading one that may have to come from disk, as PostgreSQL prices it.
+pub const COLD_PAGE: f64 = 400.0;
+/// Listing one of a sample's rows, and decoding so many bytes of its compressed copy.
+pub const LISTED_ROW: f64 = 0.5;
+pub const DECODED_BYTES: f64 = 32.0;
+/// Sorting and counting one value for a column's statistics.
+pub const COUNTED_VALUE: f64 = 1.5;
 /// Reading one of a GiST, GIN or hash index, most of whose entries may have to be tested.
 pub const SEARCHED_PAGE: f64 = 40.0;
 /// Noting an entry that such an index has found.
 pub const BITMAP_ENTRY: f64 = 0.5;
 /// Fetching a row by its TID, and testing it.
 pub const FETCH: f64 = 12.0;
+/// Starting a walk from a row that is at hand.
+pub const STARTED_WALK: f64 = 3.0;
 /// Running an expression on a row that is at hand, beside its calls.
 pub const EVALUATION: f64 = 1.0;
 /// Two binary searches in a column's dictionary.
@@ -44,9 +67,8 @@ pub const MISDECLARED: f64 = 6.0;
 
 // When a plan is examined.
 
-/// The rows by which a plan may do worse than PostgreSQL expects, before that is looked into. Fewer take less time to
-/// execute than the look would.
-pub const MIN_DOUBT: f64 = 160.0;
+/// The work by which a plan may differ from its promise, before that is looked into. Less than this would not pay for the look.
+pub const MIN_DOUBT: f64 = 1_000.0;
 /// A look-up of a key's most frequent value counts for this share of its rows. An index is the right way to that value
 /// too, so less is at stake than for a misjudged filter.
 pub const KEY_SKEW_SHARE: f64 = 0.125;
@@ -56,54 +78,67 @@ pub const MIN_FREQUENT_HITS: usize = 6;
 pub const MAX_COUNTED_KEYS: f64 = 4.0;
 /// A plan with this much work is examined even if nothing about it is in doubt.
 pub const MIN_EXAMINED_WORK: f64 = 8_000.0;
-/// A plan that goes through no more rows than these even at worst has about a millisecond to gain. Once it has been checked
-/// and kept so often in a row, it is not checked again for other constants until its samples change.
-pub const MAX_ROUTINE_ROWS: f64 = 1_500.0;
-pub const ROUTINE_CHECKS: f64 = 8.0;
+/// A plan that has been checked and kept so often in a row is not checked for other constants until its samples change. It
+/// must be short even at worst, or have no more than so many times the work that it promises.
+pub const ROUTINE_CHECKS: u32 = 8;
+pub const MAX_ROUTINE_GROWTH: f64 = 4.0;
+/// What a check found is reused for so long at most, if it rests on a stable function such as `now()`.
+pub const STABLE_TIME: Micros = 60 * SECOND;
+/// A plan that has run badly gets another chance after so long.
+pub const VETO_TIME: Micros = 3600 * SECOND;
 
 // What examining it may cost.
 
-/// Of the work of PostgreSQL's plan.
-pub const SHARE_OF_WORK: f64 = 0.07;
-/// Of the work of PostgreSQL's search for a join order.
-pub const SHARE_OF_SEARCH: f64 = 0.2;
-/// Of what its nested loops would go through again at worst, and at most so much for that: about a millisecond.
-pub const SHARE_OF_RESCANS: f64 = 0.005;
-pub const MAX_RESCAN_BUDGET: f64 = 24_000.0;
+/// Of the work that PostgreSQL's plan promises, and of that by which a check or a run shows the promise to be wrong.
+pub const SHARE_OF_WORK: f64 = 0.03;
+pub const SHARE_OF_LOSS: f64 = 0.07;
+/// A run has overrun if it takes this many times what was expected of it.
+pub const OVERRUN: f64 = 3.0;
 /// Enough to filter a few samples and to try a join. The worst plans look cheap, so they must get this much.
 pub const MIN_BUDGET: f64 = 3_000.0;
-/// Of what is left, the share for the join of all tables, and then for the smaller joins of the plan.
-pub const SHARE_FOR_WHOLE: f64 = 0.6;
-pub const SHARE_FOR_PARTS: f64 = 0.4;
-/// So many levels of one query get that minimum.
-pub const MAX_MINIMUM_BUDGETS: usize = 8;
+/// A statement gets as much for each of its FROM items, if that is more.
+pub const BUDGET_PER_ITEM: f64 = 2_000.0;
+/// So many of its query levels are examined, those with the most work, and so many FROM items count.
+pub const MAX_EXAMINED_LEVELS: usize = 16;
+/// The estimators aim at the grant. They may finish what they have begun with so much more, and then all stop.
+pub const RESERVE: f64 = 6_000.0;
+/// What any statement may spend on samples and statistics that its backend then keeps: a dozen of the usual size.
+pub const MIN_LOADING: f64 = 150_000.0;
+/// A part of a sample that has so many rows is not enlarged bit by bit.
+pub const ENOUGH_ROWS: usize = 1024;
 /// More would not make any estimate noticeably better.
 pub const MAX_BUDGET: f64 = 180_000.0;
-/// Another join order or method is taken only if, at worst, it has this share of the work that PostgreSQL's has at best.
-pub const MAX_SHARE_OF_STOCK_WORK: f64 = 0.8;
-/// And this share if the join may be empty or could not be checked, as PostgreSQL's plan may then end at any step.
-pub const MAX_SHARE_OF_LUCKY_WORK: f64 = 0.1;
-/// It may have this many times that work, if PostgreSQL's has so many times more than it when both go badly.
+
+// When another plan is taken.
+
+/// A changed plan saves work if it has this share of the work of PostgreSQL's.
+pub const MAX_SHARE_OF_STOCK_WORK: f64 = 0.87;
+/// A changed plan that costs up to 25% more is still taken if its worst case is under half of the other's.
 pub const MAX_HEDGE: f64 = 1.25;
 pub const MIN_HEDGED: f64 = 2.0;
-/// Another scan of a single table may have this many times the work, as the cost model also weighs what is not counted here.
-pub const MAX_SCAN_WORK: f64 = 1.5;
+/// An unchecked join may be empty. Where PostgreSQL's plan is lucky, such a join has this share of its rows, and a changed
+/// plan may then have so many times that plan's work.
+pub const LUCK: f64 = 0.1;
+pub const MAX_LOSS_TO_LUCK: f64 = 2.0;
+/// A plan that is likely to take this many times as long as another has run is not tried in its place.
+pub const FAR_WORSE: f64 = 4.0;
 /// At worst, an estimate that could not be checked is this many times too low, and is so many rows at least.
 pub const UNCHECKED_FACTOR: f64 = 1.5;
 pub const UNCHECKED_ROWS: f64 = 8.0;
-/// Where estimates were only too low, they are searched again if that has multiplied the work by this.
-pub const MIN_GROWTH: f64 = 1.5;
-/// The joins are searched again only if PostgreSQL's plan takes this many times as long as the search.
-pub const MIN_WORK_PER_SEARCH: f64 = 5.0;
+/// A statement is planned again if the samples give its plan this many times the work, or a step this many times fewer rows.
+pub const MIN_GROWTH: f64 = 1.3;
+pub const MIN_SHRINKING: f64 = 4.0;
+/// A statement is planned again only if PostgreSQL's plan has this many times the work of planning it.
+pub const MIN_WORK_PER_PLANNING: f64 = 4.0;
+/// A join that has this share of its outer rows, each once, is taken to keep them all.
+pub const KEPT_SHARE: f64 = 0.9;
 
 // What evidence is enough.
 
 /// PostgreSQL's plan is kept unless one of its estimates is off by this factor. Smaller errors change a plan only where two
 /// are about as good, and the cost model picks the better one no more often than not.
 pub const TOLERANCE: f64 = 2.0;
-/// A joined table keeps PostgreSQL's row count unless that is off by this factor. A few rows more or less tip the balance
-/// between join orders that cost the same, and send GEQO another way, with no gain to be expected.
-pub const COUNT_TOLERANCE: f64 = 1.2;
+
 /// With this many hits the standard error is 7%, and a slow filter is evaluated no further.
 pub const ENOUGH_HITS: usize = 200;
 /// With fewer it is over 20%, and an index or more of the table is read.
@@ -131,8 +166,9 @@ pub const OUTLIER_FACTOR: f64 = 4.0;
 
 // Random walks.
 
-/// Each start is first tried with so many walks.
+/// Each start is first tried with so many walks, if that is affordable at so much for each step.
 pub const FIRST_WALKS: usize = 32;
+pub const WALKED_STEP: f64 = 70.0;
 /// The best is repeated with this many times as many, as long as that is needed.
 pub const WALK_GROWTH: usize = 4;
 pub const MAX_WALKS: usize = 2048;
@@ -168,17 +204,13 @@ pub const MIN_MISPLANNED_ROWS: f64 = 10_000.0;
 pub const GROUP_WALKS: usize = 256;
 /// The share of the join's rows that their groups must account for to be believed.
 pub const GROUP_COVERAGE: f64 = 0.9;
-/// The groups of so many sampled rows are counted whatever the budget, as fewer would say little.
-pub const MIN_GROUPED_ROWS: f64 = 512.0;
 /// Of a table with more partitions, the statistics come from so many.
 pub const MAX_STATISTICS_PARTITIONS: usize = 128;
-/// Once a query has had the statistics of so many columns worked out, single partitions keep ANALYZE's.
-pub const MAX_PARTITION_COLUMNS: usize = 16;
 
 // Subqueries and the like.
 
-/// What a row of a level's sample takes for each of its tables, from the walk to the sample above.
-pub const DERIVED_ROW: f64 = 40.0;
+/// What a row of a level's sample takes beside the steps of its walk, until it is in the sample above.
+pub const DERIVED_ROW: f64 = 20.0;
 /// Its sample has so many rows whatever the budget, as a filter on fewer would say little.
 pub const MIN_DERIVED_ROWS: usize = 128;
 /// And at most as many as a table's usually has.

@@ -3,7 +3,7 @@
 use super::fields::{Fields, set};
 use super::{Rel, Root};
 use crate::expr::Expr;
-use crate::{list, version};
+use crate::list;
 use pgrx::pg_sys::{self, JoinType::JOIN_INNER};
 use std::marker::PhantomData;
 use std::ptr::null_mut;
@@ -59,16 +59,18 @@ impl<'p> Clause<'p> {
         Some(self.data().norm_selec).filter(|&selectivity| selectivity >= 0.0).map(|selectivity| selectivity.min(1.0))
     }
 
-    /// Has the planner work its selectivity and its join costs out anew, unless that would call a user's function again.
-    pub fn forget_estimates(self) {
-        let data = self.data();
+    /// What it costs for each row, in calls of a simple operator, if the planner has worked that out.
+    pub fn calls(self) -> f64 {
+        calls(self.data().eval_cost.per_tuple).max(0.0)
+    }
+
+    /// Has the planner work its selectivity out anew, unless that would call a user's function again.
+    pub fn forget_selectivity(self) {
         // 15 marks a redundant clause by a selectivity above 1. That of an OR has been offset against the clauses that the
         // planner drew from it, and its arms keep their own.
-        if data.norm_selec > 1.0 || !data.orclause.is_null() || self.expr().calls_user_function() {
-            return;
+        if self.data().norm_selec <= 1.0 && self.data().orclause.is_null() && !self.expr().calls_user_function() {
+            set!(self, norm_selec = -1.0);
         }
-        set!(self, norm_selec = -1.0, outer_selec = -1.0);
-        set!(self, left_bucketsize = -1.0, right_bucketsize = -1.0, scansel_cache = null_mut());
     }
 
     /// What it bounds and whether from above, if the planner would pair it with a bound from the other side.
@@ -194,27 +196,5 @@ impl<'p> Root<'p> {
     pub fn selectivity_of(self, condition: Expr<'p>) -> f64 {
         // SAFETY: the condition is a boolean expression of this level.
         unsafe { pg_sys::clause_selectivity(self.0, condition.0, 0, JOIN_INNER, null_mut()) }
-    }
-
-    /// Has the planner estimate all clauses between its relations anew, with statistics that it has not seen before.
-    pub fn forget_join_estimates(self) {
-        self.all_join_clauses().for_each(Clause::forget_estimates);
-    }
-
-    /// Whether making paths for its joins may call a user's function.
-    pub fn joins_call_user_function(self) -> bool {
-        self.all_join_clauses().any(|clause| clause.expr().calls_user_function())
-    }
-
-    fn all_join_clauses(self) -> impl Iterator<Item = Clause<'p>> {
-        // SAFETY: these are lists of equivalence classes and of clauses.
-        unsafe {
-            let classes = list::pointers::<pg_sys::EquivalenceClass>(self.data().eq_classes);
-            let equalities = classes.flat_map(|class| [(*class).ec_sources, version::derived_clauses(&*class)]);
-            let clauses =
-                equalities.chain(self.base_rels().map(|rel| rel.data().joininfo)).flat_map(|it| Clause::all(it));
-            let is_join = move |clause: &Clause| self.members_of(clause.data().clause_relids).nth(1).is_some();
-            clauses.filter(is_join)
-        }
     }
 }

@@ -145,3 +145,17 @@ impl<'p> Correlated<'p> {
         Expr::new(crate::memory::palloc(parameter).cast())
     }
 }
+
+impl Expr<'_> {
+    /// The numbers of its sub-selects that are run for each row, in each of their alternative forms.
+    pub fn correlated_sub_plans(self) -> Vec<usize> {
+        let mut found = Vec::new();
+        self.any(|node| {
+            // SAFETY: the node is cast by its tag.
+            let plan = unsafe { downcast::<pg_sys::SubPlan, _>(node.0, NodeTag::T_SubPlan) };
+            found.extend(plan.filter(|plan| !plan.useHashTable).map(|plan| plan.plan_id as usize));
+            false
+        });
+        found
+    }
+}

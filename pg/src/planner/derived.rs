@@ -1,6 +1,6 @@
 //! FROM items that are not tables, and sub-selects in expressions: where their rows come from.
 
-use super::{Path, Rel, Root};
+use super::{Rel, Root};
 use crate::data_type::Type;
 use crate::expr::Expr;
 use crate::list::{self, downcast};
@@ -51,14 +51,7 @@ impl<'p> Root<'p> {
                 RTEKind::RTE_CTE if entry.self_reference => {
                     self.ancestry().nth(entry.ctelevelsup.checked_sub(1)? as usize).map(Origin::WorkTable)
                 }
-                RTEKind::RTE_CTE => {
-                    let owner = self.ancestry().nth(entry.ctelevelsup as usize)?;
-                    let name = |name| std::ffi::CStr::from_ptr(name);
-                    let mut ctes = list::pointers::<pg_sys::CommonTableExpr>(owner.query().cteList);
-                    let at = ctes.position(|cte| name((*cte).ctename) == name(entry.ctename))?;
-                    let plans = owner.data().cte_plan_ids.as_ref().filter(|plans| at < plans.length as usize)?;
-                    self.of_subplan((*plans.elements.add(at)).int_value).map(Origin::Query)
-                }
+                RTEKind::RTE_CTE => self.of_subplan(self.cte_plan(rel)? as i32).map(Origin::Query),
                 RTEKind::RTE_VALUES => {
                     let row = |row| list::pointers(row).map(Expr::new).collect();
                     Some(Origin::Values(list::pointers(entry.values_lists).map(|it| row(it)).collect()))
@@ -73,6 +66,20 @@ impl<'p> Root<'p> {
                 }
                 _ => None,
             }
+        }
+    }
+
+    /// The number of the sub-plan that fills a CTE, for a relation that reads one.
+    pub(super) fn cte_plan(self, rel: Rel) -> Option<usize> {
+        let entry = Some(self.entry(rel.number())).filter(|entry| entry.rtekind == RTEKind::RTE_CTE)?;
+        let owner = self.ancestry().nth(entry.ctelevelsup as usize)?;
+        // SAFETY: these are lists of CTEs, which have names, and of as many integers.
+        unsafe {
+            let name = |name| std::ffi::CStr::from_ptr(name);
+            let mut ctes = list::pointers::<pg_sys::CommonTableExpr>(owner.query().cteList);
+            let at = ctes.position(|cte| name((*cte).ctename) == name(entry.ctename))?;
+            let plans = owner.data().cte_plan_ids.as_ref().filter(|plans| at < plans.length as usize)?;
+            usize::try_from((*plans.elements.add(at)).int_value).ok()
         }
     }
 
@@ -124,13 +131,14 @@ impl<'p> Root<'p> {
         }
     }
 
-    /// Whether something besides its clauses and groups decides which rows it returns, such as a LIMIT.
-    pub fn picks_rows(self) -> bool {
-        let query = self.query();
-        let is_finished = self.final_rows().is_some();
-        is_finished && (!query.limitCount.is_null() || self.has_offset())
-            || query.hasTargetSRFs
-            || !query.groupingSets.is_null()
+    /// Whether it returns only some of the rows that its clauses and groups give.
+    pub fn is_limited(self) -> bool {
+        !self.query().limitCount.is_null() || self.has_offset()
+    }
+
+    /// Whether it returns several rows for one of those.
+    pub fn multiplies_rows(self) -> bool {
+        self.query().hasTargetSRFs || !self.query().groupingSets.is_null()
     }
 
     /// OFFSET 0 is written only to have a subquery planned by itself.
@@ -144,16 +152,12 @@ impl<'p> Root<'p> {
         self.data().hasPseudoConstantQuals
     }
 
-    /// The rows that the planner expects of a level that is finished.
+    /// The rows that the planner expects of it.
     pub fn final_rows(self) -> Option<f64> {
         self.final_rel()?.path_rows()
     }
 
-    pub fn final_path(self) -> Option<Path<'p>> {
-        self.final_rel()?.cheapest_path()
-    }
-
-    fn final_rel(self) -> Option<Rel<'p>> {
+    pub(super) fn final_rel(self) -> Option<Rel<'p>> {
         let finals = self.data().upper_rels[pg_sys::UpperRelationKind::UPPERREL_FINAL as usize];
         // SAFETY: this is a list of relations.
         unsafe { list::pointers(finals) }.next().map(Rel::new)

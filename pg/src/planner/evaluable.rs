@@ -58,11 +58,6 @@ impl Expr<'_> {
         self.calls(|function| !is_compiled(function))
     }
 
-    /// Whether it hands a column's value to a user's function, as an estimator may then do with the column's statistics.
-    pub fn shows_column_to_user(self) -> bool {
-        self.any(|node| node_calls(node, &|function| !is_compiled(function)) && !node.vars().is_empty())
-    }
-
     /// Whether it calls a function that is not the server's own, and so may cost far more than it declares.
     pub fn calls_extension(self) -> bool {
         self.calls(|function| !is_builtin(function))
@@ -75,6 +70,12 @@ impl Expr<'_> {
             !is_compiled(function) && Function::of(function).is_some_and(|it| it.volatility == Volatility::Stable)
         };
         self.calls(|function| READERS.contains(&function.into()) || is_users_stable(function))
+    }
+
+    /// Whether its value may change with time, as that of `now()` does.
+    pub fn is_mutable(self) -> bool {
+        // SAFETY: walks a valid tree.
+        unsafe { pg_sys::contain_mutable_functions(self.0) }
     }
 
     pub fn has_sub_plan(self) -> bool {

@@ -1,10 +1,10 @@
-//! The hooks that show a plan's [`Note`] in EXPLAIN and beside auto_explain's log entries, and time a plan that asks for it.
+//! The hooks that show a plan's [`Note`] in EXPLAIN and beside auto_explain's log entries.
 //!
 //! From 18 on the note is printed with the top node. Before, `ExplainOneQuery_hook` gives EXPLAIN's state, and the note is
 //! added when the executor ends, which EXPLAIN has it do after printing the plan and before closing its group.
 //! auto_explain's state is then out of reach, so its entry is followed by one of ours.
 
-use super::note::{self, Note};
+use super::note::Note;
 use crate::Local;
 use crate::entry::{self, enter};
 use crate::error::Error;
@@ -12,7 +12,6 @@ use crate::unguarded::standard_ExecutorEnd;
 use crate::version::explain::{self as version, HAS_NODE_HOOK, NodeHook};
 use pgrx::pg_sys::{self, ExplainState, QueryDesc};
 use std::ffi::{CStr, c_char, c_int};
-use std::time::Duration;
 
 #[derive(Clone, Copy)]
 struct Explaining {
@@ -24,16 +23,13 @@ struct Explaining {
 static EXPLAINING: Local<Option<Explaining>> = Local::new(None);
 /// Whether auto_explain has logged the query that is ending. Its hook may run before ours or inside it.
 static IS_LOGGED: Local<bool> = Local::new(false);
-static TIMED: Local<fn(u32, Duration)> = Local::new(|_, _| {});
 
 static NEXT_QUERY: Local<pg_sys::ExplainOneQuery_hook_type> = Local::new(None);
 static NEXT_NODE: Local<Option<NodeHook>> = Local::new(None);
 static NEXT_END: Local<pg_sys::ExecutorEnd_hook_type> = Local::new(None);
 static NEXT_LOG: Local<pg_sys::emit_log_hook_type> = Local::new(None);
 
-/// `timed` gets the ticket and the time of each plan that [asked](super::Plan::time_once) and ran to its end.
-pub fn install(timed: fn(u32, Duration)) {
-    TIMED.set(timed);
+pub fn install() {
     // SAFETY: hooks are set while the library is preloaded, by the only thread.
     unsafe {
         NEXT_QUERY.set((&raw mut pg_sys::ExplainOneQuery_hook).replace(Some(on_query)));
@@ -59,23 +55,17 @@ unsafe extern "C-unwind" fn on_query(
     parameters: pg_sys::ParamListInfo,
     environment: *mut pg_sys::QueryEnvironment,
 ) {
-    /// Puts the outer EXPLAIN back, also after an error.
-    struct Nested(Option<Explaining>);
-    impl Drop for Nested {
-        fn drop(&mut self) {
-            EXPLAINING.set(self.0);
-        }
-    }
     // SAFETY: called as the server would have, and the closure has nothing to drop.
-    enter(|| unsafe {
-        let _nested = Nested(EXPLAINING.get());
-        EXPLAINING.set(Some(Explaining { state, source }));
+    let explain = || unsafe {
         match NEXT_QUERY.get() {
             Some(next) => pg_sys::ffi::pg_guard_ffi_boundary(|| {
                 next(query, options, into, state, source, parameters, environment)
             }),
             None => version::explain_one_query(query, options, into, state, source, parameters, environment),
         }
+    };
+    enter(|| {
+        EXPLAINING.during(Some(Explaining { state, source }), explain);
         Ok(())
     })
 }
@@ -111,24 +101,6 @@ unsafe extern "C-unwind" fn on_log(entry: *mut pg_sys::ErrorData) {
     }
 }
 
-/// Sets up the timing as pg_stat_statements and auto_explain do, who share it.
-///
-/// # Safety
-/// The query has just been started.
-pub(super) unsafe fn time_if_asked(query: *mut QueryDesc) {
-    // SAFETY: as the caller promises. The timer lasts as long as the query's state.
-    unsafe {
-        if (*query).totaltime.is_null() && note::ticket(&*(*query).plannedstmt).is_some() {
-            enter(|| {
-                let outer = pg_sys::MemoryContextSwitchTo((*(*query).estate).es_query_cxt);
-                (*query).totaltime = pg_sys::InstrAlloc(1, pg_sys::InstrumentOption::INSTRUMENT_ALL as c_int, false);
-                pg_sys::MemoryContextSwitchTo(outer);
-                Ok(())
-            });
-        }
-    }
-}
-
 /// Has nothing to drop, so that the statement's errors pass through it untouched.
 unsafe extern "C-unwind" fn on_end(query: *mut QueryDesc) {
     // SAFETY: called as the server would have. The plan outlasts the executor's state.
@@ -156,12 +128,6 @@ unsafe fn before_end(query: *mut QueryDesc) {
             && let Some(note) = Note::of(plan)
         {
             note.print(explaining.state);
-        }
-        if let Some((ticket, timer)) = note::ticket(plan).zip((*query).totaltime.as_mut()) {
-            pg_sys::InstrEndLoop(timer);
-            if let Some(time) = Duration::try_from_secs_f64(timer.total).ok().filter(|_| timer.nloops > 0.0) {
-                TIMED.get()(ticket, time);
-            }
         }
         Ok(())
     })

@@ -14,7 +14,30 @@ pub enum Grouping {
     Distinct,
 }
 
+impl Grouping {
+    pub(super) fn of_stage(stage: UpperRelationKind::Type) -> Option<Grouping> {
+        match stage {
+            UpperRelationKind::UPPERREL_GROUP_AGG => Some(Grouping::GroupBy),
+            UpperRelationKind::UPPERREL_DISTINCT => Some(Grouping::Distinct),
+            _ => None,
+        }
+    }
+}
+
 impl<'p> Root<'p> {
+    /// The grouping that a relation is the result of. A UNION's counts as DISTINCT.
+    pub fn grouping_of(self, rel: Rel) -> Option<Grouping> {
+        use UpperRelationKind::{UPPERREL_DISTINCT, UPPERREL_GROUP_AGG};
+        // SAFETY: these are lists of relations.
+        let has =
+            |stage: &u32| unsafe { list::pointers(self.data().upper_rels[*stage as usize]) }.any(|it| it == rel.0);
+        match self.is_set_operation() {
+            true => self.union().filter(|union| union.is_distinct).map(|_| Grouping::Distinct),
+            false => Grouping::of_stage([UPPERREL_GROUP_AGG, UPPERREL_DISTINCT].into_iter().find(has)?)
+                .filter(|&grouping| self.has_grouping(grouping)),
+        }
+    }
+
     /// Whether the query asks for it, as opposed to aggregating all rows into one.
     pub fn has_grouping(self, grouping: Grouping) -> bool {
         match grouping {

@@ -88,7 +88,11 @@ impl<'p> IndexScan<'p> {
         Path::new(self.0.cast()).is_parameterized()
     }
 
-    pub(super) fn oid(self) -> pg_sys::Oid {
+    pub fn is_backward(self) -> bool {
+        self.data().indexscandir == pg_sys::ScanDirection::BackwardScanDirection
+    }
+
+    pub fn oid(self) -> pg_sys::Oid {
         self.index().indexoid
     }
 
@@ -201,7 +205,7 @@ impl<'p> IndexScan<'p> {
             let input = *index.opcintype.add(at);
             let strategy = pg_sys::BTLessStrategyNumber as i16;
             let less = pg_sys::get_opfamily_member(*index.sortopfamily.add(at), input, input, strategy);
-            let backward = self.data().indexscandir == pg_sys::ScanDirection::BackwardScanDirection;
+            let backward = self.is_backward();
             (less != pg_sys::Oid::INVALID && is_builtin(less)).then(|| ScanOrder::Column {
                 column: self.keys()[at] as Attno,
                 order: Order::by(less, input, *index.indexcollations.add(at)),

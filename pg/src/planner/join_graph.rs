@@ -1,29 +1,19 @@
 //! What joins a level's relations: its clauses, and its outer, semi and anti joins.
 
-use super::{Clause, Rel, Root};
+use super::{Clause, JoinKind, Rel, Root};
 use crate::{list, version};
 use pgrx::pg_sys::{self, JoinType};
 use std::ptr::null_mut;
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum JoinKind {
-    Inner,
-    Left,
-    Semi,
-    Anti,
-    Full,
-}
-
-impl JoinKind {
-    pub(super) fn of(kind: JoinType::Type) -> Option<JoinKind> {
-        match kind {
-            JoinType::JOIN_INNER => Some(JoinKind::Inner),
-            JoinType::JOIN_LEFT => Some(JoinKind::Left),
-            JoinType::JOIN_SEMI => Some(JoinKind::Semi),
-            JoinType::JOIN_ANTI => Some(JoinKind::Anti),
-            JoinType::JOIN_FULL => Some(JoinKind::Full),
-            _ => None,
-        }
+/// `None` for a kind that is another's with its sides swapped, or that makes one side unique first.
+pub(super) fn kind_of(kind: JoinType::Type) -> Option<JoinKind> {
+    match kind {
+        JoinType::JOIN_INNER => Some(JoinKind::Inner),
+        JoinType::JOIN_LEFT => Some(JoinKind::Left),
+        JoinType::JOIN_SEMI => Some(JoinKind::Semi),
+        JoinType::JOIN_ANTI => Some(JoinKind::Anti),
+        JoinType::JOIN_FULL => Some(JoinKind::Full),
+        _ => None,
     }
 }
 
@@ -42,11 +32,17 @@ impl<'p> Root<'p> {
 
     pub fn special_joins(self) -> Vec<SpecialJoin> {
         let describe = |join: &pg_sys::SpecialJoinInfo| SpecialJoin {
-            kind: JoinKind::of(join.jointype).unwrap_or(JoinKind::Full),
+            kind: kind_of(join.jointype).unwrap_or(JoinKind::Full),
             left: self.members_of(join.min_lefthand).collect(),
             right: self.members_of(join.min_righthand).collect(),
         };
         self.special_join_infos().map(describe).collect()
+    }
+
+    /// The join of the FROM items with these numbers, if the planner has made it. GEQO keeps only those of its best tour.
+    pub fn join(self, numbers: &[u32]) -> Option<Rel<'p>> {
+        // SAFETY: searches the level's joins for a valid set.
+        Rel::of(unsafe { pg_sys::find_join_rel(self.0, self.relids(numbers)) })
     }
 
     /// Whether some clause relates two FROM items.

@@ -1,7 +1,7 @@
 //! The planner's own data: query levels, their relations, clauses and paths, and column statistics.
 //!
-//! A handle with the lifetime `'p` points into the memory of one run of the planner. What the planner may free sooner, a
-//! table that join removal drops or a join of one GEQO tour, has a type of its own that cannot leave its hook.
+//! A handle with the lifetime `'p` points into the memory in which one statement is planned, once or twice. A join of one GEQO
+//! tour, which the planner frees sooner, has a type of its own that cannot leave its hook.
 
 mod clause;
 mod correlated;
@@ -11,20 +11,26 @@ pub mod execution;
 pub mod explain;
 mod fields;
 mod grouping;
+mod hints;
 pub mod hooks;
+mod index_costing;
 mod index_scan;
 mod join_graph;
-mod join_search;
 pub mod measure;
+mod new_join;
 pub mod note;
 mod path;
 mod plan;
+mod planned;
 mod privileges;
 mod rel;
 mod repath;
 mod root;
+pub mod runs;
 pub mod sandbox;
+mod statement;
 pub mod statistics;
+mod statistics_hook;
 mod summaries;
 
 pub use clause::{Clause, Seeded};
@@ -33,11 +39,15 @@ pub use derived::{Origin, Union};
 pub use evaluable::UserFunctions;
 pub use grouping::Grouping;
 pub use index_scan::{Entries, IndexScan, ScanOrder};
-pub use join_graph::JoinKind;
-pub use join_search::{JoinSearch, NewJoin};
+pub use livesample_core::plan::JoinKind;
+pub use new_join::NewJoin;
 pub use path::{JoinPath, Node, Path};
-pub use plan::Plan;
+pub use plan::{Imprint, Plan, drop_timed_plans};
+pub use planned::{Level, Planned};
 pub use privileges::{Privileges, Screen};
-pub use rel::{NewTable, Rel};
+pub use rel::Rel;
+pub use repath::Repathing;
 pub use root::{Root, RootId};
+pub use statement::{Fingerprint, Statement};
+pub use statistics_hook::{Served, serving};
 pub use summaries::Summary;

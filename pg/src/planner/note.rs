@@ -1,10 +1,7 @@
 //! What a plan says about the samples' part in it.
-//!
-//! A plan has no field for extensions, and is copied into caches. So the note travels in its list of dependencies, as items
-//! of caches that do not exist, which nothing ever invalidates.
 
-use super::Plan;
-use crate::{list, text};
+use super::{Plan, plan};
+use crate::text;
 use pgrx::pg_sys::{self, ExplainState, PlannedStmt};
 use std::ffi::{CStr, c_int};
 use std::fmt::{self, Display, Formatter};
@@ -12,17 +9,38 @@ use std::ptr::null;
 
 /// Its items hold four bytes each of the note's fields, which end in NULs.
 const NOTE_CACHE: c_int = -0x6c69;
-const TICKET_CACHE: c_int = -0x6c6a;
 
 const LABEL: &CStr = c"Live Sample";
 
+#[derive(Clone)]
 pub enum Note {
     /// With the reason.
-    NotUsed(String),
+    Remark(Remark, String),
     Changed(Vec<Change>),
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Remark {
+    NotUsed,
+    NotChecked,
+    PlannedAgain,
+}
+
+impl Remark {
+    const ALL: [Remark; 3] = [Remark::NotUsed, Remark::NotChecked, Remark::PlannedAgain];
+
+    /// In EXPLAIN's text format, and in the others.
+    fn names(self) -> (&'static str, &'static CStr) {
+        match self {
+            Remark::NotUsed => ("not used", c"Live Sample Not Used"),
+            Remark::NotChecked => ("not checked", c"Live Sample Not Checked"),
+            Remark::PlannedAgain => ("planned again", c"Live Sample Planned Again"),
+        }
+    }
+}
+
 /// An estimate that is not PostgreSQL's.
+#[derive(Clone)]
 pub struct Change {
     pub kind: String,
     pub relations: String,
@@ -41,7 +59,7 @@ impl Display for Change {
 impl Plan<'_> {
     pub fn attach(&mut self, note: &Note) {
         let fields = match note {
-            Note::NotUsed(reason) => format!("{reason}\0"),
+            Note::Remark(remark, reason) => format!("{}\0{reason}\0", remark.names().0),
             Note::Changed(changes) => {
                 let fields = |Change { kind, relations, stock_rows, rows, evidence }: &Change| {
                     format!("{kind}\0{relations}\0{stock_rows:.0}\0{rows:.0}\0{evidence}\0")
@@ -55,27 +73,11 @@ impl Plan<'_> {
             self.add_dependency(NOTE_CACHE, u32::from_ne_bytes(word));
         }
     }
-
-    /// Has its execution timed, and reported under this number. It is not reused.
-    pub fn time_once(&mut self, ticket: u32) {
-        self.add_dependency(TICKET_CACHE, ticket);
-        self.forbid_reuse();
-    }
-}
-
-fn items(plan: &PlannedStmt, cache: c_int) -> impl Iterator<Item = u32> {
-    // SAFETY: this is a list of such items, which last as long as the plan.
-    let items = unsafe { list::pointers::<pg_sys::PlanInvalItem>(plan.invalItems).map(|item| *item) };
-    items.filter(move |item| item.cacheId == cache).map(|item| item.hashValue)
-}
-
-pub(super) fn ticket(plan: &PlannedStmt) -> Option<u32> {
-    items(plan, TICKET_CACHE).next()
 }
 
 impl Note {
     pub(super) fn of(plan: &PlannedStmt) -> Option<Note> {
-        let bytes: Vec<u8> = items(plan, NOTE_CACHE).flat_map(u32::to_ne_bytes).collect();
+        let bytes: Vec<u8> = plan::dependencies(plan, NOTE_CACHE).flat_map(u32::to_ne_bytes).collect();
         let text = text::from_bytes(&bytes);
         let fields: Vec<&str> = text.trim_end_matches('\0').split_terminator('\0').collect();
         let change = |[kind, relations, stock_rows, rows, evidence]: &[&str; 5]| {
@@ -89,14 +91,16 @@ impl Note {
         };
         match fields[..] {
             [] => None,
-            [reason] => Some(Note::NotUsed(reason.into())),
+            [name, reason] => {
+                Some(Note::Remark(Remark::ALL.into_iter().find(|it| it.names().0 == name)?, reason.into()))
+            }
             _ => fields.as_chunks().0.iter().map(change).collect::<Option<_>>().map(Note::Changed),
         }
     }
 
     pub(super) fn lines(&self) -> Vec<String> {
         match self {
-            Note::NotUsed(reason) => vec![format!("not used, as {reason}")],
+            Note::Remark(remark, reason) => vec![format!("{}, as {reason}", remark.names().0)],
             Note::Changed(changes) => changes.iter().map(Change::to_string).collect(),
         }
     }
@@ -127,7 +131,7 @@ impl Note {
                 _ if (*state).format == pg_sys::ExplainFormat::EXPLAIN_FORMAT_TEXT => {
                     self.lines().iter().for_each(|line| property(LABEL, line));
                 }
-                Note::NotUsed(reason) => property(c"Live Sample Not Used", reason),
+                Note::Remark(remark, reason) => property(remark.names().1, reason),
                 Note::Changed(changes) => group(LABEL, false, &|| {
                     for change in changes {
                         group(c"Estimate", true, &|| {

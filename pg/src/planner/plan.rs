@@ -1,49 +1,75 @@
-//! A finished plan, and what the server does with it later: compiling it, and keeping it for the next execution.
+//! A finished plan, and what the server does with it later: showing it, compiling it, and keeping it for the next run.
 
-use crate::{Local, memory};
-use pgrx::pg_sys;
+use super::Path;
+use crate::{Local, entry, list, memory};
+use pgrx::pg_sys::{self, NodeTag};
 use std::ffi::c_int;
+use std::marker::PhantomData;
 
-pub struct Plan<'p>(pub(super) &'p mut pg_sys::PlannedStmt);
+pub struct Plan<'p>(pub(super) *mut pg_sys::PlannedStmt, PhantomData<&'p mut pg_sys::PlannedStmt>);
 
-/// A plan that is not to be run twice claims to depend on the function with this hash. Should a real one have it, the
-/// plans that use that are made again too, which does no harm.
+/// The costs and rows that a path has handed on to its node, by which the two can be matched.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Imprint([u64; 3]);
+
+impl Path<'_> {
+    pub fn imprint(self) -> Imprint {
+        Imprint([self.startup_cost(), self.cost(), self.data().rows].map(f64::to_bits))
+    }
+}
+
+/// A plan that may have to be dropped from the cache claims to depend on the function with one of these hashes. Should a real
+/// function have it, the plans that use that are made again too, which does no harm.
 const SINGLE_USE: u32 = 0x6c69_7665;
+const TIMED: u32 = 0x6c69_7666;
 const FUNCTIONS: c_int = pg_sys::SysCacheIdentifier::PROCOID as c_int;
 
 static HAS_SINGLE_USE_PLANS: Local<bool> = Local::new(false);
 
 impl Plan<'_> {
-    fn top(&mut self) -> Option<&mut pg_sys::Plan> {
-        // SAFETY: it is null or the plan's own.
-        unsafe { self.0.planTree.as_mut() }
+    pub(super) fn new(plan: *mut pg_sys::PlannedStmt) -> Self {
+        Plan(plan, PhantomData)
     }
 
-    /// Takes back what JIT the plan would not have got if it cost so many times less.
-    pub fn limit_jit(&mut self, inflation: f64) {
-        let cost = self.top().map_or(0.0, |top| top.total_cost) / inflation;
-        // SAFETY: reads settings.
-        let stages = unsafe {
-            [
-                (pg_sys::jit_above_cost, u32::MAX),
-                (pg_sys::jit_optimize_above_cost, pg_sys::PGJIT_OPT3),
-                (pg_sys::jit_inline_above_cost, pg_sys::PGJIT_INLINE),
-            ]
-        };
-        for (_, flags) in stages.into_iter().filter(|&(threshold, _)| cost <= threshold) {
-            self.0.jitFlags &= !flags as c_int;
+    fn data(&mut self) -> &mut pg_sys::PlannedStmt {
+        // SAFETY: this is the only handle to it.
+        unsafe { &mut *self.0 }
+    }
+
+    /// Multiplies the rows of its nodes by what `factor` gives for their paths. It is asked for the sub-plans first, and for
+    /// each node after its inputs. The costs stay.
+    pub fn scale_rows(&mut self, factor: &mut dyn FnMut(Imprint) -> Option<f64>) {
+        // SAFETY: these are null or plans.
+        unsafe {
+            for top in list::pointers(self.data().subplans).chain([self.data().planTree]) {
+                scale_rows(top, factor);
+            }
         }
+    }
+
+    /// Takes back what JIT the other plan has not got. Returns whether that one has any that this has not.
+    pub fn limit_jit(&mut self, other: &Plan) -> bool {
+        // SAFETY: it is a plan.
+        let allowed = unsafe { (*other.0).jitFlags };
+        self.data().jitFlags &= allowed;
+        self.data().jitFlags != allowed
     }
 
     /// Has the plan cache prefer custom plans to this generic one, by the only thing that it compares: the cost.
     pub fn discourage_as_generic(&mut self) {
-        // SAFETY: reads a setting and a constant.
-        let (mode, penalty) = unsafe { (pg_sys::plan_cache_mode, pg_sys::disable_cost) };
-        if mode == pg_sys::PlanCacheMode::PLAN_CACHE_MODE_AUTO as c_int
-            && let Some(top) = self.top()
-        {
-            top.total_cost += penalty;
+        // SAFETY: reads a setting and a constant. The tree is null or the plan's own.
+        unsafe {
+            if pg_sys::plan_cache_mode == pg_sys::PlanCacheMode::PLAN_CACHE_MODE_AUTO as c_int
+                && let Some(top) = self.data().planTree.as_mut()
+            {
+                top.total_cost += pg_sys::disable_cost;
+            }
         }
+    }
+
+    /// Has the plan cache make it again for another role.
+    pub fn depend_on_role(&mut self) {
+        self.data().dependsOnRole = true;
     }
 
     /// Has the plan cache drop it as soon as it runs.
@@ -52,10 +78,52 @@ impl Plan<'_> {
         HAS_SINGLE_USE_PLANS.set(true);
     }
 
+    /// Has it dropped by [`drop_timed_plans`].
+    pub(super) fn count_as_timed(&mut self, statement: u32) {
+        self.add_dependency(FUNCTIONS, TIMED ^ statement);
+    }
+
+    /// A plan has no field for extensions, and is copied into caches. So what is to travel with it goes into its list of
+    /// dependencies, as items of caches that do not exist, which nothing ever invalidates.
     pub(super) fn add_dependency(&mut self, cache: c_int, hash: u32) {
-        let item = pg_sys::PlanInvalItem { type_: pg_sys::NodeTag::T_PlanInvalItem, cacheId: cache, hashValue: hash };
+        let item = pg_sys::PlanInvalItem { type_: NodeTag::T_PlanInvalItem, cacheId: cache, hashValue: hash };
         // SAFETY: appends a node to the plan's own list, in the plan's memory.
-        self.0.invalItems = unsafe { pg_sys::lappend(self.0.invalItems, memory::palloc(item).cast()) };
+        self.data().invalItems = unsafe { pg_sys::lappend(self.data().invalItems, memory::palloc(item).cast()) };
+    }
+}
+
+/// The hashes of a plan's dependencies on one cache.
+pub(super) fn dependencies(plan: &pg_sys::PlannedStmt, cache: c_int) -> impl Iterator<Item = u32> {
+    // SAFETY: this is a list of such items, which last as long as the plan.
+    let items = unsafe { list::pointers::<pg_sys::PlanInvalItem>(plan.invalItems).map(|item| *item) };
+    items.filter(move |item| item.cacheId == cache).map(|item| item.hashValue)
+}
+
+/// Returns the node's old rows and their factor. A node that has no path, such as a Hash, follows its input.
+///
+/// # Safety
+/// `node` is null or a plan.
+unsafe fn scale_rows(node: *mut pg_sys::Plan, factor: &mut dyn FnMut(Imprint) -> Option<f64>) -> Option<(f64, f64)> {
+    entry::check_stack_depth();
+    // SAFETY: as the caller promises. The node is cast by its tag, and has lists of plans.
+    unsafe {
+        let pg_sys::Plan { type_, lefttree, righttree, startup_cost, total_cost, plan_rows, .. } = *node.as_ref()?;
+        let [input, _] = [lefttree, righttree].map(|input| scale_rows(input, factor));
+        let others = match type_ {
+            NodeTag::T_Append => (*node.cast::<pg_sys::Append>()).appendplans,
+            NodeTag::T_MergeAppend => (*node.cast::<pg_sys::MergeAppend>()).mergeplans,
+            NodeTag::T_CustomScan => (*node.cast::<pg_sys::CustomScan>()).custom_plans,
+            NodeTag::T_SubqueryScan => list::of([(*node.cast::<pg_sys::SubqueryScan>()).subplan]),
+            _ => std::ptr::null_mut(),
+        };
+        list::pointers(others).for_each(|other| _ = scale_rows(other, factor));
+        let inherited = input.filter(|&(rows, _)| rows == plan_rows).map(|(_, factor)| factor);
+        let factor = factor(Imprint([startup_cost, total_cost, plan_rows].map(f64::to_bits))).or(inherited)?;
+        (*node).plan_rows = (plan_rows * factor).round().clamp(plan_rows.min(1.0), 1e100);
+        if type_ == NodeTag::T_BitmapHeapScan {
+            (*lefttree).plan_rows = (*lefttree).plan_rows.max((*node).plan_rows);
+        }
+        Some((plan_rows, factor))
     }
 }
 
@@ -67,11 +135,17 @@ pub(super) fn has_single_use_plans() -> bool {
 
 /// For when a plan starts to run, by which time the cache has handed it out.
 pub(super) fn drop_single_use_plans(starting: &pg_sys::PlannedStmt) {
-    // SAFETY: this is a list of such items. The callbacks only mark what this backend has cached as invalid.
-    unsafe {
-        let mut items = crate::list::pointers::<pg_sys::PlanInvalItem>(starting.invalItems);
-        if items.any(|item| (*item).cacheId == FUNCTIONS && (*item).hashValue == SINGLE_USE) {
-            pg_sys::CallSyscacheCallbacks(FUNCTIONS, SINGLE_USE);
-        }
+    if dependencies(starting, FUNCTIONS).any(|hash| hash == SINGLE_USE) {
+        drop_plans(SINGLE_USE);
     }
+}
+
+/// Has this backend make the cached plans of a statement again whose runs are [timed](Plan::time_runs).
+pub fn drop_timed_plans(statement: u32) {
+    drop_plans(TIMED ^ statement);
+}
+
+fn drop_plans(hash: u32) {
+    // SAFETY: the callbacks only mark what this backend has cached as invalid.
+    unsafe { pg_sys::CallSyscacheCallbacks(FUNCTIONS, hash) };
 }

@@ -1,13 +1,13 @@
 //! A relation of a query level: the server's `RelOptInfo`.
 
 use super::fields::{Fields, set};
-use super::{Clause, Path, Privileges, Root, Screen};
+use super::{Clause, Path};
 use crate::Readable;
 use crate::expr::Var;
 use crate::index::{Index, Searchable};
-use crate::list::{self, downcast};
+use crate::list;
 use crate::relation::Attno;
-use pgrx::pg_sys::{self, NodeTag, Oid, RelOptKind};
+use pgrx::pg_sys::{self, RelOptKind};
 use std::marker::PhantomData;
 
 /// A table or other FROM item, a partition, or a join of those.
@@ -60,6 +60,11 @@ impl<'p> Rel<'p> {
         self.data().reloptkind == RelOptKind::RELOPT_JOINREL
     }
 
+    /// Whether it is a stage above a level's joins.
+    pub fn is_upper(self) -> bool {
+        self.data().reloptkind == RelOptKind::RELOPT_UPPER_REL
+    }
+
     /// Whether the planner has proved that it has no rows.
     pub fn is_empty(self) -> bool {
         // SAFETY: looks at the relation's paths.
@@ -94,6 +99,14 @@ impl<'p> Rel<'p> {
         }
     }
 
+    pub fn pages(self) -> u32 {
+        self.data().pages
+    }
+
+    pub fn set_pages(self, pages: u32) {
+        set!(self, pages = pages);
+    }
+
     /// The clauses on it alone.
     pub fn filter(self) -> impl Iterator<Item = Clause<'p>> {
         // SAFETY: this is a list of clauses.
@@ -105,22 +118,11 @@ impl<'p> Rel<'p> {
         unsafe { list::pointers::<pg_sys::RestrictInfo>(self.data().baserestrictinfo) }.len()
     }
 
-    /// Whether its filter is just a few comparisons of columns and constants, as most are. That is quick to tell.
-    pub fn has_plain_filter(self) -> bool {
-        self.filter_length() <= 8 && self.filter().all(|clause| clause.expr().is_folded())
+    pub fn index_count(self) -> usize {
+        self.indexes().len()
     }
 
-    /// What its filter costs for each row, in calls of a simple operator.
-    pub fn filter_calls(self) -> f64 {
-        super::clause::calls(self.data().baserestrictcost.per_tuple)
-    }
-
-    /// And once, as for hashing what a sub-select returns.
-    pub fn filter_startup_calls(self) -> f64 {
-        super::clause::calls(self.data().baserestrictcost.startup)
-    }
-
-    pub(super) fn indexes(self) -> impl Iterator<Item = IndexInfo<'p>> {
+    pub(super) fn indexes(self) -> impl ExactSizeIterator<Item = IndexInfo<'p>> {
         // SAFETY: this is a list of indexes.
         unsafe { list::pointers(self.data().indexlist) }.map(|index| IndexInfo(index, PhantomData))
     }
@@ -157,7 +159,7 @@ impl<'p> Rel<'p> {
     }
 
     /// Those of a partitioned table or of a partitionwise join that have paths.
-    pub(super) fn partitions(self) -> Vec<Rel<'p>> {
+    fn partitions(self) -> Vec<Rel<'p>> {
         let data = self.data();
         if data.part_rels.is_null() || data.nparts <= 0 {
             return Vec::new();
@@ -181,70 +183,5 @@ impl<'p> Rel<'p> {
     pub fn partial_paths(self) -> impl Iterator<Item = Path<'p>> {
         // SAFETY: this is a list of paths.
         unsafe { list::pointers(self.data().partial_pathlist) }.map(Path::new)
-    }
-}
-
-/// A table whose size and indexes the planner has just read from the catalogs. It has no filter yet, and from 16 on it is
-/// freed if it turns out not to be needed.
-pub struct NewTable<'t> {
-    pub(super) root: Root<'t>,
-    pub(super) rel: Rel<'t>,
-    pub oid: Oid,
-}
-
-impl NewTable<'_> {
-    pub fn level(&self) -> super::RootId {
-        self.root.id()
-    }
-
-    pub fn number(&self) -> u32 {
-        self.rel.number()
-    }
-
-    pub fn is_foreign(&self) -> bool {
-        self.rel.is_foreign()
-    }
-
-    pub fn privileges(&self, screen: &Screen) -> Option<Privileges> {
-        screen.privileges(self.root, self.rel)
-    }
-
-    /// Has a cached plan made again for another role.
-    pub fn depend_on_role(&self) {
-        self.root.depend_on_role()
-    }
-
-    /// Whether it is all that the statement's outermost level reads.
-    pub fn is_alone(&self) -> bool {
-        self.root.parent().is_none() && !self.is_joined()
-    }
-
-    /// Whether its query level has another FROM item.
-    fn is_joined(&self) -> bool {
-        let mut node = self.root.query().jointree.cast::<pg_sys::Node>();
-        // SAFETY: the nodes of a join tree are cast by their tags.
-        unsafe {
-            while let Some(from) = downcast::<pg_sys::FromExpr, _>(node, NodeTag::T_FromExpr) {
-                let mut items = list::pointers(from.fromlist);
-                match (items.next(), items.next()) {
-                    (Some(only), None) => node = only,
-                    (first, _) => return first.is_some(),
-                }
-            }
-            downcast::<pg_sys::JoinExpr, _>(node, NodeTag::T_JoinExpr).is_some()
-        }
-    }
-
-    /// PostgreSQL's estimate of its size.
-    pub fn tuples(&self) -> f64 {
-        self.rel.tuples()
-    }
-
-    pub fn set_tuples(&self, tuples: f64) {
-        self.rel.set_tuples(tuples);
-    }
-
-    pub fn set_pages(&self, pages: u32) {
-        set!(self.rel, pages = pages);
     }
 }

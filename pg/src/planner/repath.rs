@@ -1,7 +1,9 @@
 //! Making a relation's paths agree with an estimate that came after them.
 
 use super::fields::set;
-use super::{Node, Path, Rel, Root, hooks};
+use super::index_costing::Around;
+use super::{Path, Rel, Root, hooks};
+use crate::relation::Attno;
 use crate::{Oid, list, version};
 use pgrx::pg_sys;
 use std::ptr::null_mut;
@@ -10,47 +12,17 @@ fn whole(rows: f64) -> f64 {
     rows.round().clamp(1.0, 1e100)
 }
 
-/// What a level had before it was planned again. Making paths again drops the old ones, but frees none.
-///
-/// Dropping this puts them back, after an error too.
-pub struct SavedPaths<'p> {
-    /// The paths and cardinalities of its only FROM item, and of that one's members.
-    pub(super) rels: Vec<(Rel<'p>, pg_sys::RelOptInfo)>,
-    /// Or the joins that its first search made. Their paths still lead to the FROM items' old ones.
-    pub(super) joins: Option<(Root<'p>, *mut pg_sys::List)>,
-}
-
-impl SavedPaths<'_> {
-    /// Keeps the new paths.
-    pub fn discard(mut self) {
-        self.rels.clear();
-        self.joins = None;
-    }
-}
-
-impl Drop for SavedPaths<'_> {
-    fn drop(&mut self) {
-        hooks::stop_watching_indexes();
-        if let Some((root, joins)) = self.joins {
-            set!(root, join_rel_list = joins, join_rel_hash = null_mut(), join_rel_level = null_mut());
-        }
-        for &(rel, ref saved) in &self.rels {
-            set!(rel, pathlist = saved.pathlist, partial_pathlist = saved.partial_pathlist, ppilist = saved.ppilist);
-            set!(rel, fdw_private = saved.fdw_private, tuples = saved.tuples);
-            rel.set_rows(saved.rows);
-            if !saved.pathlist.is_null() {
-                rel.choose_cheapest();
-            }
-        }
-    }
+/// What is to differ when a table's paths are made again.
+#[derive(Clone, Copy)]
+pub struct Repathing<'a, 'p> {
+    /// Whether a foreign table has other rows. Its wrapper may ask its server for each path.
+    pub is_changed: &'a dyn Fn(Rel<'p>) -> bool,
+    pub cost_index: Around<'a, 'p>,
+    /// Sees each new path: a sequential scan before it can beat any other.
+    pub adjust: &'a dyn Fn(Path<'p>),
 }
 
 impl<'p> Rel<'p> {
-    /// For the only FROM item of a level.
-    pub fn save_paths(self, root: Root<'p>) -> SavedPaths<'p> {
-        let own = root.rels().filter(|rel| !rel.is_empty() && root.base_of(*rel) == self);
-        SavedPaths { rels: own.map(|rel| (rel, *rel.data())).collect(), joins: None }
-    }
     /// Sets the cardinality of a relation whose paths are to be [made again](Rel::make_paths_again).
     pub fn set_rows(self, rows: f64) {
         set!(self, rows = whole(rows));
@@ -81,50 +53,41 @@ impl<'p> Rel<'p> {
             set!(path, rows = own);
         }
         for path in self.partial_paths() {
-            // As `get_parallel_divisor` has it.
-            let workers = f64::from(path.data().parallel_workers);
-            // SAFETY: reads a setting.
-            let leader = if unsafe { pg_sys::parallel_leader_participation } { 1.0 - 0.3 * workers } else { 0.0 };
-            set!(path, rows = whole(rows / (workers + leader.max(0.0)).max(1.0)));
+            set!(path, rows = whole(rows / path.parallel_divisor()));
         }
     }
 
-    /// Corrects the cardinality for what is planned above it, and leaves its paths as they are. The planner appends the
-    /// partitions of a level's last relation anew, so they are corrected in proportion.
-    pub fn correct_rows(self, rows: f64) {
-        let partitions = self.partitions();
-        let scale = rows / partitions.iter().map(|partition| partition.rows()).sum::<f64>();
-        partitions.into_iter().for_each(|partition| partition.correct_rows(partition.rows() * scale));
-        self.set_rows_of_paths(rows);
-    }
-
-    /// Works the widths of a table's columns out anew. That resets its cardinality.
-    pub fn measure_widths_again(self, root: Root<'p>) {
+    /// Sets the mean widths of some of a table's columns. That resets its cardinality.
+    pub fn set_widths(self, root: Root<'p>, widths: &[(Attno, i32)]) {
         let data = self.data();
         // SAFETY: the array has an element for each of the table's columns, and the call is the planner's own.
         unsafe {
-            data.attr_widths.write_bytes(0, (data.max_attr - data.min_attr + 1) as usize);
+            for &(column, width) in widths.iter().filter(|(column, _)| (1..=data.max_attr).contains(column)) {
+                *data.attr_widths.add((column - data.min_attr) as usize) = width;
+            }
             pg_sys::set_baserel_size_estimates(root.0, self.0);
         }
     }
 
     /// Makes the paths of a FROM item or partition again, as `set_rel_pathlist` did: changing the old ones would not bring
-    /// back those that lost to them. `adjust` sees each new path of a table: a sequential scan before it can beat any other.
-    pub fn make_paths_again(self, root: Root<'p>, is_changed: &dyn Fn(Rel) -> bool, adjust: &dyn Fn(Path<'p>)) {
-        // A wrapper may ask its server for each path.
-        if self.is_empty() || self.is_foreign() && !is_changed(self) {
+    /// back those that lost to them.
+    pub fn make_paths_again(self, root: Root<'p>, how: Repathing<'_, 'p>) {
+        if self.is_empty() || self.is_foreign() && !(how.is_changed)(self) {
             return;
         }
         let table = root.table(self);
         if root.has_members(self) {
             let members = root.members(self);
-            members.iter().for_each(|member| member.make_paths_again(root, is_changed, adjust));
+            members.iter().for_each(|member| member.make_paths_again(root, how));
             self.forget_paths();
             // SAFETY: the server's own step, with the members that have paths.
             unsafe { pg_sys::add_paths_to_append_rel(root.0, self.0, list::of(members.iter().map(|it| it.0))) };
         } else if let Some(table) = table {
             self.forget_paths();
-            if self.is_foreign() { self.add_foreign_paths(root, table) } else { self.add_scan_paths(root, adjust) }
+            match self.is_foreign() {
+                true => self.add_foreign_paths(root, table),
+                false => self.costing_indexes(how.cost_index, || self.add_scan_paths(root, how.adjust)),
+            }
         } else {
             // Any other kind has one way to be read, whose cost does not depend on how many rows pass.
             return self.set_rows_of_paths(self.rows());
@@ -174,7 +137,10 @@ impl<'p> Rel<'p> {
         };
         // SAFETY: as above.
         unsafe { version::make_scan_paths(root.0, self.0, others) };
-        self.paths().chain(self.partial_paths()).filter(|path| !matches!(path.node(), Node::SeqScan)).for_each(adjust);
+        self.paths()
+            .chain(self.partial_paths())
+            .filter(|path| path.data().pathtype != pg_sys::NodeTag::T_SeqScan)
+            .for_each(adjust);
     }
 
     /// postgres_fdw keeps the rows and costs that it first worked out, so it is asked for the size again too.

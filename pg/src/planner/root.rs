@@ -1,12 +1,12 @@
 //! A query level: the server's `PlannerInfo`.
 
+use super::Rel;
 use super::fields::Fields;
-use super::{Path, Rel};
 use crate::expr::Expr;
 use crate::list::{self, downcast};
 use crate::relation::Attno;
-use crate::text;
-use pgrx::pg_sys::{self, NodeTag, Oid, UpperRelationKind};
+use crate::{text, unguarded};
+use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::marker::PhantomData;
 
 /// One SELECT, or other statement, that is planned by itself.
@@ -82,13 +82,13 @@ impl<'p> Root<'p> {
     /// Whether a relation takes in all FROM items.
     pub(super) fn is_whole(self, rel: Rel) -> bool {
         // SAFETY: compares two valid sets.
-        unsafe { pg_sys::bms_is_subset(self.data().all_baserels, rel.data().relids) }
+        unsafe { unguarded::bms_is_subset(self.data().all_baserels, rel.data().relids) }
     }
 
     /// The numbers of the relations in a set. From 16 on it has those of outer joins too, which are left out.
     pub(super) fn members_of(self, set: pg_sys::Relids) -> impl Iterator<Item = u32> {
         // SAFETY: goes through a valid set.
-        let next = move |&after: &u32| u32::try_from(unsafe { pg_sys::bms_next_member(set, after as i32) }).ok();
+        let next = move |&after: &u32| u32::try_from(unsafe { unguarded::bms_next_member(set, after as i32) }).ok();
         std::iter::successors(next(&0), next).filter(move |&number| self.rel(number).is_some())
     }
 
@@ -233,27 +233,6 @@ impl<'p> Root<'p> {
         } else {
             None
         }
-    }
-
-    /// Whether a level around it has so many relations that GEQO may search their joins.
-    pub fn is_below_geqo(self) -> bool {
-        // SAFETY: reads settings, and a range table is a list of entries.
-        unsafe {
-            let has_many = |root: Root| {
-                let entries = list::pointers::<pg_sys::RangeTblEntry>(root.query().rtable);
-                let mut items = entries.filter(|&entry| (*entry).rtekind != pg_sys::RTEKind::RTE_JOIN);
-                items.nth(pg_sys::geqo_threshold as usize - 1).is_some()
-            };
-            pg_sys::enable_geqo && self.ancestry().skip(1).any(has_many)
-        }
-    }
-
-    /// Whether an index has been found to answer its `min` and `max` for less than this path costs.
-    pub fn has_cheaper_extremes(self, path: Path) -> bool {
-        // SAFETY: this is a list of relations. Before the FROM clause is planned, only such an answer is in it.
-        let mut grouped =
-            unsafe { list::pointers(self.data().upper_rels[UpperRelationKind::UPPERREL_GROUP_AGG as usize]) };
-        grouped.any(|rel| Rel::of(rel).is_some_and(|rel| rel.paths().any(|other| other.cost() < path.cost())))
     }
 
     /// The sub-select whose one value the planner has made this parameter of.

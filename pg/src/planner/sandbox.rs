@@ -26,7 +26,7 @@ pub fn run<R>(users: UserFunctions, body: impl FnOnce() -> R) -> Result<R, Failu
     let watch = Watch::begin(users);
     let _filter = (users == UserFunctions::Allowed && UNFILTERED.get().is_null()).then(NoticeFilter::begin);
     let body = || {
-        let _silence = Silence::begin();
+        let _silence = Silence::begin(true);
         snapshot::with_active(|| transaction::read_only(body))
     };
     // SAFETY: it is called in a subtransaction. Only the planner's own relations are kept open, and those under another owner.
@@ -34,8 +34,14 @@ pub fn run<R>(users: UserFunctions, body: impl FnOnce() -> R) -> Result<R, Failu
     attempt_with(body, || if watch.has_seen_user_code() { End::Rollback } else { End::Commit })
 }
 
-/// Runs `body`, which may call the server's estimators, and swallows any error but a cancellation.
-pub fn attempt<R>(body: impl FnOnce() -> R) -> Result<R, Failure> {
+/// Runs `body`, which may plan a query, and keeps its locks. It sends no message, and any error but a cancellation is
+/// swallowed. A call of a user's function is such an error unless those are allowed.
+pub fn attempt<R>(users: UserFunctions, body: impl FnOnce() -> R) -> Result<R, Failure> {
+    let _watch = (users == UserFunctions::Refused).then(|| Watch::begin(users));
+    let body = || {
+        let _silence = Silence::begin(false);
+        body()
+    };
     attempt_with(body, || End::Commit)
 }
 
@@ -57,15 +63,17 @@ fn attempt_with<R>(body: impl FnOnce() -> R, end: impl FnOnce() -> End) -> Resul
 }
 
 /// Keeps notices and warnings from the client and from the log, and calls out of `pg_stat_user_functions`.
-pub struct Silence([i32; 3]);
+struct Silence([i32; 3]);
 
 impl Silence {
-    pub fn begin() -> Silence {
+    /// `has_rows` is whether a message could quote a sampled row. If not, the log of a server that is being traced gets it.
+    fn begin(has_rows: bool) -> Silence {
         // SAFETY: these settings are plain numbers, and are put back when this is dropped.
         unsafe {
+            let is_traced = !has_rows && pg_sys::log_min_messages <= pg_sys::DEBUG1 as i32;
             let before = [pg_sys::client_min_messages, pg_sys::log_min_messages, pg_sys::pgstat_track_functions];
             pg_sys::client_min_messages = before[0].max(pg_sys::PGERROR as i32);
-            pg_sys::log_min_messages = before[1].max(pg_sys::PGERROR as i32);
+            pg_sys::log_min_messages = if is_traced { before[1] } else { before[1].max(pg_sys::PGERROR as i32) };
             pg_sys::pgstat_track_functions = pg_sys::TrackFunctionsLevel::TRACK_FUNC_OFF as i32;
             Silence(before)
         }

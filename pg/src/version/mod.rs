@@ -48,6 +48,7 @@ guarded! {
     fn datumIsEqual(left: pg_sys::Datum, right: pg_sys::Datum, by_value: bool, length: c_int) -> bool;
     fn datumGetSize(value: pg_sys::Datum, by_value: bool, length: c_int) -> usize;
     fn pgstat_get_xact_stack_level(nest_level: c_int) -> *mut PgStatSubXactStatus;
+    fn has_subclass(table: Oid) -> bool;
     fn find_all_inheritors(parent: Oid, lockmode: c_int, numparents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
     fn transformWhereClause(
         pstate: *mut pg_sys::ParseState,

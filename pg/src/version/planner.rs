@@ -1,7 +1,7 @@
 //! How the planner differs between versions.
 
 use pgrx::pg_sys::{self, List, PlannerInfo, RelOptInfo};
-use std::ffi::{c_char, c_int, c_void};
+use std::ffi::{c_char, c_void};
 use std::sync::OnceLock;
 
 /// Whether a relation with members has its rows after the filter for its `tuples`, and not their sum before it.
@@ -87,13 +87,43 @@ pub unsafe fn needs(query: &pg_sys::Query, entry: *mut pg_sys::RangeTblEntry) ->
     }
 }
 
-/// The equalities that the planner has derived from a class.
-pub fn derived_clauses(class: &pg_sys::EquivalenceClass) -> *mut List {
-    cfg_select! {
-        feature = "pg18" => class.ec_derives_list,
-        _ => class.ec_derives,
+/// The inputs of an INTERSECT or EXCEPT, which before 18 has the two appended.
+///
+/// # Safety
+/// `path` is such a path.
+pub unsafe fn set_operation_inputs(path: *mut pg_sys::SetOpPath) -> Vec<*mut pg_sys::Path> {
+    // SAFETY: as the caller promises.
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => vec![(*path).leftpath, (*path).rightpath],
+            _ => vec![(*path).subpath],
+        }
     }
 }
+
+/// Defines a function for `ExecutorRun_hook`, whose arguments differ. `$around` gets the query, and what runs it.
+macro_rules! executor_run_hook {
+    ($name:ident, $next:expr, $around:expr) => {
+        unsafe extern "C-unwind" fn $name(
+            query: *mut pg_sys::QueryDesc,
+            direction: pg_sys::ScanDirection::Type,
+            count: u64,
+            #[cfg(not(feature = "pg18"))] once: bool,
+        ) {
+            let next = $next.unwrap_or($crate::unguarded::standard_ExecutorRun);
+            // SAFETY: called as the server would have.
+            unsafe {
+                $around(query, || {
+                    cfg_select! {
+                        feature = "pg18" => next(query, direction, count),
+                        _ => next(query, direction, count, once),
+                    }
+                })
+            }
+        }
+    };
+}
+pub(crate) use executor_run_hook;
 
 /// The number that an outer join has in sets of relations, from 16 on.
 pub fn outer_join_number(join: &pg_sys::SpecialJoinInfo) -> Option<u32> {
@@ -131,7 +161,7 @@ pub unsafe fn implied_equalities(
 }
 
 super::guarded! {
-    fn geqo(root: *mut PlannerInfo, levels: c_int, inputs: *mut List) -> *mut RelOptInfo;
+
     fn have_relevant_joinclause(root: *mut PlannerInfo, one: *mut RelOptInfo, other: *mut RelOptInfo) -> bool;
 }
 

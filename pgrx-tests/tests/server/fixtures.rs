@@ -115,3 +115,10 @@ pub fn wait_for_worker(db: &mut Session) {
         db.run("DROP TABLE bait");
     }
 }
+
+/// The lines that EXPLAIN adds for samples.
+#[track_caller]
+pub fn notes(db: &mut Session, explain: &str) -> Vec<String> {
+    let lines = db.column::<String>(explain);
+    lines.iter().filter_map(|line| Some(line.split_once("Live Sample: ")?.1.into())).collect()
+}

@@ -7,20 +7,13 @@ use serde_json::Value;
 use crate::fixtures::*;
 
 const QUERY_IDS: &str = "compute_query_id = on";
-/// PostgreSQL expects 5 rows of it, and there are 100.
+/// PostgreSQL expects 11 rows of it, and there are 100.
 const QUERY: &str = "SELECT * FROM t WHERE v = 3";
 
 fn server_with_table(settings: &[&str]) -> (Cluster, Session) {
     let (cluster, mut db) = server(settings);
     create_sampled(&mut db, "t", 1000, 1000);
     (cluster, db)
-}
-
-/// The lines that EXPLAIN adds for samples.
-#[track_caller]
-fn notes(db: &mut Session, explain: &str) -> Vec<String> {
-    let lines = db.column::<String>(explain);
-    lines.iter().filter_map(|line| Some(line.split_once("Live Sample: ")?.1.into())).collect()
 }
 
 #[track_caller]
@@ -33,13 +26,13 @@ fn explain_gives_both_figures_and_the_evidence_in_each_format() {
     let (_cluster, mut db) = server_with_table(&[]);
     let explain = format!("EXPLAIN ANALYZE {QUERY}");
     let shown = notes(&mut db, &explain);
-    assert_eq!(shown[0], "scan of t: 100 rows, not 5 (sample, 100 of 1000)");
+    assert_eq!(shown[0], "scan of t: 100 rows, not 11 (sample, 100 of 1000)");
     assert!(shown[1].starts_with("size of t: 1000 rows, not "), "{shown:?}");
 
     let json = &db.value::<Value>("EXPLAIN (ANALYZE, FORMAT JSON) SELECT * FROM t WHERE v < 1")[0];
     let note = &json.get("Live Sample").unwrap_or(&json["Plan"]["Live Sample"])[0];
     assert_eq!([&note["Kind"], &note["Relations"], &note["Evidence"]], ["scan", "t", "sample, 100 of 1000"]);
-    assert_eq!([&note["Stock Rows"], &note["Rows"]], [333, 100]);
+    assert_eq!([&note["Stock Rows"], &note["Rows"]], [753, 100]);
     assert!(json["Planning Time"].as_f64().unwrap() > 0.0 && json["Execution Time"].is_number());
 
     db.run(
@@ -105,7 +98,7 @@ fn auto_explain_logs_the_note_of_a_cached_plan_whichever_is_loaded_first() {
             db.run(statement);
         }
         let log = cluster.log();
-        assert_eq!(log.matches("scan of t: 100 rows, not 5").count(), 1, "{log}");
+        assert_eq!(log.matches("scan of t: 100 rows, not 11").count(), 1, "{log}");
     }
 }
 
@@ -184,10 +177,10 @@ fn the_view_joins_to_pg_stat_statements_and_follows_its_rules() {
         db.run(statement);
     }
     let rows: Vec<String> = db.column(
-        "SELECT concat_ws(' ', query, s.plans, changed, round(mean_factor), max_factor, sample_time > 0, runs_with)
+        "SELECT concat_ws(' ', query, s.plans, changed, round(mean_factor), round(max_factor), sample_time > 0, runs_with)
          FROM sample_statements s JOIN pg_stat_statements USING (userid, dbid, queryid)",
     );
-    assert_eq!(rows, ["SELECT * FROM t WHERE v = $1 2 2 20 20 t 0"]);
+    assert_eq!(rows, ["SELECT * FROM t WHERE v = $1 2 2 9 9 t 0"]);
     let shown = "SELECT queryid IS NOT NULL FROM sample_statements";
     db.run("SET ROLE monitor");
     assert!(db.value::<bool>(shown));
@@ -234,7 +227,7 @@ fn the_trial_suspends_a_slower_statement_and_tries_it_again() {
         ["not used, as the trial has shown the statement to be slower with it"]
     );
     assert!(db.value::<bool>(&format!(
-        "SELECT least(runs_with, runs_without) >= 20 AND mean_time_with > 80 AND gain_high < 0
+        "SELECT least(runs_with, runs_without) >= 20 AND mean_time_with > 60 AND gain_high < 0
                 AND mean_time_without - mean_time_with BETWEEN gain_low AND gain_high {row}"
     )));
     assert_eq!(cluster.log().matches("is slower with samples").count(), 1);

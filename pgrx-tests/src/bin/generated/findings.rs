@@ -22,6 +22,10 @@ pub enum Finding {
     TenTimesWorse,
     BareTwiceWorse,
     BareTenTimesWorse,
+    TenTimesFaster,
+    TwiceFaster,
+    ThirdTwiceSlower,
+    FirstTenTimesSlower,
     JitOnlyOff,
     JitOnlyOn,
     Estimated,
@@ -44,6 +48,10 @@ impl Finding {
             Finding::TenTimesWorse => "did over ten times the work (none may)".into(),
             Finding::BareTwiceWorse => format!("did over twice the work {bare}"),
             Finding::BareTenTimesWorse => format!("did over ten times the work {bare}"),
+            Finding::TenTimesFaster => "took under a tenth of the time on their third run".into(),
+            Finding::TwiceFaster => "took under half".into(),
+            Finding::ThirdTwiceSlower => "took over twice the time on their third run (none may)".into(),
+            Finding::FirstTenTimesSlower => "took over ten times the time on their first run (none may)".into(),
             Finding::JitOnlyOff => "got JIT only with the planner off".into(),
             Finding::JitOnlyOn => "got JIT only with the planner on".into(),
             Finding::Estimated => "were counts that sample_estimate answered".into(),
@@ -102,8 +110,9 @@ impl Tally {
     }
 
     pub fn meets_targets(&self, queries: u32) -> bool {
-        self.count(Finding::Fault) == 0
-            && self.count(Finding::TenTimesWorse) == 0
+        let forbidden =
+            [Finding::Fault, Finding::TenTimesWorse, Finding::FirstTenTimesSlower, Finding::ThirdTwiceSlower];
+        forbidden.into_iter().all(|finding| self.count(finding) == 0)
             && f64::from(self.count(Finding::TwiceWorse)) <= MAX_SHARE_TWICE_WORSE * f64::from(queries)
             && f64::from(self.count(Finding::Unfinished)) <= MAX_SHARE_UNFINISHED * f64::from(queries)
     }

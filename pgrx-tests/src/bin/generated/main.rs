@@ -9,6 +9,7 @@ mod results;
 mod schema;
 mod server;
 mod sqlsmith;
+mod time;
 mod work;
 
 use std::ops::Range;
@@ -23,7 +24,7 @@ use query::Query;
 use schema::Schema;
 use server::{Crash, Server};
 
-const USAGE: &str = "usage: generated results|work|sqlsmith [COUNT [SEED [FIRST]]]
+const USAGE: &str = "usage: generated results|work|time|sqlsmith [COUNT [SEED [FIRST]]]
        generated schema SEED";
 
 /// A run goes on to the next seed after so many queries, by when making a schema is a small part of its time.
@@ -34,6 +35,7 @@ const DEFAULT_COUNT: u32 = 10_000;
 enum Test {
     Results,
     Work,
+    Time,
     Sqlsmith,
 }
 
@@ -43,6 +45,7 @@ fn main() -> ExitCode {
     match (arguments.first().map(String::as_str), numbers.as_deref()) {
         (Some("results"), Ok(numbers)) => run(Test::Results, numbers),
         (Some("work"), Ok(numbers)) => run(Test::Work, numbers),
+        (Some("time"), Ok(numbers)) => run(Test::Time, numbers),
         (Some("sqlsmith"), Ok(numbers)) => run(Test::Sqlsmith, numbers),
         (Some("schema"), Ok(&[seed])) => {
             let dice = Dice::new(seed, 0);
@@ -109,6 +112,7 @@ fn run_schema(test: Test, seed: u32, numbers: Range<u32>, tally: &Mutex<Tally>) 
     match test {
         Test::Results => check_each(results::check),
         Test::Work => check_each(work::check),
+        Test::Time => check_each(time::check),
         Test::Sqlsmith => record(sqlsmith::run(&mut server, seed, numbers.end - numbers.start), &String::new),
     }
     for fault in server.cluster.take_faults() {

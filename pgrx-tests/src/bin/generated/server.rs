@@ -5,7 +5,7 @@ use std::fmt::{self, Display};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use livesample_tests::{Cluster, PATIENCE, Session, SqlState, wait_until};
+use livesample_tests::{Cluster, PATIENCE, Session, SqlState, processor_seconds, wait_until};
 use postgres::SimpleQueryMessage;
 
 use crate::plan::Plan;
@@ -53,6 +53,8 @@ pub struct Outcome {
     /// Held when the statement ended.
     pub locks: BTreeSet<String>,
     pub elapsed: Duration,
+    /// The backend's, in seconds. Parallel workers share their leader's work, and are left out.
+    pub processor: f64,
 }
 
 impl Outcome {
@@ -111,9 +113,9 @@ impl Server {
         self.db.try_run(&format!("SET livesample.planner = {planner}"))?;
         self.db.take_notices();
         let sql = format!("{}; SET LOCAL statement_timeout = {}; {statement}", query.begin(), limit.as_millis());
-        let start = Instant::now();
+        let (before, start) = (processor_seconds(self.backend), Instant::now());
         let result = self.db.client.simple_query(&sql);
-        let elapsed = start.elapsed();
+        let (elapsed, processor) = (start.elapsed(), processor_seconds(self.backend) - before);
         let rows = match result {
             Ok(messages) => Ok(messages.iter().filter_map(row_of).collect()),
             Err(error) => {
@@ -128,7 +130,7 @@ impl Server {
             self.end_transaction()?;
         }
         self.db.try_run("DEALLOCATE ALL; SELECT pg_advisory_unlock_all()")?;
-        Ok(Outcome { rows, notices, locks, elapsed })
+        Ok(Outcome { rows, notices, locks, elapsed, processor })
     }
 
     fn end_transaction(&mut self) -> Result<(), postgres::Error> {

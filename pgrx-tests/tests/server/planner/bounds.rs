@@ -36,3 +36,35 @@ fn large_values_are_not_detoasted_for_a_query_that_needs_few() {
     assert!(pages < 100, "{pages}");
     assert!(!explained(&mut db, &query("title")).contains("PostgreSQL's estimate for a clause"));
 }
+
+#[test]
+fn a_sample_without_a_compressed_copy_is_read_a_part_at_a_time() {
+    let (cluster, mut db) = seeded_server(&["livesample.max_memory = 1MB"]);
+    db.run(
+        "CREATE TABLE t AS SELECT g AS id, g % 10 AS v, (SELECT string_agg(md5(g || '.' || n), '') FROM generate_series(1, 28) n)
+         FROM generate_series(1, 30000) g; ANALYZE t; SELECT sample_enable('t')",
+    );
+    assert!(db.status::<bool>("t", "compressed_at IS NULL"));
+    let mut db = cluster.connect();
+    let query = "SELECT id FROM t WHERE v + 0 = 3";
+    let explained: Value = db.value(&format!("EXPLAIN (BUFFERS, SUMMARY, FORMAT JSON) {query}"));
+    let pages: i64 = ["Shared Hit Blocks", "Shared Read Blocks"]
+        .iter()
+        .filter_map(|key| explained[0]["Planning"][key].as_i64())
+        .sum();
+    assert!(pages < 600, "{pages}");
+    assert_corrected(&mut db, query, 1.5);
+}
+
+#[test]
+fn a_distinct_subquery_is_sampled_from_the_compressed_copy() {
+    let (_cluster, mut db) = seeded_server(&[]);
+    db.run(
+        "CREATE TABLE visits AS SELECT g AS id, abs(hashint4(g)) % 300 AS who, g % 3 AS kind FROM generate_series(1, 200000) g;
+         CREATE TABLE people AS SELECT generate_series(1, 300) AS id; CREATE INDEX ON visits (who);
+         ANALYZE; SELECT sample_enable_all('public')",
+    );
+    let pages =
+        planning_pages(&mut db, "SELECT * FROM people WHERE id IN (SELECT DISTINCT who FROM visits WHERE kind = 1)");
+    assert!(pages < 250, "{pages}");
+}

@@ -110,9 +110,9 @@ const JOBS: &str = "
 
 #[test]
 fn the_choice_of_path_changes_and_off_gives_the_stock_plan() {
-    let (_cluster, mut db) = seeded_server(&["enable_bitmapscan = off"]);
+    let (_cluster, mut db) = seeded_server(&["enable_bitmapscan = off", "random_page_cost = 1.1"]);
     db.run(JOBS);
-    let query = "SELECT * FROM jobs WHERE site = 3 AND rack = 3 AND host = 3 AND batch BETWEEN 7 AND 16";
+    let query = "SELECT * FROM jobs WHERE site = 3 AND rack = 3 AND host = 3 AND batch BETWEEN 7 AND 8";
     assert!(shape(&mut db, query).contains("by_batch"));
     let explain = format!("EXPLAIN {query}");
     db.run("SET livesample.planner = off");
@@ -149,11 +149,11 @@ fn every_kind_of_path_is_costed_with_the_same_rows() {
     db.run("SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; ALTER TABLE jobs SET (parallel_workers = 2)");
     assert!(q_error(rows_of(&mut db, query, "Seq Scan"), rows / 2.0) < 1.01);
 
-    // A join's paths are made again only for a reason, such as a table that has outgrown its statistics.
     db.run("RESET ALL; SET enable_bitmapscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off");
-    db.run("SET enable_seqscan = off; INSERT INTO jobs SELECT jobs.* FROM jobs, generate_series(1, 2)");
-    let inner = "SELECT * FROM generate_series(1, 20) b JOIN jobs ON batch = b AND site + 0 = 3 AND rack + 0 = 3";
-    assert!(q_error(rows_of(&mut db, inner, "Index Scan"), 15.0) < 1.7);
+    db.run("SET random_page_cost = 1.1; INSERT INTO jobs SELECT jobs.* FROM jobs, generate_series(1, 2)");
+    let inner = "SELECT * FROM generate_series(1, 3) b JOIN jobs ON batch = b AND site = 3 AND rack = 3 AND host = 3";
+    assert_ne!(shape(&mut db, inner), stock_shape(&mut db, inner));
+    assert!(q_error(rows_of(&mut db, inner, "Index Scan"), 7.5) < 1.7, "{}", db.plan(inner));
 }
 
 #[test]

@@ -8,10 +8,12 @@ mod explain;
 mod filters;
 mod generic_plans;
 mod groups;
+mod hints;
 mod joins;
 mod other_indexes;
 mod plans;
 mod row_security;
+mod runs;
 mod safety;
 mod shortcuts;
 mod stakes;
@@ -54,6 +56,14 @@ fn assert_corrected(db: &mut Session, query: &str, factor: f64) {
     assert!(q_error(stock, truth) > factor, "{query}: PostgreSQL's {stock} is already near {truth}");
 }
 
+/// Asserts that an estimate is not far below both the truth and PostgreSQL's.
+#[track_caller]
+fn assert_not_lowered_on_a_miss(db: &mut Session, query: &str) {
+    let least = true_rows(db, query).min(stock_estimate(db, query));
+    let estimate = db.estimate(query);
+    assert!(estimate >= least / 2.0, "{query}: {estimate} rows, where {least} were known\n{}", explained(db, query));
+}
+
 #[track_caller]
 fn explained(db: &mut Session, query: &str) -> String {
     db.column::<String>(&format!("SELECT e::text FROM sample_explain($q${query}$q$) e")).join("\n")
@@ -71,6 +81,15 @@ fn compact(db: &mut Session, table: &str, most_pages: i64) {
         ));
         if pages <= most_pages { Ok(()) } else { Err(format!("{table} has {pages} pages")) }
     });
+}
+
+/// Runs a statement, and tells whether its estimates were checked. That takes `compute_query_id`.
+#[track_caller]
+fn is_checked(db: &mut Session, statement: &str) -> bool {
+    const SPENT: &str = "SELECT coalesce(sum(sample_time), 0) FROM sample_statements";
+    let before: f64 = db.value(SPENT);
+    db.run(statement);
+    db.value::<f64>(SPENT) > before
 }
 
 /// A plan's nodes, parents first.

@@ -7,7 +7,7 @@ use crate::fixtures::*;
 const SITES: &str = "
     CREATE TABLE sites AS SELECT g AS id, int4range(10 * g, 10 * g + 15) AS booked, ARRAY[g, g + 1] AS tags,
         set_masklen('10.0.0.0'::inet + 4 * g, 30) AS network, '10.0.0.0'::inet + 4 * g + 1 AS host,
-        point(g % 200, g / 200) AS spot, md5(g::text) AS code, CASE WHEN g % 50 = 0 THEN md5(g::text) ELSE 'none' END AS link
+        point(g % 200, g / 200) AS spot, md5(g::text) AS code, CASE WHEN g % 5 = 0 THEN md5(g::text) ELSE 'none' END AS link
     FROM generate_series(1, 40000) g;
     CREATE INDEX ON sites USING gist (booked); CREATE INDEX ON sites USING gin (tags);
     CREATE INDEX ON sites USING spgist (network); CREATE INDEX ON sites USING gist (spot) WHERE id > 0;
@@ -57,7 +57,7 @@ fn a_search_with_too_many_matches_is_given_up_and_lowers_nothing() {
     let (_cluster, mut db) = seeded_server(&[]);
     db.run(SITES);
     let query = format!("{} WHERE a.id <= 20", join("b.booked && int4range(0, a.id * 20000)"));
-    assert!(db.estimate(&query) >= true_rows(&mut db, &query).min(stock_estimate(&mut db, &query)) / 2.0);
+    assert_not_lowered_on_a_miss(&mut db, &query);
 }
 
 #[test]

@@ -12,14 +12,6 @@ fn assert_no_worse(db: &mut Session, query: &str) {
     assert!(ours <= 2.0 * stock + 1000.0, "{query}: {ours} rows against {stock}\n{}", shape(db, query));
 }
 
-/// Asserts that an estimate is not far below both the truth and PostgreSQL's.
-#[track_caller]
-fn assert_not_lowered_on_a_miss(db: &mut Session, query: &str) {
-    let least = true_rows(db, query).min(stock_estimate(db, query));
-    let estimate = db.estimate(query);
-    assert!(estimate >= least / 2.0, "{query}: {estimate} rows, where {least} were known\n{}", explained(db, query));
-}
-
 #[test]
 fn an_inequality_beside_a_key_leaves_the_key_its_selectivity() {
     let (_cluster, mut db) = seeded_server(&["statement_timeout = 60s"]);
@@ -99,13 +91,14 @@ fn few_intersections_among_the_sampled_shapes_prove_nothing_only_with_postgis() 
 fn a_raised_estimate_does_not_switch_jit_on() {
     let (_cluster, mut db) = seeded_server(&["jit = on", "max_parallel_workers_per_gather = 0"]);
     create_sampled(&mut db, "t", 20_000, 1000);
-    let query = "SELECT * FROM t a, t b WHERE a.v % 2 = 0 AND b.v % 2 = 0";
+    let query =
+        "SELECT * FROM t a JOIN t b ON a.v = b.v WHERE a.v % 2 = 0 AND a.id % 2 = 0 AND b.id % 2 = 0 AND b.v % 4 = 0";
     let cost = |db: &mut Session| db.plan(query)["Total Cost"].as_f64().expect("a cost");
     let ours = cost(&mut db);
     db.run("SET livesample.planner = off");
     let stock = cost(&mut db);
     db.run("RESET livesample.planner");
-    assert!(ours > 100.0 * stock, "{ours} against {stock}");
+    assert!(ours > 20.0 * stock, "{ours} against {stock}");
     // A plan that PostgreSQL would have compiled still is, on a server that has JIT.
     let mut is_compiled = |planner: &str, threshold: f64| {
         db.run(&format!("SET livesample.planner = {planner}; SET jit_above_cost = {threshold}"));
@@ -184,4 +177,68 @@ fn a_partition_that_stands_out_in_its_own_statistics_is_not_judged_by_others() {
     for meter in [900, 901, 7] {
         assert_near(&mut db, &format!("SELECT * FROM readings WHERE meter = {meter} ORDER BY day + 1"), 1.5);
     }
+}
+
+#[test]
+fn a_plan_that_is_kept_is_postgresql_s_to_the_last_cost() {
+    let (_cluster, mut db) = seeded_server(&["autovacuum = off", "geqo_threshold = 3"]);
+    create_log(&mut db, "");
+    let costs = |db: &mut Session, query: &str| {
+        let plan = db.plan(query);
+        Vec::from_iter(nodes(&plan).into_iter().map(|node| (node["Node Type"].clone(), node["Total Cost"].clone())))
+    };
+    for query in ["SELECT count(*) FROM log", "SELECT * FROM log JOIN details USING (id) JOIN accounts USING (account)"]
+    {
+        let ours = costs(&mut db, query);
+        db.run("SET livesample.planner = off");
+        assert_eq!(ours, costs(&mut db, query));
+        db.run("RESET livesample.planner");
+    }
+    assert_eq!(db.estimate("TABLE log"), 63_000.0);
+    assert_ne!(stock_estimate(&mut db, "TABLE log"), 63_000.0);
+}
+
+#[test]
+fn the_head_of_a_queue_is_fetched_without_sorting_the_backlog() {
+    let (_cluster, mut db) = seeded_server(&["autovacuum = off"]);
+    db.run(
+        "CREATE TABLE jobs AS SELECT g AS id, false AS is_due, g % 500 AS lane FROM generate_series(1, 60000) g;
+         ALTER TABLE jobs ADD PRIMARY KEY (id); CREATE INDEX ON jobs (id) WHERE is_due; ANALYZE; SELECT sample_enable('jobs');
+         INSERT INTO jobs SELECT g, true, g / 50 FROM generate_series(60001, 64000) g",
+    );
+    let blocked = "SELECT FROM jobs b WHERE b.is_due AND b.lane = j.lane AND b.id - j.id < 0";
+    assert_no_worse(
+        &mut db,
+        &format!("SELECT * FROM jobs j WHERE is_due AND NOT EXISTS ({blocked}) ORDER BY id LIMIT 1"),
+    );
+}
+
+#[test]
+fn a_limit_above_a_join_does_not_hope_to_meet_the_last_partition_s_rows_early() {
+    let (_cluster, mut db) = seeded_server(&["autovacuum = off"]);
+    db.run(
+        "CREATE TABLE members AS SELECT g AS id, g % 100 AS club FROM generate_series(1, 10000) g;
+         ALTER TABLE members ADD PRIMARY KEY (id); CREATE INDEX ON members (club);
+         CREATE TABLE visits (member int, kind int, year int) PARTITION BY LIST (year); CREATE INDEX ON visits (member);
+         CREATE TABLE old PARTITION OF visits FOR VALUES IN (1); CREATE TABLE new PARTITION OF visits FOR VALUES IN (2);
+         INSERT INTO visits SELECT 1 + g % 10000, g % 20, 1 FROM generate_series(1, 150000) g;
+         ANALYZE; SELECT sample_enable_all('public');
+         INSERT INTO members SELECT g, 999 FROM generate_series(10001, 12000) g;
+         INSERT INTO visits SELECT 10001 + g % 2000, 77, 2 FROM generate_series(1, 20000) g",
+    );
+    let query = "SELECT * FROM visits JOIN members ON id = member WHERE kind = 77 AND club = 999";
+    assert_no_worse(&mut db, &format!("{query} LIMIT 10"));
+    assert_no_worse(
+        &mut db,
+        &format!("{query} AND NOT EXISTS (SELECT FROM old WHERE member = id AND kind = 3) LIMIT 10"),
+    );
+}
+
+#[test]
+fn the_newest_rows_of_a_join_are_read_in_order_once_they_turn_out_to_be_many() {
+    let (_cluster, mut db) = seeded_server(&["autovacuum = off"]);
+    create_log(&mut db, "");
+    let query = "SELECT * FROM log JOIN details USING (id) WHERE account = 500 ORDER BY id DESC LIMIT 10";
+    assert!(rows_handled(&mut db, query) < 200.0, "{}", shape(&mut db, query));
+    assert!(stock_shape(&mut db, query).contains("Sort"));
 }

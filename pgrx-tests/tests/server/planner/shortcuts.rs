@@ -69,12 +69,12 @@ fn extra_pages(db: &mut Session, statement: &str) -> i64 {
 
 const SHOP: &str = "
     CREATE TABLE lines AS SELECT g AS id, g / 200 AS basket, g * 7 % 50000 AS part FROM generate_series(1, 100000) g;
-    CREATE TABLE parts AS SELECT g AS id, repeat('x', 200) AS name FROM generate_series(0, 49999) g;
+    CREATE TABLE parts AS SELECT g AS id, repeat('x', 200) AS name FROM generate_series(0, 499999) g;
     ALTER TABLE parts ADD PRIMARY KEY (id); CREATE INDEX ON lines (basket); ANALYZE; SELECT sample_enable_all('public');
     SET random_page_cost = 1.1";
 
 #[test]
-fn a_plain_look_up_is_counted_only_for_explain() {
+fn a_plain_look_up_is_counted_by_one_descent() {
     let (_cluster, mut db) = seeded_server(&[]);
     db.run(SHOP);
     db.run("UPDATE lines SET basket = 7 WHERE id > 97000");
@@ -82,8 +82,8 @@ fn a_plain_look_up_is_counted_only_for_explain() {
     assert_corrected(&mut db, lookup, 1.5);
     assert_eq!(shape(&mut db, lookup), stock_shape(&mut db, lookup));
     db.run(lookup);
-    assert_eq!(extra_pages(&mut db, lookup), 0);
-    assert!(extra_pages(&mut db, &format!("{lookup} AND part > 5")) > 0);
+    assert!((1..10).contains(&extra_pages(&mut db, lookup)));
+    assert!(extra_pages(&mut db, "SELECT * FROM parts WHERE id = 7") <= 0);
 }
 
 #[test]
@@ -104,4 +104,69 @@ fn a_short_plan_that_is_always_kept_is_checked_again_only_when_it_could_be_long(
     db.run("UPDATE lines SET basket = 30 WHERE id > 80000");
     until_routine(&mut db);
     assert!(extra_pages(&mut db, &query(30)).abs() > 30, "this value has many rows");
+}
+
+const TENANTS: &str = "
+    CREATE TABLE bills AS SELECT g AS id, g AS tenant FROM generate_series(1, 50000) g;
+    CREATE TABLE receipts AS SELECT id AS bill, tenant FROM bills;
+    CREATE INDEX ON bills (tenant); CREATE INDEX ON receipts (tenant); ANALYZE; SELECT sample_enable_all('public');
+    INSERT INTO bills SELECT g, 99999 FROM generate_series(50001, 52000) g;
+    INSERT INTO receipts SELECT id, tenant FROM bills WHERE tenant = 99999";
+const UNPAID: &str = "SELECT count(*) FROM bills b WHERE tenant = %s
+    AND NOT EXISTS (SELECT FROM receipts r WHERE r.tenant = b.tenant AND r.bill = b.id + 0)";
+
+#[test]
+fn a_new_tenant_is_cured_at_once_after_ten_thousand_cheap_runs() {
+    let (_cluster, mut db) = seeded_server(&["autovacuum = off"]);
+    db.run(TENANTS);
+    db.run(&format!("DO $$BEGIN FOR n IN 1..10000 LOOP EXECUTE format('{UNPAID}', n % 5000); END LOOP; END$$"));
+    let new = UNPAID.replace("%s", "99999");
+    let ours = rows_handled(&mut db, &new);
+    db.run("SET livesample.planner = off");
+    assert!(ours * 50.0 < rows_handled(&mut db, &new), "{ours}");
+}
+
+#[test]
+fn a_check_that_has_changed_the_plan_serves_again_for_the_same_constants() {
+    let (_cluster, mut db) = seeded_server(&["autovacuum = off", "compute_query_id = on", NEVER_RECOMPRESS]);
+    db.run(TENANTS);
+    let new = UNPAID.replace("%s", "99999");
+    let explain = format!("EXPLAIN {new}");
+    let first: Vec<String> = db.column(&explain);
+    assert!(is_checked(&mut db, &new));
+    wait_until(PATIENCE, || if is_checked(&mut db, &new) { Err("it is still checked".into()) } else { Ok(()) });
+    assert_eq!(db.column::<String>(&explain), first);
+    assert_ne!(shape(&mut db, &new), stock_shape(&mut db, &new));
+    assert!(is_checked(&mut db, &new.replace("+ 0", "+ 1")));
+}
+
+#[test]
+fn explain_says_when_nothing_was_checked() {
+    let (_cluster, mut db) = seeded_server(&[]);
+    db.run(SHOP);
+    let mut note = |query: &str| notes(&mut db, &format!("EXPLAIN {query}"));
+    assert_eq!(note("SELECT * FROM parts WHERE id = 7"), ["not checked, as a unique index allows one row at most"]);
+    assert_eq!(
+        note("SELECT * FROM parts WHERE id < 7"),
+        ["not checked, as the plan is cheap whatever the sample would show"]
+    );
+    assert!(note("SELECT * FROM pg_class").is_empty());
+    let query =
+        |basket| format!("SELECT * FROM lines WHERE basket = {basket} AND part % 2 = 0 AND id % 1 = 0 ORDER BY part");
+    let is_skipped = (31..400).any(|basket| {
+        db.run(&query(basket));
+        notes(&mut db, &format!("EXPLAIN {}", query(basket + 1)))
+            == ["not checked, as checks of this plan keep changing nothing"]
+    });
+    assert!(is_skipped);
+}
+
+#[test]
+fn a_run_that_waits_is_not_held_against_its_plan() {
+    let (cluster, mut db) = seeded_server(&["autovacuum = off"]);
+    db.run(TENANTS);
+    let waiting = UNPAID.replace("%s", "99999").replace("count(*)", "count(*), pg_sleep(1)");
+    db.run(&waiting);
+    assert_ne!(shape(&mut db, &waiting), stock_shape(&mut db, &waiting));
+    assert!(!cluster.log().contains("vetoed"));
 }

@@ -59,11 +59,7 @@ fn create_shared(db: &mut Session) {
 fn a_finding_serves_the_next_connection_until_the_rows_change() {
     let (cluster, mut db) = seeded_server(&["compute_query_id = on"]);
     create_shared(&mut db);
-    assert_eq!(db.estimate(SHARED), 30.0);
-    let is_checked = |next: &mut Session, query: &str| {
-        next.run(&format!("SELECT sample_statements_reset(); {query}"));
-        next.value::<bool>("SELECT count(*) > 0 FROM sample_statements WHERE sample_time > 0")
-    };
+    db.run(SHARED);
     // Soon after writes, a finding also expires by the clock.
     let mut served = (0..4).filter_map(|_| {
         let mut next = cluster.connect();

@@ -35,28 +35,26 @@ fn generic_plans_have_current_statistics_for_every_kind_of_table() {
 }
 
 #[test]
-fn histograms_common_values_and_widths_are_current() {
+fn another_plan_is_costed_with_current_histograms_and_widths() {
     let (_cluster, mut db) = seeded_server(&[]);
     db.run(
-        "CREATE TABLE t AS SELECT g AS n, 'old' AS s FROM generate_series(1, 1000) g; ANALYZE t; SELECT sample_enable('t');
-         INSERT INTO t SELECT g, repeat(CASE WHEN g % 4 = 0 THEN 'x' ELSE 'y' END, 100) FROM generate_series(1001, 20000) g;
-         CREATE FUNCTION given(anyelement) RETURNS anyelement STABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1; END'",
+        "CREATE TABLE parts AS SELECT generate_series(1, 100000) AS id; ALTER TABLE parts ADD PRIMARY KEY (id); ANALYZE parts;
+         CREATE TEMP TABLE picked AS SELECT g AS id, repeat('x', 100) AS note FROM generate_series(100, 199) g;
+         SELECT sample_enable('picked')",
     );
-    // No clause with a user's function is evaluated on the sample, so these go through the statistics.
-    for filter in ["n > given(15000)", "s = given(repeat('x', 100))"] {
-        let query = format!("SELECT * FROM t WHERE {filter}");
-        assert_corrected(&mut db, &query, 1.3);
-        assert!(explained(&mut db, &query).contains("PostgreSQL"));
-    }
-    let width = db.plan("SELECT s FROM t")["Plan Width"].as_f64().expect("a width");
-    assert!((85.0..105.0).contains(&width), "{width}");
+    // Only the histogram tells that a merge join ends long before `parts` does.
+    let query = "SELECT note FROM picked JOIN parts USING (id)";
+    assert!(rows_handled(&mut db, query) < 1000.0, "{}", shape(&mut db, query));
+    assert!(stock_shape(&mut db, query).contains("Seq Scan on parts"));
+    let width = db.plan(query)["Plan Width"].as_f64().expect("a width");
+    assert!((95.0..110.0).contains(&width), "{width}");
 }
 
 #[test]
 fn an_index_in_the_order_of_the_heap_stays_cheap() {
     let (_cluster, mut db) = seeded_server(&[]);
     create_sampled(&mut db, "t", 50_000, 4096);
-    let query = "SELECT * FROM t WHERE id < 10000";
+    let query = "SELECT * FROM t WHERE id BETWEEN 1 AND 20000 ORDER BY id";
     assert!(shape(&mut db, query).starts_with("Index Scan"));
     assert!(!stock_shape(&mut db, query).starts_with("Index Scan"));
 }
@@ -73,21 +71,27 @@ fn statistics_lag_under_a_steady_load_until_it_ends_or_a_bulk_write_comes() {
     // With no recompression, the worker has no drift to invalidate plans for.
     let (cluster, mut db) = seeded_server(&["livesample.recompress_threshold = 1"]);
     create_sampled(&mut db, "t", 16_000, 4096);
-    db.run("CREATE FUNCTION zero() RETURNS int STABLE LANGUAGE plpgsql AS 'BEGIN RETURN 0; END'");
-    let (mut writer, query) = (cluster.connect(), "SELECT * FROM t WHERE v < zero()");
+    db.run("SET plan_cache_mode = force_generic_plan");
+    let mut writer = cluster.connect();
+    // A generic plan expects as many rows as the average value has.
+    let estimate = |db: &mut Session| {
+        db.run("DEALLOCATE ALL; PREPARE q (int) AS SELECT * FROM t WHERE v = $1");
+        db.estimate("EXECUTE q (1)")
+    };
     let mut make_lag = |db: &mut Session| {
         wait_until(PATIENCE, || {
-            let before = db.estimate(query);
+            let before = estimate(db);
             flip_in_small_steps(&mut writer);
-            (db.estimate(query) == before).then_some(()).ok_or("they have followed".into())
+            (estimate(db) == before).then_some(()).ok_or("they have followed".into())
         })
     };
-    let is_near = |db: &mut Session| (db.estimate(query) - true_rows(db, query)).abs() < 700.0;
+    let is_near =
+        |db: &mut Session| q_error(estimate(db), db.value("SELECT count(*)::float8 / count(DISTINCT v) FROM t")) < 1.2;
 
     make_lag(&mut db);
     wait_until(HEALING_TIME, || is_near(&mut db).then_some(()).ok_or("they still lag".into()));
 
     make_lag(&mut db);
-    cluster.connect().run("UPDATE t SET v = -1 WHERE id > 8000");
+    cluster.connect().run("UPDATE t SET v = id % 50");
     assert!(is_near(&mut db), "a bulk write counts at once");
 }

@@ -143,7 +143,8 @@ fn odd_sub_plans_and_deep_lateral_subqueries_are_planned() {
 #[test]
 fn a_join_on_several_columns_of_an_intersection_is_not_taken_for_one_row() {
     assert_all_corrected(&["SELECT * FROM loans JOIN (SELECT branch, town, branch % 7 AS rest FROM loans INTERSECT
-         SELECT id, id / 10, id % 7 FROM branches) k ON (k.branch, k.town, k.rest) = (loans.branch, loans.town, loans.branch % 7)"]);
+         SELECT id, id / 10, id % 7 FROM branches) k ON (k.branch, k.town, k.rest) = (loans.branch, loans.town, loans.branch % 7)
+         JOIN loans other ON other.id + 0 = loans.id"]);
 }
 
 #[test]

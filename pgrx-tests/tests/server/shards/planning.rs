@@ -47,11 +47,11 @@ fn scans_groups_and_joins_are_estimated_and_still_pushed_down() {
     db.run("CREATE FOREIGN TABLE far_cities (city int, country int) SERVER shard0 OPTIONS (table_name 'cities')");
     db.run("SELECT sample_enable('far_cities')");
     // The estimate changes enough for the join's paths to be made again.
-    let join = "SELECT id FROM orders_0 o JOIN far_cities c USING (city) WHERE c.city < 4 AND c.country < 2";
+    let join = "SELECT id FROM orders_0 o JOIN far_cities c USING (city) WHERE c.city < 2 AND c.country < 1";
     let plan = db.plan(join);
     assert_eq!(plan["Node Type"], "Foreign Scan", "{plan}");
-    assert_near(db.estimate(join), 8000.0);
-    assert_eq!(db.value::<i64>(&format!("SELECT count(*) FROM ({join}) j")), 8000);
+    assert_near(db.estimate(join), 4000.0);
+    assert_eq!(db.value::<i64>(&format!("SELECT count(*) FROM ({join}) j")), 4000);
 
     db.run("ALTER SERVER shard0 OPTIONS (use_remote_estimate 'on'); SELECT sample_rebuild('orders')");
     let query = "SELECT * FROM orders_0 WHERE city = 7 AND country = 3";

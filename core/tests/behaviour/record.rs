@@ -1,0 +1,75 @@
+//! What follows from a statement's record.
+
+use livesample_core::plan::Promise;
+use livesample_core::policy::record::{Finding, Forecast, Record};
+use livesample_core::tuning::planner::{MAX_BUDGET, ROUTINE_CHECKS, VETO_TIME};
+
+const PLANS: [u64; 2] = [1, 2];
+const PROMISE: Promise = Promise { changed: 1e5, stock: 1e6 };
+
+#[test]
+fn a_changed_plan_is_vetoed_only_once_it_has_run_worse_than_postgresql_s_may() {
+    let mut record = Record::default();
+    record.note_run(PLANS, PROMISE, true, 9e5, 0);
+    assert!(!record.is_vetoed(PLANS, PROMISE, 0));
+    record.note_run(PLANS, PROMISE, true, 5e6, 0);
+    record.note_run(PLANS, PROMISE, true, 1e5, 0);
+    assert!(record.is_vetoed(PLANS, PROMISE, 0), "the worst run counts");
+    assert!(!record.is_vetoed([1, 3], PROMISE, 0));
+    assert!(!record.is_vetoed(PLANS, Promise { stock: 1e8, ..PROMISE }, 0), "other constants may need it far more");
+    assert!(!record.is_vetoed(PLANS, PROMISE, VETO_TIME));
+}
+
+#[test]
+fn a_veto_ends_when_postgresql_s_plan_runs_worse_still() {
+    let mut record = Record::default();
+    record.note_run(PLANS, PROMISE, true, 5e6, 0);
+    record.note_run(PLANS, PROMISE, false, 2e6, 0);
+    assert!(record.is_vetoed(PLANS, PROMISE, 0));
+    record.note_run(PLANS, PROMISE, false, 8e6, 0);
+    assert!(!record.is_vetoed(PLANS, PROMISE, 0));
+}
+
+#[test]
+fn a_loss_that_nobody_would_notice_brings_no_veto() {
+    let (mut record, promise) = (Record::default(), Promise { changed: 100.0, stock: 1000.0 });
+    record.note_run(PLANS, promise, true, 10_000.0, 0);
+    assert!(!record.is_vetoed(PLANS, promise, 0));
+}
+
+#[test]
+fn checks_are_routine_after_several_in_a_row_have_kept_the_plan() {
+    let mut record = Record::default();
+    for _ in 0..ROUTINE_CHECKS {
+        assert!(!record.is_routine(1));
+        record.note_check(1, true);
+    }
+    assert!(record.is_routine(1) && !record.is_routine(2));
+    record.note_check(1, false);
+    assert!(!record.is_routine(1));
+}
+
+#[test]
+fn the_last_few_findings_are_kept_until_they_expire() {
+    let (mut record, finding) =
+        (Record::default(), Finding { rows: [(0, 5.0); 4], forecast: Forecast::default(), expires_at: 10 });
+    (1..=5).for_each(|key| record.note_finding(key, finding));
+    assert_eq!([record.finding(1, 0), record.finding(2, 0), record.finding(2, 10)], [None, Some(finding), None]);
+}
+
+#[test]
+fn an_overrun_earns_checks_only_while_a_larger_budget_could_help() {
+    let forecast = Forecast { work: 1e5, budget: 5000.0 };
+    assert!(forecast.is_overrun_by(1e6) && !forecast.is_overrun_by(2e5));
+    assert!(!Forecast { budget: MAX_BUDGET as f32, ..forecast }.is_overrun_by(1e12));
+
+    let mut record = Record::default();
+    record.note_overrun(1, 1e6);
+    let mut take = || {
+        let loss = record.loss(1);
+        record.use_loss(1);
+        loss
+    };
+    let all: f64 = (0..100).map(|_| take()).sum();
+    assert!((1e6..=2e6).contains(&all), "{all}");
+}

@@ -1,0 +1,244 @@
+//! A statement as the planner is given it, and what can be told of it before it is planned.
+
+use crate::data_type::{Layout, is_builtin};
+use crate::expr::Expr;
+use crate::list::{self, downcast};
+use crate::{Lock, Relation, Value, version};
+use pgrx::pg_sys::{self, CmdType, Node, NodeTag, Oid, RTEKind, RangeTblEntry};
+use rustc_hash::FxHasher;
+use std::ffi::{c_char, c_int, c_void};
+use std::hash::{Hash, Hasher};
+use std::marker::PhantomData;
+
+/// The arguments of `planner_hook`. Planning scribbles on the query, and so consumes this.
+pub struct Statement<'p> {
+    pub(super) query: *mut pg_sys::Query,
+    pub(super) source: *const c_char,
+    pub(super) options: c_int,
+    pub(super) parameters: pg_sys::ParamListInfo,
+    pub(super) memory: PhantomData<&'p pg_sys::Query>,
+}
+
+/// Hashes that tell statements apart.
+#[derive(Clone, Copy)]
+pub struct Fingerprint {
+    /// Of all but its constants and the values of its parameters.
+    pub form: u64,
+    pub constants: u64,
+}
+
+impl<'p> Statement<'p> {
+    #[inline]
+    fn data(&self) -> &pg_sys::Query {
+        // SAFETY: nothing changes the query until it is planned.
+        unsafe { &*self.query }
+    }
+
+    /// Its `queryid`, or 0 if none was computed.
+    pub fn id(&self) -> i64 {
+        self.data().queryId as _
+    }
+
+    pub fn copy(&self) -> Statement<'p> {
+        // SAFETY: copies a node into the planner's memory.
+        Statement { query: unsafe { pg_sys::copyObjectImpl(self.query.cast()) }.cast(), ..*self }
+    }
+
+    /// Whether a plan for it may scan one of these tables. That goes for any table with partitions or children, and for any
+    /// function in FROM that could be inlined.
+    #[inline]
+    pub fn may_scan(&self, is_wanted: impl Fn(Oid) -> bool) -> bool {
+        let query = self.data();
+        let may_scan = |entry: &RangeTblEntry| match entry.rtekind {
+            RTEKind::RTE_RELATION if !is_builtin(entry.relid) => {
+                // SAFETY: a catalog look-up by value, of a table that the parser has locked.
+                is_wanted(entry.relid) || entry.inh && unsafe { version::has_subclass(entry.relid) }
+            }
+            // SAFETY: this is a list of functions, whose calls are cast by their tags.
+            RTEKind::RTE_FUNCTION => unsafe {
+                list::pointers::<pg_sys::RangeTblFunction>(entry.functions).any(|function| {
+                    downcast::<pg_sys::FuncExpr, _>((*function).funcexpr, NodeTag::T_FuncExpr)
+                        .is_some_and(|call| call.funcretset && !is_builtin(call.funcid))
+                })
+            },
+            _ => false,
+        };
+        let is_nested = self.entries().any(|entry| entry.rtekind == RTEKind::RTE_SUBQUERY);
+        if is_nested || query.hasSubLinks || !query.cteList.is_null() {
+            // SAFETY: the node is cast by its tag.
+            return self.any(|node| unsafe { downcast(node, NodeTag::T_RangeTblEntry) }.is_some_and(|it| may_scan(it)));
+        }
+        // An INSERT has a subquery for whatever it reads.
+        query.commandType != CmdType::CMD_INSERT && self.entries().any(may_scan)
+    }
+
+    fn entries(&self) -> impl Iterator<Item = &RangeTblEntry> {
+        // SAFETY: a range table is a list of entries.
+        unsafe { list::pointers::<RangeTblEntry>(self.data().rtable).map(|entry| &*entry) }
+    }
+
+    /// The table, if all that the statement reads are that one's rows for some primary keys, and no other index could serve.
+    #[inline]
+    pub fn table_by_key(&self) -> Option<Oid> {
+        let query = self.data();
+        let mut entries = self.entries();
+        let (Some(entry), None) = (entries.next(), entries.next()) else { return None };
+        let is_plain = !query.hasSubLinks && query.cteList.is_null() && entry.securityQuals.is_null();
+        // SAFETY: every query has a join tree. Its condition is null or an expression, and an AND has a list of those.
+        unsafe {
+            let condition = (*query.jointree).quals;
+            if entry.rtekind != RTEKind::RTE_RELATION || !is_plain || condition.is_null() {
+                return None;
+            }
+            let table = Relation::open(entry.relid, Lock::Held)?;
+            let kind = pg_sys::IndexAttrBitmapKind::INDEX_ATTR_BITMAP_PRIMARY_KEY;
+            let mut missing = pg_sys::RelationGetIndexAttrBitmap(table.raw, kind);
+            let mut equate = |clause: *mut Node| {
+                let column = c_int::from(equated_column(clause)?) - pg_sys::FirstLowInvalidHeapAttributeNumber;
+                pg_sys::bms_is_member(column, missing).then(|| missing = pg_sys::bms_del_member(missing, column))
+            };
+            match downcast::<pg_sys::BoolExpr, _>(condition, NodeTag::T_BoolExpr) {
+                None => equate(condition)?,
+                Some(and) if and.boolop == pg_sys::BoolExprType::AND_EXPR => {
+                    (list::oids(table.data().rd_indexlist).count() == 1).then_some(())?;
+                    list::pointers(and.args).try_for_each(equate)?;
+                }
+                Some(_) => return None,
+            }
+            (pg_sys::bms_num_members(missing) == 0).then_some(entry.relid)
+        }
+    }
+
+    pub fn fingerprint(&self) -> Fingerprint {
+        let [mut form, mut constants] = [FxHasher::default(), FxHasher::default()];
+        self.options.hash(&mut form);
+        self.any(|node| {
+            // SAFETY: the node is one of the query's.
+            unsafe {
+                hash_form(node, &mut form);
+                self.value(node).inspect(|value| value.with_image(|image| image.hash(&mut constants)));
+            }
+            false
+        });
+        Fingerprint { form: form.finish(), constants: constants.finish() }
+    }
+
+    /// That of a constant, or of a parameter as the planner would get it.
+    ///
+    /// # Safety
+    /// The node is one of the query's.
+    unsafe fn value(&self, node: *mut Node) -> Option<Value<'p>> {
+        // SAFETY: the node is cast by its tag. The parameter is fetched as `eval_const_expressions` does it.
+        unsafe {
+            let Some(parameter) = downcast::<pg_sys::Param, _>(node, NodeTag::T_Param) else {
+                return Expr::new(node).as_constant();
+            };
+            let is_bound = |all: &&pg_sys::ParamListInfoData| (1..=all.numParams).contains(&parameter.paramid);
+            let all = self.parameters.as_ref().filter(is_bound)?;
+            (parameter.paramkind == pg_sys::ParamKind::PARAM_EXTERN).then_some(())?;
+            let mut workspace = pg_sys::ParamExternData::default();
+            let (list, number, workspace) = (self.parameters, parameter.paramid, &raw mut workspace);
+            let bound = match all.paramFetch {
+                Some(fetch) => *pg_sys::ffi::pg_guard_ffi_boundary(|| fetch(list, number, true, workspace)),
+                None => *(*list).params.as_ptr().add(number as usize - 1),
+            };
+            (bound.ptype == parameter.paramtype).then(|| {
+                let kind = Expr::new(node).kind();
+                Value::new(
+                    Layout { oid: kind.oid, length: kind.length, by_value: kind.by_value },
+                    bound.value,
+                    bound.isnull,
+                )
+            })
+        }
+    }
+
+    /// Whether `found` holds for any node of the query and its subqueries. Like [`Expr::any`], it does not recurse.
+    fn any(&self, mut found: impl FnMut(*mut Node) -> bool) -> bool {
+        unsafe extern "C-unwind" fn note(child: *mut Node, waiting: *mut c_void) -> bool {
+            // SAFETY: the context is the vector below.
+            unsafe { (*waiting.cast::<Vec<*mut Node>>()).extend((!child.is_null()).then_some(child)) };
+            false
+        }
+        const FLAGS: u32 =
+            pg_sys::QTW_EXAMINE_RTES_BEFORE | pg_sys::QTW_IGNORE_JOINALIASES | pg_sys::QTW_EXAMINE_SORTGROUP;
+        let mut waiting: Vec<*mut Node> = Vec::with_capacity(64);
+        waiting.push(self.query.cast());
+        while let Some(node) = waiting.pop() {
+            if found(node) {
+                return true;
+            }
+            let waiting = (&raw mut waiting).cast();
+            // SAFETY: the server goes through the children of a valid node. Those of an entry come with its query's.
+            unsafe {
+                match (*node).type_ {
+                    NodeTag::T_Var | NodeTag::T_Const | NodeTag::T_RangeTblEntry => false,
+                    NodeTag::T_TargetEntry => note((*node.cast::<pg_sys::TargetEntry>()).expr.cast(), waiting),
+                    NodeTag::T_Query => pg_sys::query_tree_walker(node.cast(), Some(note), waiting, FLAGS as c_int),
+                    _ => pg_sys::expression_tree_walker(node, Some(note), waiting),
+                }
+            };
+        }
+        false
+    }
+}
+
+/// The column that a clause equates with a constant or parameter, or with any of a list of those.
+///
+/// # Safety
+/// The node is an expression.
+unsafe fn equated_column(clause: *mut Node) -> Option<i16> {
+    // SAFETY: nodes are cast by their tags, and an operator has a list of expressions.
+    unsafe {
+        let any = downcast::<pg_sys::ScalarArrayOpExpr, _>(clause, NodeTag::T_ScalarArrayOpExpr).filter(|it| it.useOr);
+        let one = || downcast::<pg_sys::OpExpr, _>(clause, NodeTag::T_OpExpr).map(|it| (it.opno, it.args));
+        let (operator, arguments) = any.map(|it| (it.opno, it.args)).or_else(one)?;
+        let mut arguments = list::pointers::<Node>(arguments);
+        let (column, value) = (Expr::new(arguments.next()?).as_var()?.column, arguments.next()?);
+        let is_given = |node: *mut Node| matches!((*node).type_, NodeTag::T_Const | NodeTag::T_Param);
+        let is_given =
+            is_given(value) || !pg_sys::contain_var_clause(value) && !pg_sys::contain_volatile_functions(value);
+        (is_given && u32::from(pg_sys::get_oprrest(operator)) == pg_sys::F_EQSEL).then_some(column)
+    }
+}
+
+/// Feeds `hasher` what tells a node from others of its kind, without its children.
+///
+/// # Safety
+/// The node is valid.
+unsafe fn hash_form(node: *mut Node, hasher: &mut FxHasher) {
+    macro_rules! fields {
+        ($($tag:ident $kind:ident: $($field:ident),+;)+) => {
+            // SAFETY: the node is cast by its tag.
+            unsafe {
+                ((*node).type_ as u32).hash(hasher);
+                match (*node).type_ {
+                    $(NodeTag::$tag => ($((*node.cast::<pg_sys::$kind>()).$field,)+).hash(hasher),)+
+                    _ => {}
+                }
+            }
+        };
+    }
+    fields! {
+        T_Query Query: commandType;
+        T_RangeTblEntry RangeTblEntry: rtekind, relid, inh;
+        T_List List: length;
+        T_Var Var: varno, varattno, varlevelsup;
+        T_Param Param: paramid;
+        T_OpExpr OpExpr: opno;
+        T_ScalarArrayOpExpr ScalarArrayOpExpr: opno, useOr;
+        T_FuncExpr FuncExpr: funcid;
+        T_Aggref Aggref: aggfnoid;
+        T_WindowFunc WindowFunc: winfnoid;
+        T_BoolExpr BoolExpr: boolop;
+        T_NullTest NullTest: nulltesttype;
+        T_BooleanTest BooleanTest: booltesttype;
+        T_MinMaxExpr MinMaxExpr: op;
+        T_FieldSelect FieldSelect: fieldnum;
+        T_SQLValueFunction SQLValueFunction: op;
+        T_SubLink SubLink: subLinkType;
+        T_JoinExpr JoinExpr: jointype;
+        T_SetOperationStmt SetOperationStmt: op, all;
+        T_SortGroupClause SortGroupClause: tleSortGroupRef, sortop;
+    }
+}

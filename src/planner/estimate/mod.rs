@@ -1,0 +1,61 @@
+//! The estimators: cardinalities of a planned statement's scans, joins and groups, from the samples and within its budget.
+//!
+//! A [`QueryLevel`] keeps what is found of one query level. Filters are estimated in [`scan`], joins in [`joins`] and groups
+//! in [`groups`]. [`derived`] makes samples of subqueries, so those three serve them too, and the four call each other.
+//! Nothing here knows which plan is being checked.
+
+mod base_rel;
+mod budget;
+mod derived;
+mod evidence;
+mod first_row;
+mod frequencies;
+mod groups;
+mod joins;
+mod level;
+mod scan;
+mod statistics;
+mod tables;
+
+use crate::pg::planner::{Root, RootId, UserFunctions};
+use crate::settings;
+pub use budget::with_minimum;
+pub use evidence::{Declined, Evidence, Source, Verdict};
+pub use frequencies::key_profile;
+pub use groups::Groups;
+pub use level::QueryLevel;
+use rustc_hash::FxHashMap;
+pub use scan::ScanCorrection;
+pub use statistics::forget;
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+pub use tables::{Tables, may_have_sample};
+
+/// What all levels of one statement share.
+pub struct Estimator<'p> {
+    pub tables: Rc<Tables>,
+    levels: RefCell<FxHashMap<RootId, Rc<QueryLevel<'p>>>>,
+    /// Whether an estimate depends on the value of a setting, or of another stable function such as `now()`.
+    pub reads_setting: Cell<bool>,
+    pub is_mutable: Cell<bool>,
+}
+
+impl<'p> Estimator<'p> {
+    pub fn new(tables: Rc<Tables>) -> Rc<Self> {
+        Rc::new(Estimator { tables, levels: RefCell::default(), reads_setting: false.into(), is_mutable: false.into() })
+    }
+
+    pub fn level(self: &Rc<Self>, root: Root<'p>) -> Rc<QueryLevel<'p>> {
+        let known = self.levels.borrow().get(&root.id()).cloned();
+        known.unwrap_or_else(|| {
+            self.tables.recount(root);
+            let level = Rc::new(QueryLevel::new(root, self));
+            self.levels.borrow_mut().insert(root.id(), level.clone());
+            level
+        })
+    }
+}
+
+pub fn user_functions() -> UserFunctions {
+    if settings::USER_FUNCTIONS.get() { UserFunctions::Allowed } else { UserFunctions::Refused }
+}

@@ -1,0 +1,148 @@
+//! A statement's record: what its earlier checks have found and its runs have cost. The rules are in core's `policy::record`.
+//!
+//! The record is in shared memory, and serves one role. Corrections are too large for it, so each backend keeps its last few.
+
+use super::check::{Checked, Recipe, Stock};
+use super::estimate::{Source, user_functions};
+use crate::pg::planner::{Fingerprint, UserFunctions};
+use crate::pg::server::{self, Timestamp};
+use crate::pg::{Local, acl};
+use crate::shared;
+use crate::shared::statements::{Identifier, StatementKey};
+use livesample_core::plan::{Assumptions, Found, Operation, Risk};
+use livesample_core::policy::record::{Finding, Forecast, Record};
+use livesample_core::tuning::planner::STABLE_TIME;
+use rustc_hash::FxHasher;
+use std::cell::OnceCell;
+use std::collections::VecDeque;
+use std::hash::{Hash, Hasher};
+use std::rc::Rc;
+
+const MAX_RECIPES: usize = 32;
+
+/// A check that has chosen another plan.
+#[derive(Clone)]
+struct Remembered {
+    constants: u64,
+    expires_at: Timestamp,
+    recipe: Rc<Recipe>,
+    forecast: Forecast,
+    depends_on_value: bool,
+}
+
+/// The newest first.
+static RECIPES: Local<VecDeque<Remembered>> = Local::new(VecDeque::new());
+
+pub struct Entry {
+    pub key: StatementKey,
+    record: Record,
+    now: Timestamp,
+    fingerprint: OnceCell<Fingerprint>,
+    /// A hash of PostgreSQL's plan and the state of its tables. `None` under a policy, where that would tell of hidden rows.
+    plan: Option<u64>,
+    /// Whether this transaction has written to one of the tables, so that what it finds is not for others.
+    is_private: bool,
+}
+
+impl Entry {
+    pub fn open(stock: &Stock) -> Entry {
+        let fingerprint = OnceCell::new();
+        let query = match stock.statement.id() {
+            0 => Identifier::Fingerprint(fingerprint.get_or_init(|| stock.statement.fingerprint()).form),
+            id => Identifier::QueryId(id),
+        };
+        let key = StatementKey::new(acl::user(), query);
+        let mut hasher = FxHasher::default();
+        (key, stock.described.plan.shape(), user_functions() == UserFunctions::Allowed).hash(&mut hasher);
+        let [mut has_policy, mut is_private] = [false; 2];
+        for (root, rel) in stock.planned.levels.iter().flat_map(|level| level.root.rels().map(|rel| (level.root, rel)))
+        {
+            has_policy |= root.has_policy(rel);
+            if let Some(live) = stock.tables.live(root, rel) {
+                live.hash_epoch(&mut hasher);
+                is_private |= live.has_few_own_writes();
+            }
+        }
+        let record = shared::get().statements.update(key, |statement| statement.record).unwrap_or_default();
+        Entry { key, record, now: server::now(), fingerprint, plan: (!has_policy).then(|| hasher.finish()), is_private }
+    }
+
+    /// The same with the constants, and the sizes that PostgreSQL expects, which ANALYZE or a table without a sample changes.
+    fn constants(&self, stock: &Stock) -> Option<u64> {
+        let Fingerprint { form, constants } = *self.fingerprint.get_or_init(|| stock.statement.fingerprint());
+        let mut hasher = FxHasher::default();
+        (self.plan?, form, constants).hash(&mut hasher);
+        for step in &stock.described.plan.steps {
+            let counted = if let Operation::Scan(scan) = step.operation { scan.counted } else { None };
+            [step.expected, counted.unwrap_or(0.0)].map(|rows| (2.0 * rows.max(1.0).log2()) as u8).hash(&mut hasher);
+        }
+        Some(hasher.finish())
+    }
+
+    /// The work of a run that has taken far more than its check expected. Under a policy that could tell of hidden rows.
+    pub fn loss(&self, stock: &Stock) -> f64 {
+        self.plan.map_or(0.0, |_| self.record.loss(stock.described.plan.shape()))
+    }
+
+    pub fn may_skip(&self, risk: Risk) -> bool {
+        risk.is_bounded() && self.plan.is_some_and(|plan| self.record.is_routine(plan))
+    }
+
+    /// What the same check has come to before. The rows that it found go into the description.
+    pub fn reuse<'p>(&self, stock: &mut Stock<'p>) -> Option<Checked<'p>> {
+        let key = self.constants(stock)?;
+        let loss = self.loss(stock);
+        if let Some(finding) = self.record.finding(key, self.now).filter(|it| !it.forecast.is_overrun_by(loss)) {
+            for (at, rows) in finding.rows.into_iter().filter(|(_, rows)| !rows.is_nan()) {
+                let place = stock.described.places.get_mut(at as usize)?.as_mut()?;
+                place.evidence = Some(Source::Recalled.into());
+                stock.described.plan.steps[at as usize].found = Some(Found { likely: rows.into(), limits: None });
+            }
+            return Some(Checked { forecast: Some(finding.forecast), ..Checked::default() });
+        }
+        let known = RECIPES.with(|all| all.iter().find(|it| it.constants == key && self.now < it.expires_at).cloned());
+        let Remembered { recipe, forecast, depends_on_value, .. } =
+            known.filter(|it| !it.forecast.is_overrun_by(loss))?;
+        // A plan that is vetoed need not be made.
+        let planned = if self.vetoes(stock, &recipe) { None } else { Some(stock.follow(&recipe)?) };
+        Some(Checked {
+            other: Some((planned, recipe)),
+            forecast: Some(forecast),
+            depends_on_value,
+            ..Checked::default()
+        })
+    }
+
+    pub fn vetoes(&self, stock: &Stock, recipe: &Recipe) -> bool {
+        let plans = [stock.described.plan.shape(), recipe.shape];
+        recipe.promise.is_some_and(|promise| self.record.is_vetoed(plans, promise, self.now))
+    }
+
+    pub fn remember(&self, stock: &Stock, checked: &Checked) {
+        let Some(((plan, key), forecast)) = self.plan.zip(self.constants(stock)).zip(checked.forecast) else { return };
+        let expires_at = if checked.is_mutable { self.now + STABLE_TIME } else { Timestamp::MAX };
+        let is_lasting = !checked.is_fleeting && !self.is_private;
+        if let Some((_, recipe)) = checked.other.as_ref().filter(|_| is_lasting) {
+            RECIPES.with(|all| {
+                all.truncate(MAX_RECIPES - 1);
+                let (recipe, depends_on_value) = (recipe.clone(), checked.depends_on_value);
+                all.push_front(Remembered { constants: key, expires_at, recipe, forecast, depends_on_value });
+            });
+        }
+        let is_kept = checked.other.is_none() && !checked.depends_on_value;
+        let likely = stock.described.plan.rows(Assumptions::LIKELY);
+        let mut found =
+            stock.described.places().rev().filter(|&(at, _)| stock.described.plan.steps[at].found.is_some());
+        let rows =
+            std::array::from_fn(|_| found.next().map_or((0, f32::NAN), |(at, _)| (at as u32, likely[at] as f32)));
+        shared::get().statements.upsert(self.key, |statement| {
+            statement.record.use_loss(stock.described.plan.shape());
+            if is_lasting || !is_kept {
+                statement.record.note_check(plan, is_kept);
+            }
+            if is_lasting && is_kept {
+                statement.record.note_finding(key, Finding { rows, forecast, expires_at });
+            }
+        });
+    }
+}

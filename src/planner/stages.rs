@@ -1,0 +1,83 @@
+//! The stages that a statement goes through while it is planned.
+
+use super::check::Stock;
+use super::describe::Description;
+use super::estimate::{Declined, Tables, may_have_sample};
+use super::outcome::{self, Outcome};
+use super::record::Entry;
+use super::report::{self, Report};
+use super::runs::Ticket;
+use crate::pg::planner::hooks::Planner;
+use crate::pg::planner::note::{Note, Remark};
+use crate::pg::planner::{Plan, Statement, execution};
+use crate::{settings, shared};
+use livesample_core::plan::Risk;
+use std::rc::Rc;
+use std::time::Instant;
+
+pub struct Stages;
+
+impl Planner for Stages {
+    /// Lets go of the statements for which no other plan could be better, before even a copy is made of them.
+    #[inline]
+    fn plan<'p>(statement: Statement<'p>) -> Plan<'p> {
+        let report = report::take_request();
+        if report.is_none() && !(settings::PLANNER.get() && statement.may_scan(may_have_sample)) {
+            return statement.plan_alone();
+        }
+        let Some(table) = statement.table_by_key().filter(|_| report.is_none()) else { return plan(statement, report) };
+        let mut plan = statement.plan_alone();
+        if execution::is_explaining() && shared::directory::find(table).is_some() {
+            outcome::attach(&mut plan, &Note::Remark(Remark::NotChecked, Declined::UniqueKey.to_string()));
+        }
+        plan
+    }
+}
+
+#[inline(never)]
+fn plan<'p>(statement: Statement<'p>, report: Option<Report>) -> Plan<'p> {
+    let is_recorded = report.is_none();
+    let mut outcome = Outcome::new(statement.id(), report);
+
+    // 1. PostgreSQL plans, untouched. That scribbles on the query, so a second pass needs a copy.
+    let copy = statement.copy();
+    let planned = statement.plan();
+    let mut scanned = planned.levels.iter().flat_map(|level| level.root.rels().filter_map(|rel| level.root.table(rel)));
+    if is_recorded && !scanned.any(may_have_sample) {
+        return planned.plan;
+    }
+    let tables = Rc::new(Tables::new(outcome.admit(&planned).err()));
+    let Some(described) = Description::of(&planned, &tables) else { return planned.plan };
+    let mut stock = Stock { statement: copy, planned, described, tables };
+
+    // 2. A bound tells how much worse than promised that plan can do. Mostly not much, and that is the end.
+    let risk = Risk::of(&stock.described.plan);
+    if let Some(reason) = stock.tables.withheld.or((!risk.is_high()).then_some(Declined::LowStakes)) {
+        return outcome.declined(reason).finish(stock);
+    }
+
+    // 3. The statement's record may spare it the check.
+    let entry = is_recorded.then(|| Entry::open(&stock));
+    if entry.as_ref().is_some_and(|entry| entry.may_skip(risk)) {
+        return outcome.declined(Declined::Routine).finish(stock);
+    } else if let Some(checked) = entry.as_ref().and_then(|entry| entry.reuse(&mut stock)) {
+        outcome.checked = checked;
+    } else {
+        // 4. The estimates are checked. If one is refuted, the statement is planned again, and the two plans are compared.
+        let began = Instant::now();
+        let checked = stock.check(risk, entry.as_ref().map_or(0.0, |entry| entry.loss(&stock)));
+        outcome.time = Some(began.elapsed());
+        outcome.declined = checked.as_ref().err().copied();
+        outcome.checked = checked.unwrap_or_default();
+        entry.iter().filter(|_| !execution::is_explaining()).for_each(|entry| entry.remember(&stock, &outcome.checked));
+    }
+
+    // 5. A changed plan that has run badly gives way to PostgreSQL's. Runs go into the record, unless they can teach it nothing.
+    let recipe = outcome.checked.other.as_ref().map(|(_, recipe)| recipe);
+    if let Some(entry) = entry.filter(|_| recipe.is_some() || !risk.is_bounded()) {
+        let is_vetoed = recipe.is_some_and(|recipe| entry.vetoes(&stock, recipe));
+        outcome.ticket = Some(Ticket::new(entry.key.query).checked(&stock, &outcome.checked, is_vetoed));
+        outcome.declined = is_vetoed.then_some(Declined::Vetoed).or(outcome.declined);
+    }
+    outcome.finish(stock)
+}
