@@ -32,8 +32,8 @@ pub struct Checked<'p> {
     /// Whether the plan is right only for some values of the parameters, or for the present value of a setting.
     pub depends_on_value: bool,
     pub depends_on_setting: bool,
-    /// Whether the same check could find something else a moment later, or only in time.
-    pub is_fleeting: bool,
+    /// Whether an estimate rests on a setting, or on any stable function.
+    pub reads_setting: bool,
     pub is_mutable: bool,
 }
 
@@ -70,7 +70,7 @@ impl<'p> Stock<'p> {
                 depends_on_value,
                 // A short plan that the samples bear out would lose more by being made for each run.
                 depends_on_setting: reads_setting && (is_refuted || is_long),
-                is_fleeting: reads_setting || self.tables.budget.is_short_of_loading(),
+                reads_setting,
                 is_mutable: estimator.is_mutable.get(),
             }
         })?;

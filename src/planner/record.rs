@@ -4,14 +4,14 @@
 
 use super::check::{Checked, Recipe, Stock};
 use super::estimate::{Source, user_functions};
-use crate::pg::planner::{Fingerprint, UserFunctions};
+use crate::pg::planner::{Fingerprint, UserFunctions, execution};
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{Local, acl};
 use crate::shared;
 use crate::shared::statements::{Identifier, StatementKey};
 use livesample_core::plan::{Assumptions, Found, Operation, Risk};
 use livesample_core::policy::record::{Finding, Forecast, Record};
-use livesample_core::tuning::planner::STABLE_TIME;
+use livesample_core::tuning::planner::{POLICY_TIME, STABLE_TIME};
 use rustc_hash::FxHasher;
 use std::cell::OnceCell;
 use std::collections::VecDeque;
@@ -28,6 +28,7 @@ struct Remembered {
     recipe: Rc<Recipe>,
     forecast: Forecast,
     depends_on_value: bool,
+    depends_on_setting: bool,
 }
 
 /// The newest first.
@@ -38,8 +39,10 @@ pub struct Entry {
     record: Record,
     now: Timestamp,
     fingerprint: OnceCell<Fingerprint>,
-    /// A hash of PostgreSQL's plan and the state of its tables. `None` under a policy, where that would tell of hidden rows.
-    plan: Option<u64>,
+    /// A hash of PostgreSQL's plan and the state of its tables.
+    plan: u64,
+    /// Under a policy the record must tell nothing of hidden rows, such as when they change.
+    has_policy: bool,
     /// Whether this transaction has written to one of the tables, so that what it finds is not for others.
     is_private: bool,
 }
@@ -59,58 +62,63 @@ impl Entry {
         {
             has_policy |= root.has_policy(rel);
             if let Some(live) = stock.tables.live(root, rel) {
-                live.hash_epoch(&mut hasher);
+                live.hash_epoch(root.has_policy(rel), &mut hasher);
                 is_private |= live.has_few_own_writes();
             }
         }
         let record = shared::get().statements.update(key, |statement| statement.record).unwrap_or_default();
-        Entry { key, record, now: server::now(), fingerprint, plan: (!has_policy).then(|| hasher.finish()), is_private }
+        Entry { key, record, now: server::now(), fingerprint, plan: hasher.finish(), has_policy, is_private }
     }
 
     /// The same with the constants, and the sizes that PostgreSQL expects, which ANALYZE or a table without a sample changes.
-    fn constants(&self, stock: &Stock) -> Option<u64> {
-        let Fingerprint { form, constants } = *self.fingerprint.get_or_init(|| stock.statement.fingerprint());
+    fn constants(&self, stock: &Stock) -> u64 {
+        let Fingerprint { form, constants, .. } = self.fingerprint(stock);
         let mut hasher = FxHasher::default();
-        (self.plan?, form, constants).hash(&mut hasher);
+        (self.plan, form, constants).hash(&mut hasher);
         for step in &stock.described.plan.steps {
             let counted = if let Operation::Scan(scan) = step.operation { scan.counted } else { None };
             [step.expected, counted.unwrap_or(0.0)].map(|rows| (2.0 * rows.max(1.0).log2()) as u8).hash(&mut hasher);
         }
-        Some(hasher.finish())
+        hasher.finish()
     }
 
-    /// The work of a run that has taken far more than its check expected. Under a policy that could tell of hidden rows.
+    fn fingerprint(&self, stock: &Stock) -> Fingerprint {
+        *self.fingerprint.get_or_init(|| stock.statement.fingerprint())
+    }
+
+    /// The work of a run that has taken far more than its check expected.
     pub fn loss(&self, stock: &Stock) -> f64 {
-        self.plan.map_or(0.0, |_| self.record.loss(stock.described.plan.shape()))
+        if self.has_policy { 0.0 } else { self.record.loss(stock.described.plan.shape()) }
     }
 
     pub fn may_skip(&self, risk: Risk) -> bool {
-        risk.is_bounded() && self.plan.is_some_and(|plan| self.record.is_routine(plan))
+        risk.is_bounded() && !self.has_policy && self.record.is_routine(self.plan)
     }
 
     /// What the same check has come to before. The rows that it found go into the description.
     pub fn reuse<'p>(&self, stock: &mut Stock<'p>) -> Option<Checked<'p>> {
-        let key = self.constants(stock)?;
-        let loss = self.loss(stock);
+        // EXPLAIN would show that there was one, and so depend on the clock.
+        (!self.has_policy || !execution::is_explaining()).then_some(())?;
+        let (key, loss) = (self.constants(stock), self.loss(stock));
         if let Some(finding) = self.record.finding(key, self.now).filter(|it| !it.forecast.is_overrun_by(loss)) {
             for (at, rows) in finding.rows.into_iter().filter(|(_, rows)| !rows.is_nan()) {
                 let place = stock.described.places.get_mut(at as usize)?.as_mut()?;
                 place.evidence = Some(Source::Recalled.into());
                 stock.described.plan.steps[at as usize].found = Some(Found { likely: rows.into(), limits: None });
             }
-            return Some(Checked { forecast: Some(finding.forecast), ..Checked::default() });
+            return Some(Checked {
+                forecast: Some(finding.forecast),
+                depends_on_setting: finding.depends_on_setting,
+                ..Checked::default()
+            });
         }
         let known = RECIPES.with(|all| all.iter().find(|it| it.constants == key && self.now < it.expires_at).cloned());
-        let Remembered { recipe, forecast, depends_on_value, .. } =
+        let Remembered { recipe, forecast, depends_on_value, depends_on_setting, .. } =
             known.filter(|it| !it.forecast.is_overrun_by(loss))?;
         // A plan that is vetoed need not be made.
         let planned = if self.vetoes(stock, &recipe) { None } else { Some(stock.follow(&recipe)?) };
-        Some(Checked {
-            other: Some((planned, recipe)),
-            forecast: Some(forecast),
-            depends_on_value,
-            ..Checked::default()
-        })
+        let (other, forecast) = (Some((planned, recipe)), Some(forecast));
+        Some(Checked { other, forecast, depends_on_value, depends_on_setting, ..Checked::default() })
     }
 
     pub fn vetoes(&self, stock: &Stock, recipe: &Recipe) -> bool {
@@ -119,14 +127,18 @@ impl Entry {
     }
 
     pub fn remember(&self, stock: &Stock, checked: &Checked) {
-        let Some(((plan, key), forecast)) = self.plan.zip(self.constants(stock)).zip(checked.forecast) else { return };
-        let expires_at = if checked.is_mutable { self.now + STABLE_TIME } else { Timestamp::MAX };
-        let is_lasting = !checked.is_fleeting && !self.is_private;
-        if let Some((_, recipe)) = checked.other.as_ref().filter(|_| is_lasting) {
+        let Checked { forecast: Some(forecast), depends_on_value, depends_on_setting, .. } = *checked else { return };
+        let key = self.constants(stock);
+        let lifetime = self.has_policy.then_some(POLICY_TIME).or(checked.is_mutable.then_some(STABLE_TIME));
+        let expires_at = lifetime.map_or(Timestamp::MAX, |lifetime| self.now + lifetime);
+        let hides_setting = checked.reads_setting && self.fingerprint(stock).hides_settings;
+        let is_lasting = !hides_setting && !self.is_private && !stock.tables.budget.is_short_of_loading();
+        if let Some(recipe) = checked.other.as_ref().filter(|_| is_lasting).map(|(_, recipe)| recipe.clone()) {
+            let remembered =
+                Remembered { constants: key, expires_at, recipe, forecast, depends_on_value, depends_on_setting };
             RECIPES.with(|all| {
                 all.truncate(MAX_RECIPES - 1);
-                let (recipe, depends_on_value) = (recipe.clone(), checked.depends_on_value);
-                all.push_front(Remembered { constants: key, expires_at, recipe, forecast, depends_on_value });
+                all.push_front(remembered);
             });
         }
         let is_kept = checked.other.is_none() && !checked.depends_on_value;
@@ -138,10 +150,10 @@ impl Entry {
         shared::get().statements.upsert(self.key, |statement| {
             statement.record.use_loss(stock.described.plan.shape());
             if is_lasting || !is_kept {
-                statement.record.note_check(plan, is_kept);
+                statement.record.note_check(self.plan, is_kept);
             }
             if is_lasting && is_kept {
-                statement.record.note_finding(key, Finding { rows, forecast, expires_at });
+                statement.record.note_finding(key, Finding { rows, forecast, depends_on_setting, expires_at });
             }
         });
     }

@@ -11,12 +11,19 @@ use std::hash::{Hash, Hasher};
 impl Live {
     /// Feeds `hasher` what stays the same for as long as anything learned from this sample holds. That is until a sampled
     /// row changes, or under a steady load of small transactions for a few seconds.
-    pub fn hash_epoch(&self, hasher: &mut impl Hasher) {
-        let load = self.handle.load();
-        (self.identity(), self.handle.entry.drawn_at.get(), load.steady_since).hash(hasher);
-        match load.steady_period(server::now()) {
-            Some(period) => period.hash(hasher),
-            None => self.handle.sample.rows_version().hash(hasher),
+    ///
+    /// Under a policy that would tell when a hidden row changes. Only this session's bulk writes count then, so what is
+    /// learned must soon expire.
+    pub fn hash_epoch(&self, has_policy: bool, hasher: &mut impl Hasher) {
+        if has_policy {
+            (capture::bulk_writes() > 0).then(|| (std::process::id(), capture::bulk_writes())).hash(hasher);
+        } else {
+            let load = self.handle.load();
+            (self.identity(), self.handle.entry.drawn_at.get(), load.steady_since).hash(hasher);
+            match load.steady_period(server::now()) {
+                Some(period) => period.hash(hasher),
+                None => self.handle.sample.rows_version().hash(hasher),
+            }
         }
         capture::with_writes(self.handle.key.relation.into(), |writes| {
             let bulks = writes.counts().written() / bulk_rows(self.rows);

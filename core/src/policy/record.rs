@@ -49,6 +49,8 @@ pub struct Finding {
     /// The positions and rows of the topmost steps that were corrected. One that is not used has no rows.
     pub rows: [(u32, f32); 4],
     pub forecast: Forecast,
+    /// Whether the plan is right only for the present value of a setting.
+    pub depends_on_setting: bool,
     pub expires_at: Micros,
 }
 

@@ -84,6 +84,8 @@ pub const ROUTINE_CHECKS: u32 = 8;
 pub const MAX_ROUTINE_GROWTH: f64 = 4.0;
 /// What a check found is reused for so long at most, if it rests on a stable function such as `now()`.
 pub const STABLE_TIME: Micros = 60 * SECOND;
+/// And for so long under a policy, where it must not depend on whether rows have changed.
+pub const POLICY_TIME: Micros = SECOND;
 /// A plan that has run badly gets another chance after so long.
 pub const VETO_TIME: Micros = 3600 * SECOND;
 

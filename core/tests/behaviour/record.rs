@@ -51,8 +51,10 @@ fn checks_are_routine_after_several_in_a_row_have_kept_the_plan() {
 
 #[test]
 fn the_last_few_findings_are_kept_until_they_expire() {
-    let (mut record, finding) =
-        (Record::default(), Finding { rows: [(0, 5.0); 4], forecast: Forecast::default(), expires_at: 10 });
+    let (mut record, finding) = (
+        Record::default(),
+        Finding { rows: [(0, 5.0); 4], forecast: Forecast::default(), depends_on_setting: false, expires_at: 10 },
+    );
     (1..=5).for_each(|key| record.note_finding(key, finding));
     assert_eq!([record.finding(1, 0), record.finding(2, 0), record.finding(2, 10)], [None, Some(finding), None]);
 }

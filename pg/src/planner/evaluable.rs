@@ -8,16 +8,22 @@ use crate::data_type::is_builtin;
 use crate::entry::{check_stack_depth, enter};
 use crate::expr::Expr;
 use crate::function::{self, Function, Volatility, is_compiled};
-use crate::list::downcast;
-use crate::version;
+use crate::list::{self, downcast};
+use crate::{text_form, version};
 use pgrx::pg_sys::{self, NodeTag, Oid};
-use std::ffi::c_void;
+use std::ffi::{CStr, c_void};
 
 /// Whether functions in SQL and the procedural languages may be run.
 #[derive(Clone, Copy, PartialEq)]
 pub enum UserFunctions {
     Refused,
     Allowed,
+}
+
+pub(super) enum Setting {
+    /// With its value, if there is such a setting.
+    Named(Option<String>),
+    Unknown,
 }
 
 impl<'p> Root<'p> {
@@ -65,11 +71,28 @@ impl Expr<'_> {
 
     /// Whether its value may follow a setting, as a policy's does that asks which tenant is served.
     pub fn may_read_setting(self) -> bool {
-        const READERS: [u32; 2] = [pg_sys::F_CURRENT_SETTING_TEXT, pg_sys::F_CURRENT_SETTING_TEXT_BOOL];
         let is_users_stable = |function| {
             !is_compiled(function) && Function::of(function).is_some_and(|it| it.volatility == Volatility::Stable)
         };
-        self.calls(|function| READERS.contains(&function.into()) || is_users_stable(function))
+        self.calls(|function| reads_setting(function) || is_users_stable(function))
+    }
+
+    /// What the node itself may read of the settings, before any function is inlined.
+    pub(super) fn setting_read(self) -> Option<Setting> {
+        // SAFETY: the node is cast by its tag. Those functions take the name as their first argument, which is text.
+        unsafe {
+            let call =
+                downcast::<pg_sys::FuncExpr, _>(self.0, NodeTag::T_FuncExpr).filter(|it| reads_setting(it.funcid));
+            let Some(call) = call else {
+                return node_calls(self, &|function| !is_compiled(function)).then_some(Setting::Unknown);
+            };
+            let name =
+                downcast::<pg_sys::Const, _>(list::pointers::<pg_sys::Node>(call.args).next()?, NodeTag::T_Const);
+            Some(name.filter(|name| !name.constisnull).map_or(Setting::Unknown, |name| {
+                let name = CStr::from_ptr(pg_sys::text_to_cstring(name.constvalue.cast_mut_ptr()));
+                Setting::Named(text_form::setting(name))
+            }))
+        }
     }
 
     /// Whether its value may change with time, as that of `now()` does.
@@ -96,6 +119,10 @@ impl Expr<'_> {
     fn calls(self, wanted: impl Fn(Oid) -> bool) -> bool {
         self.any(|node| node_calls(node, &wanted))
     }
+}
+
+fn reads_setting(function: Oid) -> bool {
+    [pg_sys::F_CURRENT_SETTING_TEXT, pg_sys::F_CURRENT_SETTING_TEXT_BOOL].contains(&function.into())
 }
 
 /// Whether the node itself, as opposed to its arguments, calls such a function.

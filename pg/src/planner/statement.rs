@@ -1,5 +1,6 @@
 //! A statement as the planner is given it, and what can be told of it before it is planned.
 
+use super::evaluable::Setting;
 use crate::data_type::{Layout, is_builtin};
 use crate::expr::Expr;
 use crate::list::{self, downcast};
@@ -24,7 +25,10 @@ pub struct Statement<'p> {
 pub struct Fingerprint {
     /// Of all but its constants and the values of its parameters.
     pub form: u64,
+    /// Of those, and of the settings that it asks for by name.
     pub constants: u64,
+    /// Whether it may read other settings too.
+    pub hides_settings: bool,
 }
 
 impl<'p> Statement<'p> {
@@ -111,6 +115,7 @@ impl<'p> Statement<'p> {
 
     pub fn fingerprint(&self) -> Fingerprint {
         let [mut form, mut constants] = [FxHasher::default(), FxHasher::default()];
+        let mut hides_settings = false;
         self.options.hash(&mut form);
         self.any(|node| {
             // SAFETY: the node is one of the query's.
@@ -118,9 +123,14 @@ impl<'p> Statement<'p> {
                 hash_form(node, &mut form);
                 self.value(node).inspect(|value| value.with_image(|image| image.hash(&mut constants)));
             }
+            match Expr::new(node).setting_read() {
+                Some(Setting::Named(value)) => value.hash(&mut constants),
+                Some(Setting::Unknown) => hides_settings = true,
+                None => {}
+            }
             false
         });
-        Fingerprint { form: form.finish(), constants: constants.finish() }
+        Fingerprint { form: form.finish(), constants: constants.finish(), hides_settings }
     }
 
     /// That of a constant, or of a parameter as the planner would get it.

@@ -18,7 +18,7 @@ impl Tables {
     pub fn max_frequency(&self, live: &Live, columns: &[Attno]) -> Option<f64> {
         let mut hasher = shared::get().hasher();
         columns.hash(&mut hasher);
-        live.hash_epoch(&mut hasher);
+        live.hash_epoch(false, &mut hasher);
         let key = hasher.finish();
         let frequencies = shared::get().frequencies;
         let share = frequencies.get(key).or_else(|| {

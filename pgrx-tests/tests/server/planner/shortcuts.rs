@@ -141,6 +141,23 @@ fn a_check_that_has_changed_the_plan_serves_again_for_the_same_constants() {
 }
 
 #[test]
+fn a_check_serves_again_under_a_policy_but_only_for_the_same_value_of_its_setting() {
+    let (_cluster, mut db) = seeded_server(&["autovacuum = off", "compute_query_id = on", NEVER_RECOMPRESS]);
+    db.run(TENANTS);
+    db.run(
+        "CREATE ROLE member IN ROLE pg_read_all_data; ALTER TABLE bills ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY own ON bills USING (tenant <= current_setting('app.most')::int); SET ROLE member",
+    );
+    let new = UNPAID.replace("%s", "99999");
+    for most in 100_000..100_003 {
+        db.run(&format!("SET app.most = {most}"));
+        assert!(is_checked(&mut db, &new));
+        wait_until(PATIENCE, || if is_checked(&mut db, &new) { Err("it is still checked".into()) } else { Ok(()) });
+    }
+    wait_until(PATIENCE, || is_checked(&mut db, &new).then_some(()).ok_or("it has not expired".into()));
+}
+
+#[test]
 fn explain_says_when_nothing_was_checked() {
     let (_cluster, mut db) = seeded_server(&[]);
     db.run(SHOP);
