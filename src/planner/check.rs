@@ -13,6 +13,7 @@ use livesample_core::tuning::planner::{
     JOIN_PAIR, MIN_WORK_PER_PLANNING, PLANNED_INDEX, PLANNED_LEVEL, PLANNED_RELATION,
 };
 use std::rc::Rc;
+use std::time::Duration;
 
 /// PostgreSQL's own plan for a statement.
 pub struct Stock<'p> {
@@ -29,6 +30,8 @@ pub struct Checked<'p> {
     /// Another plan that has been chosen. It is not made if it is known to be vetoed.
     pub other: Option<(Option<Planned<'p>>, Rc<Recipe>)>,
     pub forecast: Option<Forecast>,
+    /// What it took to make that plan again, if an earlier check had chosen it.
+    pub replanning: Duration,
     /// Whether the plan is right only for some values of the parameters, or for the present value of a setting.
     pub depends_on_value: bool,
     pub depends_on_setting: bool,
@@ -67,6 +70,7 @@ impl<'p> Stock<'p> {
             Checked {
                 forecast: Some(Forecast { work: work as f32, budget: self.tables.budget.granted() as f32 }),
                 other: other.map(|(planned, recipe)| (Some(planned), recipe)),
+                replanning: Duration::ZERO,
                 depends_on_value,
                 // A short plan that the samples bear out would lose more by being made for each run.
                 depends_on_setting: reads_setting && (is_refuted || is_long),

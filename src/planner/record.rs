@@ -4,6 +4,7 @@
 
 use super::check::{Checked, Recipe, Stock};
 use super::estimate::{Source, user_functions};
+use crate::pg::planner::runs::processor_time;
 use crate::pg::planner::{Fingerprint, UserFunctions, execution};
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{Local, acl};
@@ -115,10 +116,11 @@ impl Entry {
         let known = RECIPES.with(|all| all.iter().find(|it| it.constants == key && self.now < it.expires_at).cloned());
         let Remembered { recipe, forecast, depends_on_value, depends_on_setting, .. } =
             known.filter(|it| !it.forecast.is_overrun_by(loss))?;
+        let began = processor_time();
         // A plan that is vetoed need not be made.
         let planned = if self.vetoes(stock, &recipe) { None } else { Some(stock.follow(&recipe)?) };
-        let (other, forecast) = (Some((planned, recipe)), Some(forecast));
-        Some(Checked { other, forecast, depends_on_value, depends_on_setting, ..Checked::default() })
+        let (other, forecast, replanning) = (Some((planned, recipe)), Some(forecast), processor_time() - began);
+        Some(Checked { other, forecast, replanning, depends_on_value, depends_on_setting, ..Checked::default() })
     }
 
     pub fn vetoes(&self, stock: &Stock, recipe: &Recipe) -> bool {

@@ -21,6 +21,8 @@ pub struct Ticket {
     plans: [u64; 2],
     promises: [f32; 2],
     forecast: [f32; 2],
+    /// The seconds that it took to make a changed plan from remembered corrections, as each such plan will.
+    replanning: f64,
     /// In a trial, the seconds that planning took.
     planning: f32,
     /// The leader of a parallel plan stands for its workers, whose time it does not see.
@@ -47,6 +49,7 @@ impl Ticket {
             promises: promise.map_or([0.0; 2], |promise| [promise.stock as f32, promise.changed as f32]),
             forecast: checked.forecast.filter(|_| !is_vetoed).map_or([0.0; 2], |it| [it.work, it.budget]),
             workers: recipe.filter(|_| !is_vetoed).map_or(stock.described.workers, |recipe| recipe.workers),
+            replanning: if is_vetoed { 0.0 } else { checked.replanning.as_secs_f64() },
             is_changed: (promise.is_some() && !is_vetoed).into(),
             ..self
         }
@@ -76,7 +79,8 @@ pub fn note_run(run: &Run) {
         shared::get().statements.upsert(key, |statement| statement.record.note_overrun(plans[0], work));
     }
     let promise = Promise { stock: stock.into(), changed: changed.into() };
-    if changed > 0.0 && gives_way(key, plans, promise, ticket.is_changed == 1, work) || is_overrun {
+    let with_planning = work + ticket.replanning / unit_seconds();
+    if changed > 0.0 && gives_way(key, plans, promise, ticket.is_changed == 1, with_planning) || is_overrun {
         drop_timed_plans(query as u32);
     }
 }

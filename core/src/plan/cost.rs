@@ -137,10 +137,26 @@ impl<'a> Costs<'a> {
                 has_outer * building(if is_whole { ALL } else { inner_rows * loops / outer_rows }) + probing(true)
             }
             Method::NestedLoop => {
-                // The inner side's estimate is the optimizer's, which the join's own may have refuted.
+                // The inner side's estimate is the optimizer's, which the join's own may have refuted either way.
                 let least = if join.is_parameterized { output * INDEXED_ROW } else { 0.0 };
                 self.until(outer, needed) + self.rescans(at, join, loops, per_pair).max(least)
             }
+        }
+    }
+
+    /// The work of a look-up that has only this share of its rows. One with a filter may go through as many all the same.
+    fn thinned(&self, at: usize, share: f64) -> f64 {
+        let step = &self.plan.steps[at];
+        let is_hopeful = self.assumptions.figures == Figures::Low && !self.assumptions.is_pessimistic;
+        match step.operation {
+            _ if share == 1.0 => self.work[at],
+            Operation::Scan(scan) if !scan.is_filtered || is_hopeful => {
+                step.start + (self.work[at] - step.start) * share
+            }
+            Operation::Append { .. } | Operation::Memoize { .. } => {
+                step.inputs.iter().map(|&input| self.thinned(input, share)).sum()
+            }
+            _ => self.work[at],
         }
     }
 
@@ -164,10 +180,17 @@ impl<'a> Costs<'a> {
             Figures::Low => inner_rows.sqrt(),
             _ => inner_rows / 2.0,
         };
-        let tested = loops * (matched * until_match + (1.0 - matched) * inner_rows) * per_pair;
+        let returns_all = matches!(join.kind, JoinKind::Inner | JoinKind::Left) && !join.has_clauses;
+        let is_known = join.is_parameterized
+            && returns_all
+            && self.plan.steps[at].found.is_some()
+            && !matches!(self.assumptions.figures, Figures::Promised | Figures::Bound);
+        let share =
+            if is_known { (self.rows[at].max(outer_rows) / (outer_rows * inner_rows).max(1.0)).min(1.0) } else { 1.0 };
+        let tested = loops * (matched * until_match + (1.0 - matched) * inner_rows * share) * per_pair;
         let each = || {
             let early = if matched > 0.0 { self.until(inner, until_match) } else { 0.0 };
-            matched * early + (1.0 - matched) * self.work[inner]
+            matched * early + (1.0 - matched) * self.thinned(inner, share)
         };
         let runs = match self.plan.steps[inner].operation {
             Operation::Memoize { keys } => return loops.min(keys) * each() + loops * JOINED_ROW + tested,

@@ -76,6 +76,22 @@ fn a_plan_that_is_better_only_if_few_rows_come_is_refused() {
     assert!(!is_taken(&join_of(HASH, None), &join_of(Method::NestedLoop, None)), "an unchecked row may be several");
 }
 
+#[test]
+fn look_ups_are_costed_with_the_rows_that_their_join_is_found_to_have() {
+    let work = |joined: f64| {
+        let mut plan = Builder::default();
+        let inputs = [plan.scan(1, 200.0, 200.0), plan.scan(2, 400.0, 400.0)];
+        let [is_inner_unique, has_clauses, is_filtered] = [false; 3];
+        let (method, kind) = (Method::NestedLoop, JoinKind::Inner);
+        let join = Join { method, kind, is_inner_unique, is_parameterized: true, has_clauses, is_filtered };
+        let join = plan.add(101, Operation::Join(join), &inputs, 80_000.0, 0.0);
+        plan.found(join, [joined; 3]);
+        Costs::of(&plan.0, Assumptions::LIKELY).total()
+    };
+    assert!(work(1000.0) < 5000.0, "{}", work(1000.0));
+    assert!(work(1e6) > 1e6);
+}
+
 fn scan_of(name: u64, rows: f64) -> Plan {
     let mut plan = Builder::default();
     plan.scan(name, rows, rows);

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 const TICKET_CACHE: c_int = -0x6c6a;
 
 /// What a plan's runs are reported with.
-pub type Ticket = [u64; 6];
+pub type Ticket = [u64; 7];
 
 #[derive(Clone, Copy)]
 pub struct Run {
@@ -136,7 +136,8 @@ unsafe extern "C-unwind" fn on_freed(state: *mut c_void) {
     })
 }
 
-fn processor_time() -> Duration {
+/// This process's so far.
+pub fn processor_time() -> Duration {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: fills in the struct, or leaves it as it is.
     unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
