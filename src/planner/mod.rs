@@ -30,18 +30,12 @@ mod stages;
 mod trial;
 mod worst_case;
 
-use crate::pg::Oid;
 use crate::pg::planner::{self, execution, hooks};
 pub use estimate::with_minimum;
+pub use exclusions::forget;
 
 pub fn install() {
     hooks::install::<stages::Stages>();
     planner::runs::install(runs::note_run);
     execution::install();
-}
-
-/// Drops what this backend knows of a table, or of all.
-pub fn forget(table: Option<Oid>) {
-    estimate::forget(table);
-    exclusions::forget(table);
 }

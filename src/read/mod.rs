@@ -5,6 +5,7 @@ mod cache;
 pub mod family;
 pub mod filter;
 pub mod rank;
+pub mod statistics;
 
 use crate::pg::heap::RowCopy;
 use crate::pg::relation::Kind;
@@ -14,12 +15,18 @@ use crate::shards::copy::Permitted;
 use crate::shared::{self, Handle};
 use crate::{capture, maintain};
 pub use age::{Age, age_of};
-pub use cache::{Lag, columns_of, fetched, forget, within};
+pub use cache::{Lag, columns_of, fetched, within};
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::Packed;
 use livesample_core::sample::{Remote, SampledRow, View};
 use livesample_core::{Tid, random};
 use std::rc::Rc;
+
+/// Drops what this backend keeps of a table's sample, or of all.
+pub fn forget(table: Option<Oid>) {
+    cache::forget(table);
+    statistics::forget(table);
+}
 
 /// A table's live sample.
 #[derive(Clone, Copy)]

@@ -26,7 +26,6 @@ pub use groups::Groups;
 pub use level::QueryLevel;
 use rustc_hash::FxHashMap;
 pub use scan::ScanCorrection;
-pub use statistics::forget;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 pub use tables::{Tables, may_have_sample};

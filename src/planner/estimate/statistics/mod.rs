@@ -1,8 +1,6 @@
 //! Column statistics from the samples, for PostgreSQL's own estimators. Unknown values and the costs of joins go by those.
 
-mod columns;
 mod lineage;
-mod values;
 
 use super::level::QueryLevel;
 use super::tables::Tables;
@@ -10,10 +8,10 @@ use crate::pg::planner::statistics::{Analyzed, Statistics};
 use crate::pg::planner::{Rel, Root, Served, UserFunctions, sandbox, serving};
 use crate::pg::relation::Attno;
 use crate::pg::{Lock, Relation};
-use crate::read::Live;
-pub use columns::forget;
+use crate::read::statistics::{self, Member, Subject};
+use crate::read::{Lag, Live};
 use livesample_core::cardinality::q_error;
-use livesample_core::tuning::planner::{MAX_STATISTICS_PARTITIONS, TOLERANCE};
+use livesample_core::tuning::planner::{COUNTED_VALUE, MAX_STATISTICS_PARTITIONS, TOLERANCE};
 use std::rc::Rc;
 
 /// An MCV list and a histogram hold values of rows, so those who may not read all rows get none of ours.
@@ -32,18 +30,24 @@ fn of<'p>(tables: &Tables, root: Root<'p>, rel: Rel<'p>, column: Attno) -> Optio
         let own = root
             .columns_of(leaf, rel)
             .map_or(Some(column), |all| all.get(usize::try_from(column - 1).ok()?).copied())?;
-        Some(columns::Member { live: readable(tables, root, leaf, own)?, column: own })
+        Some(Member { live: readable(tables, root, leaf, own)?, column: own })
     };
     let chosen = leaves.iter().step_by(leaves.len().div_ceil(MAX_STATISTICS_PARTITIONS).max(1));
-    let members: Vec<columns::Member> = chosen.map(member).collect::<Option<_>>()?;
-    let subject = columns::Subject {
+    let members: Vec<Member> = chosen.map(member).collect::<Option<_>>()?;
+    let subject = Subject {
         table: root.table(rel)?,
         column,
         has_members: root.has_members(rel),
         rows: leaves.iter().map(|&leaf| Some(tables.live(root, leaf)?.rows)).sum::<Option<u64>>()?,
         members,
     };
-    subject.cached().or_else(|| sandbox::run(UserFunctions::Refused, || subject.compute(tables)).ok()?)
+    let compute = || {
+        let read = |member: &Member| tables.sample(&member.live.permit.open()?, &member.live, Lag::None);
+        let samples: Vec<_> = subject.members.iter().map(read).collect::<Option<_>>()?;
+        let work = COUNTED_VALUE * samples.iter().map(|sample| sample.sampled as f64).sum::<f64>();
+        tables.budget.affords_loading(work).then(|| subject.compute(&samples))?
+    };
+    subject.cached().or_else(|| sandbox::run(UserFunctions::Refused, compute).ok()?)
 }
 
 impl<'p> QueryLevel<'p> {
@@ -61,7 +65,10 @@ impl<'p> QueryLevel<'p> {
 
     /// The mean width of a table's column of variable length.
     pub fn width(&self, rel: Rel<'p>, column: Attno) -> Option<i32> {
-        columns::width(&self.tables, &readable(&self.tables, self.root, rel, column)?, column)
+        let live = readable(&self.tables, self.root, rel, column)?;
+        statistics::width(&live, column, |table| {
+            sandbox::run(UserFunctions::Refused, || self.tables.sample(table, &live, Lag::None)).ok()?
+        })
     }
 
     /// Whether ANALYZE has never seen a sampled relation, as with any subquery in a join, or saw it at a very different size.

@@ -1,16 +1,15 @@
 //! Working out a column's statistics from its sample, as ANALYZE does from its own, and keeping them while they hold.
 
-use super::super::tables::Tables;
-use super::values::Values;
+mod values;
+
+use super::{Age, Columns, Live, age_of, family};
 use crate::pg::planner::statistics::{Analyzed, Figures, Statistics};
-use crate::pg::planner::{UserFunctions, sandbox};
 use crate::pg::relation::{Attno, Attribute};
 use crate::pg::{Local, Lock, Oid, Readable, Relation, Value};
-use crate::read::{self, Age, Columns, Lag, Live};
 use livesample_core::distinct::Profile;
-use livesample_core::tuning::planner::COUNTED_VALUE;
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
+use values::Values;
 
 /// As with the server's default statistics target.
 const MOST_COMMON: usize = 100;
@@ -42,7 +41,7 @@ struct Cached {
 
 static CACHE: Local<Option<(FxHashMap<Oid, Cached>, usize)>> = Local::new(None);
 
-pub fn forget(table: Option<Oid>) {
+pub(super) fn forget(table: Option<Oid>) {
     CACHE.with(|cache| match (table, &mut *cache) {
         (Some(table), Some((tables, _))) => drop(tables.remove(&table)),
         _ => *cache = None,
@@ -60,7 +59,7 @@ fn with_cached<R>(table: Oid, added_bytes: usize, body: impl FnOnce(&mut Cached)
 
 impl Subject {
     fn age(&self) -> Age {
-        read::age_of(self.members.iter().map(|member| &member.live))
+        age_of(self.members.iter().map(|member| &member.live))
     }
 
     pub fn cached(&self) -> Option<Rc<Statistics>> {
@@ -69,13 +68,10 @@ impl Subject {
         age.statistics_hold_at(&self.age()).then_some(statistics)
     }
 
-    pub fn compute(&self, tables: &Tables) -> Option<Rc<Statistics>> {
+    /// From a sample of each member.
+    pub fn compute(&self, samples: &[Rc<Columns>]) -> Option<Rc<Statistics>> {
         let age = self.age();
-        let read = |member: &Member| tables.sample(&member.live.permit.open()?, &member.live, Lag::None);
-        let samples: Vec<Rc<Columns>> = self.members.iter().map(read).collect::<Option<_>>()?;
-        let work = COUNTED_VALUE * samples.iter().map(|sample| sample.sampled as f64).sum::<f64>();
-        tables.budget.affords_loading(work).then_some(())?;
-        let statistics = Rc::new(self.statistics(&samples)?);
+        let statistics = Rc::new(self.statistics(samples)?);
         let key = (self.column, self.has_members);
         with_cached(self.table, statistics.bytes(), |cached| cached.statistics.insert(key, (age, statistics.clone())));
         Some(statistics)
@@ -108,7 +104,7 @@ impl Subject {
         (self.members.iter().map(|member| member.live.rows).sum::<u64>() == self.rows).then_some(())?;
         let open = |member: &Member| Some((member.live.permit.open()?, member.column));
         let columns: Vec<(Readable, Attno)> = self.members.iter().map(open).collect::<Option<_>>()?;
-        Some(read::family::sketch(columns.iter().map(|(relation, column)| (relation, *column)))?.distinct())
+        Some(family::sketch(columns.iter().map(|(relation, column)| (relation, *column)))?.distinct())
     }
 
     fn figures<'a>(
@@ -174,24 +170,22 @@ impl Subject {
     }
 }
 
-/// The mean width of a column of variable length.
-pub fn width(tables: &Tables, live: &Live, column: Attno) -> Option<i32> {
+/// The mean width of a column of variable length. `load` gives the sample, if that is needed.
+pub fn width(live: &Live, column: Attno, load: impl FnOnce(&Readable) -> Option<Rc<Columns>>) -> Option<i32> {
     let relation = live.permit.open()?;
     let table = relation.oid();
     let attribute = relation.attribute(column).filter(|attribute| attribute.kind.has_variable_length())?;
-    let age = read::age_of([live]);
+    let age = age_of([live]);
     let known = with_cached(table, 0, |cached| cached.widths.get(&column).copied())
         .filter(|(then, _)| then.statistics_hold_at(&age));
     known.map(|(_, width)| width).unwrap_or_else(|| {
         /// A mean needs few rows.
         const ROWS: f64 = 256.0;
-        let width = sandbox::run(UserFunctions::Refused, || {
-            let (columns, mut values) = (tables.sample(&relation, live, Lag::None)?, Values::default());
+        let width = load(&relation).and_then(|columns| {
+            let mut values = Values::default();
             values.add(&columns, column, ROWS / columns.sampled as f64)?;
             Some(values.width(&attribute)).filter(|&width| width > 0)
-        })
-        .ok()
-        .flatten();
+        });
         with_cached(table, size_of::<Age>(), |cached| cached.widths.insert(column, (age, width)));
         width
     })
