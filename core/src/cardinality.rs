@@ -181,11 +181,3 @@ pub fn late_start(before: f64, visited: f64, passing: f64) -> f64 {
     let share = before / visited;
     if share * passing > SURPRISING { share - 1.0 / passing } else { 0.0 }
 }
-
-/// The share of a path that is to count as done before its first row, so that the wanted rows cost as much of it `now` that
-/// they are a smaller share of its rows as they did `before`. Knowing that there are more rows does not tell that they come
-/// early.
-pub fn unproven_start(before: f64, now: f64) -> f64 {
-    let [before, now] = [before, now].map(|share| share.min(1.0));
-    if now < before { (before - now) / (1.0 - now) } else { 0.0 }
-}

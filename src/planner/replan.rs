@@ -5,13 +5,11 @@ use crate::pg::Oid;
 use crate::pg::planner::hooks::Corrector;
 use crate::pg::planner::statistics::Statistics;
 use crate::pg::planner::{
-    Clause, Grouping, IndexScan, JoinKind, Level, NewJoin, Node, Path, Planned, Rel, Repathing, Root, RootId, Seeded,
-    Served, Statement,
+    Clause, Grouping, IndexScan, Level, NewJoin, Node, Path, Planned, Rel, Repathing, Root, RootId, Seeded, Served,
+    Statement,
 };
 use crate::pg::relation::Attno;
-use livesample_core::cardinality::unproven_start;
 use livesample_core::plan::FirstRow;
-use livesample_core::tuning::planner::KEPT_SHARE;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
 use std::hash::Hash;
@@ -142,23 +140,6 @@ impl<'p> Pass<'_, 'p> {
         self.ask(&self.corrections.first_rows, question, |level| level.first_row(root, path))
     }
 
-    /// Whether a path may go through many rows before its first, for all that the samples show.
-    fn may_start_late(&self, turn: usize, root: Root<'p>, path: Path<'p>) -> bool {
-        match path.node(root) {
-            Node::Join(join) => {
-                let [outer, _] = join.inputs;
-                let has_one_match = join.is_inner_unique || matches!(join.kind, JoinKind::Semi | JoinKind::Anti);
-                let keeps_rows = has_one_match && path.rows() >= KEPT_SHARE * outer.rows();
-                !keeps_rows || self.may_start_late(turn, root, outer)
-            }
-            Node::Append { inputs, .. } => inputs.into_iter().any(|input| self.may_start_late(turn, root, input)),
-            Node::Projection(input) | Node::Gather { input, .. } => self.may_start_late(turn, root, input),
-            Node::Sort(_) | Node::BitmapScan(_) => false,
-            Node::IndexScan(scan) if scan.residual().next().is_none() => false,
-            _ => path.rel().filter().next().is_some() && self.first_row(turn, root, path).is_none(),
-        }
-    }
-
     fn groups(&self, turn: usize, grouping: Grouping) -> Option<Rc<Groups>> {
         self.ask(&self.corrections.groups, (turn, grouping), |level| level.groups(grouping))
     }
@@ -200,22 +181,6 @@ impl<'p> Corrector<'p> for Pass<'_, 'p> {
         let Some(turn) = self.turn(root) else { return };
         let estimate = |level: &QueryLevel<'p>| level.tables.are_read_by(level.root).then(|| level.size_join(join))?;
         self.ask(&self.corrections.joins, (turn, join.numbers()), estimate).inspect(|&rows| join.set_rows(rows));
-    }
-
-    /// Knowing that there are more rows is no reason to expect the first ones sooner, so under LIMIT a path that may start late
-    /// costs as much until then as it did in the first pass.
-    fn joins_planned(&self, root: Root<'p>, whole: Rel<'p>) {
-        let Some((turn, first)) = self.turn(root).and_then(|turn| Some((turn, self.first.get(turn)?))) else { return };
-        let wanted_share = |rows: f64| Some(root.first_rows(rows)? / rows.max(1.0));
-        let Some((before, now)) = wanted_share(first.rows).zip(wanted_share(whole.rows())) else { return };
-        // A partitioned relation's paths are thrown away, and its partitions' appended anew.
-        for part in whole.with_partitions().into_iter().filter(|part| now < before && !part.is_empty()) {
-            let paths = part.paths().chain(part.partial_paths()).filter(|path| !path.is_parameterized());
-            paths
-                .filter(|&path| self.may_start_late(turn, root, path))
-                .for_each(|path| path.delay(unproven_start(before, now)));
-            part.choose_cheapest();
-        }
     }
 
     /// Corrects what the columns' claims could not reach, such as groups of booleans.

@@ -3,11 +3,13 @@
 //! Costs are work, in the units of [`crate::tuning::planner`]. The optimizer has already preferred the other plan by its own
 //! costs, which follow the server's settings. So a plan is changed only where both models agree.
 
+mod budget;
 mod choice;
 mod clock;
 mod cost;
 mod rows;
 
+pub use budget::Budget;
 pub use choice::{Choice, Promise, Risk, choose};
 pub use clock::unit_seconds;
 pub use cost::Costs;

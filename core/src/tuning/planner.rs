@@ -132,8 +132,6 @@ pub const MIN_GROWTH: f64 = 1.3;
 pub const MIN_SHRINKING: f64 = 4.0;
 /// A statement is planned again only if PostgreSQL's plan has this many times the work of planning it.
 pub const MIN_WORK_PER_PLANNING: f64 = 4.0;
-/// A join that has this share of its outer rows, each once, is taken to keep them all.
-pub const KEPT_SHARE: f64 = 0.9;
 
 // What evidence is enough.
 

@@ -1,6 +1,6 @@
 //! Confidence limits, and what is done with them.
 
-use livesample_core::cardinality::{Cardinality, correlate, late_start, q_error, unproven_start};
+use livesample_core::cardinality::{Cardinality, correlate, late_start, q_error};
 use livesample_core::chow_liu;
 use livesample_core::random::{self, Random};
 use rand::Rng;
@@ -162,15 +162,6 @@ fn evenly_spread_rows_are_seldom_taken_to_start_late() {
     assert!(late_share(0) < 0.015);
     assert_eq!(late_share(200), 1.0);
     assert_close(late_start(900.0, 1000.0, 100.0), 0.89, 1e-12);
-}
-
-#[test]
-fn more_rows_make_the_first_ones_no_cheaper() {
-    for (wanted, prior, revised) in [(10.0, 1.0, 1000.0), (10.0, 50.0, 1000.0), (1.0, 400.0, 500.0)] {
-        let startup = unproven_start(wanted / prior, wanted / revised);
-        assert_close(startup + (1.0 - startup) * wanted / revised, f64::min(wanted / prior, 1.0), 1e-12);
-    }
-    assert_eq!([unproven_start(0.01, 0.2), unproven_start(5.0, 2.0)], [0.0, 0.0]);
 }
 
 #[test]

@@ -7,6 +7,7 @@ mod statistics;
 
 mod arena;
 mod bitmap;
+mod budget;
 mod cardinality;
 mod compressed;
 mod descent;

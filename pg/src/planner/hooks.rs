@@ -32,8 +32,6 @@ pub trait Corrector<'p> {
     /// depends on the query alone.
     fn items_planned(&self, turn: usize, root: Root<'p>);
     fn join_planned(&self, root: Root<'p>, join: &NewJoin);
-    /// The level's whole FROM clause has its paths.
-    fn joins_planned(&self, root: Root<'p>, whole: Rel<'p>);
     fn grouping_planned(&self, root: Root<'p>, grouping: Grouping, input: Rel<'p>, output: Rel<'p>);
     fn set_operation_planned(&self, turn: usize, output: Rel<'p>);
     fn statistics(&self, root: Root<'p>, rel: Rel<'p>, column: Attno) -> Option<Served>;
@@ -172,9 +170,9 @@ impl<'p> Pass<'p> {
         }
     }
 
-    fn joins_planned(&self, root: Root<'p>, whole: Rel<'p>) {
+    /// The level's whole FROM clause has its paths.
+    fn joins_planned(&self, whole: Rel<'p>) {
         enter(|| Ok(self.levels.borrow_mut().last_mut().map(|level| level.finish(whole, self.pairs.get()))));
-        self.correct(|corrector| corrector.joins_planned(root, whole));
     }
 }
 
@@ -194,7 +192,7 @@ unsafe extern "C-unwind" fn on_scan(
     let (root, rel) = (Root::new(root), Rel::new(rel));
     if let Some(pass) = pass.filter(|_| rel.is_base() && root.is_whole(rel)) {
         pass.items_planned(root);
-        pass.joins_planned(root, rel);
+        pass.joins_planned(rel);
     }
 }
 
@@ -220,7 +218,7 @@ unsafe extern "C-unwind" fn on_search(root: *mut PlannerInfo, levels: c_int, inp
             None => crate::unguarded::standard_join_search(root, levels, inputs),
         };
         if let Some(pass) = pass.filter(|_| Root::new(root).is_whole(Rel::new(result))) {
-            pass.joins_planned(Root::new(root), Rel::new(result));
+            pass.joins_planned(Rel::new(result));
         }
         result
     }

@@ -22,8 +22,6 @@ pub struct Level<'p> {
     pub root: Root<'p>,
     /// Its whole FROM clause, unless that is proved empty. It has no paths any more.
     whole: Option<Rel<'p>>,
-    /// The rows that the planner expected of that.
-    pub rows: f64,
     /// The pairs of relations that its search for a join order made paths for.
     pub pairs: usize,
     memberships: Vec<pg_sys::AppendRelInfo>,
@@ -33,12 +31,12 @@ impl<'p> Level<'p> {
     pub(super) fn new(root: Root<'p>) -> Self {
         // SAFETY: this is a list of memberships.
         let memberships = unsafe { list::pointers(root.data().append_rel_list).map(|it| *it) }.collect();
-        Level { root, whole: None, rows: 0.0, pairs: 0, memberships }
+        Level { root, whole: None, pairs: 0, memberships }
     }
 
     pub(super) fn finish(&mut self, whole: Rel<'p>, pairs: usize) {
         self.whole = Some(whole).filter(|whole| !whole.is_empty());
-        (self.rows, self.pairs) = (whole.rows(), pairs);
+        self.pairs = pairs;
     }
 
     fn mend(&mut self) {

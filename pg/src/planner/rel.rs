@@ -158,29 +158,13 @@ impl<'p> Rel<'p> {
         self.indexes().any(|index| unsafe { *index.data().indexkeys } == i32::from(column))
     }
 
-    /// Those of a partitioned table or of a partitionwise join that have paths.
-    fn partitions(self) -> Vec<Rel<'p>> {
-        let data = self.data();
-        if data.part_rels.is_null() || data.nparts <= 0 {
-            return Vec::new();
-        }
-        // SAFETY: the array has an element for each partition, which is null if that was pruned.
-        let all = unsafe { std::slice::from_raw_parts(data.part_rels, data.nparts as usize) };
-        all.iter().filter_map(|&it| Rel::of(it)).filter(|it| it.paths().next().is_some() && !it.is_empty()).collect()
-    }
-
-    /// Its partitions at all depths, and then itself.
-    pub fn with_partitions(self) -> Vec<Rel<'p>> {
-        self.partitions().into_iter().flat_map(Rel::with_partitions).chain([self]).collect()
-    }
-
     pub fn paths(self) -> impl Iterator<Item = Path<'p>> {
         // SAFETY: this is a list of paths.
         unsafe { list::pointers(self.data().pathlist) }.map(Path::new)
     }
 
     /// Those that each parallel worker runs a share of.
-    pub fn partial_paths(self) -> impl Iterator<Item = Path<'p>> {
+    pub(super) fn partial_paths(self) -> impl Iterator<Item = Path<'p>> {
         // SAFETY: this is a list of paths.
         unsafe { list::pointers(self.data().partial_pathlist) }.map(Path::new)
     }

@@ -100,11 +100,6 @@ impl<'p> Rel<'p> {
                 pg_sys::generate_useful_gather_paths(root.0, self.0, false);
             }
         }
-        self.choose_cheapest();
-    }
-
-    /// To be called when its paths' costs have changed.
-    pub fn choose_cheapest(self) {
         // SAFETY: the relation has paths.
         unsafe { pg_sys::set_cheapest(self.0) }
     }

@@ -1,7 +1,6 @@
 //! A query level that is being examined: its FROM items as sampled tables, and what has been found out about them.
 
 use super::base_rel::BaseRel;
-use super::budget::Budget;
 use super::derived::Rows;
 use super::evidence::{Declined, Revision};
 use super::groups::Groupings;
@@ -13,6 +12,7 @@ use crate::pg::expr::{Expr, Var};
 use crate::pg::planner::{Parameters, Rel, Root, sandbox};
 use crate::pg::{Oid, entry};
 use crate::walk::relations::PARAMETERS;
+use livesample_core::plan::Budget;
 use livesample_core::tuning::planner::SETUP;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;

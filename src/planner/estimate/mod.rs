@@ -5,7 +5,6 @@
 //! Nothing here knows which plan is being checked.
 
 mod base_rel;
-mod budget;
 mod derived;
 mod evidence;
 mod first_row;
@@ -19,7 +18,6 @@ mod tables;
 
 use crate::pg::planner::{Root, RootId, UserFunctions};
 use crate::settings;
-pub use budget::with_minimum;
 pub use evidence::{Declined, Evidence, Source, Verdict};
 pub use frequencies::key_profile;
 pub use groups::Groups;
@@ -28,7 +26,7 @@ use rustc_hash::FxHashMap;
 pub use scan::ScanCorrection;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-pub use tables::{Tables, may_have_sample};
+pub use tables::{Tables, may_have_sample, with_minimum};
 
 /// What all levels of one statement share.
 pub struct Estimator<'p> {

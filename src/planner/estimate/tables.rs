@@ -1,16 +1,23 @@
 //! The sampled tables of one statement that the role may read. Each is looked up when it is first asked for.
 
-use super::budget::Budget;
 use super::evidence::Declined;
 use crate::pg::planner::{Origin, Privileges, Rel, Root, RootId, Screen};
-use crate::pg::{Oid, Readable};
+use crate::pg::{Local, Oid, Readable};
 use crate::read::{self, Columns, Lag, Live};
 use crate::{shards, shared};
 use livesample_core::cardinality::q_error;
-use livesample_core::tuning::planner::TOLERANCE;
+use livesample_core::plan::Budget;
+use livesample_core::tuning::planner::{MAX_BUDGET, MIN_BUDGET, TOLERANCE};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
 use std::rc::Rc;
+
+static CEILING: Local<f64> = Local::new(MAX_BUDGET);
+
+/// Runs `body` with the least budget for what it plans: a query that will probably be estimated and not run.
+pub fn with_minimum<R>(body: impl FnOnce() -> R) -> R {
+    CEILING.during(MIN_BUDGET, body)
+}
 
 /// Takes no lock, and is seldom wrong.
 #[inline]
@@ -24,7 +31,6 @@ pub struct Table {
     pub privileges: Privileges,
 }
 
-#[derive(Default)]
 pub struct Tables {
     /// Why none is to be read, if so.
     pub withheld: Option<Declined>,
@@ -35,7 +41,8 @@ pub struct Tables {
 
 impl Tables {
     pub fn new(withheld: Option<Declined>) -> Tables {
-        Tables { withheld, ..Tables::default() }
+        let budget = Rc::new(Budget::new(CEILING.get()));
+        Tables { withheld, known: RefCell::default(), screen: Screen::default(), budget }
     }
 
     pub fn find(&self, root: Root, rel: Rel) -> Result<Table, Declined> {

@@ -68,3 +68,28 @@ fn a_distinct_subquery_is_sampled_from_the_compressed_copy() {
         planning_pages(&mut db, "SELECT * FROM people WHERE id IN (SELECT DISTINCT who FROM visits WHERE kind = 1)");
     assert!(pages < 250, "{pages}");
 }
+
+#[test]
+fn a_function_that_is_far_slower_than_it_declares_is_run_on_few_rows() {
+    let (_cluster, mut db) = seeded_server(&["livesample.user_functions = on"]);
+    db.run(
+        "CREATE TABLE t AS SELECT g AS id, g % 10 AS v FROM generate_series(1, 20000) g; CREATE INDEX ON t (v);
+         CREATE FUNCTION slow(id int) RETURNS bool LANGUAGE plpgsql STABLE COST 1
+         AS 'BEGIN PERFORM pg_sleep(0.002); RETURN id % 2 = 0; END';
+         ANALYZE; SELECT sample_enable('t')",
+    );
+    let examined: i64 =
+        db.value("SELECT coalesce(max(examined), 0) FROM sample_explain('SELECT * FROM t WHERE slow(id)')");
+    assert!(examined < 100, "{examined}");
+}
+
+#[test]
+fn a_join_that_promises_next_to_no_work_is_walked_all_the_same() {
+    let (_cluster, mut db) = seeded_server(&[]);
+    db.run(
+        "CREATE TABLE t AS SELECT g AS id, g % 30 AS a, g % 30 AS b FROM generate_series(1, 600) g; CREATE INDEX ON t (a, b);
+         ANALYZE; SELECT sample_enable('t')",
+    );
+    let query = "SELECT * FROM t x JOIN t y USING (a, b) WHERE x.id % 100 = 1";
+    assert_corrected(&mut db, query, 2.0);
+}

@@ -11,6 +11,7 @@ mod groups;
 mod hints;
 mod joins;
 mod other_indexes;
+mod passes;
 mod plans;
 mod row_security;
 mod runs;

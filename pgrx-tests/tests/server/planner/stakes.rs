@@ -34,6 +34,18 @@ fn a_cheap_statement_reads_no_sample_and_keeps_postgresql_s_plan() {
 }
 
 #[test]
+fn a_unique_index_bounds_a_look_up_even_under_a_policy() {
+    let (_cluster, mut db) = seeded_server(&[]);
+    db.run(SHOP);
+    db.run(
+        "CREATE ROLE member IN ROLE pg_read_all_data; ALTER TABLE customers ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY own ON customers USING (tier < 5); SET ROLE member",
+    );
+    let query = "EXPLAIN SELECT * FROM orders o JOIN customers c ON c.id = o.customer WHERE o.id = 7";
+    assert_eq!(notes(&mut db, query), ["not checked, as the plan is cheap whatever the sample would show"]);
+}
+
+#[test]
 fn an_estimate_that_the_sample_bears_out_is_kept_to_the_row() {
     let (_cluster, mut db) = seeded_server(&[]);
     db.run(SHOP);

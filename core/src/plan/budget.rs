@@ -1,17 +1,11 @@
 //! The work that checking one statement may take. It is counted, not timed, so the same data gives the same plan.
 
-use crate::pg::Local;
-use livesample_core::tuning::planner::{MAX_BUDGET, MIN_BUDGET, MIN_LOADING, RESERVE, SHARE_OF_LOSS, SHARE_OF_WORK};
+use crate::tuning::planner::{MIN_LOADING, RESERVE, SHARE_OF_LOSS, SHARE_OF_WORK};
 use std::cell::Cell;
 
-static CEILING: Local<f64> = Local::new(MAX_BUDGET);
-
-/// Runs `body` with the least budget for what it plans: a query that will probably be estimated and not run.
-pub fn with_minimum<R>(body: impl FnOnce() -> R) -> R {
-    CEILING.during(MIN_BUDGET, body)
-}
-
 pub struct Budget {
+    /// The most that is granted.
+    ceiling: f64,
     /// The work that PostgreSQL's plan promises.
     promised: Cell<f64>,
     granted: Cell<f64>,
@@ -25,18 +19,16 @@ pub struct Budget {
     is_short_of_loading: Cell<bool>,
 }
 
-impl Default for Budget {
-    fn default() -> Budget {
+impl Budget {
+    pub fn new(ceiling: f64) -> Budget {
         let [promised, granted, spent, loaded] = Default::default();
         let (scope, loading) = (Cell::new((1.0, 0.0)), Cell::new(MIN_LOADING));
-        Budget { promised, granted, spent, scope, loading, loaded, is_short_of_loading: Cell::new(false) }
+        Budget { ceiling, promised, granted, spent, scope, loading, loaded, is_short_of_loading: Cell::new(false) }
     }
-}
 
-impl Budget {
     /// Raises the whole to this.
     pub fn grant(&self, total: f64) {
-        self.granted.set(self.granted.get().max(total.min(CEILING.get())));
+        self.granted.set(self.granted.get().max(total.min(self.ceiling)));
         self.loading.set(self.loading.get().max(total));
     }
 
