@@ -203,14 +203,14 @@ fn a_full_view_keeps_the_statements_in_use() {
     assert_eq!(db.value::<i64>("SELECT max(plans) FROM sample_statements"), 99);
 }
 
-/// Samples turn its index scan into a sequential one, which meets the row with id 1 and so takes far longer.
-const MISLED: &str = "SELECT count(*) FROM skewed WHERE v = 0 AND dawdles(id)";
+/// Samples turn its index scan into a sequential one, which meets the row with id 1 and so waits. No veto follows from that.
+const MISLED: &str = "SELECT count(*) FROM skewed WHERE v = 0 AND (id > 1 OR dawdles(id))";
 
 #[test]
 fn the_trial_suspends_a_slower_statement_and_tries_it_again() {
     let (cluster, mut db) = server(&[QUERY_IDS, "livesample.trial = 0.5", "livesample.trial_pause = 3s"]);
     db.run(
-        "CREATE TABLE skewed AS SELECT g AS id, (g = 1)::int AS v FROM generate_series(1, 5000) g;
+        "CREATE TABLE skewed AS SELECT g AS id, (g = 1)::int AS v FROM generate_series(1, 100000) g;
          CREATE INDEX ON skewed (v); SELECT sample_enable('skewed');
          CREATE FUNCTION dawdles(id int) RETURNS bool LANGUAGE plpgsql COST 0.001
          AS 'BEGIN IF id = 1 THEN PERFORM pg_sleep(0.08); END IF; RETURN true; END'",
