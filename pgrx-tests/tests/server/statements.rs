@@ -204,7 +204,7 @@ fn a_full_view_keeps_the_statements_in_use() {
 }
 
 /// Samples turn its index scan into a sequential one, which meets the row with id 1 and so waits. No veto follows from that.
-const MISLED: &str = "SELECT count(*) FROM skewed WHERE v = 0 AND (id > 1 OR dawdles(id))";
+const MISLED: &str = "SELECT count(*) FROM skewed WHERE v IN (0, 2, 3, 4) AND (id > 1 OR dawdles(id))";
 
 #[test]
 fn the_trial_suspends_a_slower_statement_and_tries_it_again() {
