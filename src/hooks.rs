@@ -13,7 +13,7 @@ use livesample_core::Tid;
 pub fn install() {
     shared::install();
     transaction::install(on_transaction);
-    pg::capture::install::<Capture>();
+    pg::executor::install::<Capture>();
     utility::install(utility::UtilityListener {
         changed: ddl::changed,
         starting: ddl::starting,
@@ -53,6 +53,11 @@ impl Observer for Capture {
     #[inline]
     fn deleted(table: Oid, old: Old) {
         capture::deleted(table, old);
+    }
+
+    #[inline]
+    fn may_observe(table: Oid) -> bool {
+        shared::get().directory.may_have(shared::Key::of(table))
     }
 
     #[inline]

@@ -59,6 +59,17 @@ pub fn sleep(time: Duration) {
     entry::check_for_interrupts();
 }
 
+/// Ends a process's [`sleep`], if it is running.
+pub fn wake(pid: i32) {
+    // SAFETY: a look-up by value. The entry stays in shared memory, and setting another process's latch does no harm.
+    unsafe {
+        let process = pg_sys::BackendPidGetProc(pid);
+        if !process.is_null() {
+            pg_sys::SetLatch(&raw mut (*process).procLatch);
+        }
+    }
+}
+
 /// Reads the configuration again, if the server has been told to.
 pub fn reload_settings() {
     // SAFETY: called by a worker between transactions.

@@ -18,6 +18,7 @@ pub mod data_type;
 pub mod ddl;
 pub mod entry;
 pub mod error;
+pub mod executor;
 pub mod expr;
 pub mod foreign;
 mod function;

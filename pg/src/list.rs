@@ -4,7 +4,7 @@ use pgrx::pg_sys::{self, List, NodeTag, Oid};
 
 /// # Safety
 /// `list` is null or a list that lasts, unchanged, for `'a`.
-unsafe fn cells<'a>(list: *const List) -> &'a [pg_sys::ListCell] {
+pub unsafe fn cells<'a>(list: *const List) -> &'a [pg_sys::ListCell] {
     // SAFETY: the empty list is null, and any other has `length` cells.
     unsafe { list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize)) }
 }

@@ -29,8 +29,9 @@ facts! {
     is_upgrading -> bool = pg_sys::IsBinaryUpgrade;
     is_creating_extension -> bool = pg_sys::creating_extension;
     is_standby -> bool = pg_sys::RecoveryInProgress();
-    /// How far a standby has replayed the log.
-    replayed -> u64 = pg_sys::GetXLogReplayRecPtr(std::ptr::null_mut());
+    /// Moves with each write: how far a standby has replayed the log, or the last record that an idle primary would not write.
+    log_position -> u64 =
+        if is_standby() { pg_sys::GetXLogReplayRecPtr(std::ptr::null_mut()) } else { pg_sys::GetLastImportantRecPtr() };
     database -> Oid = pg_sys::MyDatabaseId;
     pid -> i32 = pg_sys::MyProcPid;
     max_backends -> usize = pg_sys::MaxBackends as usize;
@@ -39,7 +40,7 @@ facts! {
     backend_number -> usize = pg_sys::MyProc.offset_from((*pg_sys::ProcGlobal).allProcs) as usize;
     /// In bytes.
     work_mem -> usize = pg_sys::work_mem as usize * 1024;
-    now -> Timestamp = pg_sys::GetCurrentTimestamp();
+    now -> Timestamp = crate::unguarded::GetCurrentTimestamp();
 }
 
 /// The next draw of the session's `random()`, so that `setseed` makes what is drawn from it repeatable.

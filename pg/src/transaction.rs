@@ -1,5 +1,6 @@
 //! Transactions: their events, their IDs, and running a worker's code in one of its own.
 
+use super::capture::hidden;
 use super::entry::{catch, enter};
 use super::{Local, version};
 use crate::error::Result;
@@ -57,7 +58,10 @@ unsafe extern "C-unwind" fn on_transaction(event: XactEvent::Type, _: *mut c_voi
         XactEvent::XACT_EVENT_PRE_PREPARE => (Event::PrePrepare, false),
         XactEvent::XACT_EVENT_COMMIT => (Event::Commit, true),
         XactEvent::XACT_EVENT_PREPARE => (Event::Prepare, true),
-        XactEvent::XACT_EVENT_ABORT => (Event::Abort, true),
+        XactEvent::XACT_EVENT_ABORT => {
+            hidden::show_all();
+            (Event::Abort, true)
+        }
         _ => return,
     };
     if INTERESTED.get() || !ends && xid().is_some() {
@@ -72,7 +76,10 @@ unsafe extern "C-unwind" fn on_subtransaction(event: SubXactEvent::Type, _: u32,
     let event = match event {
         SubXactEvent::SUBXACT_EVENT_START_SUB => return DEPTH.set(level),
         SubXactEvent::SUBXACT_EVENT_COMMIT_SUB => Event::Release(level),
-        SubXactEvent::SUBXACT_EVENT_ABORT_SUB => Event::Rollback(level),
+        SubXactEvent::SUBXACT_EVENT_ABORT_SUB => {
+            hidden::show_all();
+            Event::Rollback(level)
+        }
         _ => return,
     };
     DEPTH.set(level - 1);

@@ -34,6 +34,9 @@ unsafe extern "C-unwind" {
         destination: *mut pg_sys::DestReceiver,
         completion: *mut pg_sys::QueryCompletion,
     );
+    pub fn RelationIdGetRelation(relation: pg_sys::Oid) -> pg_sys::Relation;
+    pub fn RelationClose(relation: pg_sys::Relation);
+    pub fn MemoryContextAlloc(context: pg_sys::MemoryContext, size: usize) -> *mut std::ffi::c_void;
     pub fn ExecFindPartition(
         statement: *mut pg_sys::ModifyTableState,
         root: *mut pg_sys::ResultRelInfo,
@@ -64,6 +67,7 @@ unsafe extern "C-unwind" {
     pub fn GetCurrentTransactionNestLevel() -> c_int;
     pub fn TransactionIdIsCurrentTransactionId(xid: TransactionId) -> bool;
     pub fn IsInParallelMode() -> bool;
+    pub fn GetCurrentTimestamp() -> pg_sys::TimestampTz;
 
     // These are on the path of every commit. They raise no error unless 200 locks are held at once.
     pub fn LWLockAcquire(lock: *mut pg_sys::LWLock, mode: pg_sys::LWLockMode::Type) -> bool;

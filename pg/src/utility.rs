@@ -150,6 +150,7 @@ unsafe extern "C-unwind" fn on_utility(
         // SAFETY: called as the server would have.
         unsafe { next(plan, source, read_only, context, parameters, environment, destination, completion) }
     };
+    crate::capture::hidden::show_all();
     let Some(listener) = LISTENER.get() else { return run(plan) };
     // SAFETY: the server passes a utility statement. What is needed of it is read first, as a ROLLBACK may free it.
     unsafe {
@@ -166,7 +167,7 @@ unsafe extern "C-unwind" fn on_utility(
             }
         } else if context == pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND
             // As frequent as a query, and any DDL that it leads to comes by here itself.
-            || (*statement).type_ == NodeTag::T_ExecuteStmt
+            || matches!((*statement).type_, NodeTag::T_ExecuteStmt | NodeTag::T_CallStmt)
         {
             run(plan);
         } else {

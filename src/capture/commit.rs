@@ -166,7 +166,10 @@ fn confirm(work: CommitWork) {
             );
         }
     });
-    work.spoiled.into_iter().filter_map(shared::directory::find).for_each(|handle| handle.sample.discard());
+    for handle in work.spoiled.into_iter().filter_map(shared::directory::find) {
+        handle.sample.discard();
+        shared::get().signals.wake_launcher();
+    }
 }
 
 fn replace(handle: &Handle, Replacement { filenode, contents, compressed, .. }: &Replacement, rng: &mut Random) {

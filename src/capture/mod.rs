@@ -8,7 +8,8 @@ mod tables;
 
 use crate::pg::capture::Old;
 use crate::pg::{Oid, Relation, transaction};
-use crate::{rows, shared};
+use crate::rows;
+use crate::shared::{self, Handle};
 pub use activity::{bulk_writes, note_statement};
 use livesample_core::sample::Contents;
 use livesample_core::{Random, Tid, Writes};
@@ -24,15 +25,28 @@ pub fn inserted(relation: Oid, new: Tid) {
 #[inline]
 pub fn updated(relation: Oid, old: Old, new: Tid) {
     write(relation, Some(old.tid), Some(new), |WrittenTable { writes, handle, .. }, _| {
-        writes.update(old.tid, new, old.own, |tid| handle.as_ref().is_some_and(|handle| handle.sample.contains(tid)));
+        let probe = probe(handle, writes);
+        writes.update(old.tid, new, old.own, probe);
     });
 }
 
 #[inline]
 pub fn deleted(relation: Oid, old: Old) {
     write(relation, Some(old.tid), None, |WrittenTable { writes, handle, .. }, _| {
-        writes.delete(old.tid, old.own, |tid| handle.as_ref().is_some_and(|handle| handle.sample.contains(tid)));
+        let probe = probe(handle, writes);
+        writes.delete(old.tid, old.own, probe);
     });
+}
+
+/// Tells whether a row is to be remembered as sampled. The commit looks each one up again, so for a transaction's first few
+/// rows the filter's word is taken, which needs no lock.
+#[inline]
+fn probe<'a>(handle: &'a Option<Handle>, writes: &Writes) -> impl FnOnce(Tid) -> bool + use<'a> {
+    const FEW_ROWS: u64 = 128;
+    let is_few = writes.counts().written() < FEW_ROWS;
+    move |tid| {
+        handle.as_ref().is_some_and(|it| if is_few { it.sample.may_contain(tid) } else { it.sample.contains(tid) })
+    }
 }
 
 #[inline]

@@ -364,7 +364,7 @@ pub fn after_transaction(event: Event) {
         for (_, note) in std::mem::take(&mut log.notes) {
             match (event, note) {
                 (Event::Abort, _) => log.roll_back(note),
-                (Event::Commit, Note::Unplaced(_)) => _ = shared.signals.survey.add(1),
+                (Event::Commit, Note::Unplaced(_)) => shared.signals.request_survey(),
                 // ON COMMIT DROP comes after `before_commit`.
                 (Event::Commit, Note::Pending(Change::Dropped(oid))) => {
                     shared.directory.remove(Key::of(oid));

@@ -3,7 +3,7 @@
 use crate::pg::{Readable, Relation, Snapshot, server};
 use crate::rows::{Compressed, pack};
 use crate::settings;
-use crate::shared::Handle;
+use crate::shared::{self, Handle};
 use livesample_core::odd_sketch::OddSketch;
 use livesample_core::packed::Packed;
 use livesample_core::policy::maintenance::max_drift;
@@ -64,15 +64,23 @@ pub fn drift(relation: &Relation, handle: &Handle) -> f64 {
     measure(relation, handle).map_or(1.0, |measure| measure.drift)
 }
 
-/// Whether enough slots have changed since the last measure for the drift to have passed the threshold.
-pub(super) fn may_be_due(handle: &Handle) -> bool {
+/// Has a worker look at the compressed copy, if enough slots have changed since the last measure for the drift to have passed
+/// the threshold. A copy that nobody reads is left as it is.
+pub fn note_reader(handle: &Handle) {
     let entry = handle.entry;
-    let threshold = settings::RECOMPRESS_THRESHOLD.get();
-    let Some(summary) = handle.sample.summary().filter(|_| server::now() >= entry.compress_after.get()) else {
-        return false;
+    let Some(summary) = handle.sample.summary().filter(|_| handle.is_served() && entry.wants_copy.get() == 0) else {
+        return;
     };
     let changes = handle.sample.version().saturating_sub(entry.measured_version.get());
-    !handle.sample.is_compressed() || max_drift(entry.drift.get(), changes, summary.sampled) > threshold
+    if max_drift(entry.drift.get(), changes, summary.sampled) > settings::RECOMPRESS_THRESHOLD.get() {
+        entry.wants_copy.set(1);
+        shared::get().signals.wake_launcher();
+    }
+}
+
+pub(super) fn is_due(handle: &Handle) -> bool {
+    let is_wanted = handle.entry.wants_copy.get() != 0 || !handle.sample.is_compressed();
+    is_wanted && handle.sample.is_live() && server::now() >= handle.entry.compress_after.get()
 }
 
 pub(super) fn keep_current(relation: &Relation, handle: &Handle) {
@@ -82,13 +90,9 @@ pub(super) fn keep_current(relation: &Relation, handle: &Handle) {
     if started < entry.compress_after.get() {
         return;
     }
-    let measure = measure(relation, handle);
-    if measure.as_ref().is_none_or(|measure| measure.drift.max(measure.uncompressed) > threshold)
-        && recompress(relation, handle)
-    {
-        entry.unplanned_drift.set(entry.unplanned_drift.get() + measure.map_or(1.0, |measure| measure.drift));
-        if !super::is_own_duty(relation) {
-            entry.compress_after.set(server::now() + REST * (server::now() - started));
-        }
+    let is_off = measure(relation, handle).is_none_or(|measure| measure.drift.max(measure.uncompressed) > threshold);
+    if is_off && recompress(relation, handle) && !super::is_own_duty(relation) {
+        entry.compress_after.set(server::now() + REST * (server::now() - started));
     }
+    entry.wants_copy.set(0);
 }

@@ -12,15 +12,15 @@ mod verify;
 use crate::pg::{Lock, Relation, server, transaction};
 use crate::shared::{self, Handle};
 use crate::{rows, settings};
-pub use compress::{drift, recompress};
+pub use compress::{drift, note_reader, recompress};
 pub use draw::{count_up_to, draw_exclusively, draw_privately};
 pub use livesample_core::policy::maintenance::Reason;
 use livesample_core::policy::maintenance::gain_from_redraw;
 use livesample_core::tuning::maintenance::STARVED_PAUSE;
-pub use plans::{after_write, invalidate_if_outdated};
+pub use plans::{after_write, invalidate_if_outdated, note_plan};
 pub use redraw::redraw;
 pub use sketches::{count_sketches, sketch_exclusively, sketches_due};
-pub use verify::{has_changed_on_standby, verify};
+pub use verify::{has_changed_on_standby, is_verified, verify};
 
 /// Why the sample should be drawn anew, if it should.
 pub fn redraw_reason(handle: &Handle) -> Option<Reason> {
@@ -50,7 +50,7 @@ pub fn redraw_due(handle: &Handle) -> Option<Reason> {
 pub fn needs_tending(handle: &Handle) -> bool {
     handle.entry.poked.get() != 0
         || redraw_due(handle).is_some_and(|reason| reason != Reason::Count)
-        || compress::may_be_due(handle)
+        || compress::is_due(handle)
         || plans::outdated(handle).is_some()
 }
 
@@ -58,6 +58,7 @@ pub fn needs_tending(handle: &Handle) -> bool {
 pub fn tend(handle: &Handle) {
     let visit = || Relation::visit(handle.key.relation.into(), Lock::AccessShare).open();
     let Some(relation) = visit() else { return };
+    let is_poked = handle.entry.poked.get() != 0;
     handle.entry.poked.set(0);
     shared::get().directory.charge_owner(&relation);
     if handle.sample.is_live() && !handle.is_live_for(&relation) {
@@ -70,7 +71,9 @@ pub fn tend(handle: &Handle) {
     }
     if let Some(relation) = visit().filter(|relation| handle.is_live_for(relation)) {
         rows::settle(&relation, handle);
-        compress::keep_current(&relation, handle);
+        if is_poked || compress::is_due(handle) {
+            compress::keep_current(&relation, handle);
+        }
         invalidate_if_outdated(&relation, handle);
     }
 }

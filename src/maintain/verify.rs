@@ -7,10 +7,16 @@ use crate::pg::{Readable, Relation, Snapshot, entry};
 use crate::shared::Handle;
 use livesample_core::policy::maintenance::watched_pages;
 use livesample_core::sample::Fate;
+use livesample_core::tuning::staleness::WRITE_TIME_RESOLUTION;
 use std::hash::{Hash, Hasher};
 
-/// Looks sampled rows up until the deadline, going on where the last call stopped.
-pub fn verify(relation: &Relation, handle: &Handle, deadline: Timestamp) {
+/// Whether all of its sampled rows have been looked up since the table was last written.
+pub fn is_verified(handle: &Handle) -> bool {
+    handle.entry.verified_at.get() > handle.entry.written_at.get() + WRITE_TIME_RESOLUTION
+}
+
+/// Looks so many sampled rows up, going on where the last call stopped. It ends at the deadline, and after the last row.
+pub fn verify(relation: &Relation, handle: &Handle, most: usize, deadline: Timestamp) {
     crate::rows::settle(relation, handle);
     let entry = handle.entry;
     let heap = Heap::new(Readable::for_upkeep(relation)).through(Ring::default());
@@ -18,7 +24,7 @@ pub fn verify(relation: &Relation, handle: &Handle, deadline: Timestamp) {
     let unsettled: rustc_hash::FxHashSet<_> = handle.sample.unsettled().into_iter().map(|row| row.tid).collect();
     let done = entry.verified_rows.get() as usize;
     for (number, row) in rows.iter().enumerate().skip(done).filter(|(_, row)| !unsettled.contains(&row.tid)) {
-        if number > done && number % 16 == 0 && server::now() > deadline {
+        if number - done >= most || number > done && number % 16 == 0 && server::now() > deadline {
             return entry.verified_rows.set(number as u64);
         }
         let (fate, _) = heap.fate(row.tid);

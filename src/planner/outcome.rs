@@ -59,6 +59,7 @@ impl<'p> Outcome<'p> {
         let is_watched = report.is_some() || execution::is_explaining();
         let is_unused = stock.tables.withheld.is_some() || declined == Some(Declined::Vetoed);
         let depends_on_role = stock.planned.depends_on_role();
+        let tables = stock.tables.clone();
         let is_changed = checked.other.as_ref().is_some_and(|(_, recipe)| recipe.promise.is_some()) && !is_unused;
         let (mut plan, lines) = match checked.other {
             _ if declined == Some(Declined::Vetoed) => (stock.planned.plan, Vec::new()),
@@ -103,6 +104,7 @@ impl<'p> Outcome<'p> {
         if depends_on_role {
             plan.depend_on_role();
         }
+        tables.opened().iter().for_each(|live| live.watch_for(&mut plan));
         plan
     }
 }

@@ -2,11 +2,11 @@
 
 use super::age::{Age, age_of};
 use super::{Columns, Live, Part, Sampled, rank};
-use crate::capture;
 use crate::pg::server::Timestamp;
 use crate::pg::{Local, Oid, Readable, Snapshot};
 use crate::rows::pack::pack;
 use crate::shared::Handle;
+use crate::{capture, maintain};
 use livesample_core::Tid;
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::Packed;
@@ -114,6 +114,9 @@ pub fn within(relation: &Readable, live: &Live, lag: Lag, allowance: &mut f64) -
         let is_wanting = |it: &Rc<Columns>| {
             it.rest > 0.0 && (listing + it.rest <= *allowance || it.is_growing() && *allowance >= MIN_LOADING)
         };
+        if current.as_ref().is_none_or(|it| it.rest > 0.0) {
+            maintain::note_reader(&live.handle);
+        }
         if listing > *allowance || current.as_ref().is_some_and(|it| !is_wanting(it)) {
             return current;
         }
@@ -148,6 +151,7 @@ pub fn columns_of(relation: &Readable, sampled: &Sampled, snapshot: &Snapshot) -
     }
     match sampled.source {
         Some((handle, name)) => with_cached(relation.oid(), handle.id, |cached| {
+            maintain::note_reader(&handle);
             cached.decode(relation, &handle, name);
             cached.columns(relation, &sampled.rows)
         }),

@@ -8,6 +8,7 @@ pub mod rank;
 pub mod statistics;
 
 use crate::pg::heap::RowCopy;
+use crate::pg::planner::Plan;
 use crate::pg::relation::Kind;
 use crate::pg::{Oid, Permit, Readable, Snapshot, acl};
 pub use crate::rows::{fetch, place};
@@ -117,6 +118,12 @@ impl Live {
     /// Differs for each sample there has been, and each time that a shard's is fetched.
     fn identity(&self) -> u64 {
         self.handle.id << 40 ^ self.handle.sample.remote_name(Remote::Rows)
+    }
+
+    /// Has the cached plan made again once the sample has drifted.
+    pub fn watch_for(&self, plan: &mut Plan) {
+        plan.rest_on(self.handle.key.relation.into());
+        maintain::note_plan(&self.handle);
     }
 
     /// The rows that the sample has when it is full.

@@ -84,6 +84,8 @@ entry! {
     measured_version: Word,
     /// Set when the worker should have a look.
     poked: Word,
+    /// Set by a reader for whom the compressed copy may have been too far off.
+    wants_copy: Word,
     /// Counts the requests, not yet met, to draw anew though the sample is usable.
     wants_redraw: Word,
     /// Whether the last draw met such a request.
@@ -101,11 +103,17 @@ entry! {
     progress: Field<f64>,
     /// On a standby, a hash of what the table looked like when it was drawn; else 0.
     standby_look: Word,
-    verified_at: Field<Timestamp>,
+    /// When a check last looked at it, the row that the next goes on with, and when all rows had last been looked up.
+    checked_at: Field<Timestamp>,
     verified_rows: Word,
-    /// The row count when plans were last invalidated, the drift since, and the least time until they next are.
-    planned_rows: Word,
+    verified_at: Field<Timestamp>,
+    /// The sample's version and rows when the oldest plan that rests on it was made, or 0 if there is none.
+    planned_version: Word,
+    planned_sampled: Word,
+    /// For a shard, the drift since plans were last invalidated.
     unplanned_drift: Field<f64>,
+    /// The row count when plans were last invalidated, that time, and the least time until they next are.
+    planned_rows: Word,
     invalidated_at: Field<Timestamp>,
     invalidation_pause: Field<Timestamp>,
     /// About when the table was last written, and since when only small transactions have done so, without a pause.

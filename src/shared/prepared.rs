@@ -166,5 +166,5 @@ fn ask_for_settling(Handle { entry, .. }: &Handle, resolved: Resolved) {
 
 fn discard(handles: &[Handle]) {
     handles.iter().filter(|handle| handle.entry.temporary.get() == 0).for_each(|handle| handle.sample.discard());
-    super::get().signals.survey.add(1);
+    super::get().signals.request_survey();
 }

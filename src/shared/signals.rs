@@ -56,6 +56,16 @@ impl Signals {
         }
     }
 
+    pub fn wake_launcher(&self) {
+        background::wake(self.health.launcher.get() as i32);
+    }
+
+    /// Has the workers compare all entries with the catalogs.
+    pub fn request_survey(&self) {
+        self.survey.add(1);
+        self.wake_launcher();
+    }
+
     /// Keeps workers out of the database until this backend calls [`Signals::release_database`].
     pub fn reserve_database(&self, database: u32) {
         self.reserved[server::backend_number()].set(database.into());

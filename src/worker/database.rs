@@ -5,13 +5,16 @@ use crate::error::{Error, Result};
 use crate::lifecycle::labels;
 use crate::maintain::{self, Reason};
 use crate::pg::relation::{Kind, Visit};
-use crate::pg::server;
+use crate::pg::server::{self, Timestamp};
 use crate::pg::{Lock, Oid, Relation, background, catalog, entry, transaction};
 use crate::registration::{self, Registration, markers};
-use crate::shared::signals::{WorkerOutcome, enter_database, must_leave};
+use crate::shared::signals::{LANES, WorkerOutcome, enter_database, must_leave};
 use crate::shared::{self, Handle, Key};
-use livesample_core::tuning::maintenance::{MAX_STANDBY_LOOKING_TIME, MAX_VERIFICATION_TIME};
+use livesample_core::tuning::maintenance::{
+    MAX_STANDBY_LOOKING_TIME, MAX_VERIFICATION_TIME, MIN_CHECK_INTERVAL, MIN_TEND_INTERVAL, SPOT_CHECKED_ROWS,
+};
 use rustc_hash::FxHashSet;
+use std::time::Duration;
 
 pub fn main(order: u64) {
     let Assignment { database, job, lane } = Assignment::decode(order);
@@ -19,23 +22,60 @@ pub fn main(order: u64) {
     if !enter_database(database) {
         return;
     }
+    let (arrived, survey) = (server::now(), shared.signals.survey.get());
     let served = || shared.directory.in_database(database).into_iter().filter(Handle::is_served);
     let mut outcome = WorkerOutcome::Incomplete;
-    if job == Job::Check {
+    if job == Job::Count {
+        served().for_each(|handle| count(&handle));
+        return shared.signals.set_outcome(lane, if must_leave() { WorkerOutcome::Interrupted } else { outcome });
+    } else if job != Job::Tend {
         outcome = follow_catalogs();
         step("checking privileges", registration::restore_privileges);
-        check(served().collect());
+        check(served().collect(), job);
     }
-    for handle in served() {
-        if job == Job::Count && maintain::redraw_due(&handle) == Some(Reason::Count) {
-            step("counting rows", || _ = maintain::redraw(&handle, Reason::Count));
-        } else if job == Job::Count && maintain::sketches_due(&handle) {
-            step("filling sketches", || maintain::count_sketches(&handle));
-        } else if job != Job::Count && maintain::needs_tending(&handle) {
-            step("tending a sample", || maintain::tend(&handle));
+    let unverified = || served().filter(|handle| job == Job::Verify && is_unverified(handle)).collect::<Vec<_>>();
+    // Starting a worker costs more than most of its rounds, so it stays for the next if nothing else waits for its place.
+    let may_stay = || {
+        let is_lane_free = (shared.signals.health.running.get() as usize) < LANES - 1;
+        is_lane_free && shared.signals.survey.get() == survey && server::now() - arrived < MIN_CHECK_INTERVAL
+    };
+    loop {
+        let due: Vec<Handle> = served().filter(maintain::needs_tending).collect();
+        due.iter().for_each(|handle| step("tending a sample", || maintain::tend(handle)));
+        if due.is_empty() && unverified().is_empty() || !rest(may_stay) {
+            break;
         }
+        check(unverified(), job);
+    }
+    if !unverified().is_empty() {
+        outcome = WorkerOutcome::Incomplete;
     }
     shared.signals.set_outcome(lane, if must_leave() { WorkerOutcome::Interrupted } else { outcome });
+}
+
+/// Waits for the next round. False if the worker is to leave instead.
+fn rest(may_stay: impl Fn() -> bool) -> bool {
+    const NAPS: Timestamp = 20;
+    background::report_activity("waiting for more work");
+    let nap = |_| {
+        let stays = may_stay() && !must_leave();
+        stays.then(|| background::sleep(Duration::from_micros((MIN_TEND_INTERVAL / NAPS) as u64))).is_some()
+    };
+    let has_stayed = (0..NAPS).all(nap);
+    background::reload_settings();
+    has_stayed
+}
+
+fn count(handle: &Handle) {
+    if maintain::redraw_due(handle) == Some(Reason::Count) {
+        step("counting rows", || _ = maintain::redraw(handle, Reason::Count));
+    } else if maintain::sketches_due(handle) {
+        step("filling sketches", || maintain::count_sketches(handle));
+    }
+}
+
+fn is_unverified(handle: &Handle) -> bool {
+    handle.sample.is_live() && !server::is_standby() && !maintain::is_verified(handle)
 }
 
 fn step(activity: &str, body: impl FnOnce()) {
@@ -158,24 +198,25 @@ fn adopt(oid: Oid) -> Adoption {
     Adoption::Done
 }
 
-fn check(mut handles: Vec<Handle>) {
+fn check(mut handles: Vec<Handle>, job: Job) {
     let standby = server::is_standby();
     let deadline = server::now() + if standby { MAX_STANDBY_LOOKING_TIME } else { MAX_VERIFICATION_TIME };
-    handles.sort_by_key(|handle| handle.entry.verified_at.get());
+    handles.sort_by_key(|handle| handle.entry.checked_at.get());
     for (turn, handle) in handles.iter().filter(|handle| handle.sample.is_live()).enumerate() {
         if turn > 0 && server::now() > deadline {
             break;
         }
+        handle.entry.checked_at.set(server::now());
+        let rows = if job == Job::Verify && is_unverified(handle) { usize::MAX } else { SPOT_CHECKED_ROWS };
         step("verifying a sample", || {
             let Some(relation) = Relation::visit(handle.key.relation.into(), Lock::AccessShare).open() else { return };
             shared::get().directory.charge_owner(&relation);
             if !handle.is_live_for(&relation) {
                 handle.entry.poked.set(1);
             } else if !standby {
-                maintain::verify(&relation, handle, deadline);
+                maintain::verify(&relation, handle, rows, deadline);
             } else {
                 handle.entry.wants_redraw.add(maintain::has_changed_on_standby(&relation, handle).into());
-                handle.entry.verified_at.set(server::now());
                 handle.entry.poked.set(1);
             }
         });

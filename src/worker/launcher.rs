@@ -9,7 +9,7 @@ use crate::pg::{catalog, entry, transaction};
 use crate::shared::signals::{LANES, WorkerOutcome};
 use crate::shared::{self, Handle};
 use livesample_core::policy::maintenance::pause_after_check;
-use livesample_core::tuning::maintenance::MIN_TEND_INTERVAL;
+use livesample_core::tuning::maintenance::{IDLE_TICK, IDLE_TIME, MIN_TEND_INTERVAL, TICK};
 use rustc_hash::FxHashMap;
 use std::time::Duration;
 
@@ -17,8 +17,8 @@ use std::time::Duration;
 #[derive(Clone, Copy, PartialEq)]
 struct Progress {
     survey: u64,
-    /// On a standby, the replay position.
-    replayed: u64,
+    /// The position in the log, unless a primary's database has no table that a worker serves.
+    log: u64,
 }
 
 #[derive(Default)]
@@ -26,6 +26,8 @@ struct Database {
     /// How things stood when it was last checked in full.
     checked: Option<Progress>,
     check_after: Timestamp,
+    /// The survey that the last check began with. A new one does not wait for `check_after`.
+    surveyed: u64,
     tend_after: Timestamp,
     count_after: Timestamp,
     poller: Option<Worker>,
@@ -42,6 +44,9 @@ struct Running {
 struct Launcher {
     databases: FxHashMap<u32, Database>,
     lanes: [Option<Running>; LANES],
+    /// The position in the log, and when that was first seen.
+    log: u64,
+    moved_at: Timestamp,
 }
 
 pub fn main(_: u64) {
@@ -60,7 +65,8 @@ pub fn main(_: u64) {
         }
         health.launcher_seen_at.set(server::now());
         health.running.set(launcher.lanes.iter().flatten().count() as u64);
-        background::sleep(Duration::from_micros(MIN_TEND_INTERVAL as u64 / 2));
+        let tick = if server::now() - launcher.moved_at < IDLE_TIME { TICK } else { IDLE_TICK };
+        background::sleep(Duration::from_micros(tick as u64));
     }
 }
 
@@ -69,6 +75,10 @@ impl Launcher {
         let shared = shared::get();
         shared.prepared.resolve_ended();
         self.reap();
+        let log = server::log_position();
+        if std::mem::replace(&mut self.log, log) != log {
+            self.moved_at = server::now();
+        }
         // The entries first: a database that they name and the catalog then does not has been dropped.
         let mut entries: FxHashMap<u32, Vec<Handle>> = FxHashMap::default();
         shared
@@ -105,9 +115,10 @@ impl Launcher {
             if let Some(database) = self
                 .databases
                 .get_mut(&order.database)
-                .filter(|_| order.job == Job::Check && outcome != WorkerOutcome::Interrupted)
+                .filter(|_| matches!(order.job, Job::Check | Job::Verify) && outcome != WorkerOutcome::Interrupted)
             {
-                database.checked = (outcome == WorkerOutcome::Complete).then_some(state);
+                database.checked = (order.job == Job::Verify && outcome == WorkerOutcome::Complete).then_some(state);
+                database.surveyed = state.survey;
                 database.check_after = now + pause_after_check(now - started, count);
             }
         }
@@ -116,22 +127,22 @@ impl Launcher {
     fn serve(&mut self, oid: u32, entries: &[Handle]) {
         let now = server::now();
         let standby = server::is_standby();
+        let has_tables = entries.iter().any(|handle| handle.entry.temporary.get() == 0);
         let state = Progress {
             survey: shared::get().signals.survey.get(),
-            replayed: if standby { server::replayed() } else { 0 },
+            log: if standby || has_tables { self.log } else { 0 },
         };
+        let is_busy = has_tables && !standby && now - self.moved_at < TICK;
         let served = || entries.iter().filter(|handle| handle.is_served());
         let database = self.databases.entry(oid).or_default();
         if entries.iter().any(Handle::is_shard) && database.poller.as_ref().is_none_or(Worker::has_ended) {
             database.poller = super::start_poller(oid);
         }
-        // Nothing changes on a standby but by replay.
-        let worth_checking = database.checked != Some(state)
-            || !standby && entries.iter().any(|handle| handle.entry.temporary.get() == 0);
+        let is_time = now >= database.check_after || database.surveyed != state.survey;
         let job = if now < database.tend_after {
             None
-        } else if worth_checking && now >= database.check_after {
-            Some(Job::Check)
+        } else if database.checked != Some(state) && is_time {
+            Some(if is_busy { Job::Check } else { Job::Verify })
         } else {
             served().any(maintain::needs_tending).then_some(Job::Tend)
         };

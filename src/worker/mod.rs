@@ -1,4 +1,4 @@
-//! The background processes: a launcher that is connected to no database, and the short-lived workers that it starts.
+//! The background processes: a launcher that is connected to no database, and the workers that it starts for a few seconds.
 //! A worker that stayed connected would keep its database from being dropped or copied.
 
 mod database;
@@ -12,8 +12,10 @@ use crate::shared;
 enum Job {
     /// Refill and recompress what is known to need it.
     Tend,
-    /// Compare the entries with the catalogs, and the samples with the heap; then tend.
+    /// Compare the entries with the catalogs, and a few rows of each sample with the heap; then tend.
     Check,
+    /// The same once writes have ended, with all sampled rows of the tables that were written.
+    Verify,
     /// Make estimated row counts exact, and fill sketches.
     Count,
 }
@@ -32,7 +34,7 @@ impl Assignment {
     }
 
     fn decode(bits: u64) -> Assignment {
-        let job = [Job::Tend, Job::Check, Job::Count][usize::from((bits >> 8) as u8)];
+        let job = [Job::Tend, Job::Check, Job::Verify, Job::Count][usize::from((bits >> 8) as u8)];
         Assignment { database: (bits >> 32) as u32, job, lane: usize::from(bits as u8) }
     }
 }

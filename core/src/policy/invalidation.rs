@@ -30,8 +30,12 @@ pub struct SincePlanned {
 
 impl SincePlanned {
     pub fn is_outdated(self) -> bool {
+        self.is_outgrown() || self.elapsed >= self.pause && self.drift > MIN_DRIFT
+    }
+
+    /// Whether even the plans that rest on no sample are outdated, such as a scan of what was a tiny table.
+    pub fn is_outgrown(self) -> bool {
         self.elapsed >= MIN_PAUSE && is_outgrown(self.planned_rows, self.rows)
-            || self.elapsed >= self.pause && self.drift > MIN_DRIFT
     }
 
     /// The pause after an invalidation now: exponential backoff, which starts over once the table has been quiet for as

@@ -224,7 +224,13 @@ impl<'a, L: ReadWriteLock> Sample<'a, L> {
     /// Whether this version of a row is sampled, or will be once the transaction that wrote it is confirmed.
     #[inline]
     pub fn contains(&self, tid: Tid) -> bool {
-        self.header.slots.may_contain(self.arena.words, tid) && self.contains_locked(tid)
+        self.may_contain(tid) && self.contains_locked(tid)
+    }
+
+    /// The same without any lock, but true of about one in a hundred other rows too.
+    #[inline]
+    pub fn may_contain(&self, tid: Tid) -> bool {
+        self.header.slots.may_contain(self.arena.words, tid)
     }
 
     #[inline(never)]

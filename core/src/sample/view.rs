@@ -32,6 +32,17 @@ impl<L: ReadWriteLock> Sample<'_, L> {
         Some(View { rows: self.collect(|_| true)?, version, compressed })
     }
 
+    /// The Jaccard distance from the sample at an earlier [version](Sample::rows_version), when it had so many rows. An updated
+    /// row counts as another.
+    pub fn distance_since(&self, version: u64, rows_then: u64) -> f64 {
+        let _guard = self.header.lock.shared();
+        let slots = self.slots();
+        let stamps = (0..slots.len()).filter_map(|slot| Some(slots.row(slot)?.stamp));
+        let (kept, new) =
+            stamps.fold((0, 0), |(kept, new), stamp| if stamp > version { (kept, new + 1) } else { (kept + 1, new) });
+        (rows_then.saturating_sub(kept) + new) as f64 / (rows_then + new).max(1) as f64
+    }
+
     pub(super) fn rows_where(&self, wanted: impl Fn(SlotState) -> bool) -> Option<Vec<SampledRow>> {
         let _guard = self.header.lock.shared();
         self.collect(wanted)

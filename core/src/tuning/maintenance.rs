@@ -54,15 +54,22 @@ pub const COMPRESSION_RETRY: Micros = 30 * SECOND;
 
 /// The least time between two rounds of tending a database.
 pub const MIN_TEND_INTERVAL: Micros = SECOND;
-/// The least time between two checks of a database.
-pub const MIN_CHECK_INTERVAL: Micros = 3 * SECOND;
+/// How often the launcher looks at shared memory, and how often once the server has written nothing for `IDLE_TIME`.
+pub const TICK: Micros = SECOND / 2;
+pub const IDLE_TICK: Micros = 2 * SECOND;
+pub const IDLE_TIME: Micros = 10 * SECOND;
+/// The least time between two checks of a database, and the longest that a worker stays for further work.
+pub const MIN_CHECK_INTERVAL: Micros = 5 * SECOND;
 /// With many databases checks are rarer, so that they take about a twentieth of one core at most.
 pub const CHECK_REST: Micros = 20;
 /// What a check takes. A worker that takes longer has been tending.
 pub const MAX_CHECK_TIME: Micros = SECOND / 50;
 /// What one check spends on looking rows up: all of a few samples if they are cached, a few rows if they are not.
 pub const MAX_VERIFICATION_TIME: Micros = SECOND / 100;
-/// And on a standby, on looking whether tables have changed.
+/// Each commit is checked against the server's own counts. So of a table that is still being written, or that nobody has
+/// written, a check looks up only so many rows.
+pub const SPOT_CHECKED_ROWS: usize = 128;
+/// What a standby's check spends on looking whether tables have changed.
 pub const MAX_STANDBY_LOOKING_TIME: Micros = SECOND / 5;
 /// A standby looks at so many of a table's last pages, where new rows mostly go, and at so many of the rest: 4 MB in all.
 pub const WATCHED_LAST_PAGES: u32 = 64;

@@ -98,7 +98,7 @@ unsafe fn never(null: *mut bool, record: impl FnOnce() -> Option<()>) -> Datum {
 /// # Safety
 /// `slot` holds a row that was fetched from its table.
 #[inline]
-unsafe fn old(slot: *mut TupleTableSlot) -> Option<Old> {
+pub unsafe fn old(slot: *mut TupleTableSlot) -> Option<Old> {
     // SAFETY: the slot holds a row that was fetched from its table.
     unsafe {
         let writer = (*(*slot).tts_ops).getsysattr?(slot, pg_sys::MinTransactionIdAttributeNumber, &mut false);

@@ -2,22 +2,21 @@
 //!
 //! 1. The [`clause`] of a row trigger always works. The server parses it anew for each statement.
 //! 2. A [`compiled`] clause takes its place for the tables that a statement is known to write when it starts.
-//! 3. A [`tap`] on the plan of a plain INSERT, UPDATE or DELETE spares the trigger altogether.
+//! 3. A [`tap`] on the plan of a plain INSERT, UPDATE or DELETE spares the trigger altogether, which is then [`hidden`].
 //!
 //! Exactly one of them reports each row.
 
 pub mod clause;
 mod compiled;
+pub(crate) mod hidden;
 mod tap;
 
 use super::data_type::is_builtin;
 use super::entry::enter;
 use super::{Local, catalog, list, trigger};
 use crate::error::Error;
-use crate::unguarded::{standard_ExecutorEnd, standard_ExecutorStart};
 use livesample_core::Tid;
 use pgrx::pg_sys::{self, CmdType, NodeTag, Oid};
-use std::ffi::c_int;
 
 /// The version of a row that an update or delete ended.
 #[derive(Clone, Copy)]
@@ -35,6 +34,8 @@ pub trait Observer {
     fn inserted(table: Oid, new: Tid);
     fn updated(table: Oid, old: Old, new: Tid);
     fn deleted(table: Oid, old: Old);
+    /// False for most tables that have none of its triggers. A table that has them is captured whatever this says.
+    fn may_observe(table: Oid) -> bool;
     /// Whether any version of the table's rows may be this transaction's own.
     fn has_written_versions(table: Oid) -> bool;
     /// A statement has written so many rows, in a transaction that someone is [interested](super::transaction::take_interest) in.
@@ -43,47 +44,46 @@ pub trait Observer {
     fn misuse() -> Error;
 }
 
-static NEXT_START: Local<pg_sys::ExecutorStart_hook_type> = Local::new(None);
-static NEXT_END: Local<pg_sys::ExecutorEnd_hook_type> = Local::new(None);
-
-pub fn install<O: Observer>() {
-    // SAFETY: hooks are set while the library is preloaded, by the only thread.
+/// Has `start` start a query, and sets up the capture of its writes.
+///
+/// # Safety
+/// The query is about to start, and the caller has nothing to drop.
+#[inline]
+pub(crate) unsafe fn start<O: Observer>(query: *mut pg_sys::QueryDesc, start: impl FnOnce() + Copy) {
+    hidden::show_all();
+    // SAFETY: as the caller promises. Afterwards the query has its state, with the tables that it writes.
     unsafe {
-        NEXT_START.set((&raw mut pg_sys::ExecutorStart_hook).replace(Some(on_start::<O>)));
-        NEXT_END.set((&raw mut pg_sys::ExecutorEnd_hook).replace(Some(on_end::<O>)));
-    }
-}
-
-unsafe extern "C-unwind" fn on_end<O: Observer>(query: *mut pg_sys::QueryDesc) {
-    // SAFETY: called as the server would have. The query has its state until then.
-    unsafe {
-        let state = &*(*query).estate;
-        let written = (!state.es_opened_result_relations.is_null()).then_some(state.es_processed);
-        NEXT_END.get().unwrap_or(standard_ExecutorEnd)(query);
-        if let Some(rows) = written.filter(|_| super::transaction::is_interested()) {
-            enter(|| {
-                O::statement_ended(rows);
-                Ok(())
-            });
+        if let Some(table) = tap::target(&*(*query).plannedstmt).filter(|&table| O::may_observe(table))
+            && tap::start::<O>(query, table, start)
+        {
+            return;
         }
-    }
-}
-
-/// Has nothing to drop, so that the statement's errors pass through it untouched.
-unsafe extern "C-unwind" fn on_start<O: Observer>(query: *mut pg_sys::QueryDesc, flags: c_int) {
-    // SAFETY: called as the server would have. Afterwards the query has its state, with the tables that it writes.
-    unsafe {
-        NEXT_START.get().unwrap_or(standard_ExecutorStart)(query, flags);
+        start();
         let targets = list::pointers::<pg_sys::ResultRelInfo>((*(*query).estate).es_opened_result_relations);
         if targets.clone().any(|target| !(*target).ri_TrigDesc.is_null()) {
-            enter(|| {
-                let statement = list::downcast((*query).planstate, NodeTag::T_ModifyTableState);
-                if !statement.is_some_and(|statement| tap::install::<O>(statement)) {
-                    targets.for_each(|target| compiled::install::<O>(target));
-                }
-                Ok(())
-            });
+            let statement = list::downcast((*query).planstate, NodeTag::T_ModifyTableState);
+            if !statement.is_some_and(|statement| tap::route_ahead::<O>(statement)) {
+                enter(|| Ok(targets.for_each(|target| compiled::install::<O>(target))));
+            }
         }
+    }
+}
+
+/// Has `end` end a query.
+///
+/// # Safety
+/// The query is about to end, and the caller has nothing to drop.
+#[inline]
+pub(crate) unsafe fn end<O: Observer>(query: *mut pg_sys::QueryDesc, end: impl FnOnce()) {
+    // SAFETY: the query has its state until then.
+    let state = unsafe { &*(*query).estate };
+    let written = (!state.es_opened_result_relations.is_null()).then_some(state.es_processed);
+    end();
+    if let Some(rows) = written.filter(|_| super::transaction::is_interested()) {
+        enter(|| {
+            O::statement_ended(rows);
+            Ok(())
+        });
     }
 }
 

@@ -3,15 +3,17 @@
 //!
 //! ModifyTable asks its input for a row, writes it, and asks again until there is none. The tap sits on that input. Each
 //! time it is asked, the statement's row count tells whether the last row was written, and its TIDs are still in the
-//! executor's slots. A statement that could run a user's code between the write and the next request keeps its trigger.
+//! executor's slots. With RETURNING there may be no next request, so a second tap sits on the output. A statement that could
+//! run a user's code between the write and either of those keeps its trigger.
 
-use super::{Observer, Old, compiled, fires_after, is_ours, triggers};
+use super::{Observer, Old, compiled, hidden, is_ours, triggers};
+use crate::data_type::is_builtin;
 use crate::entry::enter;
 use crate::heap::{Heap, to_tid};
-use crate::unguarded::ExecFindPartition;
-use crate::{Lock, Readable, Relation, list, memory};
+use crate::unguarded::{ExecFindPartition, MemoryContextAlloc, RelationClose, RelationIdGetRelation};
+use crate::{Lock, Readable, Relation, list, trigger};
 use livesample_core::Tid;
-use pgrx::pg_sys::{self, CmdType, ModifyTableState, Oid, PlanState, ResultRelInfo, TupleTableSlot};
+use pgrx::pg_sys::{self, CmdType, ModifyTableState, NodeTag, Oid, PlanState, ResultRelInfo, TupleTableSlot};
 use std::ptr::null_mut;
 
 type Next = unsafe extern "C-unwind" fn(*mut PlanState) -> *mut TupleTableSlot;
@@ -19,92 +21,197 @@ type Next = unsafe extern "C-unwind" fn(*mut PlanState) -> *mut TupleTableSlot;
 struct Tap {
     statement: *mut ModifyTableState,
     relation: Oid,
-    /// The input's own function.
+    /// The input's own function, and the statement's.
     next: Next,
-    /// The row that it gave last.
+    write: Next,
+    /// The row that the input gave last.
     row: *mut TupleTableSlot,
-    /// The statement's row count at that time.
+    /// The statement's row count when that was last looked at.
     written: u64,
 }
 
-/// False if the statement is not fit for a tap.
+/// The one table that a plan writes, if the plan itself is fit for a tap.
+#[inline]
+pub fn target(plan: &pg_sys::PlannedStmt) -> Option<Oid> {
+    // SAFETY: nodes are cast by their tags. A ModifyTable's lists are of numbers in the range table, and of target lists.
+    unsafe {
+        let top = list::downcast::<pg_sys::ModifyTable, _>(plan.planTree, NodeTag::T_ModifyTable)?;
+        let is_plain = match top.operation {
+            CmdType::CMD_INSERT => top.onConflictAction == pg_sys::OnConflictAction::ONCONFLICT_NONE,
+            // Through a parent, a row could move to another partition.
+            CmdType::CMD_UPDATE => !top.partColsUpdated,
+            operation => operation == CmdType::CMD_DELETE,
+        };
+        let returned =
+            || list::pointers(top.returningLists).flat_map(|list| list::pointers::<pg_sys::TargetEntry>(list));
+        let [number] = list::cells(top.resultRelations) else { return None };
+        // The tap is found again through the first target, so no other part of the statement may have one.
+        let is_fit = is_plain
+            && top.canSetTag
+            && !plan.hasModifyingCTE
+            && top.withCheckOptionLists.is_null()
+            && returned().all(|entry| is_inert((*entry).expr.cast()));
+        let entry = list::cells(plan.rtable).get(number.int_value as usize - 1).filter(|_| is_fit)?;
+        Some((*entry.ptr_value.cast::<pg_sys::RangeTblEntry>()).relid)
+    }
+}
+
+/// Whether it is a column or a constant, or a built-in operator on those.
 ///
 /// # Safety
-/// `statement` is the top node of a plan that has just been started.
-pub unsafe fn install<O: Observer>(statement: &mut ModifyTableState) -> bool {
-    // SAFETY: as the caller promises. A ModifyTable has a root, at least one target and an input.
+/// The node is an expression.
+unsafe fn is_inert(node: *mut pg_sys::Node) -> bool {
+    // SAFETY: nodes are cast by their tags, and an operator has a list of expressions.
     unsafe {
-        // The tap is found again through the first target, so no other part of the statement may have one.
-        if (*(*statement.ps.state).es_plannedstmt).hasModifyingCTE {
+        let is_leaf = |node: *mut pg_sys::Node| matches!((*node).type_, NodeTag::T_Var | NodeTag::T_Const);
+        let operator = list::downcast::<pg_sys::OpExpr, _>(node, NodeTag::T_OpExpr);
+        is_leaf(node) || operator.is_some_and(|it| is_builtin(it.opfuncid) && list::pointers(it.args).all(is_leaf))
+    }
+}
+
+/// Has `start` start the query, and taps it. False, with nothing done, if its table's triggers do not allow that.
+///
+/// # Safety
+/// The query is about to start, `table` is its [`target`], and the caller has nothing to drop.
+#[inline]
+pub unsafe fn start<O: Observer>(query: *mut pg_sys::QueryDesc, table: Oid, start: impl FnOnce()) -> bool {
+    // SAFETY: as the caller promises. The plan's tables are locked. After an error the abort shows all triggers, and then closes it.
+    unsafe {
+        let plan = &*(*(*query).plannedstmt).planTree.cast::<pg_sys::ModifyTable>();
+        let relation = RelationIdGetRelation(table);
+        if relation.is_null() {
             return false;
         }
-        if statement.operation == CmdType::CMD_INSERT && !statement.mt_partition_tuple_routing.is_null() {
-            return triggers(statement.rootResultRelInfo).iter().any(is_ours::<O>)
-                && attach(statement, route_first_row::<O>);
+        let others = enter(|| Ok(Others::of::<O>(relation, plan)));
+        if let Some(others) = others {
+            hidden::show_only(relation, others.end);
+            start();
+            hidden::show_all();
         }
-        can_spare_trigger::<O>(statement) && {
-            let fires = &mut *(*statement.resultRelInfo).ri_TrigDesc;
-            let (flag, tapped): (_, Next) = match statement.operation {
-                CmdType::CMD_INSERT => (&mut fires.trig_insert_after_row, next_row::<O, { CmdType::CMD_INSERT }>),
-                CmdType::CMD_UPDATE => (&mut fires.trig_update_after_row, next_row::<O, { CmdType::CMD_UPDATE }>),
-                _ => (&mut fires.trig_delete_after_row, next_row::<O, { CmdType::CMD_DELETE }>),
-            };
-            *flag = !attach(statement, tapped);
-            !*flag
-        }
-    }
-}
+        RelationClose(relation);
+        let Some(Others { are_queued, .. }) = others else { return false };
 
-/// # Safety
-/// As for [`install`].
-unsafe fn can_spare_trigger<O: Observer>(statement: &ModifyTableState) -> bool {
-    // SAFETY: as for `install`.
-    unsafe {
-        let plan = &*statement.ps.plan.cast::<pg_sys::ModifyTable>();
-        let target = statement.resultRelInfo;
-        let event = match statement.operation {
-            CmdType::CMD_INSERT if plan.onConflictAction == pg_sys::OnConflictAction::ONCONFLICT_NONE => {
-                pg_sys::TRIGGER_TYPE_INSERT
+        let statement = &mut *(*query).planstate.cast::<ModifyTableState>();
+        if let Some(copy) = (*statement.resultRelInfo).ri_TrigDesc.as_mut() {
+            let copies = std::slice::from_raw_parts_mut(copy.triggers, copy.numtriggers as usize);
+            let ours = copies.iter_mut().filter(|it| is_ours::<O>(it));
+            enter(|| Ok(ours.for_each(|it| it.tgenabled = pg_sys::TRIGGER_DISABLED as _)));
+            match plan.operation {
+                INSERT => copy.trig_insert_after_row = are_queued,
+                UPDATE => copy.trig_update_after_row = are_queued,
+                _ => copy.trig_delete_after_row = are_queued,
             }
-            // Through a parent, a row could move to another partition.
-            CmdType::CMD_UPDATE if statement.rootResultRelInfo == target => pg_sys::TRIGGER_TYPE_UPDATE,
-            CmdType::CMD_DELETE => pg_sys::TRIGGER_TYPE_DELETE,
-            _ => return false,
-        } | pg_sys::TRIGGER_TYPE_ROW;
-        let mut row_triggers = triggers(target).iter().filter(|trigger| trigger.tgtype as u32 & event == event);
-        let relation = &*(*target).ri_RelationDesc;
-        statement.mt_nrels == 1
-            && (*relation.rd_rel).relam == pg_sys::HEAP_TABLE_AM_OID
-            && statement.canSetTag
-            && statement.mt_transition_capture.is_null()
-            && plan.returningLists.is_null()
-            && plan.withCheckOptionLists.is_null()
-            && row_triggers.next().is_some_and(|trigger| fires_after(trigger).is_some() && is_ours::<O>(trigger))
-            && row_triggers.next().is_none()
-            // Only the old row itself could tell whether this transaction wrote it.
-            && (statement.operation == CmdType::CMD_INSERT || !O::has_written_versions(relation.rd_id))
+        }
+        let (tapped, returning): (Next, Next) = match plan.operation {
+            INSERT => (next_row::<O, INSERT>, returned_row::<O, INSERT>),
+            UPDATE => (next_row::<O, UPDATE>, returned_row::<O, UPDATE>),
+            _ => (next_row::<O, DELETE>, returned_row::<O, DELETE>),
+        };
+        attach(statement, tapped);
+        if !plan.returningLists.is_null() {
+            statement.ps.ExecProcNodeReal = Some(returning);
+        }
+        true
     }
 }
 
-/// Puts `tapped` in place of the input's function. False if the tap could not be found again.
+/// A table's triggers that are not the observer's.
+#[derive(Clone, Copy)]
+struct Others {
+    /// The position after the last of them.
+    end: usize,
+    /// Whether any is to fire after each row of the statement.
+    are_queued: bool,
+}
+
+impl Others {
+    /// `None` unless the observer's trigger is to fire for the plan's rows, and a tap can take its place.
+    ///
+    /// # Safety
+    /// The table is open, and is the plan's target.
+    #[inline]
+    unsafe fn of<O: Observer>(table: pg_sys::Relation, plan: &pg_sys::ModifyTable) -> Option<Others> {
+        let event = pg_sys::TRIGGER_TYPE_ROW
+            | match plan.operation {
+                INSERT => pg_sys::TRIGGER_TYPE_INSERT,
+                UPDATE => pg_sys::TRIGGER_TYPE_UPDATE,
+                _ => pg_sys::TRIGGER_TYPE_DELETE,
+            };
+        let (mut ours, mut others) = (0, Others { end: 0, are_queued: false });
+        // SAFETY: as the caller promises. Looking our function up may rebuild the entry, so the list is asked for each time.
+        unsafe {
+            for at in 0.. {
+                let Some(&trigger) = trigger::all_of((*table).trigdesc).get(at) else { break };
+                let fires = trigger.tgtype as u32 & event == event;
+                let is_after = trigger.tgtype as u32 & pg_sys::TRIGGER_TYPE_TIMING_MASK == pg_sys::TRIGGER_TYPE_AFTER;
+                if is_ours::<O>(&trigger) {
+                    ours += usize::from(fires && is_after);
+                } else if fires && !(is_after && trigger.tgqual.is_null()) {
+                    // Another's AFTER trigger is only queued, unless it has a clause.
+                    return None;
+                } else {
+                    others = Others { end: at + 1, are_queued: others.are_queued || fires };
+                }
+            }
+            // Only the old row itself could tell whether this transaction wrote it.
+            let is_blind =
+                plan.operation == DELETE && !is_scan(plan.plan.lefttree) && O::has_written_versions((*table).rd_id);
+            (ours == 1 && !is_blind && (*(*table).rd_rel).relam == pg_sys::HEAP_TABLE_AM_OID).then_some(others)
+        }
+    }
+}
+
+const INSERT: CmdType::Type = CmdType::CMD_INSERT;
+const UPDATE: CmdType::Type = CmdType::CMD_UPDATE;
+const DELETE: CmdType::Type = CmdType::CMD_DELETE;
+
+/// Whether a plan is a scan that keeps the row which it has returned, as the table has it.
 ///
 /// # Safety
-/// As for [`install`].
+/// `plan` is valid.
 #[inline]
-unsafe fn attach(statement: &mut ModifyTableState, tapped: Next) -> bool {
-    // SAFETY: as for `install`. The tap is in the statement's memory.
+unsafe fn is_scan(plan: *mut pg_sys::Plan) -> bool {
+    // SAFETY: as the caller promises.
+    matches!(unsafe { (*plan).type_ }, NodeTag::T_SeqScan | NodeTag::T_IndexScan | NodeTag::T_BitmapHeapScan)
+}
+
+/// For an INSERT into a partitioned table, has its first row [routed ahead](route_first_row). False for any other statement.
+///
+/// # Safety
+/// `statement` is the top node of a plan that has just been started, and the caller has nothing to drop.
+pub unsafe fn route_ahead<O: Observer>(statement: &mut ModifyTableState) -> bool {
+    // SAFETY: as the caller promises. A ModifyTable has a root.
+    unsafe {
+        let routes = statement.operation == INSERT
+            && !statement.mt_partition_tuple_routing.is_null()
+            && !(*(*statement.ps.state).es_plannedstmt).hasModifyingCTE
+            && enter(|| Ok(triggers(statement.rootResultRelInfo).iter().any(is_ours::<O>)));
+        if routes {
+            attach(statement, route_first_row::<O>);
+        }
+        routes
+    }
+}
+
+/// Puts `tapped` in place of the input's function.
+///
+/// # Safety
+/// `statement` is the top node of a plan that has just been started, and its only ModifyTable. Its first target is no foreign
+/// table, and the caller has nothing to drop.
+#[inline]
+unsafe fn attach(statement: &mut ModifyTableState, tapped: Next) {
+    // SAFETY: as the caller promises. The tap is in the statement's memory.
     unsafe {
         let input = statement.ps.lefttree;
-        let (Some(next), Some(place)) = ((*input).ExecProcNodeReal, place(input)) else { return false };
-        if !(*place).is_null() {
-            return false;
-        }
+        let (Some(next), Some(write), Some(place)) =
+            ((*input).ExecProcNodeReal, statement.ps.ExecProcNodeReal, place(input))
+        else {
+            unreachable!("a statement that has started has its functions and its target")
+        };
         let relation = (*(*statement.resultRelInfo).ri_RelationDesc).rd_id;
-        let outer = pg_sys::MemoryContextSwitchTo((*statement.ps.state).es_query_cxt);
-        *place = memory::palloc(Tap { statement, relation, next, row: null_mut(), written: 0 });
-        pg_sys::MemoryContextSwitchTo(outer);
+        *place = MemoryContextAlloc((*statement.ps.state).es_query_cxt, size_of::<Tap>()).cast();
+        (*place).write(Tap { statement, relation, next, write, row: null_mut(), written: 0 });
         (*input).ExecProcNodeReal = Some(tapped);
-        true
     }
 }
 
@@ -128,12 +235,37 @@ unsafe extern "C-unwind" fn next_row<O: Observer, const OPERATION: CmdType::Type
     // SAFETY: only `attach` puts this function in a node, once it has found the place and filled it.
     unsafe {
         let tap = *place(input).unwrap_unchecked();
-        let written = (*(*input).state).es_processed;
-        if std::mem::replace(&mut (*tap).written, written) != written {
-            enter(|| Ok(record::<O, OPERATION>(&*tap)));
-        }
+        catch_up::<O, OPERATION>(tap);
         (*tap).row = ((*tap).next)(input);
         (*tap).row
+    }
+}
+
+/// Likewise, for the statement's own node.
+unsafe extern "C-unwind" fn returned_row<O: Observer, const OPERATION: CmdType::Type>(
+    statement: *mut PlanState,
+) -> *mut TupleTableSlot {
+    // SAFETY: as in `next_row`.
+    unsafe {
+        let tap = *place(statement).unwrap_unchecked();
+        let row = ((*tap).write)(statement);
+        catch_up::<O, OPERATION>(tap);
+        row
+    }
+}
+
+/// Records the row that the input gave last, if that has been written since the last call.
+///
+/// # Safety
+/// The tap's statement is running, and the caller has nothing to drop.
+#[inline]
+unsafe fn catch_up<O: Observer, const OPERATION: CmdType::Type>(tap: *mut Tap) {
+    // SAFETY: as the caller promises.
+    unsafe {
+        let written = (*(*(*tap).statement).ps.state).es_processed;
+        if std::mem::replace(&mut (*tap).written, written) < written {
+            enter(|| Ok(record::<O, OPERATION>(&*tap)));
+        }
     }
 }
 
@@ -145,7 +277,6 @@ unsafe fn record<O: Observer, const OPERATION: CmdType::Type>(tap: &Tap) -> Opti
     unsafe {
         let target = &*(*tap.statement).resultRelInfo;
         let row = &*tap.row;
-        let old = |tid| Old { tid, own: false };
         match OPERATION {
             CmdType::CMD_INSERT => {
                 // The server writes from the input's own slot if that is of the right shape and kind.
@@ -156,15 +287,18 @@ unsafe fn record<O: Observer, const OPERATION: CmdType::Type>(tap: &Tap) -> Opti
                 );
             }
             CmdType::CMD_UPDATE => {
-                let old_tid = to_tid(&(*target.ri_oldTupleSlot).tts_tid)?;
                 let new = to_tid(&(*target.ri_newTupleSlot).tts_tid)?;
-                O::updated(tap.relation, old(old_tid), new);
+                O::updated(tap.relation, compiled::old(target.ri_oldTupleSlot)?, new);
             }
             _ => {
                 let planned = to_tid(&*(*row.tts_values.add(target.ri_RowIdAttNo as usize - 1)).cast_mut_ptr())?;
+                let input = (*tap.statement).ps.lefttree;
                 let tid =
                     if has_rechecked(&*tap.statement) { deleted_version(tap.relation, planned)? } else { planned };
-                O::deleted(tap.relation, old(tid));
+                let own = tid == planned
+                    && is_scan((*input).plan)
+                    && compiled::old((*input.cast::<pg_sys::ScanState>()).ss_ScanTupleSlot)?.own;
+                O::deleted(tap.relation, Old { tid, own });
             }
         }
         Some(())

@@ -8,7 +8,6 @@ use super::note::Note;
 use crate::Local;
 use crate::entry::{self, enter};
 use crate::error::Error;
-use crate::unguarded::standard_ExecutorEnd;
 use crate::version::explain::{self as version, HAS_NODE_HOOK, NodeHook};
 use pgrx::pg_sys::{self, ExplainState, QueryDesc};
 use std::ffi::{CStr, c_char, c_int};
@@ -26,7 +25,6 @@ static IS_LOGGED: Local<bool> = Local::new(false);
 
 static NEXT_QUERY: Local<pg_sys::ExplainOneQuery_hook_type> = Local::new(None);
 static NEXT_NODE: Local<Option<NodeHook>> = Local::new(None);
-static NEXT_END: Local<pg_sys::ExecutorEnd_hook_type> = Local::new(None);
 static NEXT_LOG: Local<pg_sys::emit_log_hook_type> = Local::new(None);
 
 pub fn install() {
@@ -34,7 +32,6 @@ pub fn install() {
     unsafe {
         NEXT_QUERY.set((&raw mut pg_sys::ExplainOneQuery_hook).replace(Some(on_query)));
         NEXT_NODE.set(version::replace_node_hook(on_node));
-        NEXT_END.set((&raw mut pg_sys::ExecutorEnd_hook).replace(Some(on_end)));
         if !HAS_NODE_HOOK {
             NEXT_LOG.set((&raw mut pg_sys::emit_log_hook).replace(Some(on_log)));
         }
@@ -101,15 +98,19 @@ unsafe extern "C-unwind" fn on_log(entry: *mut pg_sys::ErrorData) {
     }
 }
 
-/// Has nothing to drop, so that the statement's errors pass through it untouched.
-unsafe extern "C-unwind" fn on_end(query: *mut QueryDesc) {
-    // SAFETY: called as the server would have. The plan outlasts the executor's state.
+/// Has `end` end a query.
+///
+/// # Safety
+/// The query is about to end, and the caller has nothing to drop.
+#[inline]
+pub(crate) unsafe fn end(query: *mut QueryDesc, end: impl FnOnce()) {
+    // SAFETY: as the caller promises. The plan outlasts the executor's state.
     unsafe {
         let plan = &*(*query).plannedstmt;
-        if !plan.invalItems.is_null() {
+        if is_explaining() {
             before_end(query);
         }
-        NEXT_END.get().unwrap_or(standard_ExecutorEnd)(query);
+        end();
         if IS_LOGGED.get() {
             log(plan);
         }

@@ -42,7 +42,7 @@ pub use index_scan::{Entries, IndexScan, ScanOrder};
 pub use livesample_core::plan::JoinKind;
 pub use new_join::NewJoin;
 pub use path::{JoinPath, Node, Path};
-pub use plan::{Imprint, Plan, drop_timed_plans};
+pub use plan::{Imprint, Plan, drop_plans_resting_on, drop_timed_plans};
 pub use planned::{Level, Planned};
 pub use privileges::{Privileges, Screen};
 pub use rel::Rel;

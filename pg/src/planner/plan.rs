@@ -1,7 +1,7 @@
 //! A finished plan, and what the server does with it later: showing it, compiling it, and keeping it for the next run.
 
 use super::Path;
-use crate::{Local, entry, list, memory};
+use crate::{Local, Oid, entry, list, memory, server};
 use pgrx::pg_sys::{self, NodeTag};
 use std::ffi::c_int;
 use std::marker::PhantomData;
@@ -22,6 +22,7 @@ impl Path<'_> {
 /// function have it, the plans that use that are made again too, which does no harm.
 const SINGLE_USE: u32 = 0x6c69_7665;
 const TIMED: u32 = 0x6c69_7666;
+const SAMPLED: u32 = 0x5a6d_706c;
 const FUNCTIONS: c_int = pg_sys::SysCacheIdentifier::PROCOID as c_int;
 
 static HAS_SINGLE_USE_PLANS: Local<bool> = Local::new(false);
@@ -76,6 +77,11 @@ impl Plan<'_> {
     pub fn forbid_reuse(&mut self) {
         self.add_dependency(FUNCTIONS, SINGLE_USE);
         HAS_SINGLE_USE_PLANS.set(true);
+    }
+
+    /// Has it dropped by [`drop_plans_resting_on`].
+    pub fn rest_on(&mut self, table: Oid) {
+        self.add_dependency(FUNCTIONS, SAMPLED ^ u32::from(table));
     }
 
     /// Has it dropped by [`drop_timed_plans`].
@@ -143,6 +149,18 @@ pub(super) fn drop_single_use_plans(starting: &pg_sys::PlannedStmt) {
 /// Has this backend make the cached plans of a statement again whose runs are [timed](Plan::time_runs).
 pub fn drop_timed_plans(statement: u32) {
     drop_plans(TIMED ^ statement);
+}
+
+/// Has all backends make the cached plans again that [rest on](Plan::rest_on) a table's sample. Unlike an invalidation of the
+/// table, this leaves its other plans and all that is cached of it alone.
+pub fn drop_plans_resting_on(table: Oid) {
+    let cc = pg_sys::SharedInvalCatcacheMsg {
+        id: FUNCTIONS as i8,
+        dbId: server::database(),
+        hashValue: SAMPLED ^ u32::from(table),
+    };
+    // SAFETY: the message is complete, and is copied. One that no change of a catalog is behind does no harm.
+    unsafe { pg_sys::SendSharedInvalidMessages(&pg_sys::SharedInvalidationMessage { cc }, 1) }
 }
 
 fn drop_plans(hash: u32) {

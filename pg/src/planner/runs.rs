@@ -1,11 +1,11 @@
-//! The executor's hooks, which measure the runs of the plans that ask for it.
+//! The executor's hook that measures the runs of the plans that ask for it.
 //!
 //! A run's state lives in the executor's memory, and is reported when that is freed. That happens when the run ends and when
 //! it is aborted alike, so no error has to be caught, and the hooks have nothing to drop.
 
 use super::{Plan, plan, sandbox};
 use crate::entry::enter;
-use crate::{Local, Oid, acl, unguarded, version};
+use crate::{Local, Oid, acl, version};
 use pgrx::pg_sys::{self, QueryDesc};
 use std::ffi::{c_int, c_void};
 use std::time::{Duration, Instant};
@@ -41,17 +41,13 @@ struct State {
 }
 
 static REPORT: Local<fn(&Run)> = Local::new(|_| {});
-static NEXT_START: Local<pg_sys::ExecutorStart_hook_type> = Local::new(None);
 static NEXT_RUN: Local<pg_sys::ExecutorRun_hook_type> = Local::new(None);
 
 /// `report` may be called while a transaction aborts, and so must not read the catalogs.
 pub fn install(report: fn(&Run)) {
     REPORT.set(report);
     // SAFETY: hooks are set while the library is preloaded, by the only thread.
-    unsafe {
-        NEXT_START.set((&raw mut pg_sys::ExecutorStart_hook).replace(Some(on_start)));
-        NEXT_RUN.set((&raw mut pg_sys::ExecutorRun_hook).replace(Some(on_run)));
-    }
+    NEXT_RUN.set(unsafe { (&raw mut pg_sys::ExecutorRun_hook).replace(Some(on_run)) });
 }
 
 impl Plan<'_> {
@@ -62,13 +58,11 @@ impl Plan<'_> {
     }
 }
 
-unsafe extern "C-unwind" fn on_start(query: *mut QueryDesc, flags: c_int) {
-    // SAFETY: called as the server would have. A query that is started has its plan.
-    unsafe {
-        if plan::has_single_use_plans() || sandbox::is_open() {
-            enter(|| sandbox::admit_user_code().map(|()| plan::drop_single_use_plans(&*(*query).plannedstmt)));
-        }
-        NEXT_START.get().unwrap_or(unguarded::standard_ExecutorStart)(query, flags);
+/// May raise an error, so the caller must have nothing to drop.
+#[inline]
+pub(crate) fn before_start(plan: &pg_sys::PlannedStmt) {
+    if plan::has_single_use_plans() || sandbox::is_open() {
+        enter(|| sandbox::admit_user_code().map(|()| plan::drop_single_use_plans(plan)));
     }
 }
 
@@ -80,7 +74,7 @@ version::executor_run_hook!(on_run, NEXT_RUN.get(), measure);
 unsafe fn measure(query: *mut QueryDesc, run: impl FnOnce()) {
     // SAFETY: as the caller promises. The state lasts as long as the executor's memory, and so beyond this call.
     unsafe {
-        let may_be_timed = !(*(*query).plannedstmt).invalItems.is_null();
+        let may_be_timed = plan::dependencies(&*(*query).plannedstmt, TICKET_CACHE).next().is_some();
         let Some(state) = may_be_timed.then(|| enter(|| Ok(state_of(query)))).flatten() else { return run() };
         (*state).since = Some((processor_time(), Instant::now()));
         run();

@@ -36,16 +36,20 @@ fn it_estimates_the_jaccard_distance() {
 }
 
 #[test]
-fn the_worker_recompresses_past_the_threshold_and_not_before() {
+fn the_worker_recompresses_once_a_reader_finds_the_copy_past_the_threshold() {
     let (_cluster, mut db) = server(&[]);
     create_sampled(&mut db, "t", 4000, 4000);
     let before: i64 = db.status("t", "recompressions");
     db.run("UPDATE t SET v = 77 WHERE id <= 20");
+    assert_eq!(selectivity(&mut db, "t", "v = 77"), Some(0.005), "drift decides cost, never the answer");
     wait_for_worker(&mut db);
     assert_eq!(db.status::<i64>("t", "recompressions"), before);
-    assert_eq!(selectivity(&mut db, "t", "v = 77"), Some(0.005), "drift decides cost, never the answer");
 
     db.run("UPDATE t SET v = 77 WHERE id <= 1000");
+    assert!(drift(&mut db) > 0.3 && db.status::<f64>("t", "drift") > 0.3);
+    wait_for_worker(&mut db);
+    assert_eq!(db.status::<i64>("t", "recompressions"), before, "nobody has read the copy");
+    assert_eq!(selectivity(&mut db, "t", "v = 77"), Some(0.25));
     db.wait_until(HEALING_TIME, &format!("SELECT recompressions > {before} AND drift = 0 FROM sample_status"));
     assert_complete(&mut db, "t");
 }

@@ -35,6 +35,68 @@ fn insert_update_and_delete() {
 }
 
 #[test]
+fn returning() {
+    check_steps(&[
+        &format!("BEGIN; {} RETURNING id", insert("t", 1001, 1500)),
+        "UPDATE t SET v = v + 1 WHERE id % 2 = 0 RETURNING v - 1, id",
+        "DELETE FROM t WHERE id % 5 = 0 RETURNING *",
+        "DELETE FROM t USING generate_series(900, 1100) g WHERE id = g RETURNING id",
+        // An SQL function's caller takes only the first row.
+        "CREATE FUNCTION first() RETURNS int LANGUAGE sql AS 'UPDATE t SET v = 3 WHERE id < 99 RETURNING id'; SELECT first()",
+        "DO $$DECLARE n int; BEGIN UPDATE t SET v = 4 WHERE id = 1 RETURNING id INTO n; END$$",
+        "CREATE FUNCTION again(n int) RETURNS int LANGUAGE sql AS 'UPDATE t SET v = 9 WHERE id = n RETURNING id'",
+        "UPDATE t SET v = 8 WHERE id > 1400 RETURNING again(id)",
+        "COMMIT; DROP FUNCTION first, again",
+    ]);
+}
+
+#[test]
+fn other_triggers_fire_whether_they_come_before_ours_or_after() {
+    let (_cluster, mut db) = server(&[]);
+    create_sampled(&mut db, "t", 1000, 5000);
+    db.run(
+        "CREATE TABLE fired (id int); CREATE TABLE child (id int REFERENCES t); INSERT INTO child VALUES (1);
+         CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO fired VALUES (1); RETURN NULL; END'",
+    );
+    for (number, name) in [(1, "early"), (2, "late"), (3, "zlast")] {
+        db.run(&format!(
+            "CREATE TRIGGER {name} AFTER INSERT OR UPDATE OR DELETE ON t FOR EACH ROW EXECUTE FUNCTION note(); TRUNCATE fired;
+             INSERT INTO t VALUES (-1, 1), (-2, 1) RETURNING id; UPDATE t SET v = v + 1 WHERE id < 4; DELETE FROM t WHERE id < 0"
+        ));
+        assert_eq!(db.value::<i64>("SELECT count(*) FROM fired"), 9 * number);
+        db.fails("DELETE FROM t WHERE id = 1", SqlState::FOREIGN_KEY_VIOLATION);
+        assert_complete(&mut db, "t");
+    }
+    assert_eq!(db.status::<i64>("t", "rebuilds"), 0);
+}
+
+/// A plain statement starts without our triggers, and pruning partitions runs this function then.
+#[test]
+fn what_happens_while_a_statement_starts_loses_no_write() {
+    let (_cluster, mut db) = server(&[]);
+    create_sampled(&mut db, "t", 1000, 5000);
+    db.run(
+        "CREATE TABLE p (id int) PARTITION BY LIST (id); CREATE TABLE p1 PARTITION OF p FOR VALUES IN (1);
+         CREATE TABLE p2 PARTITION OF p FOR VALUES IN (2); INSERT INTO p VALUES (1); CREATE SEQUENCE ids START 2000;
+         CREATE FUNCTION act() RETURNS int LANGUAGE plpgsql AS $$BEGIN EXECUTE current_setting('test.act'); RETURN 1; END$$;
+         CREATE FUNCTION key() RETURNS int LANGUAGE plpgsql STABLE AS 'BEGIN RETURN act(); END'; SET test.act = 'SELECT';
+         PREPARE q AS UPDATE t SET v = v + 1 WHERE id = (SELECT id FROM p WHERE id = key()); EXECUTE q",
+    );
+    let upsert = "INSERT INTO t VALUES (nextval('ids'), 1) ON CONFLICT DO NOTHING";
+    for act in [upsert, "SELECT 1 / 0", "GRANT SELECT ON t TO PUBLIC"] {
+        for (before, after) in [("", ""), ("BEGIN; SAVEPOINT s", "ROLLBACK TO s; COMMIT")] {
+            db.run(&format!("SET test.act = $${act}$$"));
+            db.run(before);
+            assert_eq!(db.try_run("EXECUTE q").is_err(), act.contains('/'));
+            db.run(after);
+            db.run(&format!("SET test.act = 'SELECT'; {upsert}; EXECUTE q"));
+            assert_complete(&mut db, "t");
+        }
+    }
+    assert_eq!(db.status::<i64>("t", "rebuilds"), 0);
+}
+
+#[test]
 fn on_conflict() {
     check_steps(&[
         &format!("{} ON CONFLICT DO NOTHING", insert("t", 900, 1100)),

@@ -75,6 +75,11 @@ impl Tables {
         Ok(Table { live, privileges })
     }
 
+    /// Those that have been asked for.
+    pub fn opened(&self) -> Vec<Live> {
+        self.known.borrow().values().flatten().map(|table| table.live).collect()
+    }
+
     pub fn live(&self, root: Root, rel: Rel) -> Option<Live> {
         self.find(root, rel).ok().map(|table| table.live)
     }

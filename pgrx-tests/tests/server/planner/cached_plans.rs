@@ -37,3 +37,20 @@ fn a_cached_plan_follows_its_own_session_s_load() {
         db.run("COMMIT");
     }
 }
+
+#[test]
+fn drift_leaves_the_plans_alone_that_rest_on_no_sample() {
+    let (cluster, mut db) = seeded_server(&[]);
+    create_sampled(&mut db, "t", 10_000, 4096);
+    let mut reader = cluster.connect();
+    // The function is called each time that the statement is planned.
+    reader.run(
+        "CREATE FUNCTION planned() RETURNS float8 LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN random(); END';
+         PREPARE by_key AS SELECT planned() FROM t WHERE id = 7; PREPARE tenant AS SELECT * FROM t WHERE v = 77",
+    );
+    let planned: f64 = reader.value("EXECUTE by_key");
+    assert!(reader.estimate("EXECUTE tenant") < 10.0);
+    db.run("UPDATE t SET v = 77 WHERE id <= 3000");
+    wait_until(HEALING_TIME, || (reader.estimate("EXECUTE tenant") > 300.0).then_some(()).ok_or("it is kept".into()));
+    assert_eq!(reader.value::<f64>("EXECUTE by_key"), planned);
+}
