@@ -56,11 +56,6 @@ impl Observer for Capture {
     }
 
     #[inline]
-    fn may_observe(table: Oid) -> bool {
-        shared::get().directory.may_have(shared::Key::of(table))
-    }
-
-    #[inline]
     fn has_written_versions(table: Oid) -> bool {
         capture::has_written_versions(table)
     }

@@ -345,7 +345,9 @@ static FORGET: super::Local<fn(Option<Oid>)> = super::Local::new(|_| {});
 pub fn on_invalidation(forget: fn(Option<Oid>)) {
     unsafe extern "C-unwind" fn callback(_: pg_sys::Datum, relation: Oid) {
         super::entry::enter(|| {
-            FORGET.get()((relation != Oid::INVALID).then_some(relation));
+            let relation = (relation != Oid::INVALID).then_some(relation);
+            crate::planner::by_key::forget(relation);
+            FORGET.get()(relation);
             Ok(())
         })
     }

@@ -235,6 +235,11 @@ impl Relation {
         unsafe { pg_sys::CacheInvalidateRelcache(self.raw) }
     }
 
+    pub(crate) fn index_oids(&self) -> Vec<Oid> {
+        // SAFETY: the relation is open, and the server returns a copy of its list of OIDs.
+        unsafe { list::oids(pg_sys::RelationGetIndexList(self.raw)).collect() }
+    }
+
     pub(super) fn raw_attributes(&self) -> &[pg_sys::FormData_pg_attribute] {
         // SAFETY: the descriptor cannot change while the relation is locked and we run no DDL.
         unsafe { version::attributes(self.data().rd_att) }

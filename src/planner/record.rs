@@ -8,11 +8,13 @@ use crate::pg::planner::runs::processor_time;
 use crate::pg::planner::{Fingerprint, UserFunctions, execution};
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{Local, acl};
+use crate::read::Epoch;
 use crate::shared;
 use crate::shared::statements::{Identifier, StatementKey};
 use livesample_core::plan::{Assumptions, Found, Operation, Risk};
 use livesample_core::policy::record::{Finding, Forecast, Record};
 use livesample_core::tuning::planner::{POLICY_TIME, STABLE_TIME};
+use livesample_core::tuning::staleness::{ROUTINE_PERIOD, STEADY_PERIOD};
 use rustc_hash::FxHasher;
 use std::cell::OnceCell;
 use std::collections::VecDeque;
@@ -40,8 +42,9 @@ pub struct Entry {
     record: Record,
     now: Timestamp,
     fingerprint: OnceCell<Fingerprint>,
-    /// A hash of PostgreSQL's plan and the state of its tables.
+    /// Hashes of PostgreSQL's plan and the state of its tables. The second outlasts more of a steady load.
     plan: u64,
+    routine: u64,
     /// Under a policy the record must tell nothing of hidden rows, such as when they change.
     has_policy: bool,
     /// Whether this transaction has written to one of the tables, so that what it finds is not for others.
@@ -58,17 +61,24 @@ impl Entry {
         let key = StatementKey::new(acl::user(), query);
         let mut hasher = FxHasher::default();
         (key, stock.described.plan.shape(), user_functions() == UserFunctions::Allowed).hash(&mut hasher);
+        let mut hashers = [(hasher.clone(), STEADY_PERIOD), (hasher, ROUTINE_PERIOD)];
         let [mut has_policy, mut is_private] = [false; 2];
         for (root, rel) in stock.planned.levels.iter().flat_map(|level| level.root.rels().map(|rel| (level.root, rel)))
         {
             has_policy |= root.has_policy(rel);
             if let Some(live) = stock.tables.live(root, rel) {
-                live.hash_epoch(root.has_policy(rel), &mut hasher);
+                for (hasher, period) in &mut hashers {
+                    live.hash_epoch(
+                        if root.has_policy(rel) { Epoch::UnderPolicy } else { Epoch::Steady(*period) },
+                        hasher,
+                    );
+                }
                 is_private |= live.has_few_own_writes();
             }
         }
         let record = shared::get().statements.update(key, |statement| statement.record).unwrap_or_default();
-        Entry { key, record, now: server::now(), fingerprint, plan: hasher.finish(), has_policy, is_private }
+        let [plan, routine] = hashers.map(|(hasher, _)| hasher.finish());
+        Entry { key, record, now: server::now(), fingerprint, plan, routine, has_policy, is_private }
     }
 
     /// The same with the constants, and the sizes that PostgreSQL expects, which ANALYZE or a table without a sample changes.
@@ -93,7 +103,7 @@ impl Entry {
     }
 
     pub fn may_skip(&self, risk: Risk) -> bool {
-        risk.is_bounded() && !self.has_policy && self.record.is_routine(self.plan)
+        risk.is_bounded() && !self.has_policy && self.record.is_routine(self.routine)
     }
 
     /// What the same check has come to before. The rows that it found go into the description.
@@ -152,7 +162,7 @@ impl Entry {
         shared::get().statements.upsert(self.key, |statement| {
             statement.record.use_loss(stock.described.plan.shape());
             if is_lasting || !is_kept {
-                statement.record.note_check(self.plan, is_kept);
+                statement.record.note_check(self.routine, is_kept);
             }
             if is_lasting && is_kept {
                 statement.record.note_finding(key, Finding { rows, forecast, depends_on_setting, expires_at });

@@ -24,11 +24,12 @@ impl Planner for Stages {
         let report = report::take_request();
         if report.is_none() && !(settings::PLANNER.get() && statement.may_scan(may_have_sample)) {
             return statement.plan_alone();
+        } else if report.is_some() || !statement.is_by_key() {
+            return plan(statement, report);
         }
-        let Some(table) = statement.table_by_key().filter(|_| report.is_none()) else { return plan(statement, report) };
         let mut plan = statement.plan_alone();
-        if execution::is_explaining() && shared::directory::find(table).is_some() {
-            outcome::attach(&mut plan, &Note::Remark(Remark::NotChecked, Declined::UniqueKey.to_string()));
+        if execution::is_explaining() && plan.tables().any(|table| shared::directory::find(table).is_some()) {
+            outcome::attach(&mut plan, &Note::Remark(Remark::NotChecked, Declined::ByKey.to_string()));
         }
         plan
     }

@@ -2,28 +2,34 @@
 
 use super::Live;
 use crate::capture;
-use crate::pg::server;
+use crate::pg::server::{self, Timestamp};
 use livesample_core::Writes;
 pub use livesample_core::policy::staleness::Age;
 use livesample_core::policy::staleness::{bulk_rows, sampled_writes};
 use std::hash::{Hash, Hasher};
 
+/// Which changes end an epoch, beside this transaction's own.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Epoch {
+    /// That of any sampled row. Under a steady load of small transactions it lasts for so long instead.
+    Steady(Timestamp),
+    /// Only this session's bulk writes, as any other change could be to a row that a policy hides. What is learned must then
+    /// soon expire.
+    UnderPolicy,
+}
+
 impl Live {
-    /// Feeds `hasher` what stays the same for as long as anything learned from this sample holds. That is until a sampled
-    /// row changes, or under a steady load of small transactions for a few seconds.
-    ///
-    /// Under a policy that would tell when a hidden row changes. Only this session's bulk writes count then, so what is
-    /// learned must soon expire.
-    pub fn hash_epoch(&self, has_policy: bool, hasher: &mut impl Hasher) {
-        if has_policy {
-            (capture::bulk_writes() > 0).then(|| (std::process::id(), capture::bulk_writes())).hash(hasher);
-        } else {
+    /// Feeds `hasher` what stays the same for as long as something that is learned from this sample holds.
+    pub fn hash_epoch(&self, epoch: Epoch, hasher: &mut impl Hasher) {
+        if let Epoch::Steady(length) = epoch {
             let load = self.handle.load();
             (self.identity(), self.handle.entry.drawn_at.get(), load.steady_since).hash(hasher);
-            match load.steady_period(server::now()) {
+            match load.steady_period(length, server::now()) {
                 Some(period) => period.hash(hasher),
                 None => self.handle.sample.rows_version().hash(hasher),
             }
+        } else {
+            (capture::bulk_writes() > 0).then(|| (std::process::id(), capture::bulk_writes())).hash(hasher);
         }
         capture::with_writes(self.handle.key.relation.into(), |writes| {
             let bulks = writes.counts().written() / bulk_rows(self.rows);

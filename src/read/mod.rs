@@ -15,7 +15,7 @@ pub use crate::rows::{fetch, place};
 use crate::shards::copy::Permitted;
 use crate::shared::{self, Handle};
 use crate::{capture, maintain};
-pub use age::{Age, age_of};
+pub use age::{Age, Epoch, age_of};
 pub use cache::{Lag, columns_of, fetched, within};
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::Packed;

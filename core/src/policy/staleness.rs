@@ -4,9 +4,7 @@
 //! be let pass for a moment, and a bulk load may not.
 
 use crate::tuning::Micros;
-use crate::tuning::staleness::{
-    BULK, GRACE, SMALL, STEADY_GRACE, STEADY_GROWTH, STEADY_PERIOD, USUAL_SAMPLE, WRITE_TIME_RESOLUTION,
-};
+use crate::tuning::staleness::{BULK, GRACE, SMALL, STEADY_GRACE, STEADY_GROWTH, USUAL_SAMPLE, WRITE_TIME_RESOLUTION};
 
 /// The fewest rows that make a write to a table of this size a bulk write. One row never does.
 #[inline]
@@ -41,9 +39,9 @@ impl Load {
 
     /// Numbers the periods of a steady load, or is `None` if there is none. Each table's periods start at another time,
     /// so that not all is learned anew at once.
-    pub fn steady_period(self, now: Micros) -> Option<i64> {
+    pub fn steady_period(self, length: Micros, now: Micros) -> Option<i64> {
         let steady_for = now - self.steady_since;
-        (self.goes_on(now) && steady_for >= WRITE_TIME_RESOLUTION).then_some(steady_for / STEADY_PERIOD)
+        (self.goes_on(now) && steady_for >= WRITE_TIME_RESOLUTION).then_some(steady_for / length)
     }
 }
 

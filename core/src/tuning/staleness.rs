@@ -18,3 +18,5 @@ pub const STEADY_GRACE: Micros = 10 * SECOND;
 pub const STEADY_GROWTH: u64 = 4;
 /// Under such a load, the cardinalities that were learned from a sample are shared for so long.
 pub const STEADY_PERIOD: Micros = 4 * SECOND;
+/// And a short plan that its checks keep bearing out goes unchecked for so long.
+pub const ROUTINE_PERIOD: Micros = 60 * SECOND;

@@ -55,8 +55,8 @@ fn a_pause_or_a_bulk_write_ends_a_steady_load() {
     assert!(!load.is_interrupted_by(9, 160, THEN));
     assert!(load.is_interrupted_by(10, 160, THEN));
     assert!(load.is_interrupted_by(1, 160, THEN + SECOND));
-    assert_eq!(load.steady_period(THEN), Some(2));
-    assert_eq!(load.steady_period(THEN + SECOND), None);
+    assert_eq!(load.steady_period(4 * SECOND, THEN), Some(2));
+    assert_eq!(load.steady_period(4 * SECOND, THEN + SECOND), None);
     assert_eq!([50, 1000, 1_000_000].map(|rows| sampled_writes(30, 100, rows)), [30, 3, 1]);
 }
 

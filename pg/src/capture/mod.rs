@@ -34,8 +34,6 @@ pub trait Observer {
     fn inserted(table: Oid, new: Tid);
     fn updated(table: Oid, old: Old, new: Tid);
     fn deleted(table: Oid, old: Old);
-    /// False for most tables that have none of its triggers. A table that has them is captured whatever this says.
-    fn may_observe(table: Oid) -> bool;
     /// Whether any version of the table's rows may be this transaction's own.
     fn has_written_versions(table: Oid) -> bool;
     /// A statement has written so many rows, in a transaction that someone is [interested](super::transaction::take_interest) in.
@@ -53,7 +51,7 @@ pub(crate) unsafe fn start<O: Observer>(query: *mut pg_sys::QueryDesc, start: im
     hidden::show_all();
     // SAFETY: as the caller promises. Afterwards the query has its state, with the tables that it writes.
     unsafe {
-        if let Some(table) = tap::target(&*(*query).plannedstmt).filter(|&table| O::may_observe(table))
+        if let Some(table) = tap::target(&*(*query).plannedstmt)
             && tap::start::<O>(query, table, start)
         {
             return;
@@ -63,7 +61,10 @@ pub(crate) unsafe fn start<O: Observer>(query: *mut pg_sys::QueryDesc, start: im
         if targets.clone().any(|target| !(*target).ri_TrigDesc.is_null()) {
             let statement = list::downcast((*query).planstate, NodeTag::T_ModifyTableState);
             if !statement.is_some_and(|statement| tap::route_ahead::<O>(statement)) {
-                enter(|| Ok(targets.for_each(|target| compiled::install::<O>(target))));
+                enter(|| {
+                    targets.for_each(|target| compiled::install::<O>(target));
+                    Ok(())
+                });
             }
         }
     }
@@ -100,16 +101,19 @@ unsafe fn triggers<'a>(target: *mut pg_sys::ResultRelInfo) -> &'a [pg_sys::Trigg
 /// Whether it is the observer's trigger, as that made it: no SQL can make an internal one with that function. One that
 /// was switched off, or that 0.1.0 made and no update has hidden yet, is left to the server.
 #[inline]
-fn is_ours<O: Observer>(trigger: &pg_sys::Trigger) -> bool {
+fn is_ours<O: Observer>(&pg_sys::Trigger { tgisinternal, tgenabled, tgfoid, .. }: &pg_sys::Trigger) -> bool {
     static FUNCTION: Local<Oid> = Local::new(Oid::INVALID);
-    if !trigger.tgisinternal || trigger.tgenabled as u8 != pg_sys::TRIGGER_FIRES_ALWAYS {
+    #[cold]
+    fn look_up(name: &str) {
+        FUNCTION.set(catalog::extension().and_then(|extension| extension.function(name)).unwrap_or(Oid::INVALID));
+    }
+    if !tgisinternal || tgenabled as u8 != pg_sys::TRIGGER_FIRES_ALWAYS {
         return false;
     }
-    if trigger.tgfoid != FUNCTION.get() && !is_builtin(trigger.tgfoid) {
-        let function = catalog::extension().and_then(|extension| extension.function(O::TRIGGER_FUNCTION));
-        FUNCTION.set(function.unwrap_or(Oid::INVALID));
+    if tgfoid != FUNCTION.get() && !is_builtin(tgfoid) {
+        look_up(O::TRIGGER_FUNCTION);
     }
-    trigger.tgfoid == FUNCTION.get()
+    tgfoid == FUNCTION.get()
 }
 
 /// The one kind of write that a trigger fires after, for each row.

@@ -95,7 +95,10 @@ pub unsafe fn start<O: Observer>(query: *mut pg_sys::QueryDesc, table: Oid, star
         if let Some(copy) = (*statement.resultRelInfo).ri_TrigDesc.as_mut() {
             let copies = std::slice::from_raw_parts_mut(copy.triggers, copy.numtriggers as usize);
             let ours = copies.iter_mut().filter(|it| is_ours::<O>(it));
-            enter(|| Ok(ours.for_each(|it| it.tgenabled = pg_sys::TRIGGER_DISABLED as _)));
+            enter(|| {
+                ours.for_each(|it| it.tgenabled = pg_sys::TRIGGER_DISABLED as _);
+                Ok(())
+            });
             match plan.operation {
                 INSERT => copy.trig_insert_after_row = are_queued,
                 UPDATE => copy.trig_update_after_row = are_queued,
@@ -138,15 +141,17 @@ impl Others {
                 _ => pg_sys::TRIGGER_TYPE_DELETE,
             };
         let (mut ours, mut others) = (0, Others { end: 0, are_queued: false });
-        // SAFETY: as the caller promises. Looking our function up may rebuild the entry, so the list is asked for each time.
+        // SAFETY: as the caller promises. Looking our function up may rebuild the entry, so no reference into it is kept.
         unsafe {
             for at in 0.. {
-                let Some(&trigger) = trigger::all_of((*table).trigdesc).get(at) else { break };
+                let Some(trigger) = trigger::all_of((*table).trigdesc).get(at) else { break };
+                let has_clause = !trigger.tgisinternal && !trigger.tgqual.is_null();
                 let fires = trigger.tgtype as u32 & event == event;
                 let is_after = trigger.tgtype as u32 & pg_sys::TRIGGER_TYPE_TIMING_MASK == pg_sys::TRIGGER_TYPE_AFTER;
-                if is_ours::<O>(&trigger) {
+                let pg_sys::Trigger { tgisinternal, tgenabled, tgfoid, .. } = *trigger;
+                if is_ours::<O>(&pg_sys::Trigger { tgisinternal, tgenabled, tgfoid, ..Default::default() }) {
                     ours += usize::from(fires && is_after);
-                } else if fires && !(is_after && trigger.tgqual.is_null()) {
+                } else if fires && (!is_after || has_clause) {
                     // Another's AFTER trigger is only queued, unless it has a clause.
                     return None;
                 } else {

@@ -51,11 +51,6 @@ impl Readable {
     pub fn btrees(&self) -> Vec<Index> {
         self.index_oids().into_iter().filter_map(|oid| Index::open(self.permit(), pg_sys::BTREE_AM_OID, oid)).collect()
     }
-
-    fn index_oids(&self) -> Vec<Oid> {
-        // SAFETY: the relation is open, and the server returns a copy of its list of OIDs.
-        unsafe { list::oids(pg_sys::RelationGetIndexList(self.raw)).collect() }
-    }
 }
 
 /// Whether an entry is marked as leading to no row that anyone sees. A standby's snapshots may be older than the marks.

@@ -3,6 +3,7 @@
 //! A handle with the lifetime `'p` points into the memory in which one statement is planned, once or twice. A join of one GEQO
 //! tour, which the planner frees sooner, has a type of its own that cannot leave its hook.
 
+pub(crate) mod by_key;
 mod clause;
 mod correlated;
 mod derived;

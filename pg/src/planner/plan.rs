@@ -48,6 +48,12 @@ impl Plan<'_> {
         }
     }
 
+    /// The relations that it names, with their partitions.
+    pub fn tables(&self) -> impl Iterator<Item = Oid> {
+        // SAFETY: a range table is a list of entries.
+        unsafe { list::pointers::<pg_sys::RangeTblEntry>((*self.0).rtable).map(|entry| (*entry).relid) }
+    }
+
     /// Takes back what JIT the other plan has not got. Returns whether that one has any that this has not.
     pub fn limit_jit(&mut self, other: &Plan) -> bool {
         // SAFETY: it is a plan.

@@ -4,7 +4,7 @@ use super::evaluable::Setting;
 use crate::data_type::{Layout, is_builtin};
 use crate::expr::Expr;
 use crate::list::{self, downcast};
-use crate::{Lock, Relation, Value, version};
+use crate::{Value, version};
 use pgrx::pg_sys::{self, CmdType, Node, NodeTag, Oid, RTEKind, RangeTblEntry};
 use rustc_hash::FxHasher;
 use std::ffi::{c_char, c_int, c_void};
@@ -33,7 +33,7 @@ pub struct Fingerprint {
 
 impl<'p> Statement<'p> {
     #[inline]
-    fn data(&self) -> &pg_sys::Query {
+    pub(super) fn data(&self) -> &pg_sys::Query {
         // SAFETY: nothing changes the query until it is planned.
         unsafe { &*self.query }
     }
@@ -76,41 +76,9 @@ impl<'p> Statement<'p> {
         query.commandType != CmdType::CMD_INSERT && self.entries().any(may_scan)
     }
 
-    fn entries(&self) -> impl Iterator<Item = &RangeTblEntry> {
+    pub(super) fn entries(&self) -> impl ExactSizeIterator<Item = &RangeTblEntry> {
         // SAFETY: a range table is a list of entries.
         unsafe { list::pointers::<RangeTblEntry>(self.data().rtable).map(|entry| &*entry) }
-    }
-
-    /// The table, if all that the statement reads are that one's rows for some primary keys, and no other index could serve.
-    #[inline]
-    pub fn table_by_key(&self) -> Option<Oid> {
-        let query = self.data();
-        let mut entries = self.entries();
-        let (Some(entry), None) = (entries.next(), entries.next()) else { return None };
-        let is_plain = !query.hasSubLinks && query.cteList.is_null() && entry.securityQuals.is_null();
-        // SAFETY: every query has a join tree. Its condition is null or an expression, and an AND has a list of those.
-        unsafe {
-            let condition = (*query.jointree).quals;
-            if entry.rtekind != RTEKind::RTE_RELATION || !is_plain || condition.is_null() {
-                return None;
-            }
-            let table = Relation::open(entry.relid, Lock::Held)?;
-            let kind = pg_sys::IndexAttrBitmapKind::INDEX_ATTR_BITMAP_PRIMARY_KEY;
-            let mut missing = pg_sys::RelationGetIndexAttrBitmap(table.raw, kind);
-            let mut equate = |clause: *mut Node| {
-                let column = c_int::from(equated_column(clause)?) - pg_sys::FirstLowInvalidHeapAttributeNumber;
-                pg_sys::bms_is_member(column, missing).then(|| missing = pg_sys::bms_del_member(missing, column))
-            };
-            match downcast::<pg_sys::BoolExpr, _>(condition, NodeTag::T_BoolExpr) {
-                None => equate(condition)?,
-                Some(and) if and.boolop == pg_sys::BoolExprType::AND_EXPR => {
-                    (list::oids(table.data().rd_indexlist).count() == 1).then_some(())?;
-                    list::pointers(and.args).try_for_each(equate)?;
-                }
-                Some(_) => return None,
-            }
-            (pg_sys::bms_num_members(missing) == 0).then_some(entry.relid)
-        }
     }
 
     pub fn fingerprint(&self) -> Fingerprint {
@@ -190,25 +158,6 @@ impl<'p> Statement<'p> {
             };
         }
         false
-    }
-}
-
-/// The column that a clause equates with a constant or parameter, or with any of a list of those.
-///
-/// # Safety
-/// The node is an expression.
-unsafe fn equated_column(clause: *mut Node) -> Option<i16> {
-    // SAFETY: nodes are cast by their tags, and an operator has a list of expressions.
-    unsafe {
-        let any = downcast::<pg_sys::ScalarArrayOpExpr, _>(clause, NodeTag::T_ScalarArrayOpExpr).filter(|it| it.useOr);
-        let one = || downcast::<pg_sys::OpExpr, _>(clause, NodeTag::T_OpExpr).map(|it| (it.opno, it.args));
-        let (operator, arguments) = any.map(|it| (it.opno, it.args)).or_else(one)?;
-        let mut arguments = list::pointers::<Node>(arguments);
-        let (column, value) = (Expr::new(arguments.next()?).as_var()?.column, arguments.next()?);
-        let is_given = |node: *mut Node| matches!((*node).type_, NodeTag::T_Const | NodeTag::T_Param);
-        let is_given =
-            is_given(value) || !pg_sys::contain_var_clause(value) && !pg_sys::contain_volatile_functions(value);
-        (is_given && u32::from(pg_sys::get_oprrest(operator)) == pg_sys::F_EQSEL).then_some(column)
     }
 }
 

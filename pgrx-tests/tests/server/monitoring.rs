@@ -94,6 +94,7 @@ fn no_worker_starts_on_an_idle_server() {
     create_sampled(&mut db, "t", 5000, 1000);
     db.run("UPDATE t SET v = -1");
     // Longer than a written database waits for its next check.
-    let is_at_rest = "SELECT coalesce(workers = 0 AND worker_finished_at < now() - interval '12 s', false) FROM sample_health";
+    let is_at_rest =
+        "SELECT coalesce(workers = 0 AND worker_finished_at < now() - interval '12 s', false) FROM sample_health";
     db.wait_until(livesample_tests::PATIENCE, is_at_rest);
 }

@@ -3,11 +3,12 @@
 use super::tables::Tables;
 use crate::pg::planner::{UserFunctions, sandbox};
 use crate::pg::relation::Attno;
-use crate::read::{Columns, Lag, Live};
+use crate::read::{Columns, Epoch, Lag, Live};
 use crate::shared;
 use livesample_core::distinct::Profile;
 use livesample_core::packed::FIRST;
 use livesample_core::tuning::planner::MIN_FREQUENT_HITS;
+use livesample_core::tuning::staleness::STEADY_PERIOD;
 use std::hash::{Hash, Hasher};
 
 impl Tables {
@@ -18,7 +19,7 @@ impl Tables {
     pub fn max_frequency(&self, live: &Live, columns: &[Attno]) -> Option<f64> {
         let mut hasher = shared::get().hasher();
         columns.hash(&mut hasher);
-        live.hash_epoch(false, &mut hasher);
+        live.hash_epoch(Epoch::Steady(STEADY_PERIOD), &mut hasher);
         let key = hasher.finish();
         let frequencies = shared::get().frequencies;
         let share = frequencies.get(key).or_else(|| {

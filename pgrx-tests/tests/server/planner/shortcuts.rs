@@ -162,7 +162,7 @@ fn explain_says_when_nothing_was_checked() {
     let (_cluster, mut db) = seeded_server(&[]);
     db.run(SHOP);
     let mut note = |query: &str| notes(&mut db, &format!("EXPLAIN {query}"));
-    assert_eq!(note("SELECT * FROM parts WHERE id = 7"), ["not checked, as a unique index allows one row at most"]);
+    assert_eq!(note("SELECT * FROM parts WHERE id = 7"), ["not checked, as it only looks rows up by key"]);
     assert_eq!(
         note("SELECT * FROM parts WHERE id < 7"),
         ["not checked, as the plan is cheap whatever the sample would show"]
@@ -176,6 +176,39 @@ fn explain_says_when_nothing_was_checked() {
             == ["not checked, as checks of this plan keep changing nothing"]
     });
     assert!(is_skipped);
+}
+
+#[test]
+fn a_statement_is_by_key_only_if_the_keys_leave_no_table_open() {
+    let (_cluster, mut db) = seeded_server(&[]);
+    db.run(
+        "CREATE TABLE a (id int PRIMARY KEY, b int, code text UNIQUE); CREATE TABLE b (id int PRIMARY KEY, v int);
+         CREATE TABLE p (x int, y int) PARTITION BY HASH (x); CREATE INDEX ON p (x, y);
+         CREATE TABLE p0 PARTITION OF p FOR VALUES WITH (MODULUS 1, REMAINDER 0); SELECT sample_enable_all('public')",
+    );
+    let is_by_key =
+        |db: &mut Session, query: &str| notes(db, &format!("EXPLAIN {query}")).concat().contains("up by key");
+    for query in [
+        "SELECT * FROM a WHERE 'x' = code",
+        "SELECT * FROM b JOIN a ON a.b = b.id WHERE a.id IN (1, 2)",
+        "SELECT * FROM a LEFT JOIN b ON b.id = a.b WHERE a.id = 1",
+        "DELETE FROM p WHERE x = 1 AND y = 2",
+    ] {
+        assert!(is_by_key(&mut db, query), "{query}");
+    }
+    for query in [
+        "SELECT * FROM a WHERE id = 1 OR id = 2",
+        "SELECT * FROM a WHERE id = b",
+        "SELECT * FROM a JOIN b ON a.b = b.id WHERE b.id = 1",
+        "SELECT * FROM a LEFT JOIN b ON b.id = a.b AND a.id = 1",
+        "SELECT * FROM a, b WHERE a.id = 1",
+        "SELECT * FROM p WHERE x = 1 AND y = 2",
+        "DELETE FROM p WHERE x = 1",
+    ] {
+        assert!(!is_by_key(&mut db, query), "{query}");
+    }
+    db.run("CREATE INDEX ON p (y)");
+    assert!(!is_by_key(&mut db, "DELETE FROM p WHERE x = 1 AND y = 2"), "the wrong index could be taken");
 }
 
 #[test]
