@@ -35,7 +35,7 @@ export PGRX_PG_CONFIG_PATH := $(shell command -v $(PG_CONFIG))
 
 # Make, not cargo, decides whether this copy is current, so that `sudo make install` needs no Rust toolchain.
 LIBRARY := $(CARGO_TARGET_DIR)/pg$(MAJOR)-$(PROFILE)/pg_livesample.so
-SOURCES := build.rs Cargo.toml Cargo.lock core/Cargo.toml pg/Cargo.toml $(shell find src core/src pg/src)
+SOURCES := build.rs layout.ld Cargo.toml Cargo.lock core/Cargo.toml pg/Cargo.toml $(shell find src core/src pg/src)
 
 SERVER_TESTS = skips=$$(scripts/skipped-tests) && \
 	cargo test --package livesample-tests --test server --test upgrade -- --test-threads $(TEST_THREADS) $$skips

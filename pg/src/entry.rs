@@ -167,5 +167,9 @@ pub fn check_for_interrupts() {
 /// Raises an error rather than let a recursion overflow the stack.
 pub fn check_stack_depth() {
     // SAFETY: has no precondition.
-    unsafe { pg_sys::check_stack_depth() }
+    unsafe {
+        if unguarded::stack_is_too_deep() {
+            pg_sys::check_stack_depth();
+        }
+    }
 }

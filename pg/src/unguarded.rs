@@ -16,6 +16,12 @@ unsafe extern "C-unwind" {
     pub fn SignalHandlerForConfigReload(signal: c_int);
 
     // What a hook calls in the server's place, for every statement.
+    pub fn standard_planner(
+        query: *mut pg_sys::Query,
+        source: *const c_char,
+        options: c_int,
+        parameters: pg_sys::ParamListInfo,
+    ) -> *mut pg_sys::PlannedStmt;
     pub fn standard_ExecutorStart(query: *mut pg_sys::QueryDesc, flags: c_int);
     pub fn standard_join_search(root: *mut PlannerInfo, levels: c_int, inputs: *mut List) -> *mut RelOptInfo;
     pub fn geqo(root: *mut PlannerInfo, levels: c_int, inputs: *mut List) -> *mut RelOptInfo;
@@ -59,6 +65,7 @@ unsafe extern "C-unwind" {
     ) -> Datum;
 
     // These are on the path of every plan, and raise no error.
+    pub fn stack_is_too_deep() -> bool;
     pub fn bms_is_subset(one: *const pg_sys::Bitmapset, other: *const pg_sys::Bitmapset) -> bool;
     pub fn bms_next_member(set: *const pg_sys::Bitmapset, after: c_int) -> c_int;
 

@@ -14,6 +14,10 @@ pub type Report = Rc<RefCell<Vec<Line>>>;
 static REQUEST: Local<Option<Report>> = Local::new(None);
 
 #[inline]
+pub(super) fn is_requested() -> bool {
+    REQUEST.with(|request| request.is_some())
+}
+
 pub(super) fn take_request() -> Option<Report> {
     REQUEST.with(Option::take)
 }

@@ -18,24 +18,26 @@ use std::time::Instant;
 pub struct Stages;
 
 impl Planner for Stages {
-    /// Lets go of the statements for which no other plan could be better, before even a copy is made of them.
+    /// Those for which no other plan could be better are spared even a copy.
     #[inline]
+    fn lets_go(statement: &Statement) -> bool {
+        let is_by_key = || !execution::is_explaining() && statement.is_by_key();
+        !report::is_requested() && (!settings::PLANNER.get() || !statement.may_scan(may_have_sample) || is_by_key())
+    }
+
     fn plan<'p>(statement: Statement<'p>) -> Plan<'p> {
         let report = report::take_request();
-        if report.is_none() && !(settings::PLANNER.get() && statement.may_scan(may_have_sample)) {
-            return statement.plan_alone();
-        } else if report.is_some() || !statement.is_by_key() {
+        if report.is_some() || !execution::is_explaining() || !statement.is_by_key() {
             return plan(statement, report);
         }
         let mut plan = statement.plan_alone();
-        if execution::is_explaining() && plan.tables().any(|table| shared::directory::find(table).is_some()) {
+        if plan.tables().any(|table| shared::directory::find(table).is_some()) {
             outcome::attach(&mut plan, &Note::Remark(Remark::NotChecked, Declined::ByKey.to_string()));
         }
         plan
     }
 }
 
-#[inline(never)]
 fn plan<'p>(statement: Statement<'p>, report: Option<Report>) -> Plan<'p> {
     let is_recorded = report.is_none();
     let mut outcome = Outcome::new(statement.id(), report);

@@ -6,7 +6,7 @@
 use super::estimate::Tables;
 use crate::pg::planner::{Entries, IndexScan, Root};
 use livesample_core::random;
-use livesample_core::tuning::planner::{INDEXED_ROW, KEY_SKEW_SHARE, MAX_COUNTED_KEYS, MIN_DOUBT};
+use livesample_core::tuning::planner::{KEY_SKEW_SHARE, MAX_COUNTED_KEYS};
 
 pub struct Bound {
     pub most: f64,
@@ -18,9 +18,8 @@ pub fn entries<'p>(tables: &Tables, root: Root<'p>, scan: IndexScan<'p>) -> Boun
     let rel = scan.rel();
     let at_most = |most| Bound { most, counted: None };
     let (columns, keys) = scan.equal_prefix();
-    let integers = || Some(scan.unique_integers(columns)? * keys).filter(|rows| rows * INDEXED_ROW < MIN_DOUBT);
-    if let Some(rows) = scan.is_unique_on(columns).then_some(keys).or_else(integers) {
-        return at_most(rows);
+    if scan.is_unique_on(columns) {
+        return at_most(keys);
     }
     let expected = scan.expected_entries().max(1.0);
     let Ok(table) = tables.find(root, rel) else { return at_most(expected) };

@@ -1,11 +1,13 @@
 //! Telling, before it is planned, that a statement only looks rows up by key. No sample could lead to a better plan for it.
 
 use super::Statement;
+use super::clause::is_less;
 use crate::data_type::is_builtin;
 use crate::expr::{Expr, Var};
 use crate::list::{self, downcast};
 use crate::relation::Attno;
 use crate::{Local, Lock, Relation};
+use livesample_core::tuning::planner::{INDEXED_ROW, MIN_DOUBT};
 use pgrx::pg_sys::{self, CmdType, Node, NodeTag, Oid, RTEKind};
 use rustc_hash::FxHashMap;
 
@@ -44,7 +46,7 @@ struct Equalities {
 
 impl Statement<'_> {
     /// Whether its only conditions give the whole of a unique key of each table, with values or with columns of the tables
-    /// that have been found so. For an UPDATE or DELETE of one table, whose estimate serves nothing, a key of several columns
+    /// that have been found so. A short range of integers counts as a list of values. For an UPDATE or DELETE of one table, whose estimate serves nothing, a key of several columns
     /// need not be unique.
     #[inline]
     pub fn is_by_key(&self) -> bool {
@@ -116,9 +118,10 @@ impl Equalities {
             match downcast::<pg_sys::BoolExpr, _>(condition, NodeTag::T_BoolExpr) {
                 _ if condition.is_null() => Some(()),
                 None => self.add_clause(condition, only),
-                Some(and) if and.boolop == pg_sys::BoolExprType::AND_EXPR => {
-                    list::pointers(and.args).try_for_each(|clause| self.add_clause(clause, only))
-                }
+                Some(and) if and.boolop == pg_sys::BoolExprType::AND_EXPR => match short_range(and) {
+                    Some(column) => self.push(column, 0, only),
+                    None => list::pointers(and.args).try_for_each(|clause| self.add_clause(clause, only)),
+                },
                 Some(_) => None,
             }
         }
@@ -137,19 +140,50 @@ impl Equalities {
             let sides = [arguments.next()?, arguments.next()?].map(Expr::new);
             (is_equality(operator) && (any.is_none() || sides[1].as_var().is_none())).then_some(sides)?
         };
-        let mut push = |Var { relation, column, .. }: Var, source: u32| {
-            if only.is_none_or(|only| only == relation) {
-                *self.all.get_mut(self.len)? = Equality { table: relation, column, source };
-                self.len += 1;
-            }
-            Some(())
-        };
+        let mut push = |column, source| self.push(column, source, only);
         match (left.as_var(), right.as_var()) {
             (Some(left), Some(right)) => push(left, right.relation).and(push(right, left.relation)),
             (Some(column), None) if is_given(right) => push(column, 0),
             (None, Some(column)) if is_given(left) => push(column, 0),
             _ => None,
         }
+    }
+
+    fn push(&mut self, Var { relation, column, .. }: Var, source: u32, only: Option<u32>) -> Option<()> {
+        if only.is_none_or(|only| only == relation) {
+            *self.all.get_mut(self.len)? = Equality { table: relation, column, source };
+            self.len += 1;
+        }
+        Some(())
+    }
+}
+
+/// The column, if all that an AND says is that it lies between two integers that are close together.
+fn short_range(and: &pg_sys::BoolExpr) -> Option<Var> {
+    // SAFETY: an AND has a list of expressions.
+    let mut clauses = unsafe { list::pointers::<Node>(and.args) }.map(|clause| Expr::new(clause).as_binary());
+    let (Some(Some(from)), Some(Some(to)), None) = (clauses.next(), clauses.next(), clauses.next()) else {
+        return None;
+    };
+    let [column, same] = [from.left.as_var()?, to.left.as_var()?];
+    let is_short = (column.relation, column.column) == (same.relation, same.column)
+        && (integer(to.right)?.abs_diff(integer(from.right)?) as f64) < MIN_DOUBT / INDEXED_ROW;
+    (is_short && is_less(from.operator)? != is_less(to.operator)?).then_some(column)
+}
+
+/// The value of an integer constant, or of the sum of two.
+fn integer(expr: Expr) -> Option<i64> {
+    let constant = |expr: Expr| {
+        // SAFETY: the node is cast by its tag.
+        let constant = unsafe { downcast::<pg_sys::Const, _>(expr.0, NodeTag::T_Const) }?;
+        let is_integer = [pg_sys::INT2OID, pg_sys::INT4OID, pg_sys::INT8OID].contains(&constant.consttype);
+        (is_integer && !constant.constisnull).then(|| constant.constvalue.value() as i64)
+    };
+    // SAFETY: likewise.
+    let sum = unsafe { downcast::<pg_sys::OpExpr, _>(expr.0, NodeTag::T_OpExpr) };
+    match sum.filter(|it| u32::from(it.opfuncid) == pg_sys::F_INT4PL).and(expr.as_binary()) {
+        Some(sum) => constant(sum.left)?.checked_add(constant(sum.right)?),
+        None => constant(expr),
     }
 }
 

@@ -76,27 +76,12 @@ impl<'p> Clause<'p> {
     /// What it bounds and whether from above, if the planner would pair it with a bound from the other side.
     fn as_bound(self) -> Option<(Expr<'p>, bool)> {
         let call = self.expr().as_binary()?;
-        // SAFETY: a catalog look-up by value.
-        let less = match u32::from(unsafe { pg_sys::get_oprrest(call.operator) }) {
-            pg_sys::F_SCALARLTSEL | pg_sys::F_SCALARLESEL => true,
-            pg_sys::F_SCALARGTSEL | pg_sys::F_SCALARGESEL => false,
-            _ => return None,
-        };
+        let less = is_less(call.operator)?;
         match (self.data().left_relids.is_null(), self.data().right_relids.is_null()) {
             (false, true) => Some((call.left, less)),
             (true, false) => Some((call.right, !less)),
             _ => None,
         }
-    }
-
-    /// The constant, and whether it bounds from above, if it compares something with an integer.
-    pub(super) fn integer_bound(self) -> Option<(i64, bool)> {
-        // SAFETY: the node is cast by its tag.
-        let constant =
-            unsafe { list::downcast::<pg_sys::Const, _>(self.expr().as_binary()?.right.0, pg_sys::NodeTag::T_Const) }?;
-        let is_integer =
-            [pg_sys::INT2OID, pg_sys::INT4OID, pg_sys::INT8OID].contains(&constant.consttype) && !constant.constisnull;
-        Some((constant.constvalue.value() as i64, self.as_bound().filter(|_| is_integer)?.1))
     }
 
     /// Splits clauses into the groups whose selectivities the planner multiplies: all bounds on one expression together,
@@ -196,5 +181,15 @@ impl<'p> Root<'p> {
     pub fn selectivity_of(self, condition: Expr<'p>) -> f64 {
         // SAFETY: the condition is a boolean expression of this level.
         unsafe { pg_sys::clause_selectivity(self.0, condition.0, 0, JOIN_INNER, null_mut()) }
+    }
+}
+
+/// Whether an inequality has the smaller value on its left. `None` for any other operator.
+pub(super) fn is_less(operator: pg_sys::Oid) -> Option<bool> {
+    // SAFETY: a catalog look-up by value.
+    match u32::from(unsafe { pg_sys::get_oprrest(operator) }) {
+        pg_sys::F_SCALARLTSEL | pg_sys::F_SCALARLESEL => Some(true),
+        pg_sys::F_SCALARGTSEL | pg_sys::F_SCALARGESEL => Some(false),
+        _ => None,
     }
 }

@@ -39,6 +39,7 @@ pub fn install() {
 }
 
 /// Whether an EXPLAIN of anything but EXECUTE is under way.
+#[inline]
 pub fn is_explaining() -> bool {
     EXPLAINING.get().is_some()
 }

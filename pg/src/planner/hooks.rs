@@ -23,6 +23,8 @@ use std::marker::PhantomData;
 
 /// Whoever plans statements in the server's place. What it allocates from the server lasts for `'p` too.
 pub trait Planner {
+    /// Whether the server is to plan it by itself. Most statements pay for no more than this.
+    fn lets_go(statement: &Statement) -> bool;
     fn plan<'p>(statement: Statement<'p>) -> Plan<'p>;
 }
 
@@ -74,11 +76,33 @@ unsafe extern "C-unwind" fn on_plan<P: Planner>(
     options: c_int,
     parameters: pg_sys::ParamListInfo,
 ) -> *mut pg_sys::PlannedStmt {
+    let statement = Statement { query, source, options, parameters, memory: PhantomData };
+    let is_nested = !PASS.get().is_null() || statistics_hook::is_serving() || sandbox::is_open();
+    let lets_go = enter(|| Ok(P::lets_go(&statement)));
+    if lets_go && !is_nested {
+        // SAFETY: called as the server would have, and there is nothing to drop.
+        return unsafe { next_planner()(query, source, options, parameters) };
+    }
+    enter_planner::<P>(statement, lets_go)
+}
+
+#[inline(never)]
+fn enter_planner<P: Planner>(statement: Statement, lets_go: bool) -> *mut pg_sys::PlannedStmt {
     enter(|| {
         sandbox::admit_user_code()?;
-        let plan = || P::plan(Statement { query, source, options, parameters, memory: PhantomData }).0;
+        let plan = || if lets_go { statement.plan_alone().0 } else { P::plan(statement).0 };
         Ok(PASS.during(std::ptr::null(), || statistics_hook::without(plan)))
     })
+}
+
+#[inline]
+fn next_planner() -> unsafe extern "C-unwind" fn(
+    *mut pg_sys::Query,
+    *const c_char,
+    c_int,
+    pg_sys::ParamListInfo,
+) -> *mut pg_sys::PlannedStmt {
+    NEXT_PLANNER.get().unwrap_or(crate::unguarded::standard_planner)
 }
 
 impl<'p> Statement<'p> {
@@ -86,13 +110,9 @@ impl<'p> Statement<'p> {
     #[inline]
     pub fn plan_alone(self) -> Plan<'p> {
         let Statement { query, source, options, parameters, .. } = self;
+        let next = next_planner();
         // SAFETY: the planner is called as the server would have, and returns a plan. The closure has nothing to drop.
-        Plan::new(unsafe {
-            match NEXT_PLANNER.get() {
-                Some(next) => pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, source, options, parameters)),
-                None => pg_sys::standard_planner(query, source, options, parameters),
-            }
-        })
+        Plan::new(unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, source, options, parameters)) })
     }
 
     /// The same, and keeps what the planner knew.

@@ -142,17 +142,6 @@ impl<'p> IndexScan<'p> {
         self.index().unique && columns == self.keys().len()
     }
 
-    /// How many integers its range has, if that is on the last column of a unique index, after so many equal ones.
-    pub fn unique_integers(self, columns: usize) -> Option<f64> {
-        if !self.is_unique_on(columns + 1) {
-            return None;
-        }
-        let mut quals = self.clauses().filter(|it| it.position() == columns).flat_map(|it| it.quals());
-        let (one, is_upper) = quals.next()?.integer_bound()?;
-        let (other, _) = quals.next()?.integer_bound().filter(|(_, other_is_upper)| *other_is_upper != is_upper)?;
-        Some(one.abs_diff(other) as f64 + 1.0)
-    }
-
     /// The table's columns among so many first keys.
     pub fn key_columns(self, columns: usize) -> Vec<Attno> {
         self.keys()[..columns].iter().filter(|&&key| key > 0).map(|&key| key as Attno).collect()

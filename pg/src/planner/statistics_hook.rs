@@ -47,6 +47,11 @@ pub fn serving<R>(source: Source, body: impl FnOnce() -> R) -> R {
     SERVING.during(std::ptr::from_ref(&serving).cast(), body)
 }
 
+#[inline]
+pub(super) fn is_serving() -> bool {
+    !SERVING.get().is_null()
+}
+
 /// For planning another statement.
 #[inline]
 pub(super) fn without<R>(body: impl FnOnce() -> R) -> R {

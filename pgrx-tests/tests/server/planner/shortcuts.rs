@@ -192,6 +192,7 @@ fn a_statement_is_by_key_only_if_the_keys_leave_no_table_open() {
         "SELECT * FROM a WHERE 'x' = code",
         "SELECT * FROM b JOIN a ON a.b = b.id WHERE a.id IN (1, 2)",
         "SELECT * FROM a LEFT JOIN b ON b.id = a.b WHERE a.id = 1",
+        "SELECT sum(v) FROM b WHERE id BETWEEN 500 AND 500 + 99",
         "DELETE FROM p WHERE x = 1 AND y = 2",
     ] {
         assert!(is_by_key(&mut db, query), "{query}");
@@ -199,6 +200,8 @@ fn a_statement_is_by_key_only_if_the_keys_leave_no_table_open() {
     for query in [
         "SELECT * FROM a WHERE id = 1 OR id = 2",
         "SELECT * FROM a WHERE id = b",
+        "SELECT * FROM a WHERE id BETWEEN 1 AND 5000",
+        "SELECT * FROM a WHERE id > 1 AND id > 5",
         "SELECT * FROM a JOIN b ON a.b = b.id WHERE b.id = 1",
         "SELECT * FROM a LEFT JOIN b ON b.id = a.b AND a.id = 1",
         "SELECT * FROM a, b WHERE a.id = 1",
