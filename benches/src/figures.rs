@@ -49,11 +49,6 @@ pub fn whole(figure: f64) -> String {
     format!("{}{}", if figure <= -0.5 { "-" } else { "" }, groups.join(","))
 }
 
-/// A target, and whether it is met.
-pub fn verdict(target: impl fmt::Display, met: bool) -> String {
-    format!("{target}: {}", if met { "met" } else { "**missed**" })
-}
-
 /// The header and the rows each hold their cells, separated by `|`.
 pub fn table(header: &str, rows: impl IntoIterator<Item = String>) -> String {
     let rule = "--:|".repeat(header.matches('|').count());

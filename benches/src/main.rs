@@ -1,7 +1,8 @@
-//! `bench [--quick] [section]...` measures the sections of `docs/benchmarks.md`, all of them if none is named.
+//! `bench [--quick] [section]...` measures the sections of `docs/benchmarks.md` and `docs/experiments.md`, all of them
+//! if none is named.
 //!
-//! To add one, write a function that returns its Markdown, list it in [`sections::ALL`], and put its two markers in the
-//! page.
+//! To add one, write a function that returns its Markdown, list it in [`sections::ALL`], and put its two markers in
+//! one of the pages.
 
 mod counted;
 mod figures;
@@ -10,6 +11,7 @@ mod plot;
 mod processor_time;
 mod sections;
 mod servers;
+mod side_by_side;
 mod simulated_fleet;
 mod stats_ceb;
 mod tpcds;
@@ -39,6 +41,6 @@ fn main() -> ExitCode {
             }
         }
     }
-    println!("Written to {}", page.path().display());
+    println!("Written to {}", page.directory().display());
     ExitCode::SUCCESS
 }

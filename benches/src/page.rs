@@ -1,4 +1,4 @@
-//! The page that the results go to. Only what lies between a section's markers is generated.
+//! The pages that the results go to. Only what lies between a section's markers is generated.
 
 use crate::plot::{self, Panel};
 use livesample_tests::output_of;
@@ -6,7 +6,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-const PAGE: &str = "benchmarks.md";
+const PAGES: [&str; 2] = ["benchmarks.md", "experiments.md"];
 const PLOTS: &str = "plots";
 
 pub struct Page {
@@ -15,20 +15,22 @@ pub struct Page {
 }
 
 impl Page {
-    /// A quick run's figures are too rough to keep, so they go to a copy of the page, beside this program.
+    /// A quick run's figures are too rough to keep, so they go to a copy of the pages, beside this program.
     pub fn open(quick: bool) -> Page {
         let docs = Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name("docs");
         let copy = std::env::current_exe().expect("a path").with_file_name("quick-bench");
         let page = Page { directory: if quick { copy } else { docs.clone() }, quick };
         fs::create_dir_all(page.directory.join(PLOTS)).expect("a writable directory");
         if quick {
-            fs::copy(docs.join(PAGE), page.path()).expect("the page");
+            for name in PAGES {
+                fs::copy(docs.join(name), page.directory.join(name)).expect(name);
+            }
         }
         page
     }
 
-    pub fn path(&self) -> PathBuf {
-        self.directory.join(PAGE)
+    pub fn directory(&self) -> &Path {
+        &self.directory
     }
 
     /// Chooses a size or a number of repetitions.
@@ -46,12 +48,15 @@ impl Page {
     pub fn fill(&self, section: &str, markdown: &str) {
         let begin = format!("<!-- begin {section} -->\n");
         let end = format!("<!-- end {section} -->");
-        let page = fs::read_to_string(self.path()).expect("the page");
-        let (before, rest) = page.split_once(&begin).unwrap_or_else(|| panic!("{PAGE} lacks {begin}"));
-        let (_, after) = rest.split_once(&end).unwrap_or_else(|| panic!("{PAGE} lacks {end}"));
+        let pages =
+            PAGES.map(|name| self.directory.join(name)).map(|path| (fs::read_to_string(&path).expect("a page"), path));
+        let found = pages.iter().find_map(|(page, path)| Some((page.split_once(&begin)?, path)));
+        let ((before, rest), path) = found.unwrap_or_else(|| panic!("no page has {begin}"));
+        let (_, after) = rest.split_once(&end).unwrap_or_else(|| panic!("{} lacks {end}", path.display()));
         // Sections can be measured one by one, so each says where it was.
         let origin = format!("`make bench ARGS={section}` on {}", machine());
-        fs::write(self.path(), format!("{before}{begin}{markdown}\n<sub>{origin}.</sub>\n{end}{after}")).expect(PAGE);
+        fs::write(path, format!("{before}{begin}{markdown}\n<sub>{origin}.</sub>\n{end}{after}"))
+            .expect("a writable page");
     }
 }
 

@@ -1,14 +1,15 @@
-//! Line charts as SVG: panels side by side, over one legend.
+//! Line charts as SVG: panels side by side, and then one legend.
 
 /// Okabe and Ito's palette, which the colour-blind can tell apart.
 const COLOURS: [&str; 6] = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#777777", "#e69f00"];
 const WIDTH: f64 = 300.0;
-const HEIGHT: f64 = 270.0;
+const HEIGHT: f64 = 244.0;
+const LEGEND_WIDTH: f64 = 190.0;
 /// The edges of a panel's chart.
 const LEFT: f64 = 48.0;
 const RIGHT: f64 = WIDTH - 18.0;
 const TOP: f64 = 30.0;
-const BOTTOM: f64 = HEIGHT - 66.0;
+const BOTTOM: f64 = HEIGHT - 40.0;
 
 pub struct Panel {
     pub title: String,
@@ -64,7 +65,8 @@ fn text(x: f64, y: f64, anchor: &str, words: &str) -> String {
 }
 
 pub fn svg(panels: &[Panel]) -> String {
-    let width = WIDTH * panels.len() as f64;
+    let legend = WIDTH * panels.len() as f64;
+    let width = legend + LEGEND_WIDTH;
     let mut svg = format!(
         "<svg xmlns='http://www.w3.org/2000/svg' width='{width}' height='{HEIGHT}' font-family='sans-serif' \
          font-size='11'>\n<rect width='100%' height='100%' fill='white'/>\n"
@@ -72,11 +74,10 @@ pub fn svg(panels: &[Panel]) -> String {
     for (number, panel) in panels.iter().enumerate() {
         svg += &format!("<g transform='translate({})'>\n{}</g>\n", WIDTH * number as f64, panel.draw());
     }
-    let mut x = LEFT;
-    for ((name, _), colour) in panels[0].lines.iter().zip(COLOURS) {
-        svg += &format!("<path d='M{x} {}h16' stroke='{colour}' stroke-width='2'/>\n", HEIGHT - 14.0);
-        svg += &text(x + 20.0, HEIGHT - 10.0, "start", name);
-        x += 34.0 + 6.0 * name.len() as f64;
+    for (row, ((name, _), colour)) in panels[0].lines.iter().zip(COLOURS).enumerate() {
+        let y = TOP + 18.0 * row as f64;
+        svg += &format!("<path d='M{legend} {y}h16' stroke='{colour}' stroke-width='2'/>\n");
+        svg += &text(legend + 20.0, y + 4.0, "start", name);
     }
     svg + "</svg>\n"
 }

@@ -6,7 +6,6 @@ use livesample_tests::{Cluster, Session, output_of, processor_seconds};
 use std::fs;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::Duration;
 
 /// The values of `livesample.planner` on side 0 and side 1.
 pub const PLANNER: [&str; 2] = ["off", "on"];
@@ -48,10 +47,15 @@ impl Backend {
 
 /// A backend tends to stay on its core, and one that shares the client's has warmer caches. So all get the same core.
 fn pin_to_first_core(process: i32) {
+    output_of(Command::new("taskset").args(["--pid", "--cpu-list", &cores_allowed()[0], &process.to_string()]));
+}
+
+/// The first and the last of the cores that this program may use.
+pub fn cores_allowed() -> [String; 2] {
     let status = fs::read_to_string("/proc/self/status").expect("Linux");
-    let (_, allowed) = status.split_once("Cpus_allowed_list:").expect("a list of cores");
-    let first: String = allowed.trim_start().chars().take_while(char::is_ascii_digit).collect();
-    output_of(Command::new("taskset").args(["--pid", "--cpu-list", &first, &process.to_string()]));
+    let list = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:")).expect("a list of cores");
+    let cores: Vec<&str> = list.trim().split([',', '-']).collect();
+    [cores[0], cores[cores.len() - 1]].map(String::from)
 }
 
 /// Side 1's time over side 0's in each of five batches of the `inputs`. Both sides run each input, taking turns.
@@ -109,15 +113,4 @@ impl Time {
         let ticks = server_ticks(cluster) - before;
         Time { clock: clock.median, processor: ticks * MILLISECONDS_PER_TICK / f64::from(runs) }
     }
-}
-
-/// The server's ticks, once the worker has done what the last writes left for it. A run is charged for that too.
-pub fn settled_ticks(cluster: &Cluster) -> f64 {
-    /// Longer than the worker sleeps between two rounds.
-    const WORKER_ROUND: Duration = Duration::from_millis(1600);
-    let db = &mut cluster.connect();
-    // The stock server rests as long, or the run after it would compete with the kernel's writing of its pages.
-    std::thread::sleep(WORKER_ROUND);
-    servers::wait_live(db);
-    server_ticks(cluster)
 }

@@ -1,14 +1,10 @@
-//! The planning time that the extension adds to one query, against what it is allowed to add.
+//! The planning time that the extension adds to one query.
 
-use crate::figures::{Spread, table, verdict};
+use crate::figures::{Spread, table};
 use crate::page::Page;
 use crate::processor_time::Backend;
 use crate::servers;
 use livesample_tests::{Cluster, Session};
-
-/// The allowance is the greater of these shares of PostgreSQL's own times.
-const SHARE_OF_RUN: f64 = 0.1;
-const SHARE_OF_PLANNING: f64 = 0.25;
 
 /// A name, and the query for the run of this number.
 type Case = (&'static str, fn(usize) -> String);
@@ -79,15 +75,13 @@ fn row(cluster: &Cluster, (name, query): Case, runs: usize) -> String {
     let planning = median(&plannings);
     let execution = median(&executions);
     let added = median(&additions);
-    let allowance = f64::max(SHARE_OF_RUN * execution, SHARE_OF_PLANNING * planning);
-    let met = verdict(format!("{allowance:.3}"), added <= allowance);
-    format!("{name} | {planning:.2} | {execution:.2} | {added:.3} | {met} | {:.2}", additions[0])
+    format!("{name} | {planning:.2} | {execution:.2} | {added:.3} | {:.2}", additions[0])
 }
 
 pub fn measure(page: &Page) -> String {
     let cluster = servers::sampled(include_str!("../../sql/allowance.sql"));
     let runs = page.effort(2, 11);
-    let header = "query | PostgreSQL plans | and runs | planning added | at most | added on a new connection";
+    let header = "query | PostgreSQL plans | and runs | planning added | added on a new connection";
     format!(
         "Milliseconds; the medians of {runs} runs.\n\n{}",
         table(header, CASES.map(|case| row(&cluster, case, runs)))

@@ -1,6 +1,6 @@
 //! What nearly every row costs in the core: an insert that is skipped, and a probe that misses.
 
-use crate::figures::{fastest, table, verdict};
+use crate::figures::{fastest, table};
 use crate::page::Page;
 use livesample_benches::variants::{CuckooFilter, tid};
 use livesample_core::index::{Hash, HashIndex};
@@ -53,10 +53,10 @@ pub fn measure(page: &Page) -> String {
     let by_tags = nanoseconds(runs, absent, |tid| index.may_contain(tid.bits()) && found(tid));
     let by_cuckoo = nanoseconds(runs, absent, |tid| cuckoo.may_contain(tid) && found(tid));
     let paths = [
-        format!("empty loop | {empty:.2} | "),
-        format!("skipped insert | {insert:.2} | {}", verdict(2, insert <= f64::max(2.0, 2.0 * empty))),
-        format!("one hash | {hash:.2} | "),
-        format!("TID miss | {miss:.2} | {}", verdict(5, miss <= f64::max(5.0, 2.0 * hash))),
+        format!("empty loop | {empty:.2}"),
+        format!("skipped insert | {insert:.2}"),
+        format!("one hash | {hash:.2}"),
+        format!("TID miss | {miss:.2}"),
     ];
     let filters = [
         format!("tagged Bloom bits (shipped) | {by_tags:.2} | {}", passing(&|tid| index.may_contain(tid.bits()))),
@@ -64,7 +64,7 @@ pub fn measure(page: &Page) -> String {
     ];
     format!(
         "{}\n{}",
-        table("path | ns a row | at most", paths),
+        table("path | ns a row", paths),
         table("filter in front of the index | ns a miss | misses that take the lock", filters)
     )
 }

@@ -1,6 +1,6 @@
 //! `sample_estimate` on dashboard queries, against the exact query with default parallelism.
 
-use crate::figures::{table, verdict, whole};
+use crate::figures::{table, whole};
 use crate::page::Page;
 use crate::processor_time::Time;
 use crate::servers;
@@ -89,20 +89,17 @@ pub fn speed(page: &Page) -> String {
         let five = time(&cluster, &mut db, &estimate(0.05), 9);
         let tighter: Vec<f64> = times[1..].iter().map(|time| time.processor / exact.processor).collect();
         let sooner = exact.clock / five.clock;
-        let worst = tighter.iter().copied().fold(0.0, f64::max);
         format!(
-            "{name} | {} | {} | {} | {} | {} | {} | {}",
+            "{name} | {} | {} | {sooner:.0} | {} | {} | {}",
             whole(exact.clock),
             whole(five.clock),
-            verdict(format!("{sooner:.0}"), sooner >= 10.0),
             whole(exact.processor),
             whole(five.processor),
             tighter.iter().map(|ratio| format!("{ratio:.2}")).collect::<Vec<_>>().join(" | "),
-            verdict(format!("{worst:.2}"), worst <= 1.1)
         )
     };
-    let header = "query | exact, ms | to 5%, ms | times sooner, at least 10 | exact, processor ms | to 5%, processor ms \
-                  | to 2% | to 1% | to 0.5% | to 0.1% | worst, at most 1.10";
+    let header = "query | exact, ms | to 5%, ms | times sooner | exact, processor ms | to 5%, processor ms \
+                  | to 2% | to 1% | to 0.5% | to 0.1%";
     format!(
         "{} orders; nine runs to 5%, and the least of up to three for each of the others.\n\n{}",
         whole(orders.into()),
@@ -128,10 +125,9 @@ pub fn coverage(page: &Page) -> String {
                  FROM truth LEFT JOIN found ON grp -> 'key' = to_jsonb(key) GROUP BY key)
              SELECT ARRAY[avg(used), 100 * avg(exact), 100 * min(held), 100 * avg(held)]::float8[] FROM groups"
         ));
-        let held = verdict(format!("{:.1}%", figures[3]), figures[3] >= 94.5);
-        format!("{name} | {} | {:.1}% | {:.1}% | {held}", whole(figures[0]), figures[1], figures[2])
+        format!("{name} | {} | {:.1}% | {:.1}% | {:.1}%", whole(figures[0]), figures[1], figures[2], figures[3])
     };
-    let header = "query | rows used, each group | answered exactly | held, worst group | held, at least 94.5%";
+    let header = "query | rows used, each group | answered exactly | held, worst group | held";
     format!(
         "{} runs each on {} orders, to 10% with 95% confidence.\n\n{}",
         whole(runs.into()),

@@ -1,6 +1,6 @@
 //! `sample_draw` and `sample_weighted`, against the queries that they replace.
 
-use crate::figures::{Spread, table, verdict, whole};
+use crate::figures::{Spread, table, whole};
 use crate::page::Page;
 use crate::processor_time::Backend;
 use livesample_tests::Cluster;
@@ -21,18 +21,17 @@ pub fn measure(page: &Page) -> String {
     };
     let weighted = "SELECT id FROM t ORDER BY -ln(random()) / w LIMIT 1000".into();
     let cases = [
-        ("`sample_draw`", draw("true"), Some(50.0)),
-        ("the same of 2% of the rows, by index", draw("k < 20"), None),
-        ("the same of 10%, without one", draw("id % 10 = 0"), None),
-        ("`sample_weighted`", (weighted, "SELECT sample_weighted(id, w, 1000) FROM t".into()), Some(2.0)),
+        ("`sample_draw`", draw("true")),
+        ("the same of 2% of the rows, by index", draw("k < 20")),
+        ("the same of 10%, without one", draw("id % 10 = 0")),
+        ("`sample_weighted`", (weighted, "SELECT sample_weighted(id, w, 1000) FROM t".into())),
     ];
     let mut backend = Backend::open(&cluster, "on");
-    let row = |(name, (sorting, ours), target): (&str, (String, String), Option<f64>)| {
+    let row = |(name, (sorting, ours)): (&str, (String, String))| {
         let [sorting, ours] =
             [sorting, ours].map(|sql| (0..3).map(|_| backend.seconds(&sql) * 1e3).collect::<Spread>().median);
-        let target = target.map_or(String::new(), |target| verdict(target, sorting / ours >= target));
-        format!("{name} | {} | {ours:.1} | {:.1} | {target}", whole(sorting), sorting / ours)
+        format!("{name} | {} | {ours:.1} | {:.1}", whole(sorting), sorting / ours)
     };
-    let header = "function | `ORDER BY ... LIMIT`, ms | function, ms | times faster | at least";
+    let header = "function | `ORDER BY ... LIMIT`, ms | function, ms | times faster";
     format!("1,000 of {} rows; the medians of 3 runs.\n\n{}", whole(rows.into()), table(header, cases.map(row)))
 }

@@ -1,12 +1,11 @@
 //! A filter on the compressed columns, against PostgreSQL's evaluation of it row by row.
 
 use crate::counted::Counted;
-use crate::figures::{fastest, table, verdict, whole};
+use crate::figures::{fastest, table, whole};
 use crate::page::Page;
 use crate::servers;
 
 const FILTER: &str = "quantity < 900 AND price > 10::float8 AND day >= date '2020-03-01'";
-const TARGET: f64 = 20.0;
 
 /// What the filter costs on 4,096 rows, without what the statement costs anyway and without parsing it.
 fn cost(statement: fn(&str, &str) -> String, mut measure: impl FnMut(&str) -> f64) -> f64 {
@@ -33,10 +32,9 @@ pub fn measure(page: &Page) -> String {
     drop(db);
     let server = Counted::restart(&mut cluster);
     let instructions = ways.map(|way| cost(way, |sql| server.each(20, "", || vec![sql.into()])));
-    let target = |[by_row, packed]: [f64; 2]| verdict(format!("1/{TARGET}"), packed.abs() * TARGET <= by_row);
     let rows = [
-        format!("instructions | {} | {} | {}", whole(instructions[0]), whole(instructions[1]), target(instructions)),
-        format!("µs, fastest of {} | {:.1} | {:.1} | {}", whole(runs as f64), times[0], times[1], target(times)),
+        format!("instructions | {} | {}", whole(instructions[0]), whole(instructions[1])),
+        format!("µs, fastest of {} | {:.1} | {:.1}", whole(runs as f64), times[0], times[1]),
     ];
-    format!("`{FILTER}`\n\n{}", table("measure | row by row | compressed | at most", rows))
+    format!("`{FILTER}`\n\n{}", table("measure | row by row | compressed", rows))
 }

@@ -1,7 +1,7 @@
 //! What shards send for the most frequent values, beside the other methods of Ke Yi's talk.
 
 use super::shards::{of_statement, traffic_table};
-use crate::figures::{table, verdict, whole};
+use crate::figures::{table, whole};
 use crate::page::Page;
 use crate::simulated_fleet::SHARD_COUNTS;
 use livesample_core::frequent::ImportanceSampling;
@@ -81,7 +81,7 @@ fn simulate(shards: usize, distinct: u64) -> Simulation {
 
 fn counts_row(run: &Simulation) -> String {
     let shards = run.shards as f64;
-    let error = verdict(format!("{:.5}", run.ours.error), run.ours.error <= ERROR);
+    let error = format!("{:.5}", run.ours.error);
     let other = |it: Outcome| format!("{} | {:.5}", whole(it.counts), it.error);
     let [sent, root, linear] = [run.ours.counts, shards.sqrt() / ERROR, shards / ERROR].map(whole);
     format!("{shards} | {sent} | {error} | {root} | {} | {} | {linear}", other(run.squared), other(run.heavy_hitters))

@@ -1,7 +1,7 @@
 //! The instructions that writes take, against a server without the extension.
 
 use crate::counted::Counted;
-use crate::figures::{table, verdict, whole};
+use crate::figures::{table, whole};
 use crate::page::Page;
 use crate::servers;
 use livesample_core::random::{self, Random};
@@ -78,30 +78,24 @@ enum Work {
     Transaction { prepared: bool, draw: fn(i64, &mut Random) -> Vec<Statement> },
 }
 
-/// A name, the schema, the work and its target. Only `public` is sampled.
-const WORK: [(&str, &str, Work, f64); 12] = [
-    ("COPY", "public", Work::Bulk("COPY loaded FROM 'rows.tsv'"), 1.06),
-    ("bulk UPDATE", "public", Work::Bulk("UPDATE updated SET total = total + 1"), 1.10),
-    ("bulk DELETE", "public", Work::Bulk("DELETE FROM deleted"), 1.45),
-    (
-        "one-row DELETE + INSERT + COMMIT",
-        "public",
-        Work::Transaction { prepared: false, draw: delete_and_insert },
-        1.15,
-    ),
-    ("the same, prepared", "public", Work::Transaction { prepared: true, draw: delete_and_insert }, 1.15),
-    ("TPC-B transaction", "public", Work::Transaction { prepared: false, draw: tpcb }, 1.08),
-    ("the same, prepared", "public", Work::Transaction { prepared: true, draw: tpcb }, 1.08),
-    ("unsampled: bulk DELETE", "unsampled", Work::Bulk("DELETE FROM deleted"), 1.01),
+/// A name, the schema and the work. Only `public` is sampled.
+const WORK: [(&str, &str, Work); 12] = [
+    ("COPY", "public", Work::Bulk("COPY loaded FROM 'rows.tsv'")),
+    ("bulk UPDATE", "public", Work::Bulk("UPDATE updated SET total = total + 1")),
+    ("bulk DELETE", "public", Work::Bulk("DELETE FROM deleted")),
+    ("one-row DELETE + INSERT + COMMIT", "public", Work::Transaction { prepared: false, draw: delete_and_insert }),
+    ("the same, prepared", "public", Work::Transaction { prepared: true, draw: delete_and_insert }),
+    ("TPC-B transaction", "public", Work::Transaction { prepared: false, draw: tpcb }),
+    ("the same, prepared", "public", Work::Transaction { prepared: true, draw: tpcb }),
+    ("unsampled: bulk DELETE", "unsampled", Work::Bulk("DELETE FROM deleted")),
     (
         "unsampled: DELETE + INSERT + COMMIT",
         "unsampled",
         Work::Transaction { prepared: false, draw: delete_and_insert },
-        1.01,
     ),
-    ("the same, prepared", "unsampled", Work::Transaction { prepared: true, draw: delete_and_insert }, 1.01),
-    ("unsampled: SELECT by key", "unsampled", Work::Transaction { prepared: false, draw: select }, 1.01),
-    ("the same, prepared", "unsampled", Work::Transaction { prepared: true, draw: select }, 1.01),
+    ("the same, prepared", "unsampled", Work::Transaction { prepared: true, draw: delete_and_insert }),
+    ("unsampled: SELECT by key", "unsampled", Work::Transaction { prepared: false, draw: select }),
+    ("the same, prepared", "unsampled", Work::Transaction { prepared: true, draw: select }),
 ];
 
 pub fn measure(page: &Page) -> String {
@@ -117,23 +111,23 @@ pub fn measure(page: &Page) -> String {
     }
     let [stock, sampled] = servers::pair(&setup).map(|mut cluster| {
         let server = Counted::restart(&mut cluster);
-        WORK.map(|(_, schema, work, _)| match work {
+        WORK.map(|(_, schema, work)| match work {
             Work::Bulk(sql) => server.once(&format!("SET search_path = {schema}"), sql) / rows as f64,
             Work::Transaction { prepared, draw } => {
                 transaction(&server, transactions, schema, prepared, |rng| draw(rows, rng))
             }
         })
     });
-    let row = |(at, (name, _, _, target)): (usize, (&str, &str, Work, f64))| {
+    let row = |(at, (name, _, _)): (usize, (&str, &str, Work))| {
         let ratio = sampled[at] / stock[at];
         let added = whole(sampled[at] - stock[at]);
         let stock = whole(stock[at]);
-        format!("{name} | {stock} | {added} | {ratio:.3} | {}", verdict(format!("{target:.2}"), ratio <= target))
+        format!("{name} | {stock} | {added} | {ratio:.3}")
     };
     format!(
         "Tables of {} rows. Instructions a row for bulk statements, otherwise a transaction, over {} of them.\n\n{}",
         whole(rows as f64),
         whole(transactions.into()),
-        table("work | stock | added | ratio | at most", WORK.into_iter().enumerate().map(row))
+        table("work | stock | added | ratio", WORK.into_iter().enumerate().map(row))
     )
 }

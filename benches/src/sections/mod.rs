@@ -11,7 +11,6 @@ mod frequent;
 mod instructions;
 mod odd_sketch;
 mod olken;
-mod oltp;
 mod online;
 mod plans;
 mod quantiles;
@@ -33,7 +32,6 @@ type Section = (&'static str, fn(&Page) -> String);
 pub const ALL: &[Section] = &[
     ("instructions", instructions::measure),
     ("throughput", throughput::measure),
-    ("oltp", oltp::measure),
     ("short-queries", short_queries::as_text),
     ("dynamic-sql", short_queries::in_loops),
     ("bulk", bulk::measure),

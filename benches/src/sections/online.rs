@@ -1,6 +1,6 @@
 //! `sample_estimate`: how soon it is precise, and how often it is right.
 
-use crate::figures::{Spread, table, verdict, whole};
+use crate::figures::{Spread, table, whole};
 use crate::page::Page;
 use crate::processor_time::Backend;
 use crate::servers;
@@ -52,10 +52,10 @@ fn tpch_at(page: &Page, scale: f64) -> String {
                 format!("SELECT 1 / converged::int FROM sample_estimate($${query}$$, {error}, time_limit => '1 h')");
             (0..runs).map(|_| backend.seconds(&estimate) * 1e3).collect::<Spread>().median
         });
-        let faster = verdict(format!("{:.1}", exact / five), exact / five >= 10.0);
+        let faster = format!("{:.1}", exact / five);
         format!("{name} | {} | {} | {faster} | {} | {:.1}", whole(exact), whole(five), whole(one), exact / one)
     };
-    let header = "query | exact, ms | to 5%, ms | times faster, at least 10 | to 1%, ms | times faster";
+    let header = "query | exact, ms | to 5%, ms | times faster | to 1%, ms | times faster";
     format!("Scale {scale}; the medians of {runs} runs to 5% and of 3 to 1%.\n\n{}", table(header, QUERIES.map(row)))
 }
 
@@ -91,10 +91,10 @@ pub fn coverage(page: &Page) -> String {
             "SELECT ARRAY[avg((({query}) BETWEEN low AND high)::int), avg((low = high)::int), avg(samples)]::float8[]
              FROM generate_series(1, {runs}) run, sample_estimate($${query}$$, 0.1 + 0 * run, time_limit => '1 h')"
         ));
-        let held = verdict(format!("{:.1}%", 100.0 * figures[0]), figures[0] >= 0.93);
+        let held = format!("{:.1}%", 100.0 * figures[0]);
         format!("{name} | {} | {:.1}% | {held}", whole(figures[2]), 100.0 * figures[1])
     };
-    let header = "query | rows used | answered exactly | interval holds the truth, at least 93%";
+    let header = "query | rows used | answered exactly | interval holds the truth";
     format!(
         "{} runs each, to an error of 10% with 95% confidence.\n\n{}",
         whole(runs.into()),

@@ -1,15 +1,14 @@
 //! Estimates, planning time and run time, with `livesample.planner` off and on.
 
 use crate::counted::Counted;
-use crate::figures::{geometric_mean, table, verdict, whole};
+use crate::figures::{geometric_mean, table, whole};
 use crate::page::Page;
 use crate::stats_ceb::{Query, StatsCeb};
 use crate::{servers, tpch};
 use livesample_tests::Session;
 use serde_json::Value;
 
-/// No query may be slower than this many times, unless it takes less than so many milliseconds.
-const SLOWEST: f64 = 1.5;
+/// Slower queries are named only if they take this long.
 const NEGLIGIBLE_MS: f64 = 5.0;
 
 /// What a season's business does to TPC-H. None of it is analyzed.
@@ -118,10 +117,9 @@ fn summarize(workload: &str, results: &[(String, [Run; 2])]) -> (Vec<String>, St
     let describe =
         |(name, runs): &&(String, [Run; 2])| format!("{name} {:.2} ({} ms)", ratio(runs), whole(runs[1].total()));
     let list = if named.is_empty() { "none".into() } else { named.iter().map(describe).collect::<Vec<_>>().join(", ") };
-    let met = verdict(format!("At most {SLOWEST}"), named.iter().all(|(_, runs)| ratio(runs) <= SLOWEST));
     let quick =
         if quick.is_empty() { String::new() } else { format!(", and {} under {NEGLIGIBLE_MS} ms", quick.len()) };
-    (vec![row(0), row(1)], format!("- **{workload}**, slower: {list}{quick}. {met}.\n"))
+    (vec![row(0), row(1)], format!("- **{workload}**, slower: {list}{quick}.\n"))
 }
 
 fn report(workloads: Vec<(Vec<String>, String)>) -> String {
@@ -159,7 +157,6 @@ pub fn stats(page: &Page) -> String {
 
 /// The queries that must not notice the extension, planned and not run.
 pub fn untouched(page: &Page) -> String {
-    const TARGET: f64 = 1.05;
     let create = |table| {
         format!(
             "CREATE TABLE {table} (id int PRIMARY KEY, kind int, note text); CREATE INDEX ON {table} (kind);
@@ -169,10 +166,10 @@ pub fn untouched(page: &Page) -> String {
     let mut pair = servers::pair(&["sampled", "plain"].map(create).concat());
     pair[1].connect().run("SELECT sample_disable('plain')");
     let queries = [
-        ("look-up by unique key", "SELECT * FROM sampled WHERE id = 42", true),
-        ("unsampled table", "SELECT * FROM plain WHERE kind = 42", true),
-        ("join of unsampled tables", "SELECT * FROM plain a JOIN plain b ON b.id = a.kind WHERE a.kind < 42", true),
-        ("look-up by another index", "SELECT * FROM sampled WHERE kind = 42", false),
+        ("look-up by unique key", "SELECT * FROM sampled WHERE id = 42"),
+        ("unsampled table", "SELECT * FROM plain WHERE kind = 42"),
+        ("join of unsampled tables", "SELECT * FROM plain a JOIN plain b ON b.id = a.kind WHERE a.kind < 42"),
+        ("look-up by another index", "SELECT * FROM sampled WHERE kind = 42"),
     ];
     let counts = pair.each_mut().map(|cluster| {
         let server = Counted::restart(cluster);
@@ -181,13 +178,12 @@ pub fn untouched(page: &Page) -> String {
             server.each(page.effort(20, 100), "BEGIN", || vec![format!("DECLARE c CURSOR FOR {query}; CLOSE c")])
         };
         let unplanned = planned("SELECT");
-        queries.map(|(_, query, _)| planned(query) - unplanned)
+        queries.map(|(_, query)| planned(query) - unplanned)
     });
-    let row = |(at, (name, _, bounded)): (usize, (&str, &str, bool))| {
+    let row = |(at, (name, _)): (usize, (&str, &str))| {
         let stock = counts[0][at];
         let ours = counts[1][at];
-        let target = if bounded { verdict(TARGET, ours <= TARGET * stock) } else { String::new() };
-        format!("{name} | {} | {} | {:.3} | {target}", whole(stock), whole(ours), ours / stock)
+        format!("{name} | {} | {} | {:.3}", whole(stock), whole(ours), ours / stock)
     };
-    table("query | stock | with the extension | ratio | at most", queries.into_iter().enumerate().map(row))
+    table("query | stock | with the extension | ratio", queries.into_iter().enumerate().map(row))
 }

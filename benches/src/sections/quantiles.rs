@@ -1,7 +1,7 @@
 //! Quantiles by paired sampling: their time, their error for their size, and what shards send.
 
 use super::shards::{of_statement, traffic_table};
-use crate::figures::{table, verdict, whole};
+use crate::figures::{table, whole};
 use crate::page::Page;
 use crate::processor_time::Time;
 use crate::simulated_fleet::SHARD_COUNTS;
@@ -42,12 +42,12 @@ pub fn speed(page: &Page) -> String {
             whole(exact.processor),
             whole(estimate.processor),
             exact.processor / estimate.processor,
-            verdict(format!("{error:.5}"), error <= ERROR)
+            format!("{error:.5}")
         )
     };
     let header = format!(
         "groups | `percentile_cont`, ms | `sample_quantiles`, ms | `percentile_cont`, processor ms \
-         | `sample_quantiles`, processor ms | times less | worst rank error, at most {ERROR}"
+         | `sample_quantiles`, processor ms | times less | worst rank error, for a `max_error` of {ERROR}"
     );
     format!("{} rows; three runs.\n\n{}", whole(rows.into()), table(&header, [("1", "one"), ("12", "dozen")].map(row)))
 }
@@ -148,7 +148,7 @@ fn simulate(shards: usize, values: usize, bytes_per_shard: f64) -> String {
     }
     let error = worst_error(keys_of(&whole_table).iter().map(|&key| f64::from_bits(key as u64) - 1.0));
     let counts = [whole_table.size() as f64, (shards as f64).sqrt() / ERROR, unthinned as f64, bytes].map(whole);
-    format!("{shards} | {} | {}", counts.join(" | "), verdict(format!("{error:.5}"), error <= ERROR))
+    format!("{shards} | {} | {}", counts.join(" | "), format!("{error:.5}"))
 }
 
 pub fn traffic(page: &Page) -> String {

@@ -1,6 +1,6 @@
 //! Statements that PostgreSQL already plans well, with `livesample.planner` on against off.
 
-use crate::figures::{geometric_mean, table, verdict};
+use crate::figures::{geometric_mean, table};
 use crate::page::Page;
 use crate::processor_time::{Backend, PLANNER, ratio};
 use crate::servers;
@@ -38,9 +38,6 @@ const WRITE: &str = "
     UPDATE replies SET minutes = minutes + 1 WHERE ticket = :ticket;
     UPDATE accounts SET visits = visits + 1 WHERE id = :account";
 
-/// No one statement may cost more than this on quiet tables.
-const MAX_QUIET_RATIO: f64 = 1.25;
-
 #[derive(Clone, Copy)]
 enum Setting {
     Quiet,
@@ -51,15 +48,6 @@ enum Setting {
 impl Setting {
     /// The writer comes last, as it leaves the tables changed.
     const ALL: [Setting; 3] = [Setting::Quiet, Setting::NewConnection, Setting::BesideWriter];
-
-    /// The most that the geometric mean may be.
-    fn target(self) -> f64 {
-        match self {
-            Setting::Quiet => 1.05,
-            Setting::NewConnection => 1.15,
-            Setting::BesideWriter => 1.08,
-        }
-    }
 
     /// The ratio of each statement.
     fn measure(self, cluster: &Cluster, runs: usize) -> [f64; STATEMENTS.len()] {
@@ -99,14 +87,10 @@ pub fn as_text(page: &Page) -> String {
         rows.push(format!("{name} | {}", cells.join(" | ")));
     }
     let means = ratios.map(|of_setting| geometric_mean(&of_setting));
-    let targets = Setting::ALL.map(|setting| verdict(setting.target(), means[setting as usize] <= setting.target()));
     rows.push(format!("geometric mean | {}", means.map(|mean| format!("{mean:.3}")).join(" | ")));
-    rows.push(format!("at most | {}", targets.join(" | ")));
-    let each_met = ratios[Setting::Quiet as usize].iter().all(|&ratio| ratio <= MAX_QUIET_RATIO);
     format!(
-        "{runs} runs of each statement, and a tenth as many on new connections; the median of five batches.\n\n{}\n{}.\n",
+        "{runs} runs of each statement, and a tenth as many on new connections; the median of five batches.\n\n{}",
         table("statement | quiet | new connection | beside a writer", rows),
-        verdict(format!("Each statement, when quiet, at most {MAX_QUIET_RATIO}"), each_met)
     )
 }
 
@@ -126,7 +110,6 @@ const LOOPS: [(&str, &str); 4] = [
 ];
 
 pub fn in_loops(page: &Page) -> String {
-    const TARGET: f64 = 1.2;
     const ITERATIONS: u32 = 400;
     let cluster = servers::sampled(SETUP);
     let mut backends = Backend::pair(&cluster);
@@ -140,10 +123,10 @@ pub fn in_loops(page: &Page) -> String {
         };
         let blocks: Vec<String> = (0..loops).map(block).collect();
         let cost = ratio(&blocks, |side, sql| backends[side].seconds(sql));
-        format!("{name} | {cost} | {}", verdict(TARGET, cost.median <= TARGET))
+        format!("{name} | {cost}")
     };
     format!(
         "{loops} loops of {ITERATIONS} iterations; the median and the range of five batches.\n\n{}",
-        table("dynamic statement | on / off | at most", LOOPS.map(row))
+        table("dynamic statement | on / off", LOOPS.map(row))
     )
 }

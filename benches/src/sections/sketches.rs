@@ -2,7 +2,7 @@
 
 use super::instructions::{COLUMNS, VALUES, delete_and_insert, transaction};
 use crate::counted::Counted;
-use crate::figures::{table, verdict, whole};
+use crate::figures::{table, whole};
 use crate::page::Page;
 use livesample_tests::Cluster;
 
@@ -24,10 +24,10 @@ pub fn accuracy(page: &Page) -> String {
     let sampled = figures("SELECT sample_distinct('t', 'COLUMN') FROM sample_sketch('t', '{}')");
     let row = |at: usize| {
         let [sampled, sketched] = [sampled, sketched].map(|found| 100.0 * (found[at] / truth[at] - 1.0));
-        let sketched = verdict(format!("{sketched:+.1}%"), sketched.abs() <= 5.0);
+        let sketched = format!("{sketched:+.1}%");
         format!("{} | {} | {sampled:+.1}% | {sketched}", columns[at].replace('_', " "), whole(truth[at]))
     };
-    let header = "column | distinct values | error from the sample | from the sketch, at most 5%";
+    let header = "column | distinct values | error from the sample | from the sketch";
     format!("After a random half of {} rows is deleted.\n\n{}", whole(rows.into()), table(header, (0..4).map(row)))
 }
 

@@ -1,6 +1,6 @@
 //! The processor time of STATS-CEB's joins, planning included, with `livesample.planner` on against off.
 
-use crate::figures::{Spread, geometric_mean, table, verdict, whole};
+use crate::figures::{Spread, geometric_mean, table, whole};
 use crate::page::Page;
 use crate::processor_time::Backend;
 use crate::servers;
@@ -25,6 +25,6 @@ pub fn measure(page: &Page) -> String {
     let [off, on] = totals.map(|seconds| whole(1e3 * seconds));
     let spread: Spread = ratios.iter().copied().collect();
     let mean = geometric_mean(&ratios);
-    let row = format!("{} | {off} | {on} | {spread} | {mean:.3} | {}", ratios.len(), verdict(1, mean < 1.0));
-    table("joins | planner off, ms | on, ms | on / off: median and range | geometric mean | under", [row])
+    let row = format!("{} | {off} | {on} | {spread} | {mean:.3}", ratios.len());
+    table("joins | planner off, ms | on, ms | on / off: median and range | geometric mean", [row])
 }

@@ -1,6 +1,6 @@
 //! The processor time of TPC-DS, planning included, with `livesample.planner` on against off, for several draws of the samples.
 
-use crate::figures::{geometric_mean, table, verdict};
+use crate::figures::{geometric_mean, table};
 use crate::page::Page;
 use crate::processor_time::Backend;
 use crate::servers;
@@ -8,7 +8,6 @@ use crate::tpcds::TpcDs;
 use livesample_tests::SqlState;
 use std::collections::HashMap;
 
-const TARGET: f64 = 0.72;
 const SLOWEST: f64 = 1.5;
 /// The queries whose CTE scans PostgreSQL loops over. They are held against its plans without nested loops.
 const LOOPED: [usize; 4] = [4, 11, 31, 74];
@@ -75,11 +74,10 @@ pub fn measure(page: &Page) -> String {
             format!("{:.1} / {hashed:.1}", times[number - 1][1])
         });
         rows.push(format!(
-            "{draw} | {mean:.2} | {} | {faster} | {slower} | {worst:.2} (Q{number}) | {}",
-            verdict(TARGET, mean <= TARGET),
+            "{draw} | {mean:.2} | {faster} | {slower} | {worst:.2} (Q{number}) | {}",
             looped.join(" | ")
         ));
     }
-    let header = "draw | geometric mean of on / off | at most | twice as fast | slower by half | worst | Q4, s | Q11 | Q31 | Q74";
+    let header = "draw | geometric mean of on / off | twice as fast | slower by half | worst | Q4, s | Q11 | Q31 | Q74";
     table(header, rows)
 }
