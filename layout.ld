@@ -9,6 +9,8 @@ SECTIONS {
         *(.text._ZN13livesample_pg7planner4runs6on_run* .text._ZN13livesample_pg7planner5hooks?on_*)
         *(.text._ZN13livesample_pg7planner15statistics_hook13on_statistics* .text._ZN13livesample_pg7planner6by_key*)
         *(.text._ZN13livesample_pg7planner9statement9Statement8may_scan* .text._ZN13livesample_pg11transaction14on_transaction*)
+        *(.text._ZN13livesample_pg7planner10conditions* .text._ZN15livesample_core4memo* .text.*Directory*find_locked*)
+        *(.text._ZN13livesample_pg7planner4keys* .text._ZN13pg_livesample7planner6by_key* .text._ZN13pg_livesample4read3age*)
         *(.text._ZN9cee_scape*19call_with_sigsetjmp17*)
 
         /* A write and its commit. */

@@ -8,7 +8,7 @@ const SELECT: pg_sys::AclMode = pg_sys::ACL_SELECT as _;
 
 pub fn user() -> Oid {
     // SAFETY: reads the backend's own state.
-    unsafe { pg_sys::GetUserId() }
+    unsafe { crate::unguarded::GetUserId() }
 }
 
 pub fn is_superuser(role: Oid) -> bool {

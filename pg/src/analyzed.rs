@@ -15,19 +15,26 @@ pub fn changed_rows(table: Oid) -> u64 {
 impl Analyzed {
     /// The values of the MCV list and the bounds of the histogram.
     pub fn known_values(&self, column: &Attribute) -> Vec<OwnedValue> {
-        let mut values = Vec::new();
-        for kind in [pg_sys::STATISTIC_KIND_MCV, pg_sys::STATISTIC_KIND_HISTOGRAM] {
-            let mut slot = pg_sys::AttStatsSlot::default();
-            // SAFETY: the row is one of pg_statistic. A slot has `nvalues` values of its type, copied before it is freed.
-            unsafe {
-                let flags = pg_sys::ATTSTATSSLOT_VALUES as i32;
-                if pg_sys::get_attstatsslot(&mut slot, self.tuple(), kind as i32, Oid::INVALID, flags) {
-                    if pg_sys::getBaseType(slot.valuetype) == pg_sys::getBaseType(column.kind.oid) {
-                        let copy = |at| Value::new(column.kind.layout(), *slot.values.add(at), false).copy();
-                        values.extend((0..slot.nvalues as usize).map(copy));
-                    }
-                    pg_sys::free_attstatsslot(&mut slot);
+        let kinds = [pg_sys::STATISTIC_KIND_MCV, pg_sys::STATISTIC_KIND_HISTOGRAM];
+        kinds.into_iter().flat_map(|kind| self.values(kind, column, |value| value.copy())).collect()
+    }
+
+    /// Those of the values of the MCV list.
+    pub(crate) fn common_fingerprints(&self, column: &Attribute) -> Vec<u64> {
+        self.values(pg_sys::STATISTIC_KIND_MCV, column, |value| value.fingerprint())
+    }
+
+    fn values<T>(&self, kind: u32, column: &Attribute, keep: impl Fn(Value) -> T) -> Vec<T> {
+        let (mut values, mut slot) = (Vec::new(), pg_sys::AttStatsSlot::default());
+        // SAFETY: the row is one of pg_statistic. A slot has `nvalues` values of its type, which are not kept once it is freed.
+        unsafe {
+            let flags = pg_sys::ATTSTATSSLOT_VALUES as i32;
+            if pg_sys::get_attstatsslot(&mut slot, self.tuple(), kind as i32, Oid::INVALID, flags) {
+                if pg_sys::getBaseType(slot.valuetype) == pg_sys::getBaseType(column.kind.oid) {
+                    let value = |at| Value::new(column.kind.layout(), *slot.values.add(at), false);
+                    values.extend((0..slot.nvalues as usize).map(value).map(keep));
                 }
+                pg_sys::free_attstatsslot(&mut slot);
             }
         }
         values

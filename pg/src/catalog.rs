@@ -346,7 +346,7 @@ pub fn on_invalidation(forget: fn(Option<Oid>)) {
     unsafe extern "C-unwind" fn callback(_: pg_sys::Datum, relation: Oid) {
         super::entry::enter(|| {
             let relation = (relation != Oid::INVALID).then_some(relation);
-            crate::planner::by_key::forget(relation);
+            crate::planner::keys::forget(relation);
             FORGET.get()(relation);
             Ok(())
         })

@@ -66,6 +66,7 @@ unsafe extern "C-unwind" {
 
     // These are on the path of every plan, and raise no error.
     pub fn stack_is_too_deep() -> bool;
+    pub fn GetUserId() -> pg_sys::Oid;
     pub fn bms_is_subset(one: *const pg_sys::Bitmapset, other: *const pg_sys::Bitmapset) -> bool;
     pub fn bms_next_member(set: *const pg_sys::Bitmapset, after: c_int) -> c_int;
 

@@ -3,6 +3,8 @@
 use super::data_type::{Layout, Type};
 use super::version;
 use pgrx::pg_sys::{self, Datum, Oid};
+use rustc_hash::FxBuildHasher;
+use std::hash::BuildHasher;
 use std::marker::PhantomData;
 
 /// A datum and its type, or NULL. Its memory lasts for `'a`.
@@ -123,6 +125,11 @@ impl<'a> Value<'a> {
             Image::Bytes(image) => bytes.extend(image),
             Image::Null | Image::Wide { .. } => {}
         });
+    }
+
+    /// A hash of its image, which is the same for integers of any width.
+    pub fn fingerprint(self) -> u64 {
+        self.with_image(|image| FxBuildHasher.hash_one(image))
     }
 
     /// Shows `body` the value's image. No code of the type's own is run.

@@ -5,6 +5,7 @@
 //! | module | job |
 //! |---|---|
 //! | [`stages`] | Takes a statement through the steps. |
+//! | [`by_key`] | Lets look-ups by a key that repeats go. |
 //! | [`outcome`] | Puts what was decided into the plan. |
 //! | [`report`] | Takes requests from `sample_explain` and `sample_compare`. |
 //! | [`runs`], [`record`], [`trial`], [`exclusions`] | What is known of the statement from earlier plans and runs, and from the DBA. |
@@ -14,6 +15,7 @@
 //! | [`describe`], [`worst_case`] | A plan as plain data, for `livesample_core::plan`. |
 //! | [`estimate`] | The estimators. |
 
+mod by_key;
 mod check;
 mod describe;
 mod estimate;

@@ -139,8 +139,8 @@ fn keep<'p>(stock: Stock<'p>, declined: Option<Declined>, is_watched: bool) -> (
         }
     }
     plan.scale_rows(&mut |imprint| factors.get_mut(&imprint)?.pop_front());
-    // A table's size alone is all there is to say of many short statements, which are spared the bookkeeping.
-    if !is_watched && described.places().all(|(_, place)| place.evidence.is_none()) {
+    // Many short statements are not checked, or only have their table's size corrected. They are spared the bookkeeping.
+    if !is_watched && (declined.is_some() || described.places().all(|(_, place)| place.evidence.is_none())) {
         return (plan, Vec::new());
     }
     let plans = Plans { stock: &described, levels: &levels, chosen: &described };

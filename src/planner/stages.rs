@@ -1,5 +1,6 @@
 //! The stages that a statement goes through while it is planned.
 
+use super::by_key;
 use super::check::Stock;
 use super::describe::Description;
 use super::estimate::{Declined, Tables, may_have_sample};
@@ -7,9 +8,9 @@ use super::outcome::{self, Outcome};
 use super::record::Entry;
 use super::report::{self, Report};
 use super::runs::Ticket;
-use crate::pg::planner::hooks::Planner;
+use crate::pg::planner::hooks::{LetGo, Planner};
 use crate::pg::planner::note::{Note, Remark};
-use crate::pg::planner::{Plan, Statement, execution};
+use crate::pg::planner::{ByKey, Plan, RepeatingKey, Statement, execution};
 use crate::{settings, shared};
 use livesample_core::plan::Risk;
 use std::rc::Rc;
@@ -20,25 +21,36 @@ pub struct Stages;
 impl Planner for Stages {
     /// Those for which no other plan could be better are spared even a copy.
     #[inline]
-    fn lets_go(statement: &Statement) -> bool {
-        let is_by_key = || !execution::is_explaining() && statement.is_by_key();
-        !report::is_requested() && (!settings::PLANNER.get() || !statement.may_scan(may_have_sample) || is_by_key())
+    fn lets_go(statement: &Statement) -> Option<LetGo> {
+        if report::is_requested() {
+            return None;
+        } else if !settings::PLANNER.get() || !statement.may_scan(may_have_sample) {
+            return Some(LetGo::default());
+        }
+        match statement.by_key().filter(|_| !execution::is_explaining())? {
+            ByKey::Unique => Some(LetGo::default()),
+            ByKey::Repeating(key) => by_key::is_known_ordinary(&key).then_some(LetGo { resting_on: Some(key.table) }),
+        }
     }
 
     fn plan<'p>(statement: Statement<'p>) -> Plan<'p> {
         let report = report::take_request();
-        if report.is_some() || !execution::is_explaining() || !statement.is_by_key() {
-            return plan(statement, report);
+        match report.is_none().then(|| statement.by_key()).flatten() {
+            None => plan(statement, None, report),
+            Some(ByKey::Repeating(key)) => plan(statement, Some(key), report),
+            Some(ByKey::Unique) => as_by_key(statement.plan_alone()),
         }
-        let mut plan = statement.plan_alone();
-        if plan.tables().any(|table| shared::directory::find(table).is_some()) {
-            outcome::attach(&mut plan, &Note::Remark(Remark::NotChecked, Declined::ByKey.to_string()));
-        }
-        plan
     }
 }
 
-fn plan<'p>(statement: Statement<'p>, report: Option<Report>) -> Plan<'p> {
+fn as_by_key(mut plan: Plan) -> Plan {
+    if execution::is_explaining() && plan.tables().any(|table| shared::directory::find(table).is_some()) {
+        outcome::attach(&mut plan, &Note::Remark(Remark::NotChecked, Declined::ByKey.to_string()));
+    }
+    plan
+}
+
+fn plan<'p>(statement: Statement<'p>, key: Option<RepeatingKey>, report: Option<Report>) -> Plan<'p> {
     let is_recorded = report.is_none();
     let mut outcome = Outcome::new(statement.id(), report);
 
@@ -50,6 +62,11 @@ fn plan<'p>(statement: Statement<'p>, report: Option<Report>) -> Plan<'p> {
         return planned.plan;
     }
     let tables = Rc::new(Tables::new(outcome.admit(&planned).err()));
+    if key.is_some_and(|key| by_key::is_ordinary(&key, &planned, &tables)) {
+        let mut plan = as_by_key(planned.plan);
+        tables.opened().iter().for_each(|live| live.watch_for(&mut plan));
+        return plan;
+    }
     let Some(described) = Description::of(&planned, &tables) else { return planned.plan };
     let mut stock = Stock { statement: copy, planned, described, tables };
 

@@ -15,11 +15,11 @@ pub use crate::rows::{fetch, place};
 use crate::shards::copy::Permitted;
 use crate::shared::{self, Handle};
 use crate::{capture, maintain};
-pub use age::{Age, Epoch, age_of};
+pub use age::{Age, Epoch, age_of, hash_epoch_of};
 pub use cache::{Lag, columns_of, fetched, within};
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::Packed;
-use livesample_core::sample::{Remote, SampledRow, View};
+use livesample_core::sample::{SampledRow, View};
 use livesample_core::{Tid, random};
 use std::rc::Rc;
 
@@ -115,11 +115,6 @@ impl Live {
         fetched(relation, &self.handle, self.shard?.stamp)
     }
 
-    /// Differs for each sample there has been, and each time that a shard's is fetched.
-    fn identity(&self) -> u64 {
-        self.handle.id << 40 ^ self.handle.sample.remote_name(Remote::Rows)
-    }
-
     /// Has the cached plan made again once the sample has drifted.
     pub fn watch_for(&self, plan: &mut Plan) {
         plan.rest_on(self.handle.key.relation.into());
@@ -139,7 +134,7 @@ impl Live {
 
     /// The same for the same sample, and unrelated for another.
     pub fn seed(&self) -> u64 {
-        self.identity() ^ self.handle.sample.rows_version() ^ self.own_revision().unwrap_or(0) << 20
+        age::identity(&self.handle) ^ self.handle.sample.rows_version() ^ self.own_revision().unwrap_or(0) << 20
     }
 
     fn own_revision(&self) -> Option<u64> {

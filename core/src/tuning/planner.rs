@@ -74,6 +74,8 @@ pub const MIN_DOUBT: f64 = 1_000.0;
 pub const KEY_SKEW_SHARE: f64 = 0.125;
 /// A value that a sample has fewer times than this may be there by chance, and shows no skew.
 pub const MIN_FREQUENT_HITS: usize = 6;
+/// With so many values of a key, PostgreSQL takes its index for an average one even under LIMIT.
+pub const MIN_KEY_VALUES: f64 = 1_000.0;
 /// A longer list of values is judged by the key's most frequent value, as each would take a descent.
 pub const MAX_COUNTED_KEYS: f64 = 4.0;
 /// A plan with this much work is examined even if nothing about it is in doubt.

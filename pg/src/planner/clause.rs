@@ -2,6 +2,8 @@
 
 use super::fields::{Fields, set};
 use super::{Rel, Root};
+use crate::Local;
+use crate::data_type::is_builtin;
 use crate::expr::Expr;
 use crate::list;
 use pgrx::pg_sys::{self, JoinType::JOIN_INNER};
@@ -186,10 +188,27 @@ impl<'p> Root<'p> {
 
 /// Whether an inequality has the smaller value on its left. `None` for any other operator.
 pub(super) fn is_less(operator: pg_sys::Oid) -> Option<bool> {
-    // SAFETY: a catalog look-up by value.
-    match u32::from(unsafe { pg_sys::get_oprrest(operator) }) {
+    match restriction(operator) {
         pg_sys::F_SCALARLTSEL | pg_sys::F_SCALARLESEL => Some(true),
         pg_sys::F_SCALARGTSEL | pg_sys::F_SCALARGESEL => Some(false),
         _ => None,
     }
+}
+
+/// The function that estimates an operator's selectivity, which tells its kind.
+pub(super) fn restriction(operator: pg_sys::Oid) -> u32 {
+    /// Of the last three built-in ones. Most applications' keys are all of one type.
+    static KNOWN: Local<[(pg_sys::Oid, u32); 3]> = Local::new([(pg_sys::Oid::INVALID, 0); 3]);
+    let known = KNOWN.get();
+    known.into_iter().find(|it| it.0 == operator).map_or_else(
+        || {
+            // SAFETY: a catalog look-up by value.
+            let function = unsafe { pg_sys::get_oprrest(operator) }.into();
+            if is_builtin(operator) {
+                KNOWN.set([(operator, function), known[0], known[1]]);
+            }
+            function
+        },
+        |it| it.1,
+    )
 }

@@ -23,9 +23,15 @@ use std::marker::PhantomData;
 
 /// Whoever plans statements in the server's place. What it allocates from the server lasts for `'p` too.
 pub trait Planner {
-    /// Whether the server is to plan it by itself. Most statements pay for no more than this.
-    fn lets_go(statement: &Statement) -> bool;
+    /// `None` unless the server is to plan it by itself. Most statements pay for no more than this.
+    fn lets_go(statement: &Statement) -> Option<LetGo>;
     fn plan<'p>(statement: Statement<'p>) -> Plan<'p>;
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct LetGo {
+    /// The table whose sample the plan is to [rest on](Plan::rest_on).
+    pub resting_on: Option<pg_sys::Oid>,
 }
 
 /// Whoever puts other estimates in the place of the planner's.
@@ -79,11 +85,19 @@ unsafe extern "C-unwind" fn on_plan<P: Planner>(
     let statement = Statement { query, source, options, parameters, memory: PhantomData };
     let is_nested = !PASS.get().is_null() || statistics_hook::is_serving() || sandbox::is_open();
     let lets_go = enter(|| Ok(P::lets_go(&statement)));
-    if lets_go && !is_nested {
+    let plan = if lets_go.is_some() && !is_nested {
         // SAFETY: called as the server would have, and there is nothing to drop.
-        return unsafe { next_planner()(query, source, options, parameters) };
+        unsafe { next_planner()(query, source, options, parameters) }
+    } else {
+        enter_planner::<P>(statement, lets_go.is_some())
+    };
+    if let Some(LetGo { resting_on: Some(table) }) = lets_go {
+        enter(|| {
+            Plan::new(plan).rest_on(table);
+            Ok(())
+        });
     }
-    enter_planner::<P>(statement, lets_go)
+    plan
 }
 
 #[inline(never)]

@@ -3,8 +3,9 @@
 //! A handle with the lifetime `'p` points into the memory in which one statement is planned, once or twice. A join of one GEQO
 //! tour, which the planner frees sooner, has a type of its own that cannot leave its hook.
 
-pub(crate) mod by_key;
+mod by_key;
 mod clause;
+mod conditions;
 mod correlated;
 mod derived;
 mod evaluable;
@@ -17,6 +18,7 @@ pub mod hooks;
 mod index_costing;
 mod index_scan;
 mod join_graph;
+pub(crate) mod keys;
 pub mod measure;
 mod new_join;
 pub mod note;
@@ -34,6 +36,7 @@ pub mod statistics;
 mod statistics_hook;
 mod summaries;
 
+pub use by_key::{ByKey, RepeatingKey};
 pub use clause::{Clause, Seeded};
 pub use correlated::{Correlated, Parameters};
 pub use derived::{Origin, Union};

@@ -105,7 +105,7 @@ impl<'p> Statement<'p> {
     ///
     /// # Safety
     /// The node is one of the query's.
-    unsafe fn value(&self, node: *mut Node) -> Option<Value<'p>> {
+    pub(super) unsafe fn value(&self, node: *mut Node) -> Option<Value<'p>> {
         // SAFETY: the node is cast by its tag. The parameter is fetched as `eval_const_expressions` does it.
         unsafe {
             let Some(parameter) = downcast::<pg_sys::Param, _>(node, NodeTag::T_Param) else {

@@ -10,6 +10,7 @@ use livesample_core::packed::FIRST;
 use livesample_core::tuning::planner::MIN_FREQUENT_HITS;
 use livesample_core::tuning::staleness::STEADY_PERIOD;
 use std::hash::{Hash, Hasher};
+use std::rc::Rc;
 
 impl Tables {
     /// The rows that the most frequent value of these columns together has, or 0 if none stands out in the sample.
@@ -23,8 +24,7 @@ impl Tables {
         let key = hasher.finish();
         let frequencies = shared::get().frequencies;
         let share = frequencies.get(key).or_else(|| {
-            let read = || self.sample(&live.permit.open()?, live, Lag::Allowed);
-            let sample = sandbox::run(UserFunctions::Refused, read).ok()??;
+            let sample = self.sample_for_keys(live)?;
             let hits = key_profile(&sample, columns).most_frequent;
             let share = if hits < MIN_FREQUENT_HITS { 0.0 } else { hits as f32 / sample.sampled as f32 };
             if !sample.is_growing() {
@@ -33,6 +33,10 @@ impl Tables {
             Some(share)
         })?;
         Some(f64::from(share) * live.rows as f64)
+    }
+
+    pub fn sample_for_keys(&self, live: &Live) -> Option<Rc<Columns>> {
+        sandbox::run(UserFunctions::Refused, || self.sample(&live.permit.open()?, live, Lag::Allowed)).ok()?
     }
 }
 

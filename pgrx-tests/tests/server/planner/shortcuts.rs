@@ -178,6 +178,10 @@ fn explain_says_when_nothing_was_checked() {
     assert!(is_skipped);
 }
 
+fn is_by_key(db: &mut Session, query: &str) -> bool {
+    notes(db, &format!("EXPLAIN {query}")).concat().contains("up by key")
+}
+
 #[test]
 fn a_statement_is_by_key_only_if_the_keys_leave_no_table_open() {
     let (_cluster, mut db) = seeded_server(&[]);
@@ -186,14 +190,14 @@ fn a_statement_is_by_key_only_if_the_keys_leave_no_table_open() {
          CREATE TABLE p (x int, y int) PARTITION BY HASH (x); CREATE INDEX ON p (x, y);
          CREATE TABLE p0 PARTITION OF p FOR VALUES WITH (MODULUS 1, REMAINDER 0); SELECT sample_enable_all('public')",
     );
-    let is_by_key =
-        |db: &mut Session, query: &str| notes(db, &format!("EXPLAIN {query}")).concat().contains("up by key");
     for query in [
         "SELECT * FROM a WHERE 'x' = code",
         "SELECT * FROM b JOIN a ON a.b = b.id WHERE a.id IN (1, 2)",
         "SELECT * FROM a LEFT JOIN b ON b.id = a.b WHERE a.id = 1",
         "SELECT sum(v) FROM b WHERE id BETWEEN 500 AND 500 + 99",
         "DELETE FROM p WHERE x = 1 AND y = 2",
+        "SELECT * FROM a WHERE id = 1 AND b > 3 AND b IS NOT NULL",
+        "SELECT * FROM a LEFT JOIN b ON b.id = a.b WHERE a.id < 7 ORDER BY a.id DESC LIMIT 20",
     ] {
         assert!(is_by_key(&mut db, query), "{query}");
     }
@@ -207,11 +211,58 @@ fn a_statement_is_by_key_only_if_the_keys_leave_no_table_open() {
         "SELECT * FROM a, b WHERE a.id = 1",
         "SELECT * FROM p WHERE x = 1 AND y = 2",
         "DELETE FROM p WHERE x = 1",
+        "SELECT * FROM a WHERE id = 1 AND code > 'x'",
+        "SELECT * FROM a WHERE b = 1 ORDER BY id LIMIT 20",
+        "SELECT * FROM a WHERE id <> 1 ORDER BY id LIMIT 20",
+        "SELECT * FROM a ORDER BY id LIMIT 20 OFFSET 5000",
+        "SELECT * FROM a ORDER BY id NULLS FIRST LIMIT 20",
+        "SELECT * FROM a JOIN b ON b.id = a.b ORDER BY a.id LIMIT 20",
+        "SELECT * FROM a LEFT JOIN b ON b.id = a.b WHERE b.v IS NULL ORDER BY a.id LIMIT 20",
+        "SELECT * FROM a LEFT JOIN b ON b.id = a.b ORDER BY b.id LIMIT 20",
     ] {
         assert!(!is_by_key(&mut db, query), "{query}");
     }
     db.run("CREATE INDEX ON p (y)");
     assert!(!is_by_key(&mut db, "DELETE FROM p WHERE x = 1 AND y = 2"), "the wrong index could be taken");
+}
+
+#[test]
+fn a_key_that_repeats_is_let_go_only_while_analyze_s_picture_of_it_holds() {
+    let (cluster, mut db) = seeded_server(&[]);
+    db.run(
+        "CREATE TABLE owners AS SELECT generate_series(0, 20000) AS id; ALTER TABLE owners ADD PRIMARY KEY (id);
+         CREATE TABLE t AS SELECT id, CASE WHEN id % 20 = 0 THEN 0 ELSE id % 9000 END AS owner, id % 200 AS kind, id AS day
+         FROM generate_series(1, 100000) id;
+         ALTER TABLE t ADD PRIMARY KEY (id); CREATE INDEX ON t (owner); CREATE INDEX ON t (kind); ANALYZE;
+         SELECT sample_enable_all('public')",
+    );
+    let listed: Vec<i32> = db.value("SELECT most_common_vals::text::int[] FROM pg_stats WHERE attname = 'owner'");
+    let owner = (1..).find(|owner| !listed.contains(owner)).unwrap();
+    let of_owner = |query: &str| query.replace('?', &owner.to_string());
+    for query in [
+        "SELECT * FROM t WHERE owner = ? AND day > 5 ORDER BY day LIMIT 3",
+        "SELECT * FROM owners JOIN t ON owner = owners.id WHERE owners.id = ?",
+        "SELECT * FROM t JOIN owners ON owners.id = day WHERE owner = ?",
+    ] {
+        assert!(is_by_key(&mut db, &of_owner(query)), "{query}");
+        assert_eq!(extra_pages(&mut db, &of_owner(query)), 0, "{query}");
+    }
+    for query in [
+        "SELECT * FROM t WHERE owner = 0",
+        "SELECT * FROM t WHERE kind = 1000",
+        "SELECT * FROM t WHERE owner = ? AND kind = 3",
+        "SELECT * FROM t WHERE owner = ? ORDER BY id LIMIT 3",
+        "SELECT max(id) FROM t WHERE owner = ?",
+        "SELECT * FROM t a JOIN t b ON b.owner = a.day WHERE a.owner = ?",
+    ] {
+        assert!(!is_by_key(&mut db, &of_owner(query)), "{query}");
+    }
+
+    let tenant = "SELECT * FROM t WHERE owner = 19999";
+    assert!(is_by_key(&mut db, tenant));
+    cluster.connect().run("INSERT INTO t SELECT id, 19999, 0, 0 FROM generate_series(100001, 102000) id");
+    assert_near(&mut db, tenant, 1.5);
+    assert!(extra_pages(&mut db, tenant) > 0, "a run is checked too");
 }
 
 #[test]
