@@ -8,7 +8,7 @@
 # make test-all   the same, with the server tests on each major version of PostgreSQL
 # make test-long  the tests that take minutes each; PART=name for one of them, ARGS='COUNT SEED' for generated queries
 # make stress     five minutes of concurrent writes, DDL and crashes
-# make bench      measure what docs/benchmarks.md shows; ARGS=--quick for a rough run, ARGS=section for one section
+# make bench      measure what docs/benchmarks.md and docs/experiments.md show; ARGS=--quick for a rough run, ARGS=section for one section
 # make bench-plans  its sections on estimates and plans; STATS=folder adds STATS-CEB, and DUCKDB=program TPC-DS
 # make bench-hunt   look for generated queries that run slower with the planner on; ARGS='COUNT SEED'
 # make lint       check formatting and lints, and that no released SQL script has changed

@@ -29,16 +29,8 @@ const QUERIES: [(&str, &str); 5] = [
     ),
 ];
 
-pub fn at_scale_1(page: &Page) -> String {
-    tpch_at(page, 1.0)
-}
-
-pub fn at_scale_3(page: &Page) -> String {
-    tpch_at(page, 3.0)
-}
-
-fn tpch_at(page: &Page, scale: f64) -> String {
-    let (scale, runs) = page.effort((scale / 10.0, 3), (scale, 7));
+pub fn speed(page: &Page) -> String {
+    let (scale, runs) = page.effort((0.1, 3), (1.0, 7));
     let cluster = tpch::server(scale);
     let mut db = cluster.connect();
     // So that the first of the runs below is no slower than the others.
@@ -52,8 +44,14 @@ fn tpch_at(page: &Page, scale: f64) -> String {
                 format!("SELECT 1 / converged::int FROM sample_estimate($${query}$$, {error}, time_limit => '1 h')");
             (0..runs).map(|_| backend.seconds(&estimate) * 1e3).collect::<Spread>().median
         });
-        let faster = format!("{:.1}", exact / five);
-        format!("{name} | {} | {} | {faster} | {} | {:.1}", whole(exact), whole(five), whole(one), exact / one)
+        format!(
+            "{name} | {} | {} | {:.1} | {} | {:.1}",
+            whole(exact),
+            whole(five),
+            exact / five,
+            whole(one),
+            exact / one
+        )
     };
     let header = "query | exact, ms | to 5%, ms | times faster | to 1%, ms | times faster";
     format!("Scale {scale}; the medians of {runs} runs to 5% and of 3 to 1%.\n\n{}", table(header, QUERIES.map(row)))

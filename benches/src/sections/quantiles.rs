@@ -36,13 +36,12 @@ pub fn speed(page: &Page) -> String {
                  FROM t JOIN s USING ({key}) GROUP BY {key}) e (error)"
         ));
         format!(
-            "{name} | {} | {} | {} | {} | {:.1} | {}",
+            "{name} | {} | {} | {} | {} | {:.1} | {error:.5}",
             whole(exact.clock),
             whole(estimate.clock),
             whole(exact.processor),
             whole(estimate.processor),
             exact.processor / estimate.processor,
-            format!("{error:.5}")
         )
     };
     let header = format!(
@@ -148,7 +147,7 @@ fn simulate(shards: usize, values: usize, bytes_per_shard: f64) -> String {
     }
     let error = worst_error(keys_of(&whole_table).iter().map(|&key| f64::from_bits(key as u64) - 1.0));
     let counts = [whole_table.size() as f64, (shards as f64).sqrt() / ERROR, unthinned as f64, bytes].map(whole);
-    format!("{shards} | {} | {}", counts.join(" | "), format!("{error:.5}"))
+    format!("{shards} | {} | {error:.5}", counts.join(" | "))
 }
 
 pub fn traffic(page: &Page) -> String {
