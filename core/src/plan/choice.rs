@@ -3,8 +3,8 @@
 use super::{Assumptions, Costs, Figures, Operation, Plan, Scan, Step};
 use crate::cardinality::q_error;
 use crate::tuning::planner::{
-    FAR_WORSE, MAX_HEDGE, MAX_LOSS_TO_LUCK, MAX_ROUTINE_GROWTH, MAX_SHARE_OF_STOCK_WORK, MIN_DOUBT, MIN_EXAMINED_WORK,
-    MIN_HEDGED, NOTICEABLE, TOLERANCE,
+    CHEAP_TRY, FAR_WORSE, MAX_HEDGE, MAX_LOSS_TO_LUCK, MAX_ROUTINE_GROWTH, MAX_SHARE_OF_STOCK_WORK, MIN_DOUBT,
+    MIN_EXAMINED_WORK, MIN_HEDGED, NOTICEABLE, TOLERANCE,
 };
 use rustc_hash::FxHashMap;
 
@@ -80,7 +80,10 @@ pub fn choose(stock: &Plan, changed: &Plan, planning: f64) -> Choice {
     let saves_work = likely.changed <= MAX_SHARE_OF_STOCK_WORK * likely.stock;
     let is_safer = at_worst.changed * MIN_HEDGED <= at_worst.stock;
     if is_harmless && (saves_work || is_safer) {
-        Choice::Changed(Promise { changed: likely.changed, stock: low.stock.max(likely.stock / FAR_WORSE) })
+        Choice::Changed(Promise {
+            changed: likely.changed,
+            stock: low.stock.max((likely.stock - CHEAP_TRY) / FAR_WORSE),
+        })
     } else {
         Choice::Stock
     }

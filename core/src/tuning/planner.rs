@@ -124,8 +124,10 @@ pub const MIN_HEDGED: f64 = 2.0;
 /// plan may then have so many times that plan's work.
 pub const LUCK: f64 = 0.1;
 pub const MAX_LOSS_TO_LUCK: f64 = 2.0;
-/// A plan that is likely to take this many times as long as another has run is not tried in its place.
+/// A plan that is likely to take this many times as long as another has run is not tried in its place, unless that one
+/// try risks no more than about 50 ms.
 pub const FAR_WORSE: f64 = 4.0;
+pub const CHEAP_TRY: f64 = 1_000_000.0;
 /// At worst, an estimate that could not be checked is this many times too low, and is so many rows at least.
 pub const UNCHECKED_FACTOR: f64 = 1.5;
 pub const UNCHECKED_ROWS: f64 = 8.0;

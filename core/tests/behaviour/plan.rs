@@ -190,3 +190,16 @@ fn the_risk_is_high_if_a_plan_could_be_much_longer_or_is_long_anyway() {
     let hopeful = Risk::of(&first_ten(None));
     assert!(hopeful.promised < 500.0 && hopeful.is_high() && !hopeful.is_bounded());
 }
+
+#[test]
+fn postgresql_s_plan_is_hoped_to_be_lucky_only_where_trying_it_risks_little() {
+    let hope = |likely: f64| {
+        let rows = Some([1.0, likely, likely]);
+        match choose(&join_of(Method::NestedLoop, rows), &scan_of(3, 50_000.0), 0.0) {
+            Choice::Changed(promise) => promise.stock,
+            other => panic!("{other:?}"),
+        }
+    };
+    assert_eq!(hope(6.0), hope(2.0));
+    assert!(hope(500.0) > 50.0 * hope(2.0));
+}
