@@ -35,6 +35,8 @@ impl<'a> Counted<'a> {
                 (0..count).flat_map(|_| statements()).for_each(|statement| db.run(&statement));
             })
         };
+        // What only the first connection does, and leaves in shared memory for the others, must not be subtracted.
+        run(WARM_UP);
         let before = run(WARM_UP);
         (run(WARM_UP + count) - before) / f64::from(count)
     }
