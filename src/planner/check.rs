@@ -6,11 +6,11 @@ use super::examine::{self, Part};
 use super::generic;
 use super::note::{self, Line, Plans};
 use super::replan::{Corrections, replan};
-use crate::pg::planner::{Level, Planned, Statement, sandbox};
+use crate::pg::planner::{Level, Planned, Rel, Statement, sandbox};
 use livesample_core::plan::{Assumptions, Choice, Costs, Promise, Risk, choose};
 use livesample_core::policy::record::Forecast;
 use livesample_core::tuning::planner::{
-    JOIN_PAIR, MIN_WORK_PER_PLANNING, PLANNED_INDEX, PLANNED_LEVEL, PLANNED_RELATION,
+    JOIN_PAIR, MIN_WORK_PER_PLANNING, PLANNED_INDEX, PLANNED_LEVEL, PLANNED_RELATION, PLANNED_VALUE,
 };
 use std::rc::Rc;
 use std::time::Duration;
@@ -84,9 +84,12 @@ impl<'p> Stock<'p> {
 
     /// The work of one pass of the planner.
     fn planning(&self) -> f64 {
+        let of_rel = |rel: Rel| {
+            let values: usize = rel.filter().filter_map(|clause| clause.expr().list_length()).sum();
+            PLANNED_RELATION + PLANNED_INDEX * rel.index_count() as f64 + PLANNED_VALUE * values as f64
+        };
         let of_level = |Level { root, pairs, .. }: &Level| {
-            let rels = root.rels().map(|rel| PLANNED_RELATION + PLANNED_INDEX * rel.index_count() as f64);
-            PLANNED_LEVEL + rels.sum::<f64>() + JOIN_PAIR * *pairs as f64
+            PLANNED_LEVEL + root.rels().map(of_rel).sum::<f64>() + JOIN_PAIR * *pairs as f64
         };
         self.planned.levels.iter().map(of_level).sum()
     }

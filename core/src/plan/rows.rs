@@ -120,7 +120,10 @@ impl Plan {
                     _ => 1.0,
                 };
                 let least = if join.kind == JoinKind::Full { input(0).max(input(1)) } else { 0.0 };
-                (step.expected * growth(0) * by_inner).min(self.most(step, rows).max(step.expected)).max(least)
+                // The optimizer rounds up to one row, which hides how selective the clauses are.
+                let most = if step.expected <= 1.0 { self.bound(step, rows) } else { f64::INFINITY };
+                let most = most.min(self.most(step, rows)).max(step.expected);
+                (step.expected * growth(0) * by_inner).min(most).max(least)
             }
             Operation::Append { .. } => step.inputs.iter().map(|&input| rows[input]).sum(),
             // The optimizer's number of groups depends on its input only where it has nearly a group for each row.

@@ -32,6 +32,8 @@ pub const CALL: f64 = 0.25;
 pub const PLANNED_LEVEL: f64 = 400.0;
 pub const PLANNED_RELATION: f64 = 200.0;
 pub const PLANNED_INDEX: f64 = 80.0;
+/// Its estimate for each value of a constant list.
+pub const PLANNED_VALUE: f64 = 20.0;
 /// Its making of the paths for one pair of relations.
 pub const JOIN_PAIR: f64 = 60.0;
 /// Entering the sandbox and compiling an expression.

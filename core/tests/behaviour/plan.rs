@@ -64,6 +64,20 @@ fn a_nested_loop_over_many_rows_gives_way_and_one_over_a_single_row_stays() {
 }
 
 #[test]
+fn a_join_that_was_rounded_up_to_one_row_does_not_grow_to_a_cross_product() {
+    let rows = |expected: f64| {
+        let mut plan = Builder::default();
+        let inputs = [plan.scan(1, 1e6, expected), plan.scan(2, 1e6, expected)];
+        let join = plan.join(Method::NestedLoop, inputs, expected);
+        plan.found(inputs[0], [5000.0; 3]);
+        plan.found(inputs[1], [2000.0; 3]);
+        plan.0.rows(Assumptions::LIKELY)[join]
+    };
+    assert_eq!(rows(1.0), 5000.0);
+    assert_eq!(rows(100.0), 100_000.0);
+}
+
+#[test]
 fn the_same_steps_are_no_change() {
     assert_eq!(choose(&join_of(HASH, None), &join_of(HASH, Some([400.0, 500.0, 600.0])), 0.0), Choice::Same);
 }

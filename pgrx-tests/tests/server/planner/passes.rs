@@ -30,6 +30,9 @@ fn it_takes_a_refuted_estimate_a_plan_worth_the_search_and_leave_to_call_a_user_
     let short = "few x JOIN few y USING (id) JOIN few z USING (id) JOIN few w USING (id) WHERE x.a < 50 AND x.b >= 50";
     assert!(explained(&mut db, &format!("SELECT FROM {short}")).contains(",sample,0,"));
     assert_eq!(passes(&mut db, short), 1, "planning takes about as long as running it");
+    let values: Vec<String> = (0..10_000).map(|value| value.to_string()).collect();
+    let listed = format!("{refuted} AND y.b = ANY ('{{{}}}')", values.join(","));
+    assert_eq!(passes(&mut db, &listed), 1, "each value of a list is estimated in each pass");
 }
 
 #[test]

@@ -45,6 +45,19 @@ fn a_cte_a_subquery_and_a_union_are_filtered_joined_and_grouped_as_tables_are() 
 }
 
 #[test]
+fn a_grouped_cte_has_only_the_groups_that_its_filters_leave() {
+    let (_cluster, mut db) = seeded_server(&[]);
+    db.run(
+        "CREATE TABLE days AS SELECT g AS id, g / 100 AS year FROM generate_series(0, 19999) g;
+         CREATE TABLE sales AS SELECT g % 4999 AS buyer, g % 400 AS day FROM generate_series(1, 200000) g;
+         ALTER TABLE days ADD PRIMARY KEY (id); ANALYZE; SELECT sample_enable_all('public')",
+    );
+    let query = "WITH yearly AS MATERIALIZED (
+        SELECT buyer, year FROM sales JOIN days ON id = day WHERE year IN (1, 2) GROUP BY 1, 2) SELECT * FROM yearly WHERE year = 1";
+    assert_corrected(&mut db, query, 2.0);
+}
+
+#[test]
 fn groups_and_ranks_pass_on_their_aggregates() {
     assert_all_corrected(&[
         "SELECT reader FROM loans GROUP BY reader HAVING count(*) > 10",

@@ -59,7 +59,13 @@ impl<'p> QueryLevel<'p> {
         {
             return Some(grouped);
         }
-        let count = profile.weigh_against(self.with_statistics(|| self.root.count_groups(keys, rows.rows)), rows.rows);
+        // The level's own count has seen what each table's filter leaves of its keys. With HAVING it is of fewer groups.
+        let counted = [Grouping::GroupBy, Grouping::Distinct].into_iter().find_map(|it| self.groups(it)?.revision.rows);
+        let prior = match counted.filter(|_| self.root.having().is_empty()) {
+            Some(groups) => groups.min(rows.rows),
+            None => self.with_statistics(|| self.root.count_groups(keys, rows.rows)),
+        };
+        let count = profile.weigh_against(prior, rows.rows);
         let each = count / profile.distinct.max(1) as f64;
         let groups = members.into_values().map(|members| Group { weight: each, size: rows.rows / count, members });
         Some(Grouped {
