@@ -1,7 +1,7 @@
 //! A filter on the compressed columns, against PostgreSQL's evaluation of it row by row.
 
 use crate::counted::Counted;
-use crate::figures::{fastest, table, whole};
+use crate::figures::{table, whole};
 use crate::page::Page;
 use crate::servers;
 
@@ -13,7 +13,7 @@ fn cost(statement: fn(&str, &str) -> String, mut measure: impl FnMut(&str) -> f6
     of_filter("whole") - of_filter("single")
 }
 
-pub fn measure(page: &Page) -> String {
+pub fn measure(_: &Page) -> String {
     let create = |(name, rows)| {
         format!(
             "CREATE TABLE {name} AS SELECT i * 7 % 1000 AS quantity, (i * 13 % 4096)::float8 / 40 AS price,
@@ -26,15 +26,8 @@ pub fn measure(page: &Page) -> String {
         |table, filter| format!("SELECT count(*) FILTER (WHERE {filter}) FROM {table}"),
         |table, filter| format!("SELECT sample_selectivity('{table}', $${filter}$$)"),
     ];
-    let mut db = cluster.connect();
-    let runs = page.effort(300, 5000);
-    let times = ways.map(|way| cost(way, |sql| 1e6 * fastest(runs, || db.run(sql))));
-    drop(db);
     let server = Counted::restart(&mut cluster);
     let instructions = ways.map(|way| cost(way, |sql| server.each(20, "", || vec![sql.into()])));
-    let rows = [
-        format!("instructions | {} | {}", whole(instructions[0]), whole(instructions[1])),
-        format!("µs, fastest of {} | {:.1} | {:.1}", whole(runs as f64), times[0], times[1]),
-    ];
+    let rows = [format!("instructions | {} | {}", whole(instructions[0]), whole(instructions[1]))];
     format!("`{FILTER}`\n\n{}", table("measure | row by row | compressed", rows))
 }
