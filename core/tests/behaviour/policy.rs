@@ -113,7 +113,7 @@ fn drift_never_passes_its_bound() {
 
 #[test]
 fn verification_is_bounded() {
-    assert_eq!(pause_after_check(SECOND / 100, 1), 3 * SECOND);
+    assert_eq!(pause_after_check(SECOND / 100, 1), 5 * SECOND);
     assert_eq!(pause_after_check(SECOND / 100, 100), 20 * SECOND);
     assert_eq!(pause_after_check(60 * SECOND, 100), 40 * SECOND);
     assert!(watched_pages(500).eq(0..500));
