@@ -37,8 +37,10 @@ fn a_hinted_statement_keeps_its_plan_whichever_library_is_loaded_first() {
     let mut cluster = Cluster::start();
     let (source, library) = (cluster.write_file("hinter.c", HINTER), cluster.directory().join("hinter.so"));
     let pg_config = std::env::var("PG_CONFIG").unwrap_or_else(|_| "pg_config".into());
-    let headers = output_of(Command::new(pg_config).arg("--includedir-server"));
-    output_of(Command::new("cc").args(["-shared", "-fPIC", "-I", headers.trim(), "-o"]).arg(&library).arg(source));
+    let config = |option| output_of(Command::new(&pg_config).arg(option));
+    let mut cc = Command::new("cc");
+    cc.args(config("--cppflags").split_whitespace()).args(["-I", config("--includedir-server").trim()]);
+    output_of(cc.args(["-shared", "-fPIC", "-o"]).arg(&library).arg(source));
     create_sampled(&mut cluster.connect(), "t", 4000, 4000);
     for order in ["{},pg_livesample", "pg_livesample,{}"] {
         let libraries = order.replace("{}", &library.to_string_lossy());
