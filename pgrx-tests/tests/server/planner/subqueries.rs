@@ -49,12 +49,19 @@ fn a_grouped_cte_has_only_the_groups_that_its_filters_leave() {
     let (_cluster, mut db) = seeded_server(&[]);
     db.run(
         "CREATE TABLE days AS SELECT g AS id, g / 100 AS year FROM generate_series(0, 19999) g;
-         CREATE TABLE sales AS SELECT g % 4999 AS buyer, g % 400 AS day FROM generate_series(1, 200000) g;
-         ALTER TABLE days ADD PRIMARY KEY (id); ANALYZE; SELECT sample_enable_all('public')",
+         CREATE TABLE buyers AS SELECT g AS id, 'b' || g AS name FROM generate_series(0, 49999) g;
+         CREATE TABLE sales AS SELECT abs(hashint4(g)) % 50000 AS buyer, g % 200 AS day FROM generate_series(1, 400000) g;
+         ALTER TABLE days ADD PRIMARY KEY (id); ALTER TABLE buyers ADD PRIMARY KEY (id);
+         ANALYZE; SELECT sample_enable_all('public')",
     );
-    let query = "WITH yearly AS MATERIALIZED (
-        SELECT buyer, year FROM sales JOIN days ON id = day WHERE year IN (1, 2) GROUP BY 1, 2) SELECT * FROM yearly WHERE year = 1";
-    assert_corrected(&mut db, query, 2.0);
+    let arm = "SELECT name, year FROM sales JOIN days d ON d.id = day JOIN buyers b ON b.id = buyer WHERE year < 2 GROUP BY 1, 2";
+    // Each arm gets too few walks to count its groups by them.
+    let arms = [arm; 3].join(" UNION ALL ");
+    assert_corrected(
+        &mut db,
+        &format!("WITH yearly AS MATERIALIZED ({arms}) SELECT * FROM yearly WHERE year = 1"),
+        2.0,
+    );
 }
 
 #[test]
