@@ -1,10 +1,9 @@
 //! The pages that the results go to. Only what lies between a section's markers is generated.
 
 use crate::plot::{self, Panel};
-use livesample_tests::output_of;
+use livesample_tests::pg_config;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 const PAGES: [&str; 2] = ["benchmarks.md", "experiments.md"];
 const PLOTS: &str = "plots";
@@ -68,7 +67,7 @@ fn machine() -> String {
     let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let model = cpuinfo.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
     let vectors = [("avx512bw", " with AVX-512"), ("avx2", " with AVX2")].into_iter().find(|it| cpuinfo.contains(it.0));
-    let server = output_of(Command::new(std::env::var("PG_CONFIG").unwrap_or("pg_config".into())).arg("--version"));
+    let server = pg_config(&["--version"]);
     let server: Vec<&str> = server.split_whitespace().take(2).collect();
     let model = model.map_or(std::env::consts::ARCH, |it| it.1);
     let vectors = vectors.map_or("", |it| it.1);

@@ -114,10 +114,14 @@ pub fn output_of(command: &mut Command) -> String {
     stdout
 }
 
+/// What the chosen server's `pg_config` prints for these options.
+pub fn pg_config(options: &[&str]) -> String {
+    output_of(Command::new(std::env::var("PG_CONFIG").unwrap_or_else(|_| "pg_config".into())).args(options))
+}
+
 /// Copies the server's directories to the same paths under `prefix`, and returns where its programs came from.
 fn copy_server(prefix: &Path) -> PathBuf {
-    let pg_config = std::env::var("PG_CONFIG").unwrap_or_else(|_| "pg_config".into());
-    let listing = output_of(Command::new(pg_config).args(["--bindir", "--pkglibdir", "--sharedir"]));
+    let listing = pg_config(&["--bindir", "--pkglibdir", "--sharedir"]);
     let directories: Vec<&Path> = listing.lines().map(Path::new).collect();
     for directory in &directories {
         let copy = relocated(prefix, directory);

@@ -20,7 +20,7 @@ mod wait;
 
 pub use cluster::Cluster;
 pub use fleet::{Fleet, Shard, add_orders};
-pub use installation::{checkout, output_of, reinstall, server_tests};
+pub use installation::{checkout, output_of, pg_config, reinstall, server_tests};
 pub use meter::{Meter, Traffic};
 pub use postgres::error::SqlState;
 pub use process::{private_memory, processor_seconds};

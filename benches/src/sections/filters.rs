@@ -8,8 +8,9 @@ use crate::servers;
 const FILTER: &str = "quantity < 900 AND price > 10::float8 AND day >= date '2020-03-01'";
 
 /// What the filter costs on 4,096 rows, without what the statement costs anyway and without parsing it.
-fn cost(statement: fn(&str, &str) -> String, mut measure: impl FnMut(&str) -> f64) -> f64 {
-    let mut of_filter = |table| measure(&statement(table, FILTER)) - measure(&statement(table, "true"));
+fn instructions(server: &Counted, statement: fn(&str, &str) -> String) -> f64 {
+    let count = |table, filter| server.each(20, "", || vec![statement(table, filter)]);
+    let of_filter = |table| count(table, FILTER) - count(table, "true");
     of_filter("whole") - of_filter("single")
 }
 
@@ -27,7 +28,7 @@ pub fn measure(_: &Page) -> String {
         |table, filter| format!("SELECT sample_selectivity('{table}', $${filter}$$)"),
     ];
     let server = Counted::restart(&mut cluster);
-    let instructions = ways.map(|way| cost(way, |sql| server.each(20, "", || vec![sql.into()])));
-    let rows = [format!("instructions | {} | {}", whole(instructions[0]), whole(instructions[1]))];
+    let [by_row, compressed] = ways.map(|way| whole(instructions(&server, way)));
+    let rows = [format!("instructions | {by_row} | {compressed}")];
     format!("`{FILTER}`\n\n{}", table("measure | row by row | compressed", rows))
 }

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::fixtures::*;
-use livesample_tests::{Cluster, output_of};
+use livesample_tests::{Cluster, output_of, pg_config};
 use std::process::Command;
 
 /// Hooks into the planner as pg_hint_plan does, which few distributions package. It follows no hint.
@@ -36,10 +36,8 @@ void _PG_init(void) {
 fn a_hinted_statement_keeps_its_plan_whichever_library_is_loaded_first() {
     let mut cluster = Cluster::start();
     let (source, library) = (cluster.write_file("hinter.c", HINTER), cluster.directory().join("hinter.so"));
-    let pg_config = std::env::var("PG_CONFIG").unwrap_or_else(|_| "pg_config".into());
-    let config = |option| output_of(Command::new(&pg_config).arg(option));
     let mut cc = Command::new("cc");
-    cc.args(config("--cppflags").split_whitespace()).args(["-I", config("--includedir-server").trim()]);
+    cc.args(pg_config(&["--cppflags"]).split_whitespace()).args(["-I", pg_config(&["--includedir-server"]).trim()]);
     output_of(cc.args(["-shared", "-fPIC", "-o"]).arg(&library).arg(source));
     create_sampled(&mut cluster.connect(), "t", 4000, 4000);
     for order in ["{},pg_livesample", "pg_livesample,{}"] {
