@@ -37,7 +37,8 @@ pub fn target(plan: &pg_sys::PlannedStmt) -> Option<Oid> {
     unsafe {
         let top = list::downcast::<pg_sys::ModifyTable, _>(plan.planTree, NodeTag::T_ModifyTable)?;
         let is_plain = match top.operation {
-            CmdType::CMD_INSERT => top.onConflictAction == pg_sys::OnConflictAction::ONCONFLICT_NONE,
+            // An upsert's update counts as a row too, and leaves no trace of the old version.
+            CmdType::CMD_INSERT => top.onConflictAction != pg_sys::OnConflictAction::ONCONFLICT_UPDATE,
             // Through a parent, a row could move to another partition.
             CmdType::CMD_UPDATE => !top.partColsUpdated,
             operation => operation == CmdType::CMD_DELETE,

@@ -55,8 +55,9 @@ impl<'p> Statement<'p> {
         let query = self.data();
         let may_scan = |entry: &RangeTblEntry| match entry.rtekind {
             RTEKind::RTE_RELATION if !is_builtin(entry.relid) => {
+                let is_partitioned = entry.relkind as u8 == pg_sys::RELKIND_PARTITIONED_TABLE;
                 // SAFETY: a catalog look-up by value, of a table that the parser has locked.
-                is_wanted(entry.relid) || entry.inh && unsafe { version::has_subclass(entry.relid) }
+                is_partitioned || is_wanted(entry.relid) || entry.inh && unsafe { version::has_subclass(entry.relid) }
             }
             // SAFETY: this is a list of functions, whose calls are cast by their tags.
             RTEKind::RTE_FUNCTION => unsafe {

@@ -82,7 +82,7 @@ fn what_happens_while_a_statement_starts_loses_no_write() {
          CREATE FUNCTION key() RETURNS int LANGUAGE plpgsql STABLE AS 'BEGIN RETURN act(); END'; SET test.act = 'SELECT';
          PREPARE q AS UPDATE t SET v = v + 1 WHERE id = (SELECT id FROM p WHERE id = key()); EXECUTE q",
     );
-    let upsert = "INSERT INTO t VALUES (nextval('ids'), 1) ON CONFLICT DO NOTHING";
+    let upsert = "INSERT INTO t VALUES (nextval('ids'), 1) ON CONFLICT (id) DO UPDATE SET v = 2";
     for act in [upsert, "SELECT 1 / 0", "GRANT SELECT ON t TO PUBLIC"] {
         for (before, after) in [("", ""), ("BEGIN; SAVEPOINT s", "ROLLBACK TO s; COMMIT")] {
             db.run(&format!("SET test.act = $${act}$$"));
@@ -100,6 +100,7 @@ fn what_happens_while_a_statement_starts_loses_no_write() {
 fn on_conflict() {
     check_steps(&[
         &format!("{} ON CONFLICT DO NOTHING", insert("t", 900, 1100)),
+        "INSERT INTO t SELECT g * 7 % 1300, 1 FROM generate_series(1, 2000) g ON CONFLICT (id) DO NOTHING RETURNING id",
         &format!("{} ON CONFLICT (id) DO UPDATE SET v = t.v + 5", insert("t", 500, 1500)),
         &format!("{} ON CONFLICT (id) DO UPDATE SET v = 0 WHERE t.v > 7", insert("t", 1, 1600)),
     ]);
