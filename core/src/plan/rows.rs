@@ -72,10 +72,12 @@ impl Plan {
         let is_found = |step: &Step| step.found.and_then(|found| found.limits).is_some_and(|[low, _]| low > 0.0);
         let mut has_rows: Vec<bool> = self.steps.iter().map(is_found).collect();
         for (at, step) in self.steps.iter().enumerate().rev() {
+            let is_join = |side: usize| matches!(self.steps[step.inputs[side]].operation, Operation::Join(_));
             let needed = match step.operation {
                 _ if !has_rows[at] => 0,
                 Operation::Join(Join { kind: JoinKind::Full, .. }) => 0,
-                Operation::Join(join) if join.kind.needs_inner() && !join.is_parameterized => 2,
+                // A join that is run for each outer row may still be empty for most.
+                Operation::Join(join) if join.kind.needs_inner() && !(join.is_parameterized && is_join(1)) => 2,
                 Operation::Scan(_) | Operation::Append { .. } | Operation::Group { has_keys: false, .. } => 0,
                 _ => 1,
             };
@@ -172,10 +174,14 @@ fn is_guessed(step: &Step) -> bool {
     }
 }
 
-/// An unchecked join may have no rows, which spares a plan all the steps after it.
+/// An unchecked join may have no rows, which spares a plan all the steps after it. So may a filter whose one row was rounded up.
 fn may_be_empty(step: &Step) -> bool {
-    matches!(step.operation, Operation::Join(join) if join.kind.needs_inner())
-        && step.found.is_none_or(|found| found.limits.is_none())
+    let is_doubtful = match step.operation {
+        Operation::Join(join) => join.kind.needs_inner(),
+        Operation::Scan(scan) => scan.is_filtered && step.expected <= 1.0,
+        _ => false,
+    };
+    is_doubtful && step.found.is_none_or(|found| found.limits.is_none())
 }
 
 fn is_emptied(join: &Join, [outer, inner]: [f64; 2]) -> bool {

@@ -165,6 +165,18 @@ fn an_unchecked_join_may_be_empty_and_spare_postgresql_s_plan_the_rest() {
     assert!(!is_taken(&stock(false), &scan_of(4, 1.2e6)));
 }
 
+#[test]
+fn so_may_a_filter_whose_one_row_was_rounded_up() {
+    let stock = |expected: f64| {
+        let mut plan = Builder::default();
+        let inputs = [plan.scan(1, 100.0, expected), plan.scan(2, 1e6, 1e6 / expected)];
+        plan.join(Method::NestedLoop, inputs, 1.0);
+        plan.0
+    };
+    assert!(is_taken(&stock(2.0), &scan_of(4, 1.2e6)));
+    assert!(!is_taken(&stock(1.0), &scan_of(4, 1.2e6)));
+}
+
 /// The first 10 of the 50,000 rows that pass a filter on a million.
 fn first_ten(first_row: Option<FirstRow>) -> Plan {
     let mut plan = Builder::default();
