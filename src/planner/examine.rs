@@ -75,6 +75,7 @@ impl<'p> Part<'p> {
         self.find_first_rows(described);
 
         // The join of all tables comes first, as its walks also tell of the others, and twice, as it may turn out to earn more.
+        self.apply(described);
         let mut joins = self.joins(described);
         if let Some((numbers, prior)) = joins.pop_if(|(numbers, _)| numbers.len() == level.root.base_rels().count()) {
             for figures in [Figures::Likely, Figures::Low] {
@@ -161,13 +162,17 @@ impl<'p> Part<'p> {
         }
     }
 
-    /// The joins of FROM items among the steps, each with the rows that the plan expects, and the largest last.
+    /// The joins of FROM items among the steps, the largest last. Each has PostgreSQL's estimate, given its inputs' rows.
     fn joins(&self, described: &Description<'p>) -> Vec<(Vec<u32>, f64)> {
-        let places = self.steps.iter().filter_map(|&at| described.places[at].as_ref());
-        let mut joins: Vec<_> =
-            places.filter(|place| place.path.rel().is_join()).map(|place| (place.root, place.path.rel())).collect();
-        joins.dedup();
-        joins.into_iter().map(|(root, join)| (root.numbers(join), join.rows())).collect()
+        let (plan, rows) = (&described.plan, described.plan.rows(Assumptions::LIKELY));
+        let join = |&at: &usize| {
+            let (step, place) = (&plan.steps[at], described.places[at].as_ref()?);
+            let rel = Some(place.path.rel()).filter(|rel| rel.is_join())?;
+            Some((place.root.numbers(rel), (rel.rows() * plan.grown(step, &rows) / step.expected.max(1.0)).max(1.0)))
+        };
+        let mut joins: Vec<_> = self.steps.iter().filter_map(join).collect();
+        joins.dedup_by(|later, first| later.0 == first.0);
+        joins
     }
 
     fn check_joins(&self, joins: Vec<(Vec<u32>, f64)>) {

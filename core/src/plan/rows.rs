@@ -105,7 +105,7 @@ impl Plan {
     }
 
     /// The optimizer's estimate, changed in proportion to what it was made from.
-    fn grown(&self, step: &Step, rows: &[f64]) -> f64 {
+    pub fn grown(&self, step: &Step, rows: &[f64]) -> f64 {
         let input = |side: usize| rows[step.inputs[side]];
         let expected = |side: usize| self.steps[step.inputs[side]].expected.max(1.0);
         let growth = |side: usize| input(side) / expected(side);
@@ -121,7 +121,9 @@ impl Plan {
                     JoinKind::Semi => input(1).min(1.0),
                     _ => 1.0,
                 };
-                let least = if join.kind == JoinKind::Full { input(0).max(input(1)) } else { 0.0 };
+                // A right join counts as a full one, and either may be filtered.
+                let kept = (step.expected / expected(0).max(expected(1))).min(1.0);
+                let least = if join.kind == JoinKind::Full { kept * input(0).max(input(1)) } else { 0.0 };
                 // The optimizer rounds up to one row, which hides how selective the clauses are.
                 let most = if step.expected <= 1.0 { self.bound(step, rows) } else { f64::INFINITY };
                 let most = most.min(self.most(step, rows)).max(step.expected);

@@ -153,3 +153,20 @@ fn the_work_is_bounded_for_a_thousand_partitions() {
     let evaluated: i64 = db.value(&format!("SELECT count(examined) FROM sample_explain('{query}')"));
     assert!((1..=40).contains(&evaluated), "{evaluated}");
 }
+
+#[test]
+fn a_join_that_few_walks_get_through_grows_with_its_inputs() {
+    let (_cluster, mut db) = seeded_server(&[]);
+    db.run(
+        "CREATE TABLE parts AS SELECT g AS id, g % 4 AS maker, g % 4 AS plant, g % 11 AS bin FROM generate_series(1, 30000) g;
+         CREATE TABLE faults AS SELECT 1 + abs(hashint4(g)) % 30000 AS part FROM generate_series(1, 5000) g;
+         ALTER TABLE parts ADD PRIMARY KEY (id); ANALYZE; SELECT sample_enable_all('public')",
+    );
+    let error = |bin| {
+        let query =
+            format!("SELECT 1 FROM parts JOIN faults ON part = id WHERE maker = 1 AND plant = 1 AND bin = {bin}");
+        q_error(db.estimate(&query), true_rows(&mut db, &query))
+    };
+    let errors: Vec<f64> = (0..11).map(error).collect();
+    assert!(errors.iter().product::<f64>() < 1.4f64.powi(11), "{errors:?}");
+}
