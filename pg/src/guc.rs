@@ -37,6 +37,7 @@ unsafe extern "C-unwind" fn on_assign(value: bool, _: *mut c_void) {
         if SWITCH.get().is_some_and(|(name, setting)| setting.get() != value && !is_set_by_function(name)) {
             // SAFETY: only marks plans, as the server's own invalidations do at any time.
             unsafe { pg_sys::ResetPlanCache() };
+            crate::planner::generic_plans::reconsider(0);
         }
         Ok(())
     })

@@ -1,37 +1,29 @@
-//! Checking PostgreSQL's plan against the samples, planning again if that refutes it, and choosing between the two.
+//! Checking PostgreSQL's plan against the samples and its runs, planning again if they refute it, and choosing a plan.
 
+use super::candidate::{Candidate, Ground, Method, Recipe, Stock};
 use super::describe::Description;
-use super::estimate::{Declined, Estimator, Tables, user_functions};
+use super::estimate::{Declined, Estimator, user_functions};
 use super::examine::{self, Part};
-use super::generic;
-use super::note::{self, Line, Plans};
-use super::replan::{Corrections, replan};
-use crate::pg::planner::{Level, Planned, Rel, Statement, sandbox};
-use livesample_core::plan::{Assumptions, Choice, Costs, Promise, Risk, choose};
-use livesample_core::policy::record::Forecast;
-use livesample_core::tuning::planner::{
-    JOIN_PAIR, MIN_WORK_PER_PLANNING, PLANNED_INDEX, PLANNED_LEVEL, PLANNED_RELATION, PLANNED_VALUE,
-};
+use super::{cure, generic};
+use crate::pg::planner::switches::Switches;
+use crate::pg::planner::{Level, Planned, sandbox};
+use livesample_core::plan::{Assumptions, Choice, Costs, Risk, choose};
+use livesample_core::policy::record::Experience;
+use livesample_core::tuning::planner::MIN_WORK_PER_PLANNING;
 use std::rc::Rc;
 use std::time::Duration;
-
-/// PostgreSQL's own plan for a statement.
-pub struct Stock<'p> {
-    /// A copy from before it was planned.
-    pub statement: Statement<'p>,
-    pub planned: Planned<'p>,
-    pub described: Description<'p>,
-    pub tables: Rc<Tables>,
-}
 
 /// What a check came to.
 #[derive(Default)]
 pub struct Checked<'p> {
     /// Another plan that has been chosen. It is not made if it is known to be vetoed.
     pub other: Option<(Option<Planned<'p>>, Rc<Recipe>)>,
-    pub forecast: Option<Forecast>,
-    /// What it took to make that plan again, if an earlier check had chosen it.
+    /// The work that a run of PostgreSQL's plan is held against.
+    pub forecast: Option<f32>,
+    /// What it took to make the other plan again, if an earlier check had chosen it.
     pub replanning: Duration,
+    /// `None` unless a cure was looked for.
+    pub has_found_cure: Option<bool>,
     /// Whether the plan is right only for some values of the parameters, or for the present value of a setting.
     pub depends_on_value: bool,
     pub depends_on_setting: bool,
@@ -40,105 +32,95 @@ pub struct Checked<'p> {
     pub is_mutable: bool,
 }
 
-/// Another plan than PostgreSQL's, in a form that outlasts the statement.
-pub struct Recipe {
-    corrections: Corrections,
-    pub shape: u64,
-    pub workers: u8,
-    /// `None` if it takes the same steps as PostgreSQL's, and only does without JIT.
-    pub promise: Option<Promise>,
-    pub lines: Vec<Line>,
+type Chosen<'p> = Option<(Candidate<'p>, Ground)>;
+
+/// One check that is under way.
+struct Check<'a, 'p> {
+    stock: &'a Stock<'p>,
+    estimator: Rc<Estimator<'p>>,
+    parts: Vec<Part<'p>>,
+    examined: Description<'p>,
+    method: Method,
+    planning: f64,
 }
 
-impl<'p> Stock<'p> {
-    /// Leaves what it finds in the description. An error, which PostgreSQL's own planning did not raise, leaves nothing.
-    pub fn check(&mut self, risk: Risk, loss: f64) -> Result<Checked<'p>, Declined> {
-        let levels = &self.planned.levels;
-        // Opening a session's own temporary table may draw its sample, which no rollback must undo.
-        levels.iter().for_each(|Level { root, .. }| root.rels().for_each(|rel| _ = self.tables.find(*root, rel)));
-        let mut described = self.described.clone();
-        let checked = sandbox::attempt(user_functions(), || {
-            let estimator = Estimator::new(self.tables.clone());
-            let parts = examine::parts(&estimator, levels, &described);
-            let is_refuted = examine::examine(&parts, &mut described, risk, loss);
-            let depends_on_value = generic::depends_on_value(&parts, &described);
-            let likely = Costs::of(&described.plan, Assumptions::LIKELY).total();
-            let is_long = likely.max(loss) >= MIN_WORK_PER_PLANNING * self.planning();
-            let other = (is_refuted && is_long).then(|| self.find_better(&estimator, &parts, &mut described)).flatten();
-            let reads_setting = estimator.reads_setting.get();
-            let work = other.as_ref().and_then(|(_, recipe)| recipe.promise).map_or(likely, |promise| promise.changed);
-            Checked {
-                forecast: Some(Forecast { work: work as f32, budget: self.tables.budget.granted() as f32 }),
-                other: other.map(|(planned, recipe)| (Some(planned), recipe)),
-                replanning: Duration::ZERO,
-                depends_on_value,
-                // A short plan that the samples bear out would lose more by being made for each run.
-                depends_on_setting: reads_setting && (is_refuted || is_long),
-                reads_setting,
-                is_mutable: estimator.is_mutable.get(),
-            }
-        })?;
-        self.described = described;
-        Ok(checked)
-    }
+/// Leaves what it finds in the description. An error, which PostgreSQL's own planning did not raise, leaves nothing.
+pub fn check<'p>(stock: &mut Stock<'p>, risk: Risk, experience: &Experience) -> Result<Checked<'p>, Declined> {
+    let levels = &stock.planned.levels;
+    // Opening a session's own temporary table may draw its sample, which no rollback must undo.
+    levels.iter().for_each(|Level { root, .. }| root.rels().for_each(|rel| _ = stock.tables.find(*root, rel)));
+    let (checked, examined) = sandbox::attempt(user_functions(), || {
+        let estimator = Estimator::new(stock.tables.clone(), levels, experience);
+        let parts = examine::parts(&estimator, levels, &stock.described);
+        let (examined, method, planning) = (stock.described.clone(), Method::default(), stock.planning());
+        let mut check = Check { stock, estimator, parts, examined, method, planning };
+        (check.run(risk, experience), check.examined)
+    })?;
+    stock.described = examined;
+    Ok(checked)
+}
 
-    /// The work of one pass of the planner.
-    fn planning(&self) -> f64 {
-        let of_rel = |rel: Rel| {
-            let values: usize = rel.filter().filter_map(|clause| clause.expr().list_length()).sum();
-            PLANNED_RELATION + PLANNED_INDEX * rel.index_count() as f64 + PLANNED_VALUE * values as f64
-        };
-        let of_level = |Level { root, pairs, .. }: &Level| {
-            PLANNED_LEVEL + root.rels().map(of_rel).sum::<f64>() + JOIN_PAIR * *pairs as f64
-        };
-        self.planned.levels.iter().map(of_level).sum()
-    }
-
-    fn find_better(
-        &self,
-        estimator: &Rc<Estimator<'p>>,
-        parts: &[Part<'p>],
-        stock: &mut Description<'p>,
-    ) -> Option<(Planned<'p>, Rc<Recipe>)> {
-        let levels = &self.planned.levels;
-        let corrections = Corrections::default();
-        // The other half is for checking the plan that comes out.
-        let (planned, spares_jit) =
-            self.tables.budget.with_share(0.5, || self.plan_again(&corrections, Some(estimator)))?;
-        let mut other = Description::of(&planned, &self.tables)?;
-        for part in examine::parts(estimator, levels, &other) {
-            part.examine_changed(&mut other);
+impl<'p> Check<'_, 'p> {
+    fn run(&mut self, risk: Risk, experience: &Experience) -> Checked<'p> {
+        let loss = experience.loss();
+        let is_refuted = examine::examine(&self.parts, &mut self.examined, risk, loss);
+        let is_skewed = generic::depends_on_value(&self.parts, &self.examined);
+        let likely = Costs::of(&self.examined.plan, Assumptions::LIKELY).total();
+        let is_long = likely.max(loss) >= MIN_WORK_PER_PLANNING * self.planning;
+        let better = (is_refuted && is_long).then(|| self.find_better(experience.is_generic)).flatten();
+        let cure = self.find_cure(&better, experience);
+        let has_found_cure = cure.as_ref().map(Option::is_some);
+        let other = cure.flatten().or(better).map(|(chosen, ground)| self.stock.adopt(chosen, ground, &self.examined));
+        let reads_setting = self.estimator.reads_setting.get();
+        Checked {
+            other: other.map(|(planned, recipe)| (Some(planned), Rc::new(recipe))),
+            forecast: Some(likely.min(risk.promised) as f32),
+            replanning: Duration::ZERO,
+            has_found_cure,
+            depends_on_value: is_skewed
+                || experience.refutes_generic_plan(&self.examined.plan, self.planning) && has_found_cure != Some(true),
+            // A short plan that the samples bear out would lose more by being made for each run.
+            depends_on_setting: reads_setting && (is_refuted || is_long),
+            reads_setting,
+            is_mutable: self.estimator.is_mutable.get(),
         }
-        parts.iter().for_each(|part| part.apply(stock));
-        let promise = match choose(&stock.plan, &other.plan, self.planning()) {
-            Choice::Same if spares_jit => None,
-            Choice::Same | Choice::Stock => return None,
-            Choice::Changed(promise) => Some(promise),
+    }
+
+    fn find_better(&mut self, is_generic: bool) -> Chosen<'p> {
+        let other = self.stock.candidate(self.method.clone(), &self.estimator)?;
+        self.parts.iter().for_each(|part| part.apply(&mut self.examined));
+        match choose(&self.examined.plan, &other.described.plan, self.planning, is_generic) {
+            Choice::Same if other.spares_jit => Some((other, Ground::Jit)),
+            Choice::Same | Choice::Stock => None,
+            Choice::Changed(promise) => Some((other, Ground::Samples(promise))),
+        }
+    }
+
+    /// `None` unless the plan that would otherwise run has been slow, by enough to pay for the search.
+    fn find_cure(&self, better: &Chosen<'p>, experience: &Experience) -> Option<Chosen<'p>> {
+        let usual = match better {
+            Some((Candidate { described, .. }, Ground::Samples(promise)))
+                if !experience.vetoes([self.examined.plan.shape(), described.plan.shape()], *promise) =>
+            {
+                described
+            }
+            _ => &self.examined,
         };
-        let rows = other.plan.rows(Assumptions::PROMISED);
-        let lines = note::lines(Plans { stock, levels, chosen: &other }, &rows, &self.tables, Declined::OutOfBudget);
-        Some((
-            planned,
-            Rc::new(Recipe { corrections, shape: other.plan.shape(), workers: other.workers, promise, lines }),
-        ))
-    }
-
-    /// Also tells whether the new plan does without JIT that PostgreSQL's has. `None` if it would call a user's function again.
-    fn plan_again(
-        &self,
-        corrections: &Corrections,
-        estimator: Option<&Rc<Estimator<'p>>>,
-    ) -> Option<(Planned<'p>, bool)> {
-        let plan = || replan(&self.statement, &self.planned.levels, corrections, estimator);
-        let mut planned = sandbox::attempt(user_functions(), plan).ok()?;
-        // A raised estimate is too uncertain to pay for JIT with.
-        let spares_jit = planned.plan.limit_jit(&self.planned.plan);
-        Some((planned, spares_jit))
-    }
-
-    /// `None` unless the plan comes out as it did when it was chosen.
-    pub fn follow(&self, recipe: &Recipe) -> Option<Planned<'p>> {
-        let (planned, _) = self.plan_again(&recipe.corrections, None)?;
-        (Description::of(&planned, &self.tables)?.plan.shape() == recipe.shape).then_some(planned)
+        let mark = experience.mark(&usual.plan)?;
+        let affordable = (experience.loss() / (MIN_WORK_PER_PLANNING * self.planning)) as usize;
+        let ways: Vec<Switches> = match experience.lesson.proven_method(mark) {
+            Some(way) => vec![Switches::from_bits_retain(way)],
+            None if affordable > 0 => cure::ways(usual, mark).take(affordable).collect(),
+            None => return None,
+        };
+        self.stock.tables.budget.renew(experience.loss());
+        let mut others = cure::candidates(self.stock, &self.estimator, &self.method.corrections, &ways);
+        // That one may be vetoed.
+        others.retain(|other| {
+            better.as_ref().is_none_or(|(it, _)| it.described.plan.shape() != other.described.plan.shape())
+        });
+        let plans: Vec<_> = others.iter().map(|other| &other.described.plan).collect();
+        let best = experience.lesson.choose(mark, &usual.plan, &plans, self.planning);
+        Some(best.map(|at| (others.swap_remove(at), Ground::SlowRun(mark.work))))
     }
 }

@@ -4,13 +4,14 @@ use super::estimate::{Evidence, Source, Tables};
 use super::worst_case;
 use crate::pg::entry;
 use crate::pg::expr::Expr;
-use crate::pg::planner::{Clause, Grouping, IndexScan, JoinKind, JoinPath, Level, Node, Path, Planned, Root};
+use crate::pg::planner::{Clause, Grouping, Imprint, IndexScan, JoinKind, JoinPath, Level, Node, Path, Planned, Root};
 use livesample_core::cardinality::q_error;
 use livesample_core::plan::{self, Join, Method, Operation, Scan, Step};
 use livesample_core::tuning::planner::{
-    CALL, COVERED_ROW, DESCENT, INDEXED_ROW, JOINED_ROW, OUTPUT_ROW, PAGE, PASSED_ROW, TOLERANCE, WORKER,
+    CALL, COVERED_ROW, DESCENT, INDEXED_ROW, JOINED_ROW, OUTPUT_ROW, PAGE, PASSED_ROW, SIFTED_ENTRY, TOLERANCE, WORKER,
 };
-use rustc_hash::FxHasher;
+use rustc_hash::{FxHashMap, FxHasher};
+use std::collections::VecDeque;
 use std::hash::{Hash, Hasher};
 
 #[derive(Clone, Default)]
@@ -72,6 +73,19 @@ impl<'p> Description<'p> {
     /// The steps that have a path, with their positions.
     pub fn places(&self) -> impl DoubleEndedIterator<Item = (usize, &Place<'p>)> {
         self.places.iter().enumerate().filter_map(|(at, place)| Some((at, place.as_ref()?)))
+    }
+
+    /// Gives the step for each of the plan's nodes, which must be asked for in their order.
+    pub fn step_finder(&self) -> impl FnMut(Imprint) -> Option<usize> + use<> {
+        let mut steps: FxHashMap<Imprint, VecDeque<usize>> = FxHashMap::default();
+        for (at, place) in self.places() {
+            // A path that adds nothing to its input's costs gets no node of its own.
+            let input = self.plan.steps[at].inputs.first().and_then(|&input| self.places[input].as_ref());
+            if input.is_none_or(|input| input.path.imprint() != place.path.imprint()) {
+                steps.entry(place.path.imprint()).or_default().push_back(at);
+            }
+        }
+        move |imprint| steps.get_mut(&imprint)?.pop_front()
     }
 
     /// `None` for a step whose rows only follow those of its input.
@@ -258,9 +272,13 @@ impl<'p> Builder<'_, 'p> {
         for &scan in scans {
             (scan.oid(), scan.is_backward(), scan.clauses().count()).hash(shape);
             start += DESCENT * scan.equal_prefix().1;
-            // Without a clause on its first column all entries are tested, unless the server expects to skip most.
-            if scan.clauses().next().is_some_and(|first| first.position() > 0) {
-                start += CALL * path.rel().tuples().min(path.calls().iter().sum());
+            // A clause after a column that is not equated only sifts entries, unless the server expects to skip most.
+            let columns = scan.equal_prefix().0;
+            if scan.clauses().any(|it| it.position() > columns) {
+                let bounding = || scan.clauses().filter(|it| it.position() <= columns).map(|it| it.clause());
+                let is_known = bounding().all(|clause| path.rel().filter().any(|own| own == clause));
+                let share = if is_known { root.selectivity(bounding()) } else { 0.0 };
+                start += SIFTED_ENTRY * (share * path.rel().tuples()).min(path.calls().iter().sum());
             }
             // Each entry is then a row that is wanted, so there is nothing to count.
             if place.fetched == Fetched::First && !is_filtered && !is_bitmap {

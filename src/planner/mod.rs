@@ -10,13 +10,18 @@
 //! | [`report`] | Takes requests from `sample_explain` and `sample_compare`. |
 //! | [`runs`], [`record`], [`trial`], [`exclusions`] | What is known of the statement from earlier plans and runs, and from the DBA. |
 //! | [`check`] | Estimates, plans again and chooses. |
+//! | [`cure`] | Looks for a plan without the steps of a slow one. |
+//! | [`watch`] | Has a run count its rows, after an overrun. |
+//! | [`candidate`] | Makes another plan, and a recipe for making it again. |
 //! | [`note`] | Lists the figures that have changed. |
 //! | [`examine`], [`generic`], [`replan`] | Which estimates a plan rests on, whether it suits all parameters, and the second pass. |
 //! | [`describe`], [`worst_case`] | A plan as plain data, for `livesample_core::plan`. |
 //! | [`estimate`] | The estimators. |
 
 mod by_key;
+mod candidate;
 mod check;
+mod cure;
 mod describe;
 mod estimate;
 mod examine;
@@ -30,6 +35,7 @@ pub mod report;
 mod runs;
 mod stages;
 mod trial;
+mod watch;
 mod worst_case;
 
 use crate::pg::planner::{self, execution, hooks};

@@ -1,6 +1,8 @@
 //! What has been decided for a statement, and putting that into its plan: the figures, the note, and how it may be cached.
 
-use super::check::{Checked, Stock};
+use super::candidate::{Ground, Recipe, Stock};
+use super::check::Checked;
+use super::cure;
 use super::estimate::Declined;
 use super::exclusions;
 use super::note::{self, Line, Plans};
@@ -9,12 +11,10 @@ use super::runs::Ticket;
 use super::trial::{self, Draw};
 use crate::pg::acl;
 use crate::pg::planner::note::{Note, Remark};
-use crate::pg::planner::{Imprint, Plan, Planned, execution};
+use crate::pg::planner::{Plan, Planned, execution};
 use crate::shared::statements::{Identifier, StatementKey};
 use crate::{settings, shared};
-use livesample_core::plan::{Assumptions, Operation};
-use rustc_hash::FxHashMap;
-use std::collections::VecDeque;
+use livesample_core::plan::{Assumptions, Operation, unit_seconds};
 use std::time::{Duration, Instant};
 
 #[derive(Default)]
@@ -60,26 +60,30 @@ impl<'p> Outcome<'p> {
         let is_unused = stock.tables.withheld.is_some() || declined == Some(Declined::Vetoed);
         let depends_on_role = stock.planned.depends_on_role();
         let tables = stock.tables.clone();
-        let is_changed = checked.other.as_ref().is_some_and(|(_, recipe)| recipe.promise.is_some()) && !is_unused;
+        let recipe = checked.other.as_ref().map(|(_, recipe)| recipe.clone()).filter(|_| !is_unused);
         let (mut plan, lines) = match checked.other {
             _ if declined == Some(Declined::Vetoed) => (stock.planned.plan, Vec::new()),
-            Some((Some(other), recipe)) => (other.plan, recipe.lines.clone()),
+            Some((Some(mut other), recipe)) => {
+                other.plan.hide_disable_cost(&stock.planned.plan);
+                (other.plan, recipe.lines.clone())
+            }
             _ => keep(stock, declined, is_watched),
         };
 
         let changes = note::changes(&lines);
         let factor = changes.first().map(note::factor);
-        let remark = |remark, reason: Declined| Some(Note::Remark(remark, reason.to_string()));
-        let note = match declined {
-            _ if factor.is_some() => Some(Note::Changed(changes)),
-            _ if is_changed => {
-                Some(Note::Remark(Remark::PlannedAgain, "its rows lie otherwise than PostgreSQL expects".into()))
+        let remark = match (recipe.and_then(|recipe| ground(&recipe, factor.is_some())), declined) {
+            (Some(ground), _) => Some((Remark::PlannedAgain, ground)),
+            _ if factor.is_some() => None,
+            (_, Some(reason)) if is_unused && reason != Declined::Off => Some((Remark::NotUsed, reason.to_string())),
+            (_, Some(reason)) if !is_unused && lines.iter().any(Line::is_sampled) => {
+                Some((Remark::NotChecked, reason.to_string()))
             }
-            Some(reason) if is_unused && reason != Declined::Off => remark(Remark::NotUsed, reason),
-            Some(reason) if !is_unused && lines.iter().any(Line::is_sampled) => remark(Remark::NotChecked, reason),
             _ => None,
         };
-        note.inspect(|note| attach(&mut plan, note));
+        if remark.is_some() || factor.is_some() {
+            attach(&mut plan, &Note { remark, changes });
+        }
         report.inspect(|report| _ = report.replace(lines));
         let counted = id.filter(|_| !is_watched && (time.is_some() || factor.is_some()));
         counted.inspect(|&id| {
@@ -109,6 +113,19 @@ impl<'p> Outcome<'p> {
     }
 }
 
+/// Why a plan was made, unless its changed estimates say that.
+fn ground(recipe: &Recipe, has_changes: bool) -> Option<String> {
+    match recipe.ground {
+        Ground::Samples(_) if !has_changes => Some("its rows lie otherwise than PostgreSQL expects".into()),
+        Ground::Samples(_) | Ground::Jit => None,
+        Ground::SlowRun(work) => {
+            let took = format!("a run of its usual plan took {:.0} ms", work * unit_seconds() * 1000.0);
+            let ways = cure::names(recipe.method.switches);
+            Some(if ways.is_empty() { took } else { format!("{took}; this one was made {}", ways.join(" and ")) })
+        }
+    }
+}
+
 fn key(id: i64) -> StatementKey {
     StatementKey::new(acl::user(), Identifier::QueryId(id))
 }
@@ -130,15 +147,9 @@ fn keep<'p>(stock: Stock<'p>, declined: Option<Declined>, is_watched: bool) -> (
         return (plan, Vec::new());
     }
     let rows = described.plan.rows(if is_corrected { Assumptions::LIKELY } else { Assumptions::PROMISED });
-    let mut factors: FxHashMap<Imprint, VecDeque<f64>> = FxHashMap::default();
-    for (at, place) in described.places() {
-        // A path that adds nothing to its input's costs gets no node of its own.
-        let input = steps[at].inputs.first().and_then(|&input| described.places[input].as_ref());
-        if input.is_none_or(|input| input.path.imprint() != place.path.imprint()) {
-            factors.entry(place.path.imprint()).or_default().push_back(place.path.factor_for(rows[at]));
-        }
-    }
-    plan.scale_rows(&mut |imprint| factors.get_mut(&imprint)?.pop_front());
+    let mut step_of = described.step_finder();
+    let factor = |at: usize| Some(described.places[at].as_ref()?.path.factor_for(rows[at]));
+    plan.scale_rows(&mut |imprint| factor(step_of(imprint)?));
     // Many short statements are not checked, or only have their table's size corrected. They are spared the bookkeeping.
     if !is_watched && (declined.is_some() || described.places().all(|(_, place)| place.evidence.is_none())) {
         return (plan, Vec::new());

@@ -2,7 +2,8 @@
 //!
 //! The record is in shared memory, and serves one role. Corrections are too large for it, so each backend keeps its last few.
 
-use super::check::{Checked, Recipe, Stock};
+use super::candidate::{Recipe, Stock};
+use super::check::Checked;
 use super::estimate::{Source, user_functions};
 use crate::pg::planner::runs::processor_time;
 use crate::pg::planner::{Fingerprint, UserFunctions, execution};
@@ -12,13 +13,13 @@ use crate::read::Epoch;
 use crate::shared;
 use crate::shared::statements::{Identifier, StatementKey};
 use livesample_core::plan::{Assumptions, Found, Operation, Risk};
-use livesample_core::policy::record::{Finding, Forecast, Record};
+use livesample_core::policy::record::{Experience, Finding, Record};
 use livesample_core::tuning::planner::{POLICY_TIME, STABLE_TIME};
 use livesample_core::tuning::staleness::{ROUTINE_PERIOD, STEADY_PERIOD};
-use rustc_hash::FxHasher;
+use rustc_hash::{FxBuildHasher, FxHasher};
 use std::cell::OnceCell;
 use std::collections::VecDeque;
-use std::hash::{Hash, Hasher};
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::rc::Rc;
 
 const MAX_RECIPES: usize = 32;
@@ -26,10 +27,10 @@ const MAX_RECIPES: usize = 32;
 /// A check that has chosen another plan.
 #[derive(Clone)]
 struct Remembered {
-    constants: u64,
+    check: u64,
     expires_at: Timestamp,
     recipe: Rc<Recipe>,
-    forecast: Forecast,
+    forecast: f32,
     depends_on_value: bool,
     depends_on_setting: bool,
 }
@@ -45,6 +46,8 @@ pub struct Entry {
     /// Hashes of PostgreSQL's plan and the state of its tables. The second outlasts more of a steady load.
     plan: u64,
     routine: u64,
+    /// One of that plan, its tables' indexes and their rough sizes.
+    lesson: u64,
     /// Under a policy the record must tell nothing of hidden rows, such as when they change.
     has_policy: bool,
     /// Whether this transaction has written to one of the tables, so that what it finds is not for others.
@@ -61,6 +64,7 @@ impl Entry {
         let key = StatementKey::new(acl::user(), query);
         let mut hasher = FxHasher::default();
         (key, stock.described.plan.shape(), user_functions() == UserFunctions::Allowed).hash(&mut hasher);
+        let mut lesson = hasher.clone();
         let mut hashers = [(hasher.clone(), STEADY_PERIOD), (hasher, ROUTINE_PERIOD)];
         let [mut has_policy, mut is_private] = [false; 2];
         for (root, rel) in stock.planned.levels.iter().flat_map(|level| level.root.rels().map(|rel| (level.root, rel)))
@@ -73,19 +77,39 @@ impl Entry {
                         hasher,
                     );
                 }
+                let size = if root.has_policy(rel) { rel.pages().into() } else { live.rows };
+                (rel.index_count(), size.checked_ilog2()).hash(&mut lesson);
                 is_private |= live.has_few_own_writes();
             }
         }
         let record = shared::get().statements.update(key, |statement| statement.record).unwrap_or_default();
         let [plan, routine] = hashers.map(|(hasher, _)| hasher.finish());
-        Entry { key, record, now: server::now(), fingerprint, plan, routine, has_policy, is_private }
+        Entry {
+            key,
+            record,
+            now: server::now(),
+            fingerprint,
+            plan,
+            routine,
+            lesson: lesson.finish(),
+            has_policy,
+            is_private,
+        }
     }
 
-    /// The same with the constants, and the sizes that PostgreSQL expects, which ANALYZE or a table without a sample changes.
+    pub fn experience(&self, stock: &Stock) -> Experience {
+        let Fingerprint { hides_settings, is_generic, .. } = self.fingerprint(stock);
+        let key = self.lesson as u32;
+        let lesson = self.record.lesson(key, self.now).unwrap_or_default();
+        let constants = self.constants(stock) as u32;
+        Experience { record: self.record, now: self.now, key, lesson, constants, is_generic, hides_settings }
+    }
+
+    /// A hash of the constants, and of the sizes that PostgreSQL expects, which ANALYZE or a table without a sample changes.
     fn constants(&self, stock: &Stock) -> u64 {
         let Fingerprint { form, constants, .. } = self.fingerprint(stock);
         let mut hasher = FxHasher::default();
-        (self.plan, form, constants).hash(&mut hasher);
+        (form, constants).hash(&mut hasher);
         for step in &stock.described.plan.steps {
             let counted = if let Operation::Scan(scan) = step.operation { scan.counted } else { None };
             [step.expected, counted.unwrap_or(0.0)].map(|rows| (2.0 * rows.max(1.0).log2()) as u8).hash(&mut hasher);
@@ -93,13 +117,13 @@ impl Entry {
         hasher.finish()
     }
 
-    fn fingerprint(&self, stock: &Stock) -> Fingerprint {
-        *self.fingerprint.get_or_init(|| stock.statement.fingerprint())
+    /// One of all that a check depends on.
+    fn check(&self, stock: &Stock, experience: &Experience) -> u64 {
+        FxBuildHasher.hash_one((self.plan, self.constants(stock), experience.version()))
     }
 
-    /// The work of a run that has taken far more than its check expected.
-    pub fn loss(&self, stock: &Stock) -> f64 {
-        if self.has_policy { 0.0 } else { self.record.loss(stock.described.plan.shape()) }
+    fn fingerprint(&self, stock: &Stock) -> Fingerprint {
+        *self.fingerprint.get_or_init(|| stock.statement.fingerprint())
     }
 
     pub fn may_skip(&self, risk: Risk) -> bool {
@@ -107,11 +131,11 @@ impl Entry {
     }
 
     /// What the same check has come to before. The rows that it found go into the description.
-    pub fn reuse<'p>(&self, stock: &mut Stock<'p>) -> Option<Checked<'p>> {
+    pub fn reuse<'p>(&self, stock: &mut Stock<'p>, experience: &Experience) -> Option<Checked<'p>> {
         // EXPLAIN would show that there was one, and so depend on the clock.
         (!self.has_policy || !execution::is_explaining()).then_some(())?;
-        let (key, loss) = (self.constants(stock), self.loss(stock));
-        if let Some(finding) = self.record.finding(key, self.now).filter(|it| !it.forecast.is_overrun_by(loss)) {
+        let key = self.check(stock, experience);
+        if let Some(finding) = self.record.finding(key, self.now) {
             for (at, rows) in finding.rows.into_iter().filter(|(_, rows)| !rows.is_nan()) {
                 let place = stock.described.places.get_mut(at as usize)?.as_mut()?;
                 place.evidence = Some(Source::Recalled.into());
@@ -123,9 +147,8 @@ impl Entry {
                 ..Checked::default()
             });
         }
-        let known = RECIPES.with(|all| all.iter().find(|it| it.constants == key && self.now < it.expires_at).cloned());
-        let Remembered { recipe, forecast, depends_on_value, depends_on_setting, .. } =
-            known.filter(|it| !it.forecast.is_overrun_by(loss))?;
+        let known = RECIPES.with(|all| all.iter().find(|it| it.check == key && self.now < it.expires_at).cloned());
+        let Remembered { recipe, forecast, depends_on_value, depends_on_setting, .. } = known?;
         let began = processor_time();
         // A plan that is vetoed need not be made.
         let planned = if self.vetoes(stock, &recipe) { None } else { Some(stock.follow(&recipe)?) };
@@ -135,19 +158,19 @@ impl Entry {
 
     pub fn vetoes(&self, stock: &Stock, recipe: &Recipe) -> bool {
         let plans = [stock.described.plan.shape(), recipe.shape];
-        recipe.promise.is_some_and(|promise| self.record.is_vetoed(plans, promise, self.now))
+        recipe.promise().is_some_and(|promise| self.record.is_vetoed(plans, promise, self.now))
     }
 
-    pub fn remember(&self, stock: &Stock, checked: &Checked) {
+    pub fn remember(&self, stock: &Stock, experience: &Experience, checked: &Checked) {
         let Checked { forecast: Some(forecast), depends_on_value, depends_on_setting, .. } = *checked else { return };
-        let key = self.constants(stock);
+        let key = self.check(stock, experience);
         let lifetime = self.has_policy.then_some(POLICY_TIME).or(checked.is_mutable.then_some(STABLE_TIME));
         let expires_at = lifetime.map_or(Timestamp::MAX, |lifetime| self.now + lifetime);
-        let hides_setting = checked.reads_setting && self.fingerprint(stock).hides_settings;
+        let hides_setting = checked.reads_setting && experience.hides_settings;
         let is_lasting = !hides_setting && !self.is_private && !stock.tables.budget.is_short_of_loading();
         if let Some(recipe) = checked.other.as_ref().filter(|_| is_lasting).map(|(_, recipe)| recipe.clone()) {
             let remembered =
-                Remembered { constants: key, expires_at, recipe, forecast, depends_on_value, depends_on_setting };
+                Remembered { check: key, expires_at, recipe, forecast, depends_on_value, depends_on_setting };
             RECIPES.with(|all| {
                 all.truncate(MAX_RECIPES - 1);
                 all.push_front(remembered);
@@ -160,7 +183,9 @@ impl Entry {
         let rows =
             std::array::from_fn(|_| found.next().map_or((0, f32::NAN), |(at, _)| (at as u32, likely[at] as f32)));
         shared::get().statements.upsert(self.key, |statement| {
-            statement.record.use_loss(stock.described.plan.shape());
+            if experience.loss() > 0.0 {
+                statement.record.learn(experience.key, self.now, |lesson| lesson.note_check(checked.has_found_cure));
+            }
             if is_lasting || !is_kept {
                 statement.record.note_check(self.routine, is_kept);
             }

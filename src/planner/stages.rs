@@ -1,18 +1,21 @@
 //! The stages that a statement goes through while it is planned.
 
 use super::by_key;
-use super::check::Stock;
+use super::candidate::{Ground, Stock};
+use super::check;
 use super::describe::Description;
 use super::estimate::{Declined, Tables, may_have_sample};
 use super::outcome::{self, Outcome};
 use super::record::Entry;
 use super::report::{self, Report};
 use super::runs::Ticket;
+use super::watch;
 use crate::pg::planner::hooks::{LetGo, Planner};
 use crate::pg::planner::note::{Note, Remark};
-use crate::pg::planner::{ByKey, Plan, RepeatingKey, Statement, execution};
+use crate::pg::planner::{ByKey, Plan, RepeatingKey, Statement, execution, generic_plans};
 use crate::{settings, shared};
 use livesample_core::plan::Risk;
+use livesample_core::tuning::planner::{MIN_LOSS, OVERRUN, STABLE_TIME};
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -34,6 +37,7 @@ impl Planner for Stages {
     }
 
     fn plan<'p>(statement: Statement<'p>) -> Plan<'p> {
+        generic_plans::reconsider(STABLE_TIME);
         let report = report::take_request();
         match report.is_none().then(|| statement.by_key()).flatten() {
             None => plan(statement, None, report),
@@ -45,7 +49,8 @@ impl Planner for Stages {
 
 fn as_by_key(mut plan: Plan) -> Plan {
     if execution::is_explaining() && plan.tables().any(|table| shared::directory::find(table).is_some()) {
-        outcome::attach(&mut plan, &Note::Remark(Remark::NotChecked, Declined::ByKey.to_string()));
+        let remark = Some((Remark::NotChecked, Declined::ByKey.to_string()));
+        outcome::attach(&mut plan, &Note { remark, changes: Vec::new() });
     }
     plan
 }
@@ -80,24 +85,38 @@ fn plan<'p>(statement: Statement<'p>, key: Option<RepeatingKey>, report: Option<
     let entry = is_recorded.then(|| Entry::open(&stock));
     if entry.as_ref().is_some_and(|entry| entry.may_skip(risk)) {
         return outcome.declined(Declined::Routine).finish(stock);
-    } else if let Some(checked) = entry.as_ref().and_then(|entry| entry.reuse(&mut stock)) {
+    }
+    let experience = entry.as_ref().map(|entry| entry.experience(&stock)).unwrap_or_default();
+    if let Some(checked) = entry.as_ref().and_then(|entry| entry.reuse(&mut stock, &experience)) {
         outcome.checked = checked;
     } else {
-        // 4. The estimates are checked. If one is refuted, the statement is planned again, and the two plans are compared.
+        // 4. The estimates are checked. If they or a run refute the plan, others are made, and one is chosen.
         let began = Instant::now();
-        let checked = stock.check(risk, entry.as_ref().map_or(0.0, |entry| entry.loss(&stock)));
+        let checked = check::check(&mut stock, risk, &experience);
         outcome.time = Some(began.elapsed());
         outcome.declined = checked.as_ref().err().copied();
         outcome.checked = checked.unwrap_or_default();
-        entry.iter().filter(|_| !execution::is_explaining()).for_each(|entry| entry.remember(&stock, &outcome.checked));
+        if let Some(entry) = entry.as_ref().filter(|_| !execution::is_explaining()) {
+            entry.remember(&stock, &experience, &outcome.checked);
+        }
     }
 
     // 5. A changed plan that has run badly gives way to PostgreSQL's. Runs go into the record, unless they can teach it nothing.
     let recipe = outcome.checked.other.as_ref().map(|(_, recipe)| recipe);
-    if let Some(entry) = entry.filter(|_| recipe.is_some() || !risk.is_bounded()) {
+    if let Some(entry) = entry.filter(|_| recipe.is_some() || !risk.is_bounded() || OVERRUN * risk.promised >= MIN_LOSS)
+    {
         let is_vetoed = recipe.is_some_and(|recipe| entry.vetoes(&stock, recipe));
-        outcome.ticket = Some(Ticket::new(entry.key.query).checked(&stock, &outcome.checked, is_vetoed));
+        outcome.ticket = Some(Ticket::new(entry.key.query).checked(&stock, &outcome.checked, &experience, is_vetoed));
         outcome.declined = is_vetoed.then_some(Declined::Vetoed).or(outcome.declined);
+        if experience.counts_rows(recipe.is_some_and(|recipe| matches!(recipe.ground, Ground::SlowRun(_)))) {
+            match &mut outcome.checked.other {
+                Some((Some(other), _)) if !is_vetoed => {
+                    Description::of(other, &stock.tables)
+                        .inspect(|it| watch::count_rows(&mut other.plan, it, &experience));
+                }
+                _ => watch::count_rows(&mut stock.planned.plan, &stock.described, &experience),
+            }
+        }
     }
     outcome.finish(stock)
 }

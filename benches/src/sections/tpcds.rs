@@ -9,75 +9,87 @@ use livesample_tests::SqlState;
 use std::collections::HashMap;
 
 const SLOWEST: f64 = 1.5;
-/// The queries whose CTE scans PostgreSQL loops over. They are held against its plans without nested loops.
-const LOOPED: [usize; 4] = [4, 11, 31, 74];
+/// A plan that takes so many seconds is run once, as noise matters little.
+const LONG: f64 = 1.5;
 
-/// Times each plan once, whichever side or draw it comes up in, so that noise is no difference.
 struct Timer {
     backend: Backend,
     limit: f64,
-    seconds: HashMap<Vec<String>, f64>,
+    /// By their plans: long runs, and whether the extension has seen one and kept that plan.
+    long: HashMap<Vec<String>, (f64, bool)>,
 }
 
 impl Timer {
-    /// Of planning the query with these settings, and of running it. A run that is stopped counts as the limit.
-    fn seconds(&mut self, settings: &str, query: &str) -> f64 {
-        self.backend.db.run(&format!("RESET enable_nestloop; {settings}"));
-        let mut plan = Vec::new();
-        let explain = format!("EXPLAIN (COSTS OFF) {query}");
-        let mut planning = f64::INFINITY;
-        for _ in 0..3 {
-            planning = planning.min(self.backend.seconds_of(|db| plan = db.column(&explain)));
-        }
-        if !self.seconds.contains_key(&plan) {
-            let first = self.run(query);
-            let least = if first < 2.0 { first.min(self.run(query)) } else { first };
-            self.seconds.insert(plan.clone(), (least - planning).max(0.0));
-        }
-        planning + self.seconds[&plan]
+    fn plan(&mut self, side: &str, query: &str) -> Vec<String> {
+        self.backend.db.run(&format!("SET livesample.planner = {side}"));
+        self.backend.db.column(&format!("EXPLAIN (COSTS OFF) {query}"))
     }
 
+    /// A run that is stopped counts as the limit.
     fn run(&mut self, query: &str) -> f64 {
         let mut result = Ok(());
-        let seconds =
-            self.backend.seconds_of(|db| result = db.try_run(&format!("EXPLAIN (ANALYZE, TIMING OFF) {query}")));
+        let seconds = self.backend.seconds_of(|db| result = db.try_run(query));
         match result {
             Err(error) if error.code() == Some(&SqlState::QUERY_CANCELED) => self.limit,
             result => result.map(|()| seconds).expect("a query that runs"),
         }
     }
+
+    fn off(&mut self, query: &str) -> f64 {
+        let plan = self.plan("off", query);
+        if let Some(&(seconds, _)) = self.long.get(&plan) {
+            return seconds;
+        }
+        let first = self.run(query);
+        if first < LONG { first.min(self.run(query)) } else { self.long.entry(plan).or_insert((first, false)).0 }
+    }
+
+    /// The first run, and the least of up to three more.
+    fn on(&mut self, query: &str) -> [f64; 2] {
+        let mut plan = self.plan("on", query);
+        if let Some(&(seconds, true)) = self.long.get(&plan) {
+            return [seconds; 2];
+        }
+        let mut runs = vec![self.run(query)];
+        while let [.., last] = runs[..]
+            && runs.len() < 4
+        {
+            let before = std::mem::replace(&mut plan, self.plan("on", query));
+            if before == plan && last >= LONG {
+                self.long.insert(before, (last, true));
+                break;
+            } else if before == plan && runs.len() == 3 {
+                break;
+            }
+            runs.push(self.run(query));
+        }
+        [runs[0], runs[1..].iter().copied().reduce(f64::min).unwrap_or(runs[0])]
+    }
 }
 
 pub fn measure(page: &Page) -> String {
     let Some(TpcDs { cluster, queries }) = TpcDs::load(page.effort(0.1, 1.0)) else { return String::new() };
-    let limit = page.effort(5.0, 60.0);
-    let mut timer = Timer { backend: Backend::open(&cluster, "on"), limit, seconds: HashMap::new() };
+    let limit = page.effort(5.0, 20.0);
+    let mut timer = Timer { backend: Backend::open(&cluster, "on"), limit, long: HashMap::new() };
     timer.backend.db.run(&format!("SET statement_timeout = '{limit}s'; SET livesample.explain = off"));
 
     let mut rows = Vec::new();
     for draw in 1..=page.effort(1, 3) {
         let db = &mut cluster.connect();
-        db.run("SELECT sample_rebuild(relid) FROM sample_status");
+        db.run("SELECT sample_rebuild(relid) FROM sample_status; SELECT sample_statements_reset()");
         servers::wait_live(db);
-        let both = |query: &String| {
-            ["off", "on"].map(|side| timer.seconds(&format!("SET livesample.planner = {side}"), query))
+        let ratios = |query: &String| {
+            let (on, off) = (timer.on(query), timer.off(query));
+            on.map(|on| on / off)
         };
-        let times: Vec<[f64; 2]> = queries.iter().map(both).collect();
-        let ratios: Vec<f64> = times.iter().map(|[off, on]| on / off).collect();
-        let mean = geometric_mean(&ratios);
-        let faster = ratios.iter().filter(|&&ratio| ratio < 0.5).count();
+        let (first, later): (Vec<f64>, Vec<f64>) =
+            queries.iter().map(ratios).map(|[first, later]| (first, later)).unzip();
+        let faster = later.iter().filter(|&&ratio| ratio < 0.5).count();
+        let slower = later.iter().filter(|&&ratio| ratio > SLOWEST).count();
         let (worst, number) =
-            ratios.iter().zip(1..).max_by(|left, right| left.0.total_cmp(right.0)).expect("99 queries");
-        let slower = ratios.iter().filter(|&&ratio| ratio > SLOWEST).count();
-        let looped = LOOPED.map(|number| {
-            let hashed = timer.seconds("SET livesample.planner = off; SET enable_nestloop = off", &queries[number - 1]);
-            format!("{:.1} / {hashed:.1}", times[number - 1][1])
-        });
-        rows.push(format!(
-            "{draw} | {mean:.2} | {faster} | {slower} | {worst:.2} (Q{number}) | {}",
-            looped.join(" | ")
-        ));
+            later.iter().zip(1..).max_by(|left, right| left.0.total_cmp(right.0)).expect("99 queries");
+        let [first, later] = [first, later.clone()].map(|ratios| geometric_mean(&ratios));
+        rows.push(format!("{draw} | {first:.2} | {later:.2} | {faster} | {slower} | {worst:.2} (Q{number})"));
     }
-    let header = "draw | geometric mean of on / off | twice as fast | slower by half | worst | Q4, s | Q11 | Q31 | Q74";
-    table(header, rows)
+    table("draw | first runs: geometric mean of on / off | later runs | twice as fast | slower by half | worst", rows)
 }

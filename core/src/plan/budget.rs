@@ -32,6 +32,11 @@ impl Budget {
         self.loading.set(self.loading.get().max(total));
     }
 
+    /// Grants a share of what a slow run took beyond all that has been spent, for checking other plans.
+    pub fn renew(&self, loss: f64) {
+        self.granted.set(self.granted.get().max(self.spent.get() + self.ceiling.min(loss * SHARE_OF_LOSS)));
+    }
+
     pub fn promise(&self, work: f64) {
         self.promised.set(work);
     }

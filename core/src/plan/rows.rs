@@ -12,7 +12,7 @@ pub enum Figures {
     Low,
     Likely,
     High,
-    /// The most that it can have, with every filter letting all rows through.
+    /// The most that it can have, with every filter that was not checked letting all rows through.
     Bound,
 }
 
@@ -40,7 +40,8 @@ impl Assumptions {
     pub(super) fn visited(self, scan: &Scan, rows: f64) -> f64 {
         match self.figures {
             Figures::Promised => scan.visited,
-            Figures::Bound => scan.most,
+            Figures::Bound if scan.is_filtered => scan.most,
+            Figures::Bound => rows,
             _ if scan.is_filtered => scan.counted.unwrap_or(scan.visited).max(rows),
             _ => scan.counted.unwrap_or(rows).max(rows),
         }
@@ -55,7 +56,10 @@ impl Plan {
         for (at, step) in self.steps.iter().enumerate() {
             let rows = match assumptions.figures {
                 Figures::Promised => step.expected,
-                Figures::Bound => self.bound(step, &all),
+                Figures::Bound => {
+                    let found = step.found.and_then(|found| found.limits).map_or(f64::INFINITY, |[_, high]| high);
+                    self.bound(step, &all).min(found.max(1.0))
+                }
                 Figures::Low if has_rows[at] => self.estimate(step, &all, assumptions).max(1.0),
                 Figures::Low if !assumptions.is_pessimistic && may_be_empty(step) => {
                     LUCK * self.estimate(step, &all, assumptions)

@@ -2,53 +2,18 @@
 //!
 //! Each key is a hash of all that its entry depends on, so nothing needs to be invalidated.
 
-use crate::plan::Promise;
+use super::lesson::{Lesson, Mark};
+use super::recent::Recent;
+use crate::plan::{Plan, Promise};
 use crate::tuning::Micros;
-use crate::tuning::planner::{MAX_BUDGET, NOTICEABLE, OVERRUN, ROUTINE_CHECKS, SHARE_OF_LOSS, TOLERANCE, VETO_TIME};
-
-/// The last few entries that were stored, the newest first.
-#[derive(Clone, Copy)]
-struct Recent<T, const N: usize>([Option<(u64, T)>; N]);
-
-impl<T: Copy, const N: usize> Default for Recent<T, N> {
-    fn default() -> Self {
-        Recent([None; N])
-    }
-}
-
-impl<T: Copy, const N: usize> Recent<T, N> {
-    fn get(&self, key: u64) -> Option<T> {
-        self.0.iter().flatten().find(|entry| entry.0 == key).map(|entry| entry.1)
-    }
-
-    fn set(&mut self, key: u64, value: T) {
-        let replaced = self.0.iter().position(|entry| entry.is_some_and(|entry| entry.0 == key)).unwrap_or(N - 1);
-        self.0[..=replaced].rotate_right(1);
-        self.0[0] = Some((key, value));
-    }
-}
-
-/// The work that a check expects of the plan it has chosen, and the budget that it had.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Forecast {
-    pub work: f32,
-    pub budget: f32,
-}
-
-impl Forecast {
-    /// Whether a run with so much work shows the check to have missed something that it could afford to look for.
-    pub fn is_overrun_by(self, work: f64) -> bool {
-        work > OVERRUN * f64::from(self.work) + NOTICEABLE
-            && (SHARE_OF_LOSS * work).min(MAX_BUDGET) > TOLERANCE * f64::from(self.budget)
-    }
-}
+use crate::tuning::planner::{NOTICEABLE, ROUTINE_CHECKS, VETO_TIME};
 
 /// What a check found that kept PostgreSQL's plan.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Finding {
     /// The positions and rows of the topmost steps that were corrected. One that is not used has no rows.
     pub rows: [(u32, f32); 4],
-    pub forecast: Forecast,
+    pub forecast: f32,
     /// Whether the plan is right only for the present value of a setting.
     pub depends_on_setting: bool,
     pub expires_at: Micros,
@@ -71,8 +36,8 @@ pub struct Record {
     findings: Recent<Finding, 4>,
     /// By the same without the constants: how many checks in a row have kept that plan.
     kept: Recent<u32, 3>,
-    /// By PostgreSQL's plan: the work of a run that has overrun its forecast.
-    losses: Recent<f32, 2>,
+    /// By PostgreSQL's plan, its tables' indexes and their rough sizes, each with the time at which it lapses.
+    lessons: Recent<(Lesson, Micros), 2>,
     /// By the two plans.
     ratios: Recent<Ratios, 3>,
 }
@@ -95,20 +60,17 @@ impl Record {
         self.kept.set(plan, if is_kept { self.kept.get(plan).unwrap_or(0).saturating_add(1) } else { 0 });
     }
 
-    /// The work that the next check of this plan may assume it to have.
-    pub fn loss(&self, plan: u64) -> f64 {
-        self.losses.get(plan).map_or(0.0, f64::from)
+    pub fn lesson(&self, key: u32, now: Micros) -> Option<Lesson> {
+        self.lessons.get(key.into()).filter(|&(_, expires_at)| now < expires_at).map(|(lesson, _)| lesson)
     }
 
-    pub fn note_overrun(&mut self, plan: u64, work: f64) {
-        self.losses.set(plan, self.loss(plan).max(work) as f32);
-    }
-
-    /// Halves the loss, so that all later checks together spend at most twice what it has earned.
-    pub fn use_loss(&mut self, plan: u64) {
-        if let Some(loss) = self.losses.get(plan) {
-            self.losses.set(plan, loss / 2.0);
-        }
+    /// Lets `body` change a lesson, which is begun if need be.
+    pub fn learn<R>(&mut self, key: u32, now: Micros, body: impl FnOnce(&mut Lesson) -> R) -> R {
+        let known = self.lessons.get(key.into()).filter(|&(_, expires_at)| now < expires_at);
+        let (mut lesson, expires_at) = known.unwrap_or((Lesson::default(), now + VETO_TIME));
+        let result = body(&mut lesson);
+        self.lessons.set(key.into(), (lesson, expires_at));
+        result
     }
 
     /// Whether the changed plan has run noticeably worse than PostgreSQL's has, or may be hoped to.
@@ -132,6 +94,54 @@ impl Record {
 
     fn ratios(&self, plans: [u64; 2], now: Micros) -> Option<Ratios> {
         self.ratios.get(pair(plans)).filter(|ratios| now < ratios.expires_at)
+    }
+}
+
+/// What a record holds for one planning of its statement.
+#[derive(Clone, Copy, Default)]
+pub struct Experience {
+    pub record: Record,
+    pub now: Micros,
+    /// That of its lesson.
+    pub key: u32,
+    pub lesson: Lesson,
+    pub constants: u32,
+    /// Whether it is planned without the values of its parameters, or may read a setting that `constants` leaves out.
+    pub is_generic: bool,
+    pub hides_settings: bool,
+}
+
+impl Experience {
+    pub fn vetoes(&self, plans: [u64; 2], promise: Promise) -> bool {
+        self.record.is_vetoed(plans, promise, self.now)
+    }
+
+    pub fn loss(&self) -> f64 {
+        self.lesson.loss(self.constants)
+    }
+
+    pub fn mark(&self, usual: &Plan) -> Option<Mark> {
+        // The runs of a plan that rests on counts confirm those, which shows that no hidden setting matters.
+        self.lesson.mark(usual, self.constants, self.has_unknowns() && !self.lesson.counts().are_known(self.constants))
+    }
+
+    pub fn refutes_generic_plan(&self, plan: &Plan, planning: f64) -> bool {
+        self.is_generic && self.lesson.is_worth_custom_plans(plan, self.constants, planning)
+    }
+
+    pub fn has_unknowns(&self) -> bool {
+        self.is_generic || self.hides_settings
+    }
+
+    /// Whether its runs are to count rows. A cure that needed no counts is left in peace.
+    pub fn counts_rows(&self, is_cure: bool) -> bool {
+        !self.is_generic
+            && self.lesson.has_overrun(self.constants)
+            && (!is_cure || self.lesson.counts().are_known(self.constants))
+    }
+
+    pub fn version(&self) -> u32 {
+        self.lesson.version(self.constants)
     }
 }
 

@@ -14,6 +14,8 @@ pub const INDEXED_ROW: f64 = 4.0;
 /// One that the index itself holds, or that a sequential scan or a nested loop only hands on.
 pub const COVERED_ROW: f64 = 1.5;
 pub const PASSED_ROW: f64 = 0.75;
+/// An entry of an index that is tested and passed over.
+pub const SIFTED_ENTRY: f64 = 0.4;
 /// A row that is looked up in a hash table, merged, sorted or put out by a join, and one that is put into a hash table.
 pub const JOINED_ROW: f64 = 1.5;
 pub const HASHED_ROW: f64 = 3.0;
@@ -90,7 +92,7 @@ pub const MAX_ROUTINE_GROWTH: f64 = 4.0;
 pub const STABLE_TIME: Micros = 60 * SECOND;
 /// And for so long under a policy, where it must not depend on whether rows have changed.
 pub const POLICY_TIME: Micros = SECOND;
-/// A plan that has run badly gets another chance after so long.
+/// A plan that has run badly gets another chance after so long, and what slow runs have shown lapses.
 pub const VETO_TIME: Micros = 3600 * SECOND;
 
 // What examining it may cost.
@@ -138,6 +140,33 @@ pub const MIN_GROWTH: f64 = 1.3;
 pub const MIN_SHRINKING: f64 = 4.0;
 /// A statement is planned again only if PostgreSQL's plan has this many times the work of planning it.
 pub const MIN_WORK_PER_PLANNING: f64 = 4.0;
+
+// After a slow run.
+
+/// About 10 ms. A run is long from there on, and overruns are acted on once they come to as much. Less can be noise.
+pub const MIN_LOSS: f64 = 200_000.0;
+/// What the processor spends on a page that comes from the operating system's cache, and on one from disk beyond that.
+pub const CACHED_READ: f64 = 50.0;
+pub const DISK_READ: f64 = 200.0;
+/// The longest that a disk takes over a page.
+pub const DISK_WAIT: f64 = 200_000.0;
+/// A run had its pages in memory if it waited for no more than this share of its work.
+pub const MAX_WAITING: f64 = 0.125;
+/// The steps whose rows a run counts, those that the record keeps, and the relative error that the next run's rows may have.
+pub const MAX_WATCHED: usize = 64;
+pub const MAX_COUNTS: usize = 8;
+pub const COUNT_ERROR: f64 = 0.1;
+/// Counts are given up once a run differs from them by this factor. Up to so many rows, any plan is quick.
+pub const MAX_DRIFT: f64 = 4.0;
+pub const FEW_ROWS: f64 = 256.0;
+/// A cure is not tried if it could take more than so many times the run that it is to beat.
+pub const MAX_TRY: f64 = 3.0;
+/// A generic plan is dropped only for an overrun of so many times the work of making a custom one.
+pub const MIN_LOSS_PER_PLANNING: f64 = 8.0;
+/// Each good run with the same constants makes up for a noticeable loss, up to so many.
+pub const MAX_GOOD_RUNS: u32 = 50;
+/// So many cures are tried, and so many searches in a row may find none, before a statement is left alone.
+pub const MAX_TRIES: usize = 3;
 
 // What evidence is enough.
 

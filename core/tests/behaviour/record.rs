@@ -1,8 +1,9 @@
 //! What follows from a statement's record.
 
 use livesample_core::plan::Promise;
-use livesample_core::policy::record::{Finding, Forecast, Record};
-use livesample_core::tuning::planner::{MAX_BUDGET, ROUTINE_CHECKS, VETO_TIME};
+use livesample_core::policy::lesson::Usage;
+use livesample_core::policy::record::{Finding, Record};
+use livesample_core::tuning::planner::{ROUTINE_CHECKS, VETO_TIME};
 
 const PLANS: [u64; 2] = [1, 2];
 const PROMISE: Promise = Promise { changed: 1e5, stock: 1e6 };
@@ -51,27 +52,18 @@ fn checks_are_routine_after_several_in_a_row_have_kept_the_plan() {
 
 #[test]
 fn the_last_few_findings_are_kept_until_they_expire() {
-    let (mut record, finding) = (
-        Record::default(),
-        Finding { rows: [(0, 5.0); 4], forecast: Forecast::default(), depends_on_setting: false, expires_at: 10 },
-    );
+    let (mut record, finding) =
+        (Record::default(), Finding { rows: [(0, 5.0); 4], forecast: 0.0, depends_on_setting: false, expires_at: 10 });
     (1..=5).for_each(|key| record.note_finding(key, finding));
     assert_eq!([record.finding(1, 0), record.finding(2, 0), record.finding(2, 10)], [None, Some(finding), None]);
 }
 
 #[test]
-fn an_overrun_earns_checks_only_while_a_larger_budget_could_help() {
-    let forecast = Forecast { work: 1e5, budget: 5000.0 };
-    assert!(forecast.is_overrun_by(1e6) && !forecast.is_overrun_by(2e5));
-    assert!(!Forecast { budget: MAX_BUDGET as f32, ..forecast }.is_overrun_by(1e12));
-
+fn a_lesson_lapses_after_an_hour_however_often_it_is_changed() {
     let mut record = Record::default();
-    record.note_overrun(1, 1e6);
-    let mut take = || {
-        let loss = record.loss(1);
-        record.use_loss(1);
-        loss
-    };
-    let all: f64 = (0..100).map(|_| take()).sum();
-    assert!((1e6..=2e6).contains(&all), "{all}");
+    for now in [0, VETO_TIME - 1] {
+        record.learn(1, now, |lesson| lesson.note_cure(2, 0, Usage { work: 9.0, idle: 0.0, reads: 0.0 }, 1.0));
+    }
+    let is_known = |key, now| record.lesson(key, now).is_some();
+    assert_eq!([is_known(1, VETO_TIME - 1), is_known(1, VETO_TIME), is_known(2, 0)], [true, false, false]);
 }

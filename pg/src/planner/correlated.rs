@@ -1,6 +1,6 @@
 //! Queries that are run for each row of the level around them: sub-plans of EXISTS and IN, and LATERAL subqueries.
 
-use super::{Rel, Root};
+use super::{Rel, Root, SortKey};
 use crate::data_type::Type;
 use crate::expr::{Expr, Var};
 use crate::list::{self, downcast};
@@ -114,6 +114,26 @@ impl<'p> Root<'p> {
         }
         let count = Expr::new(query.limitCount).as_constant()?;
         Some(count.word().map_or(f64::INFINITY, |count| (count as i64).max(0) as f64))
+    }
+
+    /// For a level that ends in `ORDER BY key LIMIT 1`, its first key and its OFFSET.
+    pub fn one_in_order(self) -> Option<(Expr<'p>, SortKey, f64)> {
+        let query = self.query();
+        let number = |node: *mut pg_sys::Node| match node.is_null() {
+            true => Some(0),
+            false => Expr::new(node).as_constant()?.word(),
+        };
+        (number(query.limitCount)? == 1 && !self.is_set_operation()).then_some(())?;
+        let key = *self.sort_keys().first()?;
+        let flags = (pg_sys::TYPECACHE_LT_OPR | pg_sys::TYPECACHE_GT_OPR) as i32;
+        // SAFETY: this is a list of sort clauses, and entries of the type cache are never freed.
+        let (clause, kind) = unsafe {
+            let clause = &*list::pointers::<pg_sys::SortGroupClause>(query.sortClause).next()?;
+            (clause, &*pg_sys::lookup_type_cache(key.kind().oid, flags))
+        };
+        let order = key.kind().order().filter(|_| [kind.lt_opr, kind.gt_opr].contains(&clause.sortop))?;
+        let sort = SortKey { order, descending: clause.sortop == kind.gt_opr, nulls_first: clause.nulls_first };
+        Some((key, sort, number(query.limitOffset)? as i64 as f64))
     }
 
     /// What ORDER BY sorts by.

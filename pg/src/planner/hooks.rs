@@ -12,7 +12,7 @@
 
 use super::planned::Level;
 use super::statistics_hook::{self, Served};
-use super::{Grouping, NewJoin, Plan, Planned, Rel, Root, Statement, hints, sandbox};
+use super::{Grouping, NewJoin, Plan, Planned, Rel, Root, Statement, hints, sandbox, switches};
 use crate::Local;
 use crate::entry::enter;
 use crate::relation::Attno;
@@ -105,7 +105,7 @@ fn enter_planner<P: Planner>(statement: Statement, lets_go: bool) -> *mut pg_sys
     enter(|| {
         sandbox::admit_user_code()?;
         let plan = || if lets_go { statement.plan_alone().0 } else { P::plan(statement).0 };
-        Ok(PASS.during(std::ptr::null(), || statistics_hook::without(plan)))
+        Ok(PASS.during(std::ptr::null(), || statistics_hook::without(|| switches::with_own(plan))))
     })
 }
 

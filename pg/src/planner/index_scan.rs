@@ -9,6 +9,7 @@ use crate::relation::Attno;
 use crate::{Permit, Value, catalog, list};
 use livesample_core::Random;
 use pgrx::pg_sys::{self, NodeTag};
+use std::cmp::Ordering;
 use std::marker::PhantomData;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -54,7 +55,24 @@ pub struct Entries {
 
 pub enum ScanOrder {
     Heap,
-    Column { column: Attno, order: Order, descending: bool, nulls_first: bool },
+    Column(Attno, SortKey),
+}
+
+pub struct SortKey {
+    pub(super) order: Order,
+    pub(super) descending: bool,
+    pub(super) nulls_first: bool,
+}
+
+impl SortKey {
+    pub fn compare(&self, left: Value, right: Value) -> Ordering {
+        match (left.is_null(), right.is_null()) {
+            (false, false) if self.descending => self.order.compare(right, left),
+            (false, false) => self.order.compare(left, right),
+            (left, right) if self.nulls_first => right.cmp(&left),
+            (left, right) => left.cmp(&right),
+        }
+    }
 }
 
 impl<'p> IndexScan<'p> {
@@ -195,12 +213,13 @@ impl<'p> IndexScan<'p> {
             let strategy = pg_sys::BTLessStrategyNumber as i16;
             let less = pg_sys::get_opfamily_member(*index.sortopfamily.add(at), input, input, strategy);
             let backward = self.is_backward();
-            (less != pg_sys::Oid::INVALID && is_builtin(less)).then(|| ScanOrder::Column {
-                column: self.keys()[at] as Attno,
+            let key = || SortKey {
                 order: Order::by(less, input, *index.indexcollations.add(at)),
                 descending: *index.reverse_sort.add(at) != backward,
                 nulls_first: *index.nulls_first.add(at) != backward,
-            })
+            };
+            (less != pg_sys::Oid::INVALID && is_builtin(less))
+                .then(|| ScanOrder::Column(self.keys()[at] as Attno, key()))
         }
     }
 }

@@ -13,10 +13,10 @@ const NOTE_CACHE: c_int = -0x6c69;
 const LABEL: &CStr = c"Live Sample";
 
 #[derive(Clone)]
-pub enum Note {
+pub struct Note {
     /// With the reason.
-    Remark(Remark, String),
-    Changed(Vec<Change>),
+    pub remark: Option<(Remark, String)>,
+    pub changes: Vec<Change>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -58,15 +58,11 @@ impl Display for Change {
 
 impl Plan<'_> {
     pub fn attach(&mut self, note: &Note) {
-        let fields = match note {
-            Note::Remark(remark, reason) => format!("{}\0{reason}\0", remark.names().0),
-            Note::Changed(changes) => {
-                let fields = |Change { kind, relations, stock_rows, rows, evidence }: &Change| {
-                    format!("{kind}\0{relations}\0{stock_rows:.0}\0{rows:.0}\0{evidence}\0")
-                };
-                changes.iter().map(fields).collect()
-            }
-        };
+        let (name, reason) = note.remark.as_ref().map_or(("", ""), |(remark, reason)| (remark.names().0, reason));
+        let mut fields = format!("{name}\0{reason}\0");
+        fields.extend(note.changes.iter().map(|Change { kind, relations, stock_rows, rows, evidence }| {
+            format!("{kind}\0{relations}\0{stock_rows:.0}\0{rows:.0}\0{evidence}\0")
+        }));
         let mut bytes = text::to_bytes(&fields);
         bytes.resize(bytes.len().next_multiple_of(4), 0);
         for &word in bytes.as_chunks().0 {
@@ -89,20 +85,14 @@ impl Note {
                 evidence: evidence.to_string(),
             })
         };
-        match fields[..] {
-            [] => None,
-            [name, reason] => {
-                Some(Note::Remark(Remark::ALL.into_iter().find(|it| it.names().0 == name)?, reason.into()))
-            }
-            _ => fields.as_chunks().0.iter().map(change).collect::<Option<_>>().map(Note::Changed),
-        }
+        let ([name, reason], changes) = fields.split_first_chunk()?;
+        let remark = Remark::ALL.into_iter().find(|it| it.names().0 == *name).map(|it| (it, reason.to_string()));
+        Some(Note { remark, changes: changes.as_chunks().0.iter().map(change).collect::<Option<_>>()? })
     }
 
     pub(super) fn lines(&self) -> Vec<String> {
-        match self {
-            Note::Remark(remark, reason) => vec![format!("{}, as {reason}", remark.names().0)],
-            Note::Changed(changes) => changes.iter().map(Change::to_string).collect(),
-        }
+        let remark = self.remark.iter().map(|(remark, reason)| format!("{}, as {reason}", remark.names().0));
+        remark.chain(self.changes.iter().map(Change::to_string)).collect()
     }
 
     /// Adds it to EXPLAIN's output, unless that is to have no estimates.
@@ -126,14 +116,15 @@ impl Note {
                 body();
                 pg_sys::ExplainCloseGroup(name.as_ptr(), null(), is_labelled, state);
             };
-            match self {
-                _ if !(*state).costs => {}
-                _ if (*state).format == pg_sys::ExplainFormat::EXPLAIN_FORMAT_TEXT => {
-                    self.lines().iter().for_each(|line| property(LABEL, line));
-                }
-                Note::Remark(remark, reason) => property(remark.names().1, reason),
-                Note::Changed(changes) => group(LABEL, false, &|| {
-                    for change in changes {
+            if !(*state).costs {
+                return;
+            } else if (*state).format == pg_sys::ExplainFormat::EXPLAIN_FORMAT_TEXT {
+                return self.lines().iter().for_each(|line| property(LABEL, line));
+            }
+            self.remark.iter().for_each(|(remark, reason)| property(remark.names().1, reason));
+            if !self.changes.is_empty() {
+                group(LABEL, false, &|| {
+                    for change in &self.changes {
                         group(c"Estimate", true, &|| {
                             property(c"Kind", &change.kind);
                             property(c"Relations", &change.relations);
@@ -142,7 +133,7 @@ impl Note {
                             property(c"Evidence", &change.evidence);
                         });
                     }
-                }),
+                });
             }
         }
     }

@@ -1,7 +1,7 @@
 //! A finished plan, and what the server does with it later: showing it, compiling it, and keeping it for the next run.
 
 use super::Path;
-use crate::{Local, Oid, entry, list, memory, server};
+use crate::{Local, Oid, list, memory, server};
 use pgrx::pg_sys::{self, NodeTag};
 use std::ffi::c_int;
 use std::marker::PhantomData;
@@ -11,6 +11,17 @@ pub struct Plan<'p>(pub(super) *mut pg_sys::PlannedStmt, PhantomData<&'p mut pg_
 /// The costs and rows that a path has handed on to its node, by which the two can be matched.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Imprint([u64; 3]);
+
+#[derive(Clone, Copy)]
+pub struct NodeId(pub(super) c_int);
+
+#[derive(Clone, Copy)]
+pub struct PlanNode {
+    pub id: NodeId,
+    pub imprint: Imprint,
+    /// Whether it only works out a projection, or tests a clause that needs no row.
+    pub is_result: bool,
+}
 
 impl Path<'_> {
     pub fn imprint(self) -> Imprint {
@@ -37,13 +48,58 @@ impl Plan<'_> {
         unsafe { &mut *self.0 }
     }
 
-    /// Multiplies the rows of its nodes by what `factor` gives for their paths. It is asked for the sub-plans first, and for
-    /// each node after its inputs. The costs stay.
-    pub fn scale_rows(&mut self, factor: &mut dyn FnMut(Imprint) -> Option<f64>) {
-        // SAFETY: these are null or plans.
+    /// The sub-plans' come first, and each after its inputs.
+    pub fn nodes(&self) -> Vec<PlanNode> {
+        let describe = |node: *mut pg_sys::Plan| {
+            // SAFETY: it is one of the plan's nodes.
+            let node = unsafe { &*node };
+            let is_result = node.type_ == NodeTag::T_Result;
+            PlanNode { id: NodeId(node.plan_node_id), imprint: imprint(node), is_result }
+        };
+        self.node_pointers().into_iter().map(describe).collect()
+    }
+
+    fn node_pointers(&self) -> Vec<*mut pg_sys::Plan> {
+        // SAFETY: these are null or plans. A node is cast by its tag, and has lists of plans.
         unsafe {
-            for top in list::pointers(self.data().subplans).chain([self.data().planTree]) {
-                scale_rows(top, factor);
+            let mut pending: Vec<_> = list::pointers((*self.0).subplans).chain([(*self.0).planTree]).collect();
+            let mut nodes = Vec::new();
+            while let Some(node) = pending.pop() {
+                let Some(&mut pg_sys::Plan { type_, lefttree, righttree, .. }) = node.as_mut() else { continue };
+                pending.extend([lefttree, righttree]);
+                match type_ {
+                    NodeTag::T_Append => pending.extend(list::pointers((*node.cast::<pg_sys::Append>()).appendplans)),
+                    NodeTag::T_MergeAppend => {
+                        pending.extend(list::pointers((*node.cast::<pg_sys::MergeAppend>()).mergeplans))
+                    }
+                    NodeTag::T_CustomScan => {
+                        pending.extend(list::pointers((*node.cast::<pg_sys::CustomScan>()).custom_plans))
+                    }
+                    NodeTag::T_SubqueryScan => pending.push((*node.cast::<pg_sys::SubqueryScan>()).subplan),
+                    _ => {}
+                }
+                nodes.push(node);
+            }
+            nodes.reverse();
+            nodes
+        }
+    }
+
+    /// Multiplies the rows of its nodes by what `factor` gives for their paths, in the order of [`Plan::nodes`]. The costs stay.
+    /// A node that has no path, such as a Hash, follows its input.
+    pub fn scale_rows(&mut self, factor: &mut dyn FnMut(Imprint) -> Option<f64>) {
+        let mut last = None;
+        for node in self.node_pointers() {
+            // SAFETY: it is one of the plan's nodes, and a bitmap scan has an input.
+            unsafe {
+                let pg_sys::Plan { type_, lefttree, plan_rows, .. } = *node;
+                let inherited = last.filter(|&(input, rows, _)| input == lefttree && rows == plan_rows).map(|it| it.2);
+                let Some(factor) = factor(imprint(&*node)).or(inherited) else { continue };
+                (*node).plan_rows = (plan_rows * factor).round().clamp(plan_rows.min(1.0), 1e100);
+                if type_ == NodeTag::T_BitmapHeapScan {
+                    (*lefttree).plan_rows = (*lefttree).plan_rows.max((*node).plan_rows);
+                }
+                last = Some((node, plan_rows, factor));
             }
         }
     }
@@ -62,14 +118,13 @@ impl Plan<'_> {
         self.data().jitFlags != allowed
     }
 
-    /// Has the plan cache prefer custom plans to this generic one, by the only thing that it compares: the cost.
-    pub fn discourage_as_generic(&mut self) {
-        // SAFETY: reads a setting and a constant. The tree is null or the plan's own.
+    /// Gives it the other plan's cost if it has a step that was switched off, as the plan cache compares costs.
+    pub fn hide_disable_cost(&mut self, other: &Plan) {
+        // SAFETY: both have their trees, and the constant is only read.
         unsafe {
-            if pg_sys::plan_cache_mode == pg_sys::PlanCacheMode::PLAN_CACHE_MODE_AUTO as c_int
-                && let Some(top) = self.data().planTree.as_mut()
-            {
-                top.total_cost += pg_sys::disable_cost;
+            let (top, other) = (&mut *self.data().planTree, &*(*other.0).planTree);
+            if top.total_cost >= pg_sys::disable_cost {
+                (top.startup_cost, top.total_cost) = (other.startup_cost, other.total_cost);
             }
         }
     }
@@ -111,32 +166,8 @@ pub(super) fn dependencies(plan: &pg_sys::PlannedStmt, cache: c_int) -> impl Ite
     items.filter(move |item| item.cacheId == cache).map(|item| item.hashValue)
 }
 
-/// Returns the node's old rows and their factor. A node that has no path, such as a Hash, follows its input.
-///
-/// # Safety
-/// `node` is null or a plan.
-unsafe fn scale_rows(node: *mut pg_sys::Plan, factor: &mut dyn FnMut(Imprint) -> Option<f64>) -> Option<(f64, f64)> {
-    entry::check_stack_depth();
-    // SAFETY: as the caller promises. The node is cast by its tag, and has lists of plans.
-    unsafe {
-        let pg_sys::Plan { type_, lefttree, righttree, startup_cost, total_cost, plan_rows, .. } = *node.as_ref()?;
-        let [input, _] = [lefttree, righttree].map(|input| scale_rows(input, factor));
-        let others = match type_ {
-            NodeTag::T_Append => (*node.cast::<pg_sys::Append>()).appendplans,
-            NodeTag::T_MergeAppend => (*node.cast::<pg_sys::MergeAppend>()).mergeplans,
-            NodeTag::T_CustomScan => (*node.cast::<pg_sys::CustomScan>()).custom_plans,
-            NodeTag::T_SubqueryScan => list::of([(*node.cast::<pg_sys::SubqueryScan>()).subplan]),
-            _ => std::ptr::null_mut(),
-        };
-        list::pointers(others).for_each(|other| _ = scale_rows(other, factor));
-        let inherited = input.filter(|&(rows, _)| rows == plan_rows).map(|(_, factor)| factor);
-        let factor = factor(Imprint([startup_cost, total_cost, plan_rows].map(f64::to_bits))).or(inherited)?;
-        (*node).plan_rows = (plan_rows * factor).round().clamp(plan_rows.min(1.0), 1e100);
-        if type_ == NodeTag::T_BitmapHeapScan {
-            (*lefttree).plan_rows = (*lefttree).plan_rows.max((*node).plan_rows);
-        }
-        Some((plan_rows, factor))
-    }
+fn imprint(node: &pg_sys::Plan) -> Imprint {
+    Imprint([node.startup_cost, node.total_cost, node.plan_rows].map(f64::to_bits))
 }
 
 /// Whether [`drop_single_use_plans`] may have something to do.

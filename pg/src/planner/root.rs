@@ -253,6 +253,8 @@ impl<'p> Root<'p> {
     /// The value of a sub-select without FROM, such as `(SELECT now())`.
     pub(super) fn constant_subquery(self, parameter: &pg_sys::Param) -> Option<Expr<'p>> {
         let subplan = self.init_plan(parameter)?;
+        // The plan for a `min` or `max` has the same shape.
+        self.of_subplan(subplan.plan_id).is_none_or(|level| !level.aggregates()).then_some(())?;
         // SAFETY: nodes are cast by their tags. A subplan's number is its place in the run's list of plans, from 1.
         unsafe {
             let plan =

@@ -3,9 +3,11 @@
 //! A run's state lives in the executor's memory, and is reported when that is freed. That happens when the run ends and when
 //! it is aborted alike, so no error has to be caught, and the hooks have nothing to drop.
 
+use super::counts::Counters;
 use super::{Plan, plan, sandbox};
 use crate::entry::enter;
 use crate::{Local, Oid, acl, version};
+use livesample_core::policy::counts::Count;
 use pgrx::pg_sys::{self, QueryDesc};
 use std::ffi::{c_int, c_void};
 use std::time::{Duration, Instant};
@@ -13,7 +15,7 @@ use std::time::{Duration, Instant};
 const TICKET_CACHE: c_int = -0x6c6a;
 
 /// What a plan's runs are reported with.
-pub type Ticket = [u64; 7];
+pub type Ticket = [u64; 8];
 
 #[derive(Clone, Copy)]
 pub struct Run {
@@ -30,21 +32,24 @@ pub struct Usage {
     /// Of this process alone. Unlike the clock's, it leaves out waits for locks and for the client.
     pub processor: Duration,
     pub clock: Duration,
+    /// The pages that were not in shared buffers.
+    pub reads: i64,
 }
 
 #[repr(C)]
 struct State {
     callback: pg_sys::MemoryContextCallback,
     run: Run,
+    counters: Option<Counters>,
     /// When the executor was entered, until it has returned.
-    since: Option<(Duration, Instant)>,
+    since: Option<(Duration, Instant, i64)>,
 }
 
-static REPORT: Local<fn(&Run)> = Local::new(|_| {});
+static REPORT: Local<fn(&Run, &[Count])> = Local::new(|_, _| {});
 static NEXT_RUN: Local<pg_sys::ExecutorRun_hook_type> = Local::new(None);
 
 /// `report` may be called while a transaction aborts, and so must not read the catalogs.
-pub fn install(report: fn(&Run)) {
+pub fn install(report: fn(&Run, &[Count])) {
     REPORT.set(report);
     // SAFETY: hooks are set while the library is preloaded, by the only thread.
     NEXT_RUN.set(unsafe { (&raw mut pg_sys::ExecutorRun_hook).replace(Some(on_run)) });
@@ -76,7 +81,7 @@ unsafe fn measure(query: *mut QueryDesc, run: impl FnOnce()) {
     unsafe {
         let may_be_timed = plan::dependencies(&*(*query).plannedstmt, TICKET_CACHE).next().is_some();
         let Some(state) = may_be_timed.then(|| enter(|| Ok(state_of(query)))).flatten() else { return run() };
-        (*state).since = Some((processor_time(), Instant::now()));
+        (*state).since = Some((processor_time(), Instant::now(), reads()));
         run();
         (*state).stop();
     }
@@ -104,7 +109,7 @@ unsafe fn state_of(query: *mut QueryDesc) -> Option<*mut State> {
         let callback =
             pg_sys::MemoryContextCallback { func: Some(on_freed), arg: state.cast(), next: std::ptr::null_mut() };
         let run = Run { ticket, user: acl::user(), usage: Usage::default(), is_finished: true };
-        state.write(State { callback, run, since: None });
+        state.write(State { callback, run, counters: Counters::attach(query), since: None });
         pg_sys::MemoryContextRegisterResetCallback(memory, &raw mut (*state).callback);
         Some(state)
     }
@@ -113,9 +118,10 @@ unsafe fn state_of(query: *mut QueryDesc) -> Option<*mut State> {
 impl State {
     /// Returns whether the executor was running.
     fn stop(&mut self) -> bool {
-        let Some((processor, clock)) = self.since.take() else { return false };
+        let Some((processor, clock, read)) = self.since.take() else { return false };
         self.run.usage.processor += processor_time().saturating_sub(processor);
         self.run.usage.clock += clock.elapsed();
+        self.run.usage.reads += reads() - read;
         true
     }
 }
@@ -125,9 +131,16 @@ unsafe extern "C-unwind" fn on_freed(state: *mut c_void) {
     let state = unsafe { &mut *state.cast::<State>() };
     state.run.is_finished = !state.stop();
     enter(|| {
-        REPORT.get()(&state.run);
+        // SAFETY: as above.
+        let counts = state.counters.as_ref().map(|counters| unsafe { counters.read(state.run.is_finished) });
+        REPORT.get()(&state.run, &counts.unwrap_or_default());
         Ok(())
     })
+}
+
+fn reads() -> i64 {
+    // SAFETY: reads the backend's own counter.
+    unsafe { pg_sys::pgBufferUsage.shared_blks_read }
 }
 
 /// This process's so far.

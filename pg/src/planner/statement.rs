@@ -29,6 +29,8 @@ pub struct Fingerprint {
     pub constants: u64,
     /// Whether it may read other settings too.
     pub hides_settings: bool,
+    /// Whether it has a parameter whose value the planner is not given.
+    pub is_generic: bool,
 }
 
 impl<'p> Statement<'p> {
@@ -84,13 +86,15 @@ impl<'p> Statement<'p> {
 
     pub fn fingerprint(&self) -> Fingerprint {
         let [mut form, mut constants] = [FxHasher::default(), FxHasher::default()];
-        let mut hides_settings = false;
+        let [mut hides_settings, mut is_generic] = [false; 2];
         self.options.hash(&mut form);
         self.any(|node| {
             // SAFETY: the node is one of the query's.
             unsafe {
                 hash_form(node, &mut form);
-                self.value(node).inspect(|value| value.with_image(|image| image.hash(&mut constants)));
+                let value = self.value(node).inspect(|value| value.with_image(|image| image.hash(&mut constants)));
+                let parameter = downcast::<pg_sys::Param, _>(node, NodeTag::T_Param).filter(|_| value.is_none());
+                is_generic |= parameter.is_some_and(|it| it.paramkind == pg_sys::ParamKind::PARAM_EXTERN);
             }
             match Expr::new(node).setting_read() {
                 Some(Setting::Named(value)) => value.hash(&mut constants),
@@ -99,7 +103,7 @@ impl<'p> Statement<'p> {
             }
             false
         });
-        Fingerprint { form: form.finish(), constants: constants.finish(), hides_settings }
+        Fingerprint { form: form.finish(), constants: constants.finish(), hides_settings, is_generic }
     }
 
     /// That of a constant, or of a parameter as the planner would get it.

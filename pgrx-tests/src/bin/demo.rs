@@ -1,4 +1,5 @@
-//! Shows, on a throw-away server, two everyday ways for statistics to go stale and what a live sample does about them.
+//! Shows, on a throw-away server, two everyday ways for statistics to go stale, a plan that only a run refutes, and what
+//! the extension does about them.
 
 use std::time::Instant;
 
@@ -42,6 +43,17 @@ const STORIES: [Story; 2] = [
     },
 ];
 
+/// Only 20 of the 300 sensors still report, so the newest reading of any other is far back.
+const SENSORS: &str = "
+    CREATE TABLE sensors AS SELECT g AS id, g % 10 AS site FROM generate_series(1, 300) g;
+    CREATE TABLE readings AS SELECT g AS at, 1 + g % CASE WHEN g < 3000 THEN 300 ELSE 20 END AS sensor FROM generate_series(1, 150000) g;
+    CREATE INDEX ON readings (at);
+    CREATE INDEX ON readings (sensor);
+    ANALYZE sensors, readings;
+    SELECT sample_enable('sensors'), sample_enable('readings')";
+const LAST_READINGS: &str = "SELECT id, (SELECT at FROM readings WHERE sensor = s.id ORDER BY at DESC LIMIT 1)
+    FROM sensors s WHERE site = 3 AND id > 20";
+
 fn main() {
     let cluster = Cluster::start_with(&["max_parallel_workers_per_gather = 0"]);
     let mut db = cluster.connect();
@@ -52,29 +64,39 @@ fn main() {
         db.run(story.before);
         db.run(story.change);
         let truth: i64 = db.value(&format!("SELECT count(*) FROM ({}) r", story.rows));
-        let mut notes: Vec<String> = db.column(&format!("EXPLAIN {}", story.query));
-        notes.retain(|line| line.contains("Live Sample:"));
+        let notes = notes(&mut db, story.query);
         println!("  {:<8} {:>14} {:>10} {:>11}   plan", "", "estimated rows", "true rows", "run time");
         for (label, setting) in [("without", "off"), ("with", "on")] {
             db.run(&format!("SET livesample.planner = {setting}"));
             let estimate = db.estimate(story.rows);
-            let time = best_milliseconds(&mut db, story.query);
+            let time = (0..3).map(|_| milliseconds(&mut db, story.query)).fold(f64::INFINITY, f64::min);
             let plan = db.plan(story.query);
             let node = plan["Plans"][0]["Node Type"].as_str().unwrap_or_default();
             println!("  {label:<8} {estimate:>14} {truth:>10} {:>11}   {node}", format!("{time:.1}ms"));
         }
-        println!("\n  EXPLAIN says what changed:");
-        for note in notes {
-            println!("    {}", note.trim_start());
-        }
+        println!("{notes}");
     }
+
+    println!(
+        "\nMost sensors fell silent long ago, so a LIMIT that looks cheap does not stop early.\n\n  {LAST_READINGS}\n"
+    );
+    db.run(SENSORS);
+    for (label, setting) in [("without", "off"), ("with", "on")] {
+        db.run(&format!("SET livesample.planner = {setting}"));
+        let runs = [(); 4].map(|()| format!("{:>9.1}ms", milliseconds(&mut db, LAST_READINGS)));
+        println!("  {label:<8} four runs:{}", runs.concat());
+    }
+    println!("{}", notes(&mut db, LAST_READINGS));
 }
 
-fn best_milliseconds(db: &mut Session, query: &str) -> f64 {
-    let time = |_| {
-        let start = Instant::now();
-        db.run(query);
-        start.elapsed().as_secs_f64() * 1000.0
-    };
-    (0..3).map(time).fold(f64::INFINITY, f64::min)
+fn notes(db: &mut Session, query: &str) -> String {
+    let plan: Vec<String> = db.column(&format!("EXPLAIN {query}"));
+    let notes = plan.iter().filter(|line| line.contains("Live Sample:"));
+    notes.fold("\n  EXPLAIN says what changed:".into(), |all, note| format!("{all}\n    {}", note.trim_start()))
+}
+
+fn milliseconds(db: &mut Session, query: &str) -> f64 {
+    let start = Instant::now();
+    db.run(query);
+    start.elapsed().as_secs_f64() * 1000.0
 }

@@ -127,8 +127,10 @@ impl<'p> QueryLevel<'p> {
         let leaves = self.root.leaves(rel);
         let is_sampled =
             |leaf: &Rel<'p>| self.tables.live(self.root, *leaf).is_some() || self.root.origin(*leaf).is_some();
-        if self.revision(&[rel.number()]).is_some() || !leaves.iter().any(is_sampled) {
+        if self.revision(&[rel.number()]).is_some() {
             return;
+        } else if !leaves.iter().any(is_sampled) {
+            return leaves.iter().filter(|&&leaf| !self.root.is_table(leaf)).for_each(|&leaf| self.revise_by_run(leaf));
         } else if leaves.iter().all(|&leaf| self.root.is_table(leaf) && leaf.filter().next().is_none()) {
             for leaf in leaves.iter().copied().filter(is_sampled) {
                 self.revise(vec![leaf.number()], Revision::inferred(Some(leaf.tuples()), Source::RowCount));
@@ -136,7 +138,17 @@ impl<'p> QueryLevel<'p> {
         } else if let Ok(base) = self.base_rel(rel) {
             self.revise_leaves(&base);
         }
+        leaves
+            .iter()
+            .filter(|&leaf| self.turn.is_some() && is_sampled(leaf))
+            .for_each(|&leaf| self.revise_by_run(leaf));
         self.sum_members(rel);
+    }
+
+    fn revise_by_run(&self, rel: Rel<'p>) {
+        if let Some(counted) = self.counted(&[rel.number()]) {
+            self.revise(vec![rel.number()], Revision::judge(rel.rows(), counted, Source::Run.into()));
+        }
     }
 
     fn revise_leaves(&self, base: &BaseRel<'p>) {

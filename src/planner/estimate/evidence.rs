@@ -20,6 +20,8 @@ pub enum Source {
     LargerJoin,
     JointKeys,
     Sketches,
+    /// What a run after an overrun has counted.
+    Run,
     /// What was found for an earlier plan with the same constants.
     Recalled,
     /// PostgreSQL's estimate, with nothing to check it against.
@@ -173,6 +175,7 @@ impl Display for Evidence {
             Source::LargerJoin => out.write_str("walks of a larger join"),
             Source::JointKeys => out.write_str("sample: the keys' distinct values"),
             Source::Sketches => out.write_str("sketches"),
+            Source::Run => out.write_str("counted in a slow run"),
             Source::Recalled => out.write_str("sample, as checked for an earlier plan"),
         }?;
         match self.verdict {

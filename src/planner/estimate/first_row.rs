@@ -44,7 +44,7 @@ impl<'p> QueryLevel<'p> {
 }
 
 fn measure<'p>(level: &QueryLevel<'p>, scan: &Scan<'p>, order: &ScanOrder, visited: &Passing) -> Option<FirstRow> {
-    let column = if let ScanOrder::Column { column, .. } = order { Some(*column) } else { None };
+    let column = if let ScanOrder::Column(column, _) = order { Some(*column) } else { None };
     scan.check_columns(column.as_slice()).ok()?;
     let finding = scan.finding(level).ok()?;
     let sampled: Vec<Place> = finding.sampled.iter().flat_map(|passing| places(passing, column)).collect();
@@ -76,11 +76,8 @@ fn places(passing: &Passing, column: Option<Attno>) -> impl Iterator<Item = Plac
 }
 
 fn compare(order: &ScanOrder, left: &Place, right: &Place) -> Ordering {
-    let ScanOrder::Column { order, descending, nulls_first, .. } = order else { return left.0.cmp(&right.0) };
-    match (left.1.is_null(), right.1.is_null()) {
-        (false, false) if *descending => order.compare(right.1, left.1),
-        (false, false) => order.compare(left.1, right.1),
-        (left, right) if *nulls_first => right.cmp(&left),
-        (left, right) => left.cmp(&right),
+    match order {
+        ScanOrder::Heap => left.0.cmp(&right.0),
+        ScanOrder::Column(_, key) => key.compare(left.1, right.1),
     }
 }

@@ -7,11 +7,12 @@ use super::groups::Groupings;
 use super::joins::Joins;
 use super::scan::Scan;
 use super::tables::Tables;
-use super::{Estimator, user_functions};
+use super::{Estimator, subject_key, user_functions};
 use crate::pg::expr::{Expr, Var};
 use crate::pg::planner::{Parameters, Rel, Root, sandbox};
 use crate::pg::{Oid, entry};
 use crate::walk::relations::PARAMETERS;
+use livesample_core::cardinality::Cardinality;
 use livesample_core::plan::Budget;
 use livesample_core::tuning::planner::SETUP;
 use rustc_hash::FxHashMap;
@@ -57,6 +58,8 @@ pub struct QueryLevel<'p> {
     /// While a recursion is followed, what its last round returned.
     pub(super) work_table: Option<Rows>,
     pub(super) binding: Binding<'p>,
+    /// Its place among the statement's levels, if a run has counted rows.
+    pub(super) turn: Option<usize>,
 }
 
 impl<'p> QueryLevel<'p> {
@@ -73,6 +76,7 @@ impl<'p> QueryLevel<'p> {
             groupings: Groupings::default(),
             work_table: None,
             binding: Binding::default(),
+            turn: None,
         }
     }
 
@@ -159,6 +163,13 @@ impl<'p> QueryLevel<'p> {
         let rel = self.root.rel(number)?;
         let base = self.examined_base_rel(self.root.base_of(rel))?;
         base.scans.iter().find(|scan| scan.rel == rel && scan.is_sampled()).map(body)
+    }
+
+    /// The rows that a run has shown these relations to have.
+    pub fn counted(&self, numbers: &[u32]) -> Option<Cardinality> {
+        let subject = subject_key(self.turn?, numbers);
+        let (counts, constants) = &self.estimator().counts;
+        counts.rows(*constants, subject)
     }
 
     pub fn tested_rows(&self, rel: Rel) -> f64 {

@@ -3,6 +3,7 @@
 mod bounds;
 mod cached_plans;
 mod callers;
+mod cures;
 mod effects;
 mod explain;
 mod filters;

@@ -92,6 +92,10 @@ fn sub_selects_in_a_filter_are_worked_out_first() {
         "SELECT * FROM loans WHERE id < 0 OR branch IN (SELECT id FROM branches WHERE id < 20 AND NOT is_central)",
         "SELECT * FROM loans WHERE days NOT IN (SELECT id FROM branches WHERE id < 28)",
         "SELECT * FROM loans WHERE id < 0 OR EXISTS (SELECT FROM branches b WHERE b.id = branch AND b.id > 180)",
+        "SELECT * FROM loans WHERE id > (SELECT max(id) - 500 FROM loans)",
+        "SELECT * FROM loans WHERE id >= (SELECT id - 500 FROM loans ORDER BY id DESC LIMIT 1)",
+        "SELECT * FROM loans WHERE id < (SELECT id FROM loans ORDER BY id OFFSET 900 LIMIT 1)",
+        "SELECT * FROM loans WHERE branch = (SELECT id FROM branches ORDER BY is_central DESC LIMIT 1)",
     ]);
 }
 

@@ -53,8 +53,13 @@ impl<'p> QueryLevel<'p> {
         self.spending_on(&self.other(root), |level| level.select(columns))
     }
 
-    /// All values that a sub-select returns, if they are few.
+    /// All values that a sub-select returns, if they are few. For the first row in some order, a sampled one near it stands in.
     pub fn subselect(&self, root: Root<'p>) -> Option<Vec<OwnedValue>> {
+        if let Some((key, sort, offset)) = root.one_in_order().filter(|_| self.budget.left_at_most() > 0.0) {
+            let rows =
+                self.spending_on(&self.other(root), |level| level.select_exprs(vec![root.target(1), Some(key)]))?;
+            return Some(vec![self.sandbox(|| rows.into_value_at(&sort, offset)).ok()??]);
+        }
         root.final_rows().filter(|&rows| rows <= MAX_SUBSELECT_VALUES)?;
         self.rows_of(root, &[1])?.into_first_column()
     }

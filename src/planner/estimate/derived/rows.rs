@@ -3,6 +3,7 @@
 use super::Derived;
 use crate::pg::data_type::Type;
 use crate::pg::packed::Builder;
+use crate::pg::planner::SortKey;
 use crate::pg::value::OwnedValue;
 use livesample_core::cardinality::Cardinality;
 use livesample_core::packed::Packed;
@@ -75,6 +76,19 @@ impl Rows {
         let is_known =
             matches!(self.kinds[..], [Some(_), ..]) && self.rows.len() as f64 >= self.cardinality.rows.round();
         is_known.then(|| self.rows.iter().map(|(_, values)| values[0].clone()).collect())
+    }
+
+    /// The first column of the row that has about `offset` rows before it, in the order of the second column.
+    pub fn into_value_at(mut self, key: &SortKey, offset: f64) -> Option<OwnedValue> {
+        matches!(self.kinds[..], [Some(_), Some(_)]).then_some(())?;
+        self.rows.sort_by(|left, right| key.compare(left.1[1].get(), right.1[1].get()));
+        let share = (offset + 0.5) / self.cardinality.rows.max(1.0);
+        let mut before = share * self.rows.iter().map(|(weight, _)| weight).sum::<f64>();
+        let is_reached = |(weight, _): &&(f64, _)| {
+            before -= weight;
+            before < 0.0
+        };
+        self.rows.iter().find(is_reached).map(|(_, values)| values[0].clone())
     }
 
     /// A uniform sample of as many rows, by systematic resampling. A heavy row may be in it several times.

@@ -28,6 +28,14 @@ enum Shape {
 impl<'p> QueryLevel<'p> {
     /// A sample of these columns of the level's result.
     pub fn select(&self, columns: &[Attno]) -> Option<Rows> {
+        let last = columns.iter().copied().max().unwrap_or(0);
+        self.select_exprs(
+            (1..=last).map(|column| columns.contains(&column).then(|| self.root.target(column))?).collect(),
+        )
+    }
+
+    /// The same with these expressions as its columns. A LIMIT is not applied.
+    pub(super) fn select_exprs(&self, targets: Vec<Option<Expr<'p>>>) -> Option<Rows> {
         let root = self.root;
         let (shape, keys) = self.shape().filter(|_| !root.multiplies_rows())?;
         let keys: Vec<Expr> = keys.into_iter().map(|key| self.evaluable_in_join(key).ok()).collect::<Option<_>>()?;
@@ -39,15 +47,14 @@ impl<'p> QueryLevel<'p> {
         let mut summaries = Vec::new();
         let mut prepare =
             |expr: Expr<'p>| self.prepare(expr, &mut summaries, grouped.is_measured || shape == Shape::Ranked);
-        let last = columns.iter().copied().max().unwrap_or(0);
-        let target = |column: Attno| if columns.contains(&column) { prepare(root.target(column)?) } else { None };
-        let targets: Vec<Option<Expr>> = (1..=last).map(target).collect();
+        let columns = targets.iter().flatten().count();
+        let targets: Vec<Option<Expr>> = targets.into_iter().map(|target| prepare(target?)).collect();
         let conditions = [root.having(), root.run_conditions()].concat();
         let conditions: Vec<Expr> = conditions.into_iter().map(prepare).collect::<Option<_>>()?;
         for argument in summaries.iter_mut().filter_map(Summary::argument) {
             *argument = argument.map_vars(|var| Var { relation: grouped.alias.unwrap_or(var.relation), ..var });
         }
-        self.budget.spend(grouped.groups.len() as f64 * (1 + summaries.len() + columns.len()) as f64);
+        self.budget.spend(grouped.groups.len() as f64 * (1 + summaries.len() + columns) as f64);
 
         let all = if shape == Shape::Groups { grouped.cardinality } else { sample.cardinality() };
         let projection = Projection { targets: &targets, conditions: &conditions, shape };

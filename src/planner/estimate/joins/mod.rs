@@ -160,7 +160,8 @@ impl<'p> QueryLevel<'p> {
         {
             return found.clone();
         }
-        let mut found = Found { walked: Err(Declined::OutOfBudget), cardinality: None, guess: None };
+        let counted = self.turn.and_then(|_| self.counted(&graph.numbers(set))).map(|rows| (rows, Source::Run.into()));
+        let mut found = Found { walked: Err(Declined::OutOfBudget), cardinality: counted.clone(), guess: None };
         if self.budget.left() == 0.0 {
             return found;
         }
@@ -178,6 +179,7 @@ impl<'p> QueryLevel<'p> {
         if set.count_ones() == 2 && graph.starts(set).is_ok_and(|starts| starts.len() == 2) {
             self.consult_pair(graph, set, &mut found);
         }
+        found.cardinality = counted.or(found.cardinality);
         self.joins.found.borrow_mut().insert(set, found.clone());
         found
     }

@@ -48,6 +48,8 @@ pub struct Scan<'p> {
     pub rest_selectivity: f64,
     /// For those of the others that have sub-plans, what was found. The selectivity then has that in it.
     tested: Option<Revision>,
+    /// The others, if their selectivity comes from a run's count instead.
+    counted_rest: Vec<Clause<'p>>,
     /// PostgreSQL's own selectivities for the clauses that can be evaluated, by [factor](Clause::factors).
     stock: OnceCell<Vec<(Vec<Clause<'p>>, f64)>>,
     sample: OnceCell<Shared<Columns>>,
@@ -136,6 +138,7 @@ impl<'p> Scan<'p> {
             rest: None,
             rest_selectivity: 1.0,
             tested: None,
+            counted_rest: Vec::new(),
             stock: OnceCell::new(),
             sample: OnceCell::new(),
             passing: RefCell::default(),
@@ -168,7 +171,14 @@ impl<'p> Scan<'p> {
             let is_unknown = |clause: &&Clause| self.derived.is_some() || clause.expr().has_parameter();
             rest.iter().filter(is_unknown).for_each(|clause| clause.forget_selectivity());
             self.rest_selectivity = level.with_statistics(|| level.root.selectivity(rest.clone()));
-            self.judge_sub_plans(level, rest);
+            match level.counted(&[self.rel.number()]).filter(|_| self.is_sampled()) {
+                Some(counted) => {
+                    let passing = self.finding(level).map_or(self.rel.tuples(), |finding| finding.cardinality.rows);
+                    self.set_rest(counted.rows, passing);
+                    self.counted_rest = rest;
+                }
+                None => self.judge_sub_plans(level, rest),
+            }
         }
         Ok(())
     }
@@ -192,10 +202,14 @@ impl<'p> Scan<'p> {
         let is_partial = !rest.is_empty();
         let found = cardinality.scaled(level.root.selectivity(rest));
         let revision = Revision::judge(self.rel.rows(), found, Evidence { is_partial, ..evidence });
-        let rows = revision.rows.unwrap_or(found.rows);
-        // Below 1, as the clauses are still not among those that walks evaluate.
-        self.rest_selectivity = (rows.max(0.5) / finding.cardinality.rows.max(1.0)).min(1.0f64.next_down());
+        self.set_rest(revision.rows.unwrap_or(found.rows), finding.cardinality.rows);
         self.tested = Some(revision);
+    }
+
+    /// For clauses that leave `rows` of those `passing` the others.
+    fn set_rest(&mut self, rows: f64, passing: f64) {
+        // Below 1, as the clauses are still not among those that walks evaluate.
+        self.rest_selectivity = (rows.max(0.5) / passing.max(1.0)).min(1.0f64.next_down());
     }
 
     fn evaluable(&self, level: &QueryLevel<'p>, expr: Expr<'p>) -> Result<Expr<'p>, Declined> {

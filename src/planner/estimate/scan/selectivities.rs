@@ -107,8 +107,14 @@ impl<'p> Scan<'p> {
             _ => factors.iter().map(|(factor, _)| self.selectivity(level, factor).max(joint)).collect(),
         };
         correlate(&mut selectivities, joint);
+        // A run cannot tell the other clauses apart, so each is taken to have been as wrong as the next.
+        let rest = Clause::factors(&self.counted_rest);
+        let stock: Vec<f64> = rest.iter().map(|factor| level.root.selectivity(factor.iter().copied())).collect();
+        let error = self.rest_selectivity / stock.iter().product::<f64>().max(f64::MIN_POSITIVE);
+        selectivities.extend(stock.iter().map(|own| (own * error.powf(1.0 / stock.len() as f64)).min(1.0)));
         let position = |clause: &Clause| self.rel.filter().position(|it| it == *clause);
-        factors.iter().map(|(factor, _)| factor.iter().filter_map(position).collect()).zip(selectivities).collect()
+        let factors = factors.iter().map(|(factor, _)| factor).chain(&rest);
+        factors.map(|factor| factor.iter().filter_map(position).collect()).zip(selectivities).collect()
     }
 
     /// An index's cost depends on what its first columns select and on what all do, so each column's clauses get their

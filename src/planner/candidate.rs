@@ -1,0 +1,110 @@
+//! PostgreSQL's plan for a statement, and making others to hold against it.
+
+use super::describe::Description;
+use super::estimate::{Declined, Estimator, Tables, user_functions};
+use super::examine;
+use super::note::{self, Line, Plans};
+use super::replan::{Corrections, replan};
+use crate::pg::planner::switches::{self, Switches};
+use crate::pg::planner::{Level, Planned, Rel, Statement, sandbox};
+use livesample_core::plan::{Assumptions, Promise};
+use livesample_core::tuning::planner::{JOIN_PAIR, PLANNED_INDEX, PLANNED_LEVEL, PLANNED_RELATION, PLANNED_VALUE};
+use std::rc::Rc;
+
+/// PostgreSQL's own plan for a statement.
+pub struct Stock<'p> {
+    /// A copy from before it was planned.
+    pub statement: Statement<'p>,
+    pub planned: Planned<'p>,
+    pub described: Description<'p>,
+    pub tables: Rc<Tables>,
+}
+
+/// What a second pass has made, with its estimates checked.
+pub struct Candidate<'p> {
+    planned: Planned<'p>,
+    pub described: Description<'p>,
+    method: Method,
+    /// Whether it does without JIT that PostgreSQL's plan has.
+    pub spares_jit: bool,
+}
+
+/// How a second pass differs from the first.
+#[derive(Clone, Default)]
+pub struct Method {
+    pub corrections: Rc<Corrections>,
+    pub switches: Switches,
+}
+
+/// Another plan than PostgreSQL's, in a form that outlasts the statement.
+pub struct Recipe {
+    pub method: Method,
+    pub shape: u64,
+    pub workers: u8,
+    pub ground: Ground,
+    pub lines: Vec<Line>,
+}
+
+/// Why it was chosen.
+#[derive(Clone, Copy)]
+pub enum Ground {
+    /// It takes the same steps as PostgreSQL's, and only does without JIT.
+    Jit,
+    Samples(Promise),
+    /// A run of the usual plan took so much work.
+    SlowRun(f64),
+}
+
+impl Recipe {
+    pub fn promise(&self) -> Option<Promise> {
+        if let Ground::Samples(promise) = self.ground { Some(promise) } else { None }
+    }
+}
+
+impl<'p> Stock<'p> {
+    /// The work of one pass of the planner.
+    pub fn planning(&self) -> f64 {
+        let of_rel = |rel: Rel| {
+            let values: usize = rel.filter().filter_map(|clause| clause.expr().list_length()).sum();
+            PLANNED_RELATION + PLANNED_INDEX * rel.index_count() as f64 + PLANNED_VALUE * values as f64
+        };
+        let of_level = |Level { root, pairs, .. }: &Level| {
+            PLANNED_LEVEL + root.rels().map(of_rel).sum::<f64>() + JOIN_PAIR * *pairs as f64
+        };
+        self.planned.levels.iter().map(of_level).sum()
+    }
+
+    pub fn candidate(&self, method: Method, estimator: &Rc<Estimator<'p>>) -> Option<Candidate<'p>> {
+        // The other half is for checking the plan that comes out.
+        let (planned, spares_jit) = self.tables.budget.with_share(0.5, || self.plan_again(&method, Some(estimator)))?;
+        let mut described = Description::of(&planned, &self.tables)?;
+        for part in examine::parts(estimator, &self.planned.levels, &described) {
+            part.examine_changed(&mut described);
+        }
+        Some(Candidate { planned, described, method, spares_jit })
+    }
+
+    /// `examined` is PostgreSQL's plan with what was found of it.
+    pub fn adopt(&self, chosen: Candidate<'p>, ground: Ground, examined: &Description<'p>) -> (Planned<'p>, Recipe) {
+        let Candidate { planned, described, method, .. } = chosen;
+        let plans = Plans { stock: examined, levels: &self.planned.levels, chosen: &described };
+        let rows = described.plan.rows(Assumptions::PROMISED);
+        let lines = note::lines(plans, &rows, &self.tables, Declined::OutOfBudget);
+        (planned, Recipe { method, shape: described.plan.shape(), workers: described.workers, ground, lines })
+    }
+
+    /// `None` unless the plan comes out as it did when it was chosen.
+    pub fn follow(&self, recipe: &Recipe) -> Option<Planned<'p>> {
+        let (planned, _) = self.plan_again(&recipe.method, None)?;
+        (Description::of(&planned, &self.tables)?.plan.shape() == recipe.shape).then_some(planned)
+    }
+
+    /// Also tells whether the new plan does without JIT that PostgreSQL's has. `None` if it would call a user's function again.
+    fn plan_again(&self, method: &Method, estimator: Option<&Rc<Estimator<'p>>>) -> Option<(Planned<'p>, bool)> {
+        let plan = || replan(&self.statement, &self.planned.levels, &method.corrections, estimator);
+        let mut planned = switches::without(method.switches, || sandbox::attempt(user_functions(), plan)).ok()?;
+        // A raised estimate is too uncertain to pay for JIT with.
+        let spares_jit = planned.plan.limit_jit(&self.planned.plan);
+        Some((planned, spares_jit))
+    }
+}
