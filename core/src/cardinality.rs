@@ -89,23 +89,6 @@ impl Cardinality {
         }
     }
 
-    /// The same with a model's estimate heard too, as a gamma prior that weighs as much as so many `hits`. One that is
-    /// refuted is not heard.
-    ///
-    /// The upper limit does not come down, as nothing but the rows themselves shows that there are no more.
-    pub fn with_model(self, model: f64, hits: f64) -> Cardinality {
-        // What one independent hit stands for.
-        let weight = if self.rows > 0.0 { self.error.powi(2) / self.rows } else { self.high / 3.0 };
-        let is_heard = weight > 0.0 && self.low < model && model <= self.high;
-        if !is_heard {
-            return self;
-        }
-        let all_hits = hits + self.rows / weight;
-        let rows = (all_hits / (hits / model + 1.0 / weight)).clamp(self.low, self.high);
-        let error = rows / all_hits.sqrt();
-        Cardinality { rows, low: gamma_quantile(rows, error * error, -Z).max(self.low), high: self.high, error }
-    }
-
     /// The sum of two independent ones. The distances to the limits add up as errors do (Zou and Donner, 2008).
     pub fn plus(self, other: Cardinality) -> Cardinality {
         let rows = self.rows + other.rows;

@@ -10,7 +10,6 @@
 pub mod arena;
 pub mod bitmap;
 pub mod cardinality;
-pub mod chow_liu;
 pub mod dependence;
 pub mod descent;
 pub mod distinct;

@@ -100,7 +100,7 @@ impl JoinSample {
     }
 
     /// About `size` walks at most, by systematic sampling in proportion to their weights.
-    pub fn thinned(&self, size: usize, rng: &mut Random) -> JoinSample {
+    fn thinned(&self, size: usize, rng: &mut Random) -> JoinSample {
         if self.walks.len() <= size {
             return self.clone();
         }
@@ -125,23 +125,6 @@ impl JoinSample {
             walks.iter_mut().enumerate().for_each(|(choice, kept)| kept.choice = choice);
         }
         JoinSample { walks, choices, missed: self.missed.max(step), ..*self }
-    }
-
-    /// With each walk replaced by its successors, which stand for `most` matches at most.
-    pub fn followed_by(&self, successors: Vec<Vec<Walk>>, is_random: bool, most: f64) -> JoinSample {
-        let mut joined = JoinSample { walks: Vec::new(), begun: self.begun.max(self.walks.len()), ..self.clone() };
-        let mut widest = 1.0f64;
-        for (at, (from, next)) in self.walks.iter().zip(successors).enumerate() {
-            widest = widest.max(next.iter().map(|walk| walk.weight).sum::<f64>() / from.walk.weight);
-            let choice = if self.is_whole() { at } else { from.choice };
-            joined.walks.extend(next.into_iter().map(|walk| Descendant { walk, choice }));
-        }
-        if self.is_whole() && is_random {
-            joined.choices = self.walks().map(|walk| walk.weight).collect();
-        }
-        joined.has_branched |= widest > 1.0 && !self.is_whole();
-        joined.missed = self.missed.max(f64::from(is_random)) * if most.is_finite() { most } else { widest };
-        joined
     }
 }
 

@@ -13,7 +13,6 @@ use crate::pg::heap::{Heap, RowCopy};
 use crate::pg::index::Index;
 use crate::pg::program::Program;
 use crate::pg::relation::Attno;
-use crate::pg::value::OwnedValue;
 use crate::pg::{Readable, Snapshot, Value};
 pub use access::Access;
 pub use join_sample::{Extension, JoinSample, Target};
@@ -53,16 +52,6 @@ impl Member {
     pub fn new(relation: Readable, number: u32, columns: Option<Vec<Attno>>) -> Member {
         let indexes = relation.btrees().into_iter().map(Rc::new).collect();
         Member { relation: Some(relation), number, own_number: number, columns, indexes, fetched: None }
-    }
-
-    /// For rows that are [worked out](Member::computed_row) one by one.
-    pub fn computed(number: u32) -> Member {
-        Member { relation: None, number, own_number: number, columns: None, indexes: Vec::new(), fetched: None }
-    }
-
-    /// With a value for each column. `place` tells it from the member's other rows.
-    pub fn computed_row(self: &Rc<Self>, place: usize, values: Vec<OwnedValue>) -> Row {
-        Row { member: self.clone(), values: Values::Computed(place, values.into()) }
     }
 
     /// The same table under another number, for joining it to itself.
@@ -138,7 +127,6 @@ enum Values {
     Heap(Rc<RowCopy>),
     /// With its number among these rows.
     Packed(Rc<Packed>, usize, Tid),
-    Computed(usize, Rc<[OwnedValue]>),
 }
 
 impl Row {
@@ -152,7 +140,6 @@ impl Row {
         match &self.values {
             Values::Heap(copy) => copy.value(self.member.table(), column),
             Values::Packed(rows, number, _) => crate::rows::value_at(rows, *number, column),
-            Values::Computed(_, values) => values[column as usize - 1].get(),
         }
     }
 
@@ -160,13 +147,7 @@ impl Row {
         match &self.values {
             Values::Heap(copy) => copy.tid(),
             Values::Packed(.., tid) => Some(*tid),
-            Values::Computed(place, _) => Tid::from_bits(*place as u64 + 1),
         }
-    }
-
-    /// What it was [made with](Member::computed_row).
-    pub fn place(&self) -> Option<usize> {
-        if let Values::Computed(place, _) = self.values { Some(place) } else { None }
     }
 }
 

@@ -178,10 +178,6 @@ pub const TOLERANCE: f64 = 2.0;
 pub const ENOUGH_HITS: usize = 200;
 /// With fewer it is over 20%, and an index or more of the table is read.
 pub const FEW_HITS: usize = 25;
-/// What is known of a filter's clauses in pairs weighs as much as so many hits, as it is mostly right within a factor of 2.
-pub const MODEL_HITS: f64 = 4.0;
-/// A filter of more has too many pairs.
-pub const MAX_MODELLED_CLAUSES: usize = 8;
 /// Fewer rows than this say nothing.
 pub const MIN_EXAMINED_ROWS: f64 = 16.0;
 /// A sample is not even read for a clause that could be evaluated on fewer than these.
@@ -252,10 +248,6 @@ pub const MIN_DERIVED_ROWS: usize = 128;
 pub const MAX_KNOWN_ROWS: usize = 4096;
 /// A sub-select that is expected to return more is not listed.
 pub const MAX_SUBSELECT_VALUES: f64 = 2048.0;
-/// What testing a row against one EXISTS or IN takes: fetching it, a descent, and a match or two.
-pub const SUB_PLAN_ROW: f64 = 70.0;
-/// The matches that are followed for each outer row of a correlated query.
-pub const CORRELATED_MATCHES: usize = 8;
 /// The rows of a group that are read through an index for its aggregates.
 pub const GROUP_MEMBERS: usize = 8;
 /// A column's n_distinct is traced through so many others. Unions of CTEs that are unions can have ever more.

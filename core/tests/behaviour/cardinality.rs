@@ -1,7 +1,6 @@
 //! Confidence limits, and what is done with them.
 
 use livesample_core::cardinality::{Cardinality, correlate, late_start, q_error};
-use livesample_core::chow_liu;
 use livesample_core::random::{self, Random};
 use rand::Rng;
 use rand::seq::index;
@@ -162,45 +161,4 @@ fn evenly_spread_rows_are_seldom_taken_to_start_late() {
     assert!(late_share(0) < 0.015);
     assert_eq!(late_share(200), 1.0);
     assert_close(late_start(900.0, 1000.0, 100.0), 0.89, 1e-12);
-}
-
-#[test]
-fn a_model_moves_a_thin_estimate_and_leaves_the_upper_limit() {
-    let one_hit = Cardinality::of_sample(1.0, 20_000.0, 400_000.0);
-    let heard = one_hit.with_model(60.0, 4.0);
-    assert_close(heard.rows, 5.0 / (4.0 / 60.0 + 1.0 / 19.0), 1.0);
-    assert!(one_hit.revise(1.0).is_none() && heard.revise(1.0) == Some(heard.rows));
-    assert_eq!(heard.high, one_hit.high);
-    assert_eq!(one_hit.with_model(2.0, 4.0).revise(50.0), None);
-    assert_eq!(one_hit.with_model(500.0, 4.0), one_hit);
-
-    let many_hits = Cardinality::of_sample(400.0, 20_000.0, 400_000.0);
-    assert_close(many_hits.with_model(8600.0, 4.0).rows, 8000.0, 10.0);
-    assert_eq!(Cardinality::exact(3.0).with_model(60.0, 4.0), Cardinality::exact(3.0));
-}
-
-#[test]
-fn a_tree_of_pairs_finds_a_conjunction_that_the_sample_has_no_row_of() {
-    const SAMPLED: usize = 4096;
-    // The second clause follows from the first, and the others are independent of all.
-    const SELECTIVITIES: [f64; 4] = [0.02, 0.04, 0.05, 0.1];
-    const TRUTH: f64 = 0.02 * 0.05 * 0.1;
-    let mut rng = random::seeded(1);
-    let mut errors = |is_biased: bool| {
-        let trial = |_| {
-            let row = |_| {
-                let [first, third, fourth] = [0; 3].map(|_| rng.random::<f64>());
-                // A sampler that favours the rows which pass the first and third together.
-                let third = if is_biased && first < 0.02 { third / 4.0 } else { third };
-                [first < 0.02, first < 0.04, third < 0.05, fourth < 0.1]
-            };
-            let rows: Vec<[bool; 4]> = (0..SAMPLED).map(row).collect();
-            let both = |a: usize, b: usize| rows.iter().filter(|row| row[a] && row[b]).count() as f64;
-            q_error(1e6 * chow_liu::selectivity(&SELECTIVITIES, SAMPLED as f64, both), 1e6 * TRUTH)
-        };
-        (0..100).map(trial).filter(|&error| error > 2.0).count()
-    };
-    assert!(q_error(1e6 * SELECTIVITIES.iter().product::<f64>(), 1e6 * TRUTH) > 20.0);
-    assert!(errors(false) <= 20);
-    assert!(errors(true) > 80);
 }

@@ -1,6 +1,6 @@
 //! FROM items that are not tables, and sub-selects in expressions: where their rows come from.
 
-use super::{Rel, Root};
+use super::{Rel, Root, SortKey};
 use crate::data_type::Type;
 use crate::expr::Expr;
 use crate::list::{self, downcast};
@@ -136,13 +136,33 @@ impl<'p> Root<'p> {
         !self.query().limitCount.is_null() || self.has_offset()
     }
 
+    /// For a level that ends in `ORDER BY key LIMIT 1`, its first key and its OFFSET.
+    pub fn one_in_order(self) -> Option<(Expr<'p>, SortKey, f64)> {
+        let query = self.query();
+        let number = |node: *mut pg_sys::Node| match node.is_null() {
+            true => Some(0),
+            false => Expr::new(node).as_constant()?.word(),
+        };
+        (number(query.limitCount)? == 1 && !self.is_set_operation()).then_some(())?;
+        let flags = (pg_sys::TYPECACHE_LT_OPR | pg_sys::TYPECACHE_GT_OPR) as i32;
+        // SAFETY: this is a list of sort clauses that refer to this target list, and entries of the type cache are never freed.
+        let (clause, key, kind) = unsafe {
+            let clause = list::pointers::<pg_sys::SortGroupClause>(query.sortClause).next()?;
+            let key = Expr::new(pg_sys::get_sortgroupclause_expr(clause, query.targetList));
+            (&*clause, key, &*pg_sys::lookup_type_cache(key.kind().oid, flags))
+        };
+        let order = key.kind().order().filter(|_| [kind.lt_opr, kind.gt_opr].contains(&clause.sortop))?;
+        let sort = SortKey { order, descending: clause.sortop == kind.gt_opr, nulls_first: clause.nulls_first };
+        Some((key, sort, number(query.limitOffset)? as i64 as f64))
+    }
+
     /// Whether it returns several rows for one of those.
     pub fn multiplies_rows(self) -> bool {
         self.query().hasTargetSRFs || !self.query().groupingSets.is_null()
     }
 
     /// OFFSET 0 is written only to have a subquery planned by itself.
-    pub(super) fn has_offset(self) -> bool {
+    fn has_offset(self) -> bool {
         let offset = self.query().limitOffset;
         !offset.is_null() && Expr::new(offset).as_constant().is_none_or(|it| it.word().is_some_and(|rows| rows != 0))
     }
@@ -233,6 +253,18 @@ impl<'p> Root<'p> {
 }
 
 impl<'p> Expr<'p> {
+    /// The numbers of its sub-selects that are run for each row, in each of their alternative forms.
+    pub fn correlated_sub_plans(self) -> Vec<usize> {
+        let mut found = Vec::new();
+        self.any(|node| {
+            // SAFETY: the node is cast by its tag.
+            let plan = unsafe { downcast::<pg_sys::SubPlan, _>(node.0, NodeTag::T_SubPlan) };
+            found.extend(plan.filter(|plan| !plan.useHashTable).map(|plan| plan.plan_id as usize));
+            false
+        });
+        found
+    }
+
     /// With a copy of a value of this type.
     fn constant(kind: Type, value: Value) -> Self {
         let datum = value.copy_as(kind.oid);

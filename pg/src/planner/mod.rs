@@ -6,7 +6,6 @@
 mod by_key;
 mod clause;
 mod conditions;
-mod correlated;
 mod counts;
 mod derived;
 mod evaluable;
@@ -41,7 +40,6 @@ pub mod switches;
 
 pub use by_key::{ByKey, RepeatingKey};
 pub use clause::{Clause, Seeded};
-pub use correlated::{Correlated, Parameters};
 pub use derived::{Origin, Union};
 pub use evaluable::UserFunctions;
 pub use grouping::Grouping;

@@ -9,31 +9,14 @@ use super::scan::Scan;
 use super::tables::Tables;
 use super::{Estimator, subject_key, user_functions};
 use crate::pg::expr::{Expr, Var};
-use crate::pg::planner::{Parameters, Rel, Root, sandbox};
+use crate::pg::planner::{Rel, Root, sandbox};
 use crate::pg::{Oid, entry};
-use crate::walk::relations::PARAMETERS;
 use livesample_core::cardinality::Cardinality;
 use livesample_core::plan::Budget;
 use livesample_core::tuning::planner::SETUP;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
-
-/// What a level that is walked for each of some outer rows gets from those.
-#[derive(Default)]
-pub struct Binding<'p> {
-    pub parameters: Parameters,
-    /// The comparison of an IN.
-    pub test: Option<Expr<'p>>,
-}
-
-impl<'p> Binding<'p> {
-    /// The comparison, if it is with this FROM item alone.
-    pub fn test_of(&self, rel: Rel<'p>) -> Option<Expr<'p>> {
-        let vars = self.test?.vars();
-        self.test.filter(|_| !vars.is_empty() && vars.iter().all(|var| var.relation == rel.number()))
-    }
-}
 
 /// What the plan that is being checked does anyway. A share of that is affordable, however slow it is.
 #[derive(Default)]
@@ -57,7 +40,6 @@ pub struct QueryLevel<'p> {
     pub(super) groupings: Groupings,
     /// While a recursion is followed, what its last round returned.
     pub(super) work_table: Option<Rows>,
-    pub(super) binding: Binding<'p>,
     /// Its place among the statement's levels, if a run has counted rows.
     pub(super) turn: Option<usize>,
 }
@@ -75,7 +57,6 @@ impl<'p> QueryLevel<'p> {
             joins: Joins::default(),
             groupings: Groupings::default(),
             work_table: None,
-            binding: Binding::default(),
             turn: None,
         }
     }
@@ -89,7 +70,7 @@ impl<'p> QueryLevel<'p> {
         self.estimator().level(root)
     }
 
-    /// The same with nothing found yet, for when its rows depend on a work table or on parameters.
+    /// The same with nothing found yet, for when its rows depend on a work table.
     pub(super) fn other_anew(&self, root: Root<'p>) -> QueryLevel<'p> {
         QueryLevel::new(self.other(root).root, &self.estimator())
     }
@@ -111,7 +92,6 @@ impl<'p> QueryLevel<'p> {
 
     /// The expression in the form for running it on rows.
     pub fn evaluable(&self, expr: Expr<'p>) -> Result<Expr<'p>, Declined> {
-        let expr = self.binding.parameters.as_columns(PARAMETERS, expr);
         let expr = self.root.with_subselects(expr, &|root| self.subselect(root));
         let harmless = self.root.harmless(expr, user_functions()).ok_or(Declined::NotEvaluable)?;
         if harmless.is_folded() {
@@ -132,11 +112,8 @@ impl<'p> QueryLevel<'p> {
     }
 
     pub fn check_column(&self, var: Var) -> Result<(), Declined> {
-        if var.relation == PARAMETERS {
-            return Ok(());
-        }
         let rel = self.root.rel(var.relation).ok_or(Declined::NotEvaluable)?;
-        if rel.is_lateral() { self.lateral(rel)?.check_column(var) } else { self.base_rel(rel)?.check_column(var) }
+        if rel.is_lateral() { Err(Declined::Lateral) } else { self.base_rel(rel)?.check_column(var) }
     }
 
     /// Runs `body` on another level, with half of what is left.

@@ -100,42 +100,6 @@ fn sub_selects_in_a_filter_are_worked_out_first() {
 }
 
 #[test]
-fn a_large_or_correlated_sub_plan_is_walked_for_sampled_rows() {
-    assert_all_corrected(&[
-        "SELECT * FROM loans WHERE id NOT IN (SELECT id FROM loans WHERE days < 28)",
-        "SELECT * FROM loans WHERE days NOT IN (SELECT id - 100 FROM branches WHERE id < 128)",
-        "SELECT * FROM loans WHERE nullif(days, days) NOT IN (SELECT id FROM loans WHERE id > 100) OR days < 3",
-        "SELECT * FROM loans WHERE id < 0 OR id + 36000 IN (SELECT id FROM loans)",
-        "SELECT * FROM loans l WHERE id < 0 OR EXISTS (SELECT FROM loans k WHERE k.id = l.id + 1 AND k.days < l.days)",
-        "SELECT * FROM loans l WHERE days < 20 AND (id < 0 OR NOT EXISTS (
-             SELECT FROM loans k JOIN branches b ON b.id = k.branch WHERE k.id = l.id AND (b.is_central OR k.days > 3)))",
-    ]);
-}
-
-#[test]
-fn a_lateral_subquery_gives_each_row_its_matches_up_to_the_limit() {
-    assert_all_corrected(&[
-        "SELECT * FROM loans l, LATERAL (SELECT id FROM loans WHERE reader = l.id ORDER BY days LIMIT 3) k WHERE l.id > 26000",
-        "SELECT * FROM branches b, LATERAL (SELECT * FROM loans WHERE branch = b.id ORDER BY id LIMIT 50) k WHERE k.days % 2 = 1",
-        "SELECT * FROM branches b LEFT JOIN LATERAL (SELECT town FROM loans WHERE branch = b.id LIMIT 20) k ON true
-         WHERE k.town IS NULL",
-        "SELECT * FROM loans l, LATERAL (SELECT branch FROM loans WHERE id = l.id + 2 LIMIT 1) k
-         JOIN branches b ON b.id = k.branch WHERE b.is_central",
-    ]);
-}
-
-#[test]
-fn the_column_that_a_lateral_subquery_takes_the_first_by_is_not_guessed_from_others() {
-    let (_cluster, mut db) = seeded_server(&[]);
-    db.run(LIBRARY);
-    // All of the latest loans pass, and hardly any of the others.
-    let query =
-        "SELECT * FROM branches b, LATERAL (SELECT id FROM loans WHERE branch = b.id ORDER BY id DESC LIMIT 3) k
-                 WHERE k.id > 39000";
-    assert!(db.estimate(query) >= stock_estimate(&mut db, query) / 3.0);
-}
-
-#[test]
 fn odd_sub_plans_and_deep_lateral_subqueries_are_planned() {
     let (_cluster, mut db) = seeded_server(&[]);
     db.run(LIBRARY);
@@ -159,9 +123,6 @@ fn odd_sub_plans_and_deep_lateral_subqueries_are_planned() {
     ] {
         assert!(db.estimate(query) >= 1.0, "{query}");
     }
-    let empty = "SELECT * FROM branches b JOIN loans ON branch = b.id
-                 WHERE b.id < 30 AND (b.id < 0 OR EXISTS (SELECT FROM loans k WHERE k.id = b.id AND k.branch > b.id))";
-    assert!(db.estimate(empty) < stock_estimate(&mut db, empty) / 10.0);
 }
 
 #[test]

@@ -3,7 +3,6 @@
 use super::super::base_rel::BaseRel;
 use super::super::evidence::Declined;
 use super::super::level::QueryLevel;
-
 use super::super::scan::Scan;
 use crate::pg::Snapshot;
 use crate::pg::expr::Expr;
@@ -28,12 +27,7 @@ pub fn new<'p>(
     clauses: &[Clause<'p>],
 ) -> Result<Extension<'p>, Declined> {
     to.check_whole()?;
-    let mut on: Vec<Expr> = level
-        .binding
-        .test_of(to.rel)
-        .map(|test| level.evaluable_in_join(test))
-        .into_iter()
-        .collect::<Result<_, _>>()?;
+    let mut on = Vec::new();
     let mut after = Vec::new();
     let mut factor = to.scale() * to.scans[0].rest_selectivity;
     for clause in clauses {
@@ -52,7 +46,6 @@ pub fn new<'p>(
     let mut targets = Vec::new();
     let mut max_matches = 0.0;
     for scan in &to.scans {
-        let on = [&scan.correlated[..], &on].concat();
         let target = target(level, from, scan, &on)?;
         max_matches += most_matches(level, scan, &target.access, &on);
         targets.push(target);

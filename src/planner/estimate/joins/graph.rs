@@ -75,22 +75,7 @@ impl<'p> JoinGraph<'p> {
                 right: graph.set(&join.right),
             });
         }
-        for at in 0..graph.rels.len() {
-            graph.follow(at, graph.set(&root.lateral_references(graph.rels[at])));
-        }
         Some(graph)
-    }
-
-    /// Has a FROM item visited only after those that it refers to.
-    fn follow(&mut self, at: usize, references: Relids) {
-        self.neighbours[at] |= references;
-        match self.specials.iter_mut().find(|join| join.right == 1 << at) {
-            Some(join) => join.left |= references,
-            None if references != 0 => {
-                self.specials.push(Special { kind: JoinKind::Inner, left: references, right: 1 << at })
-            }
-            None => {}
-        }
     }
 
     pub fn set(&self, numbers: &[u32]) -> Relids {
@@ -106,7 +91,7 @@ impl<'p> JoinGraph<'p> {
         positions(set).map(|at| self.rels[at].number()).collect()
     }
 
-    /// The outer, semi, anti and lateral joins that are made within a set.
+    /// The outer, semi and anti joins that are made within a set.
     fn specials_in(&self, set: Relids) -> impl Iterator<Item = &Special> + Clone {
         self.specials.iter().filter(move |join| set & join.right != 0 && set & !join.right != 0)
     }

@@ -3,10 +3,8 @@
 //! Walks from one table stand for each set of tables on their route, so joins share their first steps. Of the tables that a
 //! join can be walked from, the one whose walks vary least is believed.
 
-mod correlated;
 mod extension;
 mod graph;
-mod lateral;
 mod pairs;
 mod walks;
 
@@ -14,9 +12,7 @@ use super::evidence::{Declined, Evidence, Revision, Shared, Source, Verdict};
 use super::level::QueryLevel;
 use crate::pg::planner::{Clause, JoinKind, NewJoin, Rel};
 use crate::walk::{JoinSample, Walk};
-pub use correlated::Inner;
 use graph::{JoinGraph, Relids};
-use lateral::Lateral;
 use livesample_core::cardinality::Cardinality;
 use livesample_core::distinct::Profile;
 use livesample_core::tuning::planner::{GOOD_ERROR, GROUP_WALKS, MIN_BUDGET, TELLING_ERROR, UNCHECKED_ROWS};
@@ -38,7 +34,6 @@ struct Found {
 pub struct Joins<'p> {
     graph: OnceCell<Option<JoinGraph<'p>>>,
     walks: Walks<'p>,
-    laterals: RefCell<FxHashMap<u32, Shared<Lateral<'p>>>>,
     found: RefCell<FxHashMap<Relids, Found>>,
     /// What PostgreSQL first expected of the joins that have been checked.
     stock: RefCell<FxHashMap<Relids, f64>>,

@@ -156,10 +156,7 @@ impl<'p> QueryLevel<'p> {
         size: usize,
     ) -> Result<JoinSample, Declined> {
         let rel = graph.rels[edge.to];
-        let clauses = if visited == 0 { Vec::new() } else { self.root.join_clauses(&graph.numbers(visited), rel) };
-        if rel.is_lateral() {
-            return self.step_into_lateral(from, rel, edge.kind, &clauses, size);
-        }
+        let clauses = self.root.join_clauses(&graph.numbers(visited), rel);
         let key = (edge, clauses);
         let known = self.joins.walks.extensions.borrow().get(&key).cloned();
         let extension = known.unwrap_or_else(|| {
@@ -172,12 +169,6 @@ impl<'p> QueryLevel<'p> {
         let joined = self.sandbox(|| extension.borrow_mut().extend(from, size, rng))?;
         self.budget.spend(joined.work);
         if joined.is_undecided { Err(Declined::NoIndex) } else { Ok(joined) }
-    }
-
-    /// Whether a row that the steps so far have found no match for has none.
-    pub fn finds_all_matches(&self) -> bool {
-        let extensions = self.joins.walks.extensions.borrow();
-        extensions.values().flatten().all(|extension| extension.borrow().finds_all())
     }
 
     /// The rows of the left join, and those of the other side that have no match.

@@ -3,7 +3,6 @@
 mod probe;
 mod sample;
 mod selectivities;
-mod sub_plans;
 
 use super::derived::Derived;
 use super::evidence::{Declined, Evidence, Revision, Shared, Source};
@@ -14,18 +13,16 @@ use crate::pg::relation::Attno;
 use crate::pg::value::WIDEST;
 use crate::pg::{Readable, Snapshot};
 use crate::read::{Columns, Lag, Live, Part};
-use crate::walk::{Member, Row, relations};
+use crate::walk::{Member, Row};
 use livesample_core::Tid;
 use livesample_core::cardinality::Cardinality;
 use livesample_core::tuning::planner::{
-    FETCH, FEW_HITS, GOOD_ERROR, MAX_CHECKED_ENTRIES, MIN_AFFORDABLE_ROWS, MIN_EXAMINED_ROWS, MODEL_HITS, SEARCH,
-    STARTED_WALK,
+    FETCH, FEW_HITS, MAX_CHECKED_ENTRIES, MIN_AFFORDABLE_ROWS, MIN_EXAMINED_ROWS, SEARCH, STARTED_WALK,
 };
 pub use sample::Passing;
 pub use selectivities::ScanCorrection;
 use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
-use sub_plans::Tested;
 
 pub struct Scan<'p> {
     pub rel: Rel<'p>,
@@ -41,13 +38,9 @@ pub struct Scan<'p> {
     pub has_policy: bool,
     /// The clauses that can be evaluated, each with its form for that.
     pub clauses: Vec<(Clause<'p>, Expr<'p>)>,
-    /// Those that also need an outer row's values, where the level is walked for each of those.
-    pub correlated: Vec<Expr<'p>>,
     /// The others, why the last is among them, and PostgreSQL's selectivity for them all.
     rest: Option<Declined>,
     pub rest_selectivity: f64,
-    /// For those of the others that have sub-plans, what was found. The selectivity then has that in it.
-    tested: Option<Revision>,
     /// The others, if their selectivity comes from a run's count instead.
     counted_rest: Vec<Clause<'p>>,
     /// PostgreSQL's own selectivities for the clauses that can be evaluated, by [factor](Clause::factors).
@@ -134,10 +127,8 @@ impl<'p> Scan<'p> {
             policy: Vec::new(),
             has_policy,
             clauses: Vec::new(),
-            correlated: Vec::new(),
             rest: None,
             rest_selectivity: 1.0,
-            tested: None,
             counted_rest: Vec::new(),
             stock: OnceCell::new(),
             sample: OnceCell::new(),
@@ -151,13 +142,11 @@ impl<'p> Scan<'p> {
     fn split_filter(&mut self, level: &QueryLevel<'p>) -> Result<(), Declined> {
         for condition in level.root.policy(self.rel) {
             let condition = level.with_certain_subselects(condition).ok_or(Declined::NotAllowed)?;
-            let condition = self.evaluable(level, condition).ok().filter(|&it| !is_correlated(it));
-            self.policy.push(condition.ok_or(Declined::NotAllowed)?);
+            self.policy.push(self.evaluable(level, condition).map_err(|_| Declined::NotAllowed)?);
         }
         let mut rest = Vec::new();
         for clause in self.rel.filter() {
             match self.evaluable(level, clause.expr()) {
-                Ok(expr) if is_correlated(expr) => self.correlated.push(expr),
                 Ok(expr) => self.clauses.push((clause, expr)),
                 Err(reason) => {
                     self.rest = Some(reason);
@@ -171,13 +160,11 @@ impl<'p> Scan<'p> {
             let is_unknown = |clause: &&Clause| self.derived.is_some() || clause.expr().has_parameter();
             rest.iter().filter(is_unknown).for_each(|clause| clause.forget_selectivity());
             self.rest_selectivity = level.with_statistics(|| level.root.selectivity(rest.clone()));
-            match level.counted(&[self.rel.number()]).filter(|_| self.is_sampled()) {
-                Some(counted) => {
-                    let passing = self.finding(level).map_or(self.rel.tuples(), |finding| finding.cardinality.rows);
-                    self.set_rest(counted.rows, passing);
-                    self.counted_rest = rest;
-                }
-                None => self.judge_sub_plans(level, rest),
+            if let Some(counted) = level.counted(&[self.rel.number()]).filter(|_| self.is_sampled()) {
+                let passing = self.finding(level).map_or(self.rel.tuples(), |finding| finding.cardinality.rows);
+                // Below 1, as the clauses are still not among those that walks evaluate.
+                self.rest_selectivity = (counted.rows.max(0.5) / passing.max(1.0)).min(1.0f64.next_down());
+                self.counted_rest = rest;
             }
         }
         Ok(())
@@ -190,26 +177,6 @@ impl<'p> Scan<'p> {
         factors.retain(|factor| factor.iter().any(|clause| rest.contains(clause)));
         *rest = factors.concat();
         self.clauses.retain(|(clause, _)| !rest.contains(clause));
-    }
-
-    /// `rest` are the clauses that cannot be evaluated on the sample alone.
-    fn judge_sub_plans(&mut self, level: &QueryLevel<'p>, mut rest: Vec<Clause<'p>>) {
-        if !self.correlated.is_empty() || !self.is_sampled() {
-            return;
-        }
-        let Some(Tested { cardinality, evidence }) = self.test_sub_plans(level, &mut rest) else { return };
-        let Ok(finding) = self.finding(level) else { return };
-        let is_partial = !rest.is_empty();
-        let found = cardinality.scaled(level.root.selectivity(rest));
-        let revision = Revision::judge(self.rel.rows(), found, Evidence { is_partial, ..evidence });
-        self.set_rest(revision.rows.unwrap_or(found.rows), finding.cardinality.rows);
-        self.tested = Some(revision);
-    }
-
-    /// For clauses that leave `rows` of those `passing` the others.
-    fn set_rest(&mut self, rows: f64, passing: f64) {
-        // Below 1, as the clauses are still not among those that walks evaluate.
-        self.rest_selectivity = (rows.max(0.5) / passing.max(1.0)).min(1.0f64.next_down());
     }
 
     fn evaluable(&self, level: &QueryLevel<'p>, expr: Expr<'p>) -> Result<Expr<'p>, Declined> {
@@ -355,15 +322,8 @@ impl<'p> Scan<'p> {
         let is_better =
             |it: &Finding| passing.as_ref().is_none_or(|old| width(&it.cardinality) < width(&old.cardinality));
         let closer = probe::by_index(level, self, probe::Extent::Any).filter(is_better);
-        let needs_model = closer.as_ref().is_none_or(|it| it.cardinality.relative_error() > GOOD_ERROR);
-        let model = passing.as_ref().filter(|_| needs_model && level.budget.left() > 0.0).and_then(|passing| {
-            Some(self.modelled_selectivity(level, &passing.sample)? * self.population(passing.sample.sampled))
-        });
         let closer = closer.or_else(|| probe::by_pages(level, self, Some(passing.as_ref()?)));
-        let mut finding = closer.map(|finding| Finding { sampled: passing, ..finding }).map_or(sampled, Ok)?;
-        finding.cardinality =
-            model.map_or(finding.cardinality, |rows| finding.cardinality.with_model(rows, MODEL_HITS));
-        Ok(finding)
+        closer.map(|finding| Finding { sampled: passing, ..finding }).map_or(sampled, Ok)
     }
 
     /// Under a policy the counts would tell of hidden rows.
@@ -397,9 +357,6 @@ impl<'p> Scan<'p> {
     /// Holds PostgreSQL's estimate against the evidence.
     pub fn revise(&self, level: &QueryLevel<'p>) -> Result<Revision, Declined> {
         let stock = self.rel.rows();
-        if let Some(tested) = &self.tested {
-            return Ok(tested.clone());
-        }
         let is_unknown = self
             .derived
             .is_none_or(|rows| !rows.is_exact() && self.member.fetched.as_ref().is_some_and(|it| it.hashes.is_empty()));
@@ -417,8 +374,4 @@ impl<'p> Scan<'p> {
         let evidence = Evidence { is_partial: self.has_rest(), ..finding.evidence.clone() };
         Ok(Revision::judge(prior * self.rest_selectivity, finding.cardinality.scaled(self.rest_selectivity), evidence))
     }
-}
-
-fn is_correlated(expr: Expr) -> bool {
-    expr.vars().iter().any(|var| var.relation == relations::PARAMETERS)
 }

@@ -3,13 +3,11 @@
 use super::super::level::QueryLevel;
 use super::Scan;
 use crate::pg::Oid;
-use crate::pg::expr::Expr;
 use crate::pg::planner::{Clause, IndexScan, Root};
 use crate::pg::relation::Attno;
-use crate::read::Columns;
 use livesample_core::cardinality::correlate;
-use livesample_core::tuning::planner::{DESCENT, FEW_HITS, MAX_COUNTED_KEYS, MAX_MODELLED_CLAUSES, SETUP};
-use livesample_core::{chow_liu, random};
+use livesample_core::random;
+use livesample_core::tuning::planner::{DESCENT, FEW_HITS, MAX_COUNTED_KEYS};
 
 /// What a FROM item or partition is to be planned with.
 pub struct ScanCorrection {
@@ -61,41 +59,6 @@ impl<'p> Scan<'p> {
         let tuples = self.rel.tuples().max(1.0);
         let passing = (!self.has_policy).then(|| self.passing(level, self.positions(clauses.iter().copied())).ok());
         passing.flatten().and_then(|it| it.cardinality.revise(prior * tuples)).map_or(prior, |rows| rows / tuples)
-    }
-
-    /// The selectivity of the whole filter, from those of its clauses and of pairs of them. `None` unless it has several, all
-    /// quick to evaluate.
-    pub(super) fn modelled_selectivity(&self, level: &QueryLevel<'p>, sample: &Columns) -> Option<f64> {
-        let sampled = sample.sampled as f64;
-        let is_quick = |(_, expr): &(Clause, Expr<'p>)| self.work_per_row(sample, *expr) * sampled <= 4.0 * SETUP;
-        if self.has_policy
-            || !(2..=MAX_MODELLED_CLAUSES).contains(&self.clauses.len())
-            || !self.clauses.iter().all(is_quick)
-        {
-            return None;
-        }
-        let mut passing = Vec::new();
-        let mut selectivities = Vec::new();
-        for (factor, _) in self.stock(level) {
-            let own = self.passing(level, self.positions(factor.iter().copied())).ok()?;
-            selectivities.push(if own.hits >= FEW_HITS {
-                own.hits as f64 / sampled
-            } else {
-                self.selectivity(level, factor)
-            });
-            passing.push(Some(own).filter(|own| own.examined == sample.sampled)?);
-        }
-        let both = |a: usize, b: usize| {
-            let differences: usize =
-                passing[a].selection.iter().zip(&passing[b].selection).map(|(a, b)| a.differences(b)).sum();
-            (passing[a].hits + passing[b].hits - differences) as f64 / 2.0
-        };
-        // With two, the pair is the filter itself, whose hits must not count twice.
-        match selectivities[..] {
-            [_] => None,
-            [one, other] => Some(one * other),
-            _ => Some(chow_liu::selectivity(&selectivities, sampled, both)),
-        }
     }
 
     /// Gives each clause a selectivity that is sensible alone, such that together they come to no less than `rows`.
