@@ -55,6 +55,8 @@ pub const SEARCHED_PAGE: f64 = 40.0;
 pub const BITMAP_ENTRY: f64 = 0.5;
 /// Fetching a row by its TID, and testing it.
 pub const FETCH: f64 = 12.0;
+/// Weighing one table as the next step from another, while a route for walks is chosen.
+pub const ROUTED_PAIR: f64 = 0.5;
 /// Starting a walk from a row that is at hand.
 pub const STARTED_WALK: f64 = 3.0;
 /// Running an expression on a row that is at hand, beside its calls.

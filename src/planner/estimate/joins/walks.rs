@@ -9,8 +9,8 @@ use crate::walk::{Extension, JoinSample};
 use livesample_core::cardinality::Cardinality;
 use livesample_core::random;
 use livesample_core::tuning::planner::{
-    FIRST_WALKS, GOOD_ERROR, MAX_STARTS, MAX_WALKS, MIN_BUDGET, MIN_WALKS_FOR_FAN_OUT, TELLING_ERROR, WALK_GROWTH,
-    WALKED_STEP,
+    FIRST_WALKS, GOOD_ERROR, MAX_STARTS, MAX_WALKS, MIN_BUDGET, MIN_WALKS_FOR_FAN_OUT, ROUTED_PAIR, TELLING_ERROR,
+    WALK_GROWTH, WALKED_STEP,
 };
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
@@ -99,6 +99,7 @@ impl<'p> QueryLevel<'p> {
     /// The most promising first.
     fn likely_starts(&self, graph: &JoinGraph<'p>, set: Relids) -> Result<Vec<usize>, Declined> {
         let mut starts = graph.starts(set)?;
+        self.budget.spend(ROUTED_PAIR * starts.len() as f64 * f64::from(set.count_ones().pow(2)));
         starts
             .sort_by_cached_key(|&start| graph.route(start, set).map_or(u64::MAX, |(_, variance)| variance.to_bits()));
         Ok(starts)
