@@ -14,7 +14,7 @@ use livesample_core::plan::{Promise, unit_seconds};
 use livesample_core::policy::counts::Count;
 use livesample_core::policy::lesson::{self, Lesson, Usage};
 use livesample_core::policy::record::Experience;
-use livesample_core::tuning::planner::{MAX_GOOD_RUNS, NOTICEABLE};
+use livesample_core::tuning::planner::{MAX_GOOD_RUNS, MIN_WORK_PER_PLANNING, NOTICEABLE};
 
 /// What travels with a plan into the executor. A part that does not apply is zero.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -29,8 +29,8 @@ pub struct Ticket {
     version: u32,
     constants: u32,
     forecast: f32,
-    /// For a generic plan, the work of making a custom one.
-    custom: f32,
+    /// The work of one pass of the planner.
+    pass: f32,
     /// The seconds that it took to make a changed plan from remembered corrections, as each such plan will.
     replanning: f32,
     /// In a trial, the seconds that planning took.
@@ -46,6 +46,7 @@ pub struct Ticket {
 const IS_QUERY_ID: u8 = 1;
 const HAS_SAMPLES: u8 = 2;
 const HAS_UNKNOWNS: u8 = 4;
+const IS_GENERIC: u8 = 8;
 
 /// The kinds of plan that are not PostgreSQL's.
 const CHANGED: u8 = 1;
@@ -80,12 +81,14 @@ impl Ticket {
             version: experience.version(),
             constants: experience.constants,
             forecast: forecast.unwrap_or(0.0),
-            custom: if experience.is_generic { stock.planning() as f32 } else { 0.0 },
+            pass: stock.planning() as f32,
             workers: recipe.filter(|_| !is_vetoed).map_or(stock.described.workers, |recipe| recipe.workers),
             replanning: if is_vetoed { 0.0 } else { checked.replanning.as_secs_f32() },
             kind,
             way: recipe.map_or(0, |recipe| recipe.method.switches.bits()),
-            flags: self.flags | if experience.has_unknowns() { HAS_UNKNOWNS } else { 0 },
+            flags: self.flags
+                | if experience.has_unknowns() { HAS_UNKNOWNS } else { 0 }
+                | if experience.is_generic { IS_GENERIC } else { 0 },
             ..self
         }
     }
@@ -163,13 +166,14 @@ fn is_refuted(key: StatementKey, ticket: &Ticket, usage: Usage) -> bool {
         let slot = &mut all[key as usize % all.len()];
         let good = if slot.0 == key { slot.1 } else { 0 };
         // Custom plans would have cost each of them its planning. Any other plan's rare overrun is likely to be noise.
-        run.forgone = match f64::from(ticket.custom) {
-            0.0 => f64::from(good.min(MAX_GOOD_RUNS)) * NOTICEABLE,
-            custom => f64::from(good) * custom,
+        run.forgone = match ticket.flags & IS_GENERIC {
+            0 => f64::from(good.min(MAX_GOOD_RUNS)) * NOTICEABLE,
+            _ => f64::from(good) * f64::from(ticket.pass),
         };
         *slot = (key, if run.is_overrun(usage.work) { 0 } else { good.saturating_add(1) });
     });
-    run.is_slow() && learn(key, ticket, |lesson| lesson.note_slow_run(run))
+    let is_worth_planning = usage.work >= MIN_WORK_PER_PLANNING * f64::from(ticket.pass);
+    is_worth_planning && run.is_slow() && learn(key, ticket, |lesson| lesson.note_slow_run(run))
 }
 
 /// Notes a run of a cure, and returns whether it was no better than the run that it was to beat.
