@@ -7,9 +7,12 @@ use super::note::{self, Line, Plans};
 use super::replan::{Corrections, replan};
 use crate::pg::planner::switches::{self, Switches};
 use crate::pg::planner::{Level, Planned, Rel, Statement, sandbox};
-use livesample_core::plan::{Assumptions, Promise};
-use livesample_core::tuning::planner::{JOIN_PAIR, PLANNED_INDEX, PLANNED_LEVEL, PLANNED_RELATION, PLANNED_VALUE};
+use livesample_core::plan::{Assumptions, Promise, unit_seconds};
+use livesample_core::tuning::planner::{
+    JOIN_PAIR, MISDECLARED, PLANNED_INDEX, PLANNED_LEVEL, PLANNED_RELATION, PLANNED_VALUE,
+};
 use std::rc::Rc;
+use std::time::Duration;
 
 /// PostgreSQL's own plan for a statement.
 pub struct Stock<'p> {
@@ -18,6 +21,8 @@ pub struct Stock<'p> {
     pub planned: Planned<'p>,
     pub described: Description<'p>,
     pub tables: Rc<Tables>,
+    /// What making it took by the clock.
+    pub took: Duration,
 }
 
 /// What a second pass has made, with its estimates checked.
@@ -72,6 +77,12 @@ impl<'p> Stock<'p> {
             PLANNED_LEVEL + root.rels().map(of_rel).sum::<f64>() + JOIN_PAIR * *pairs as f64
         };
         self.planned.levels.iter().map(of_level).sum()
+    }
+
+    /// The same as the clock has it, for holding against a run's time. A cold cache or a wait counts only up to a point.
+    pub fn timed_planning(&self) -> f64 {
+        let counted = self.planning();
+        (self.took.as_secs_f64() / unit_seconds()).clamp(counted, MISDECLARED * counted)
     }
 
     pub fn candidate(&self, method: Method, estimator: &Rc<Estimator<'p>>) -> Option<Candidate<'p>> {

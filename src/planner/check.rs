@@ -107,7 +107,7 @@ impl<'p> Check<'_, 'p> {
             _ => &self.examined,
         };
         let mark = experience.mark(&usual.plan)?;
-        let affordable = (experience.loss() / (MIN_WORK_PER_PLANNING * self.planning)) as usize;
+        let affordable = (experience.loss() / (MIN_WORK_PER_PLANNING * self.stock.timed_planning())) as usize;
         let ways: Vec<Switches> = match experience.lesson.proven_method(mark) {
             Some(way) => vec![Switches::from_bits_retain(way)],
             None if affordable > 0 => cure::ways(usual, mark).take(affordable).collect(),

@@ -81,7 +81,7 @@ impl Ticket {
             version: experience.version(),
             constants: experience.constants,
             forecast: forecast.unwrap_or(0.0),
-            pass: stock.planning() as f32,
+            pass: stock.timed_planning() as f32,
             workers: recipe.filter(|_| !is_vetoed).map_or(stock.described.workers, |recipe| recipe.workers),
             replanning: if is_vetoed { 0.0 } else { checked.replanning.as_secs_f32() },
             kind,

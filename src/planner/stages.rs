@@ -61,6 +61,7 @@ fn plan<'p>(statement: Statement<'p>, key: Option<RepeatingKey>, report: Option<
 
     // 1. PostgreSQL plans, untouched. That scribbles on the query, so a second pass needs a copy.
     let copy = statement.copy();
+    let began = Instant::now();
     let planned = statement.plan();
     let mut scanned = planned.levels.iter().flat_map(|level| level.root.rels().filter_map(|rel| level.root.table(rel)));
     if is_recorded && !scanned.any(may_have_sample) {
@@ -73,7 +74,7 @@ fn plan<'p>(statement: Statement<'p>, key: Option<RepeatingKey>, report: Option<
         return plan;
     }
     let Some(described) = Description::of(&planned, &tables) else { return planned.plan };
-    let mut stock = Stock { statement: copy, planned, described, tables };
+    let mut stock = Stock { statement: copy, planned, described, tables, took: began.elapsed() };
 
     // 2. A bound tells how much worse than promised that plan can do. Mostly not much, and that is the end.
     let risk = Risk::of(&stock.described.plan);

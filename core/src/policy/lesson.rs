@@ -148,6 +148,8 @@ impl Lesson {
         }
         let is_better = self.beats(work, mark);
         if !is_better {
+            // A long run has only the one way to another plan.
+            self.fruitless = if self.has_overrun { self.fruitless } else { MAX_TRIES as u8 };
             self.revise();
         }
         is_better
@@ -179,7 +181,7 @@ impl Lesson {
 
     /// Changes whenever the statement is to be planned anew for these constants.
     pub fn version(&self, constants: u32) -> u32 {
-        (self.own(constants) as f32).to_bits() ^ u32::from(self.revision).rotate_left(16)
+        u32::from(self.revision) << 1 | u32::from(self.own(constants) > 0.0)
     }
 
     fn is_left_alone(&self) -> bool {
