@@ -50,7 +50,8 @@ fn samples<S: Sampler>(capacity: usize, unit: u32, threads: usize, trials: usize
 fn is_uniform<S: Sampler>() -> [bool; 2] {
     let large = samples::<S>(256, 5000, 3, 24);
     let tiny = samples::<S>(3, 1, 1, 4000);
-    assert!(large.iter().all(|sample| sample.len() > 250));
+    let least = large.iter().map(Vec::len).min();
+    assert!(least > Some(250), "{} has {least:?} rows", std::any::type_name::<S>());
     [anderson_darling(&large.concat(), 30_000) < ANDERSON_DARLING_LIMIT, subset_deviation(tiny, 6) < SUBSET_LIMIT]
 }
 

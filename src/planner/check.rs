@@ -89,7 +89,8 @@ impl<'p> Check<'_, 'p> {
     fn find_better(&mut self, is_generic: bool) -> Chosen<'p> {
         let other = self.stock.candidate(self.method.clone(), &self.estimator)?;
         self.parts.iter().for_each(|part| part.apply(&mut self.examined));
-        match choose(&self.examined.plan, &other.described.plan, self.planning, is_generic) {
+        let has_unknowns = is_generic || self.examined.has_range_look_up();
+        match choose(&self.examined.plan, &other.described.plan, self.planning, has_unknowns) {
             Choice::Same if other.spares_jit => Some((other, Ground::Jit)),
             Choice::Same | Choice::Stock => None,
             Choice::Changed(promise) => Some((other, Ground::Samples(promise))),

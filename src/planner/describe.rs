@@ -75,6 +75,20 @@ impl<'p> Description<'p> {
         self.places.iter().enumerate().filter_map(|(at, place)| Some((at, place.as_ref()?)))
     }
 
+    /// Whether an index is searched for a range that each outer row gives, whose width PostgreSQL only guesses.
+    pub fn has_range_look_up(&self) -> bool {
+        let is_range = |scan: &IndexScan| {
+            scan.clauses().any(|it| it.equal_values().is_none() && scan.rel().filter().all(|own| own != it.clause()))
+        };
+        self.places().filter(|(_, place)| place.path.is_parameterized()).any(|(_, place)| {
+            match place.path.node(place.root) {
+                Node::IndexScan(scan) => is_range(&scan),
+                Node::BitmapScan(scans) => scans.iter().any(is_range),
+                _ => false,
+            }
+        })
+    }
+
     /// Gives the step for each of the plan's nodes, which must be asked for in their order.
     pub fn step_finder(&self) -> impl FnMut(Imprint) -> Option<usize> + use<> {
         let mut steps: FxHashMap<Imprint, VecDeque<usize>> = FxHashMap::default();

@@ -1,9 +1,9 @@
 //! Where an estimate came from, or why there is none. The texts are the values of `sample_explain`'s `source`.
 
 use crate::pg::planner::sandbox::Failure;
-use livesample_core::cardinality::Cardinality;
+use livesample_core::cardinality::{Cardinality, q_error};
 use livesample_core::plan::Found;
-use livesample_core::tuning::planner::{GOOD_ERROR, UNCHECKED_FACTOR, UNCHECKED_ROWS};
+use livesample_core::tuning::planner::{GOOD_ERROR, TOLERANCE, UNCHECKED_FACTOR, UNCHECKED_ROWS};
 use std::fmt::{self, Display, Formatter};
 
 #[derive(Clone, PartialEq)]
@@ -128,7 +128,10 @@ impl Revision {
     /// Holds an estimate against what was found.
     pub fn judge(prior: f64, found: Cardinality, evidence: Evidence) -> Revision {
         let (rows, verdict) = match found.revise(prior) {
-            None if found.relative_error() <= GOOD_ERROR => (prior, Verdict::Confirmed),
+            // A join's upper limit allows for a key that no walk has met, and so can be far above what all of them show.
+            None if found.relative_error() <= GOOD_ERROR && q_error(prior, found.rows) < TOLERANCE => {
+                (prior, Verdict::Confirmed)
+            }
             None => (prior, Verdict::Kept),
             Some(rows) if rows > found.rows => (rows, Verdict::Bounded),
             Some(rows) => (rows, Verdict::Replaced),

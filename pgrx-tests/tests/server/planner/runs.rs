@@ -58,6 +58,21 @@ fn a_changed_plan_that_runs_badly_runs_once_however_it_is_sent() {
 }
 
 #[test]
+fn a_narrow_band_join_goes_back_to_its_index() {
+    let (_cluster, mut db) = seeded_server(&[]);
+    db.run(
+        "CREATE TABLE ticks AS SELECT g AS id, 1 AS region FROM generate_series(1, 12000) g;
+         CREATE TABLE marks AS SELECT 13000 + g AS id, 0 AS kind FROM generate_series(1, 60) g;
+         ALTER TABLE ticks ADD PRIMARY KEY (id); ANALYZE; SELECT sample_enable_all('public');
+         INSERT INTO ticks SELECT g, 6 FROM generate_series(12001, 14000) g; UPDATE marks SET kind = 1",
+    );
+    let query =
+        "SELECT count(*) FROM marks m JOIN ticks t ON t.id BETWEEN m.id - 2 AND m.id WHERE kind = 1 AND region = 6";
+    (0..2).for_each(|_| db.run(query));
+    assert!(rows_handled(&mut db, query) < 5000.0, "{}", shape(&mut db, query));
+}
+
+#[test]
 fn a_cancelled_run_counts_and_the_veto_serves_the_role_s_other_connections() {
     let (cluster, mut db) = trapped_server(&[]);
     assert_ne!(shape(&mut db, MISLED), stock_shape(&mut db, MISLED));
