@@ -8,9 +8,11 @@ use super::replan::{Corrections, replan};
 use crate::pg::planner::switches::{self, Switches};
 use crate::pg::planner::{Level, Planned, Rel, Statement, sandbox};
 use livesample_core::plan::{Assumptions, Promise, unit_seconds};
+use livesample_core::policy::record::Experience;
 use livesample_core::tuning::planner::{
     JOIN_PAIR, MISDECLARED, PLANNED_INDEX, PLANNED_LEVEL, PLANNED_RELATION, PLANNED_VALUE,
 };
+use std::cell::OnceCell;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -22,7 +24,8 @@ pub struct Stock<'p> {
     pub described: Description<'p>,
     pub tables: Rc<Tables>,
     /// What making it took by the clock.
-    pub took: Duration,
+    took: Duration,
+    planning: OnceCell<f64>,
 }
 
 /// What a second pass has made, with its estimates checked.
@@ -61,12 +64,23 @@ pub enum Ground {
 }
 
 impl Recipe {
-    pub fn promise(&self) -> Option<Promise> {
-        if let Ground::Samples(promise) = self.ground { Some(promise) } else { None }
+    pub fn is_vetoed(&self, stock: &Stock, experience: &Experience) -> bool {
+        let plans = [stock.described.plan.shape(), self.shape];
+        matches!(self.ground, Ground::Samples(promise) if experience.vetoes(plans, promise))
     }
 }
 
 impl<'p> Stock<'p> {
+    pub fn new(
+        statement: Statement<'p>,
+        planned: Planned<'p>,
+        described: Description<'p>,
+        tables: Rc<Tables>,
+        took: Duration,
+    ) -> Self {
+        Stock { statement, planned, described, tables, took, planning: OnceCell::new() }
+    }
+
     /// The work of one pass of the planner.
     pub fn planning(&self) -> f64 {
         let of_rel = |rel: Rel| {
@@ -76,7 +90,7 @@ impl<'p> Stock<'p> {
         let of_level = |Level { root, pairs, .. }: &Level| {
             PLANNED_LEVEL + root.rels().map(of_rel).sum::<f64>() + JOIN_PAIR * *pairs as f64
         };
-        self.planned.levels.iter().map(of_level).sum()
+        *self.planning.get_or_init(|| self.planned.levels.iter().map(of_level).sum())
     }
 
     /// The same as the clock has it, for holding against a run's time. A cold cache or a wait counts only up to a point.

@@ -41,7 +41,6 @@ struct Check<'a, 'p> {
     parts: Vec<Part<'p>>,
     examined: Description<'p>,
     method: Method,
-    planning: f64,
 }
 
 /// Leaves what it finds in the description. An error, which PostgreSQL's own planning did not raise, leaves nothing.
@@ -52,8 +51,7 @@ pub fn check<'p>(stock: &mut Stock<'p>, risk: Risk, experience: &Experience) -> 
     let (checked, examined) = sandbox::attempt(user_functions(), || {
         let estimator = Estimator::new(stock.tables.clone(), levels, experience);
         let parts = examine::parts(&estimator, levels, &stock.described);
-        let (examined, method, planning) = (stock.described.clone(), Method::default(), stock.planning());
-        let mut check = Check { stock, estimator, parts, examined, method, planning };
+        let mut check = Check { stock, estimator, parts, examined: stock.described.clone(), method: Method::default() };
         (check.run(risk, experience), check.examined)
     })?;
     stock.described = examined;
@@ -66,7 +64,7 @@ impl<'p> Check<'_, 'p> {
         let is_refuted = examine::examine(&self.parts, &mut self.examined, risk, loss);
         let is_skewed = generic::depends_on_value(&self.parts, &self.examined);
         let likely = Costs::of(&self.examined.plan, Assumptions::LIKELY).total();
-        let is_long = likely.max(loss) >= MIN_WORK_PER_PLANNING * self.planning;
+        let is_long = likely.max(loss) >= MIN_WORK_PER_PLANNING * self.stock.planning();
         let better = (is_refuted && is_long).then(|| self.find_better(experience.is_generic)).flatten();
         let cure = self.find_cure(&better, experience);
         let has_found_cure = cure.as_ref().map(Option::is_some);
@@ -78,7 +76,8 @@ impl<'p> Check<'_, 'p> {
             replanning: Duration::ZERO,
             has_found_cure,
             depends_on_value: is_skewed
-                || experience.refutes_generic_plan(&self.examined.plan, self.planning) && has_found_cure != Some(true),
+                || experience.refutes_generic_plan(&self.examined.plan, self.stock.planning())
+                    && has_found_cure != Some(true),
             // A short plan that the samples bear out would lose more by being made for each run.
             depends_on_setting: reads_setting && (is_refuted || is_long),
             reads_setting,
@@ -89,8 +88,8 @@ impl<'p> Check<'_, 'p> {
     fn find_better(&mut self, is_generic: bool) -> Chosen<'p> {
         let other = self.stock.candidate(self.method.clone(), &self.estimator)?;
         self.parts.iter().for_each(|part| part.apply(&mut self.examined));
-        let has_unknowns = is_generic || self.examined.has_range_look_up();
-        match choose(&self.examined.plan, &other.described.plan, self.planning, has_unknowns) {
+        let has_unknowns = is_generic || self.examined.has_guessed_look_up();
+        match choose(&self.examined.plan, &other.described.plan, self.stock.planning(), has_unknowns) {
             Choice::Same if other.spares_jit => Some((other, Ground::Jit)),
             Choice::Same | Choice::Stock => None,
             Choice::Changed(promise) => Some((other, Ground::Samples(promise))),
@@ -111,7 +110,7 @@ impl<'p> Check<'_, 'p> {
         let affordable = (experience.loss() / (MIN_WORK_PER_PLANNING * self.stock.timed_planning())) as usize;
         let ways: Vec<Switches> = match experience.lesson.proven_method(mark) {
             Some(way) => vec![Switches::from_bits_retain(way)],
-            None if affordable > 0 => cure::ways(usual, mark).take(affordable).collect(),
+            None if affordable > 0 => cure::ways(self.stock, usual, mark).take(affordable).collect(),
             None => return None,
         };
         self.stock.tables.budget.renew(experience.loss());
@@ -121,7 +120,7 @@ impl<'p> Check<'_, 'p> {
             better.as_ref().is_none_or(|(it, _)| it.described.plan.shape() != other.described.plan.shape())
         });
         let plans: Vec<_> = others.iter().map(|other| &other.described.plan).collect();
-        let best = experience.lesson.choose(mark, &usual.plan, &plans, self.planning);
+        let best = experience.lesson.choose(mark, &usual.plan, &plans, self.stock.planning());
         Some(best.map(|at| (others.swap_remove(at), Ground::SlowRun(mark.work))))
     }
 }

@@ -35,12 +35,15 @@ pub fn names(switches: Switches) -> Vec<&'static str> {
     NAMES.into_iter().filter(|&(switch, _)| switches.contains(switch)).map(|(_, name)| name).collect()
 }
 
-/// The ways of planning that could change a slow plan. One that has kept its promise only refutes the price of a seek.
-pub fn ways(slow: &Description, mark: Mark) -> impl Iterator<Item = Switches> {
+/// The ways of planning that could change a slow plan. One that has kept its promise only refutes the price of a seek, which
+/// matters where there is an index.
+pub fn ways(stock: &Stock, slow: &Description, mark: Mark) -> impl Iterator<Item = Switches> + use<> {
     let steps = (0..slow.plan.steps.len()).filter(|_| mark.is_overrun);
     let suspects: Switches = steps.filter_map(|at| switch_of(slow, at)).collect();
-    let seeks = if mark.is_in_memory { Switches::SEEKS } else { Switches::empty() };
-    WAYS.into_iter().filter(move |&way| suspects.contains(way)).map(move |way| way | seeks)
+    let has_index = stock.planned.levels.iter().any(|level| level.root.rels().any(|rel| rel.index_count() > 0));
+    let seeks = if mark.is_in_memory && has_index { Switches::SEEKS } else { Switches::empty() };
+    let ways = WAYS.into_iter().filter(move |&way| suspects.contains(way)).map(move |way| way | seeks);
+    ways.filter(move |way| mark.is_overrun || !way.is_empty())
 }
 
 /// A plan for each of these ways. The budget is shared out among them.

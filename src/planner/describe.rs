@@ -75,17 +75,19 @@ impl<'p> Description<'p> {
         self.places.iter().enumerate().filter_map(|(at, place)| Some((at, place.as_ref()?)))
     }
 
-    /// Whether an index is searched for a range that each outer row gives, whose width PostgreSQL only guesses.
-    pub fn has_range_look_up(&self) -> bool {
+    /// Whether the work of a look-up hangs on how many entries each outer row finds, which PostgreSQL only guesses. That is so
+    /// for a range, and for a sub-select that runs for each entry.
+    pub fn has_guessed_look_up(&self) -> bool {
         let is_range = |scan: &IndexScan| {
             scan.clauses().any(|it| it.equal_values().is_none() && scan.rel().filter().all(|own| own != it.clause()))
         };
-        self.places().filter(|(_, place)| place.path.is_parameterized()).any(|(_, place)| {
-            match place.path.node(place.root) {
-                Node::IndexScan(scan) => is_range(&scan),
-                Node::BitmapScan(scans) => scans.iter().any(is_range),
-                _ => false,
-            }
+        self.places().filter(|(_, place)| place.path.is_parameterized()).any(|(at, place)| {
+            !self.plan.steps[at].sub_plans.is_empty()
+                || match place.path.node(place.root) {
+                    Node::IndexScan(scan) => is_range(&scan),
+                    Node::BitmapScan(scans) => scans.iter().any(is_range),
+                    _ => false,
+                }
         })
     }
 

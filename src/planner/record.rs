@@ -151,14 +151,9 @@ impl Entry {
         let Remembered { recipe, forecast, depends_on_value, depends_on_setting, .. } = known?;
         let began = processor_time();
         // A plan that is vetoed need not be made.
-        let planned = if self.vetoes(stock, &recipe) { None } else { Some(stock.follow(&recipe)?) };
+        let planned = if recipe.is_vetoed(stock, experience) { None } else { Some(stock.follow(&recipe)?) };
         let (other, forecast, replanning) = (Some((planned, recipe)), Some(forecast), processor_time() - began);
         Some(Checked { other, forecast, replanning, depends_on_value, depends_on_setting, ..Checked::default() })
-    }
-
-    pub fn vetoes(&self, stock: &Stock, recipe: &Recipe) -> bool {
-        let plans = [stock.described.plan.shape(), recipe.shape];
-        recipe.promise().is_some_and(|promise| self.record.is_vetoed(plans, promise, self.now))
     }
 
     pub fn remember(&self, stock: &Stock, experience: &Experience, checked: &Checked) {

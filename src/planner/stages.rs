@@ -74,7 +74,7 @@ fn plan<'p>(statement: Statement<'p>, key: Option<RepeatingKey>, report: Option<
         return plan;
     }
     let Some(described) = Description::of(&planned, &tables) else { return planned.plan };
-    let mut stock = Stock { statement: copy, planned, described, tables, took: began.elapsed() };
+    let mut stock = Stock::new(copy, planned, described, tables, began.elapsed());
 
     // 2. A bound tells how much worse than promised that plan can do. Mostly not much, and that is the end.
     let risk = Risk::of(&stock.described.plan);
@@ -106,7 +106,7 @@ fn plan<'p>(statement: Statement<'p>, key: Option<RepeatingKey>, report: Option<
     let recipe = outcome.checked.other.as_ref().map(|(_, recipe)| recipe);
     if let Some(entry) = entry.filter(|_| recipe.is_some() || !risk.is_bounded() || OVERRUN * risk.promised >= MIN_LOSS)
     {
-        let is_vetoed = recipe.is_some_and(|recipe| entry.vetoes(&stock, recipe));
+        let is_vetoed = recipe.is_some_and(|recipe| recipe.is_vetoed(&stock, &experience));
         outcome.ticket = Some(Ticket::new(entry.key.query).checked(&stock, &outcome.checked, &experience, is_vetoed));
         outcome.declined = is_vetoed.then_some(Declined::Vetoed).or(outcome.declined);
         if experience.counts_rows(recipe.is_some_and(|recipe| matches!(recipe.ground, Ground::SlowRun(_)))) {

@@ -11,6 +11,8 @@ use std::collections::HashMap;
 const SLOWEST: f64 = 1.5;
 /// A plan that takes so many seconds is run once, as noise matters little.
 const LONG: f64 = 1.5;
+/// One that takes less gets all of its runs.
+const SHORT: f64 = 0.5;
 
 struct Timer {
     backend: Backend,
@@ -44,7 +46,7 @@ impl Timer {
         if first < LONG { first.min(self.run(query)) } else { self.long.entry(plan).or_insert((first, false)).0 }
     }
 
-    /// The first run, and the least of up to three more.
+    /// The first run, and the least of up to four more. A plan that is tried in vain and the check after it take two of those.
     fn on(&mut self, query: &str) -> [f64; 2] {
         let mut plan = self.plan("on", query);
         if let Some(&(seconds, true)) = self.long.get(&plan) {
@@ -52,13 +54,13 @@ impl Timer {
         }
         let mut runs = vec![self.run(query)];
         while let [.., last] = runs[..]
-            && runs.len() < 4
+            && runs.len() < 5
         {
             let before = std::mem::replace(&mut plan, self.plan("on", query));
             if before == plan && last >= LONG {
                 self.long.insert(before, (last, true));
                 break;
-            } else if before == plan && runs.len() == 3 {
+            } else if before == plan && runs.len() >= 3 && last >= SHORT {
                 break;
             }
             runs.push(self.run(query));

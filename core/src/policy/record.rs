@@ -61,13 +61,16 @@ impl Record {
     }
 
     pub fn lesson(&self, key: u32, now: Micros) -> Option<Lesson> {
-        self.lessons.get(key.into()).filter(|&(_, expires_at)| now < expires_at).map(|(lesson, _)| lesson)
+        self.current_lesson(key, now).map(|(lesson, _)| lesson)
+    }
+
+    fn current_lesson(&self, key: u32, now: Micros) -> Option<(Lesson, Micros)> {
+        self.lessons.get(key.into()).filter(|&(_, expires_at)| now < expires_at)
     }
 
     /// Lets `body` change a lesson, which is begun if need be.
     pub fn learn<R>(&mut self, key: u32, now: Micros, body: impl FnOnce(&mut Lesson) -> R) -> R {
-        let known = self.lessons.get(key.into()).filter(|&(_, expires_at)| now < expires_at);
-        let (mut lesson, expires_at) = known.unwrap_or((Lesson::default(), now + VETO_TIME));
+        let (mut lesson, expires_at) = self.current_lesson(key, now).unwrap_or((Lesson::default(), now + VETO_TIME));
         let result = body(&mut lesson);
         self.lessons.set(key.into(), (lesson, expires_at));
         result
