@@ -43,7 +43,7 @@ SERVER_TESTS = skips=$$(scripts/skipped-tests) && \
 # Leaves the library as it was built, for the server of the same major version that has no assertions.
 WITH_ASSERTIONS = PG_CONFIG=$$(scripts/build-server $(MAJOR) $(CARGO_TARGET_DIR)/servers) && unset PG MAKEFLAGS
 
-LONG_TESTS := results work time sqlsmith cassert suites valgrind
+LONG_TESTS := results work time answers sqlsmith cassert suites valgrind
 PART ?= $(LONG_TESTS)
 
 .PHONY: test-packages test-extensions test-long $(LONG_TESTS:%=test-long-%)
@@ -112,7 +112,7 @@ test-long:
 
 test-long-sqlsmith: test-packages
 
-test-long-results test-long-work test-long-time test-long-sqlsmith: server
+test-long-results test-long-work test-long-time test-long-answers test-long-sqlsmith: server
 	@cargo run --quiet --package livesample-tests --bin generated -- $(@:test-long-%=%) $(ARGS)
 
 test-long-cassert: server

@@ -43,3 +43,22 @@ COMMENT ON AGGREGATE livesample_exact_summary(anyelement, float8, livesample_exa
 GRANT EXECUTE ON FUNCTION livesample_exact_rows(anyelement, livesample_exact, livesample_exact),
     livesample_exact_winners(anyelement, bigint, int, livesample_exact, livesample_exact),
     livesample_exact_summary(anyelement, float8, livesample_exact, livesample_exact) TO PUBLIC;
+
+-- Approximate answers with values for $1, $2 and so on. A call that gives none could mean either function, were the query not a
+-- varchar here: text is the preferred type. An array as the second argument would make an untyped max_error ambiguous.
+
+CREATE FUNCTION sample_estimate(
+    query varchar, max_error float8 DEFAULT 0.01, confidence float8 DEFAULT 0.95, time_limit interval DEFAULT '1 s',
+    params text[] DEFAULT NULL
+) RETURNS TABLE (grp jsonb, aggregate text, estimate float8, low float8, high float8, samples bigint, converged bool)
+    AS 'MODULE_PATHNAME' LANGUAGE C ROWS 10;
+COMMENT ON FUNCTION sample_estimate(varchar, float8, float8, interval, text[]) IS
+    'the same as sample_estimate(text, ...), with values for $1, $2 and so on';
+
+CREATE FUNCTION sample_query(
+    query varchar, max_error float8 DEFAULT 0.01, confidence float8 DEFAULT 0.95, time_limit interval DEFAULT '1 s',
+    params text[] DEFAULT NULL
+) RETURNS SETOF record
+    AS 'MODULE_PATHNAME' LANGUAGE C ROWS 10;
+COMMENT ON FUNCTION sample_query(varchar, float8, float8, interval, text[]) IS
+    'the same as sample_query(text, ...), with values for $1, $2 and so on';

@@ -229,7 +229,7 @@ impl Argument for f64 {
 }
 
 impl Argument for String {
-    const TYPES: &[Oid] = &[pg_sys::TEXTOID];
+    const TYPES: &[Oid] = &[pg_sys::TEXTOID, pg_sys::VARCHAROID];
 
     unsafe fn from_datum(datum: Datum) -> Self {
         // SAFETY: the datum is a text.

@@ -72,13 +72,19 @@ impl<'a> Expr<'a> {
         Memory(PhantomData)
     }
 
-    /// Conditions that all hold just when this planned one does.
+    /// Conditions that all hold just when this planned one does. As in a scan, the cheapest come first.
     pub fn conjuncts(self) -> Vec<Self> {
-        // SAFETY: takes a boolean expression, and returns a list of them.
+        // SAFETY: takes a boolean expression, and returns a list of them. Costing one needs no planner.
         unsafe {
-            list::pointers(pg_sys::make_ands_implicit(pg_sys::canonicalize_qual(self.0.cast(), false)))
-                .map(Expr::new)
-                .collect()
+            let all = pg_sys::make_ands_implicit(pg_sys::canonicalize_qual(self.0.cast(), false));
+            let costed = |clause: *mut Node| {
+                let mut cost = pg_sys::QualCost::default();
+                pg_sys::cost_qual_eval_node(&mut cost, clause, std::ptr::null_mut());
+                (cost.per_tuple, Expr::new(clause))
+            };
+            let mut clauses: Vec<(f64, Self)> = list::pointers(all).map(costed).collect();
+            clauses.sort_by(|left, right| left.0.total_cmp(&right.0));
+            clauses.into_iter().map(|(_, clause)| clause).collect()
         }
     }
 
@@ -175,13 +181,7 @@ impl<'a> Expr<'a> {
         unsafe { pg_sys::contain_volatile_functions(self.0) }
     }
 
-    /// Makes a freshly parsed expression on `relation` fit to run on its stored rows, and folds constants.
-    pub fn planned(self, relation: &Relation) -> Self {
-        // SAFETY: the relation is open, and is the expression's only one.
-        Expr::new(unsafe { version::expand_virtual_columns(self.0, relation.raw, 1) }).folded()
-    }
-
-    /// The same for one that uses only stored columns.
+    /// Makes a freshly parsed expression that uses only stored columns fit to run, and folds its constants.
     pub(super) fn folded(self) -> Self {
         // SAFETY: takes and returns an expression.
         unsafe {

@@ -1,7 +1,7 @@
 //! Numbers, intervals and arrays of them, to and from `f64`.
 
 use super::array::Array;
-use super::call::{Argument, Interval};
+use super::call::Argument;
 use super::data_type::Type;
 use super::{Oid, OwnedValue, Value, memory, server};
 use pgrx::pg_sys::{self, Datum};
@@ -17,6 +17,10 @@ pub enum Scalar {
     Numeric,
     Interval,
 }
+
+/// The seconds of a day, and the days of a month.
+const DAY: f64 = 86_400.0;
+const MONTH: f64 = 30.0;
 
 const SCALARS: [(Scalar, Oid); 7] = [
     (Scalar::Int2, pg_sys::INT2OID),
@@ -50,16 +54,25 @@ impl Scalar {
             Scalar::Float8 => f64::from_bits(word),
             // SAFETY: the value is of this type.
             Scalar::Numeric => unsafe { read_numeric(value.datum_as(pg_sys::NUMERICOID)) },
-            Scalar::Interval => {
-                // SAFETY: as above.
-                unsafe { Interval::from_datum(value.datum_as(pg_sys::INTERVALOID)) }.0 as f64 / server::SECOND as f64
-            }
+            Scalar::Interval => match interval(value) {
+                // That is how 17 stores the infinite ones.
+                pg_sys::Interval { month: i32::MAX, day: i32::MAX, time: i64::MAX } => f64::INFINITY,
+                pg_sys::Interval { month: i32::MIN, day: i32::MIN, time: i64::MIN } => f64::NEG_INFINITY,
+                pg_sys::Interval { month, day, time } => {
+                    (f64::from(month) * MONTH + f64::from(day)) * DAY + time as f64 / server::SECOND as f64
+                }
+            },
         })
+    }
+
+    /// Whether the value has months, whose length [`Scalar::read`] only guesses.
+    #[inline]
+    pub fn has_months(self, value: Value) -> bool {
+        self == Scalar::Interval && !value.is_null() && interval(value).month != 0
     }
 
     /// The nearest value of this type.
     pub fn write(self, number: Option<f64>) -> OwnedValue {
-        const DAY: i64 = 86_400 * server::SECOND;
         let Some(number) = number else { return OwnedValue::NULL };
         let datum = || match self {
             Scalar::Int2 => Datum::from(number.round() as i16),
@@ -70,13 +83,22 @@ impl Scalar {
             // SAFETY: the function takes a `float8`.
             Scalar::Numeric => unsafe { cast(pg_sys::float8_numeric, number.to_bits().into()) },
             Scalar::Interval => {
-                let time = (number * server::SECOND as f64).round() as i64;
-                memory::palloc(pg_sys::Interval { time: time % DAY, day: (time / DAY) as i32, month: 0 }).into()
+                let days = (number / DAY).trunc();
+                let month = if days.abs() > f64::from(i32::MAX) { (days / MONTH).trunc() } else { 0.0 };
+                let time = ((number - days * DAY) * server::SECOND as f64).round() as i64;
+                memory::palloc(pg_sys::Interval { time, day: (days - month * MONTH) as i32, month: month as i32 })
+                    .into()
             }
         };
         // SAFETY: the datum is of this type.
         unsafe { OwnedValue::made(self.kind(), || Some(datum())) }
     }
+}
+
+/// The value is not NULL.
+fn interval(value: Value) -> pg_sys::Interval {
+    // SAFETY: the value is checked for being of this type.
+    unsafe { *value.datum_as(pg_sys::INTERVALOID).cast_mut_ptr() }
 }
 
 /// # Safety
@@ -94,8 +116,9 @@ unsafe fn read_numeric(datum: Datum) -> f64 {
     unsafe {
         let is_plain = !pgrx::varatt_is_1b_e(stored) && !pgrx::varatt_is_4b_c(stored);
         let quickly = if is_plain { short_numeric(pgrx::varlena_to_byte_slice(stored)) } else { None };
-        quickly
-            .unwrap_or_else(|| memory::scratch(|| f64::from_bits(cast(pg_sys::numeric_float8, datum).value() as u64)))
+        quickly.unwrap_or_else(|| {
+            memory::scratch(|| f64::from_bits(cast(pg_sys::numeric_float8_no_overflow, datum).value() as u64))
+        })
     }
 }
 

@@ -37,11 +37,17 @@ impl Plan {
     /// One that reads nothing, but needs SELECT on these columns of the table.
     pub(super) fn requiring(table: &Relation, columns: &[Attno]) -> Plan {
         let source = text::to_server(&format!("SELECT FROM {}", table.qualified_name()));
-        // SAFETY: the table is open and locked. It is in the range table, but not in FROM, as a view is.
+        // SAFETY: the query is a SELECT that needs no rewriting.
+        unsafe { Plan::of_rewritten(Plan::query_with(table, columns, false), source, 0) }
+    }
+
+    /// A SELECT of nothing that has the table in its range table but not in FROM, as a view is.
+    pub(super) fn query_with(table: &Relation, columns: &[Attno], inherits: bool) -> *mut pg_sys::Query {
+        // SAFETY: the table is open and locked.
         unsafe {
             let state = pg_sys::make_parsestate(null_mut());
             let lock = pg_sys::AccessShareLock as i32;
-            let item = pg_sys::addRangeTableEntryForRelation(state, table.raw, lock, null_mut(), false, false);
+            let item = pg_sys::addRangeTableEntryForRelation(state, table.raw, lock, null_mut(), inherits, inherits);
             // A whole row is given column by column, as pgaudit looks for no other form among those that it is to record.
             let all = table.attributes().map(|column| column.number).filter(|_| columns.contains(&0));
             for column in columns.iter().copied().chain(all) {
@@ -57,7 +63,7 @@ impl Plan {
             };
             version::take_range_table(&mut query, &*state);
             pg_sys::free_parsestate(state);
-            Plan::of_rewritten(memory::palloc(query), source, 0)
+            memory::palloc(query)
         }
     }
 

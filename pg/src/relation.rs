@@ -135,6 +135,17 @@ impl Relation {
         self.class().relowner
     }
 
+    pub(super) fn row_type(&self) -> Oid {
+        self.class().reltype
+    }
+
+    /// The share of a page that inserts may fill.
+    pub fn fill_factor(&self) -> f64 {
+        // SAFETY: a heap's options are these, or null if it has none.
+        let options = self.is_heap().then(|| unsafe { self.data().rd_options.cast::<pg_sys::StdRdOptions>().as_ref() });
+        options.flatten().map_or(1.0, |options| f64::from(options.fillfactor) / 100.0)
+    }
+
     pub fn schema(&self) -> Oid {
         self.class().relnamespace
     }

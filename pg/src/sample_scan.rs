@@ -6,11 +6,14 @@
 use super::entry::enter;
 use super::heap::to_block;
 use super::query::Plan;
-use super::{Oid, Value, memory};
+use super::{Oid, Value, list, memory};
 use pgrx::pg_sys::{self, BlockNumber, Datum, NodeTag, OffsetNumber, SampleScanState};
 use std::collections::HashMap;
 use std::ffi::c_void;
 use std::ptr::null_mut;
+
+/// The position in the text that the argument of our `TABLESAMPLE` claims. A function that is inlined may bring one of its own.
+pub(super) const MARK: i32 = -2;
 
 /// The pages to read of each table. A table that is not listed has none.
 pub type ChosenPages = HashMap<Oid, Vec<BlockNumber>>;
@@ -34,7 +37,7 @@ impl Plan {
 unsafe extern "C-unwind" fn take_over(state: *mut pg_sys::PlanState, pages: *mut c_void) -> bool {
     // SAFETY: the context is the chosen pages, and the node is cast by its tag. It has not begun to scan.
     enter(|| unsafe {
-        if (*state).type_ == NodeTag::T_SampleScanState {
+        if (*state).type_ == NodeTag::T_SampleScanState && is_marked((*state).plan.cast()) {
             let scan = &mut *state.cast::<SampleScanState>();
             let chosen = (*pages.cast::<ChosenPages>()).get(&(*scan.ss.ss_currentRelation).rd_id);
             let cursor = Cursor { pages: chosen.map_or(&[], Vec::as_slice), next_page: 0, offset: 0 };
@@ -49,6 +52,17 @@ unsafe extern "C-unwind" fn take_over(state: *mut pg_sys::PlanState, pages: *mut
         }
         Ok(pg_sys::planstate_tree_walker(state, Some(take_over), pages))
     })
+}
+
+/// # Safety
+/// The scan is a plan's.
+unsafe fn is_marked(scan: *mut pg_sys::SampleScan) -> bool {
+    // SAFETY: it has a clause, whose arguments are nodes that are cast by their tags.
+    unsafe {
+        let mut arguments = list::pointers::<pg_sys::Node>((*(*scan).tablesample).args);
+        arguments
+            .any(|it| list::downcast::<pg_sys::Const, _>(it, NodeTag::T_Const).is_some_and(|it| it.location == MARK))
+    }
 }
 
 /// # Safety

@@ -51,6 +51,19 @@ impl Snapshot {
         Snapshot { raw: unsafe { pg_sys::RegisterSnapshot(raw) }, registered: true }
     }
 
+    /// Whether no other transaction has ended since it was taken. Not for [`Snapshot::newest`].
+    pub fn is_latest(&self) -> bool {
+        // SAFETY: both are MVCC snapshots. While `xmax` stays the same, the lists of those that run can only shrink.
+        let running = |it: &Snapshot| unsafe { ((*it.raw).xmax, (*it.raw).xcnt, (*it.raw).subxcnt) };
+        self.registered && running(self) == running(&Snapshot::latest())
+    }
+
+    /// Whether it sees all of this transaction's finished commands.
+    pub fn sees_own_commands(&self) -> bool {
+        // SAFETY: reads the snapshot, and the transaction's own state.
+        unsafe { (*self.raw).curcid == pg_sys::GetCurrentCommandId(false) }
+    }
+
     /// Whether that transaction had ended when this snapshot was taken. Not for [`Snapshot::newest`].
     pub fn follows(&self, xid: Xid) -> bool {
         // SAFETY: registered snapshots are MVCC ones.

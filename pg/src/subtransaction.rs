@@ -26,6 +26,11 @@ pub fn attempt<R>(body: impl FnOnce() -> Result<R>) -> Result<R, String> {
     run(body, || End::Commit).map_err(Failure::swallow)
 }
 
+/// `None` where [`attempt`] would give a message. In parallel mode the error is raised.
+pub fn unless_it_fails<R>(body: impl FnOnce() -> R) -> Option<R> {
+    if is_possible() { attempt(|| Ok(body())).ok() } else { Some(body()) }
+}
+
 /// Rolls back whatever `body` did, and raises its errors.
 pub(super) fn undone(body: impl FnOnce()) {
     let body = || {

@@ -120,6 +120,12 @@ pub fn keeps_its_snapshot() -> bool {
     unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
 }
 
+/// When it began, which is before any snapshot of its own was taken.
+pub fn began_at() -> super::server::Timestamp {
+    // SAFETY: reads the transaction's own state.
+    unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
+}
+
 /// Whether another transaction committed, or `None` while it runs or is prepared.
 pub fn outcome(xid: Xid) -> Option<bool> {
     // SAFETY: a look-up by value. It comes first, as a commit is in the log a moment before it is visible.

@@ -5,12 +5,13 @@
 //! apply it, its rows go into the lottery instead.
 
 use super::spatial::Spatial;
-use crate::pg::expr::{Expr, Var};
+use crate::pg::expr::Expr;
 use crate::pg::heap::Pages;
 use crate::pg::lottery::Lottery;
 use crate::pg::parse::Predicate;
 use crate::pg::program::Program;
-use crate::pg::{Permit, Relation, Snapshot, Value, server};
+use crate::pg::projection::Projection;
+use crate::pg::{Permit, Relation, Snapshot, Value, server, subtransaction};
 use crate::walk::{Access, Member, Row};
 use livesample_core::olken::{PageSource as _, Prober};
 use livesample_core::tuning::sampling::MAX_PROBED_ROWS;
@@ -19,7 +20,7 @@ use rand::Rng;
 use rand::distr::Distribution;
 use rand::distr::weighted::WeightedIndex;
 use rand::seq::IndexedRandom;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::rc::Rc;
 
 /// Listing so many entries of an index takes as long as one probe.
@@ -30,6 +31,8 @@ const MAX_LISTED_ENTRIES: f64 = 8e6;
 const PROBES_PER_DESCENT: f64 = 2.0;
 /// A query reads at most so many rows in the time of one probe.
 const ROWS_PER_PROBE: f64 = 8.0;
+/// The rows that are fetched and tested in one subtransaction.
+const ROWS_AT_ONCE: usize = 256;
 
 /// Gives `emit` the values of `size` rows by column position, in random order.
 pub fn draw(root: &Relation, size: usize, predicate: &Predicate, emit: impl FnMut(&[Value])) {
@@ -46,27 +49,33 @@ pub fn draw(root: &Relation, size: usize, predicate: &Predicate, emit: impl FnMu
 /// `None` if it would take longer than the query, which has this cost, or cannot be done.
 fn by_probing(root: &Relation, size: usize, predicate: &Predicate, cost: f64, rng: &mut Random) -> Option<Lottery> {
     let expr = predicate.on(root);
-    let plain = !expr.has_subquery() && !expr.is_volatile() && expr.vars().iter().all(|var| var.column != 0);
-    if !plain || size > MAX_PROBED_ROWS {
+    if expr.has_subquery() || expr.is_volatile() || size > MAX_PROBED_ROWS {
         return None;
     }
     let members = super::members(&Permit::check(root, &[0]).ok()?.open()?, 1, true).ok()?;
     let snapshot = Snapshot::active();
-    let expr = expr.planned(root);
-    let (mut places, budget) = Places::choose(&members, &expr.conjuncts(), size, cost, &snapshot, rng)?;
-    let mut filter = Program::new(expr);
+    let clauses = expr.planned(root).conjuncts();
+    let (mut places, budget) = Places::choose(&members, &clauses, size, cost, &snapshot, rng)?;
+    let mut filter = Program::qual(&clauses);
     let mut seen = FxHashSet::default();
-    let columns: Vec<Var> = root.attributes().map(|column| Var { relation: 1, column: column.number }).collect();
+    let mut projections = FxHashMap::default();
     // The last batch finds a few rows too many, and all come in the order of their pages.
     let mut lottery = Lottery::new(root, size, random::seeded(rng.random()));
     let mut probes = 0;
     while seen.len() < size {
         let batch = livesample_core::olken::next_batch(size, seen.len(), probes, budget as u64)?;
-        for (member, tid) in places.probe(batch, rng) {
-            let Some(row) = places.fetch(member, tid, &snapshot) else { continue };
-            let value = |var| row.value(var).unwrap_or(Value::NULL);
-            if filter.run(value).is_true() && seen.insert((member, tid)) {
-                lottery.offer(1.0, columns.iter().copied().map(value));
+        for found in places.probe(batch, rng).chunks(ROWS_AT_ONCE) {
+            let matching = |&(at, tid): &(usize, Tid)| {
+                let row = places.fetch(at, tid, &snapshot)?;
+                let is_match = filter.run(|var| row.value(var).unwrap_or(Value::NULL)).is_true();
+                (is_match && seen.insert((at, tid))).then_some(row)
+            };
+            // The query's own plan may never try a condition on the rows that it fails on.
+            for row in subtransaction::unless_it_fails(|| found.iter().filter_map(matching).collect::<Vec<_>>())? {
+                let (table, columns) = (row.member.table(), root.attributes().map(|column| column.number));
+                let projection =
+                    projections.entry(table.oid()).or_insert_with(|| Projection::new(table, root, columns));
+                lottery.offer(1.0, projection.values(table, row.stored()?));
             }
         }
         probes += batch as u64;

@@ -20,7 +20,7 @@ use std::rc::Rc;
 /// The tables that hold the rows of the relation with this number in a query.
 fn members(root: &Readable, number: u32, inherits: bool) -> Result<Vec<Rc<Member>>> {
     registration::check_supported(root)?;
-    let mut tables = family::readable(root)?;
+    let mut tables = family::complete(root)?;
     tables.retain(|table| inherits || table.oid() == root.oid());
     tables.iter().try_for_each(|table| registration::check_supported(table))?;
     let member = |table: Readable| {

@@ -5,8 +5,9 @@ use crate::error::{self, Code, Error, Result};
 use crate::lifecycle::{self, IfFull};
 use crate::pg::call::Call;
 use crate::pg::hash::Fingerprinter;
+use crate::pg::projection::Projection;
 use crate::pg::relation::Attno;
-use crate::pg::{Lock, Relation, Snapshot, parallel, transaction};
+use crate::pg::{Lock, Relation, Snapshot, entry, parallel, transaction};
 use crate::read::family;
 use crate::{maintain, registration, shards, shared};
 use livesample_core::distinct::Profile;
@@ -31,12 +32,20 @@ pub fn sketch(call: &mut Call) -> Result<()> {
     transaction::require_writable(c"sample_sketch()");
     // A weak lock first, so that a mistake holds up no writer.
     let root = access::as_owner(table, Lock::AccessShare)?;
-    let columns = columns(call, &root)?;
+    let mut columns = columns(call, &root)?;
     if registration::is_shard(&root) {
         let message = format!("foreign table \"{}\" has the sketches that its server keeps", root.name());
         return Err(Error::new(Code::ERRCODE_WRONG_OBJECT_TYPE, message, "Run sample_sketch() on that server."));
     } else if !columns.is_empty() {
         access::registration(&root)?;
+    }
+    for column in columns.extract_if(.., |&mut column| !root.stores(column)) {
+        let message = format!("virtual generated column \"{}\" gets no sketch", root.column_name(column));
+        entry::warn(&Error::new(
+            Code::ERRCODE_WARNING,
+            message,
+            "sample_distinct answers from the sample. Make it STORED for a sketch.",
+        ));
     }
     let root = access::as_owner(table, Lock::ShareRowExclusive)?;
     let members = root.family(Lock::ShareRowExclusive).into_iter().filter_map(|oid| Relation::open(oid, Lock::Held));
@@ -53,7 +62,7 @@ pub fn distinct(call: &mut Call) -> Result<Option<f64>> {
         return Err(Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, "no column is given", "Name one or more."));
     }
 
-    let members = family::readable(&root)?;
+    let members = family::complete(&root)?;
     for (member, handle) in members.iter().filter_map(|member| Some((member, shared::directory::find(member.oid())?))) {
         maintain::redraw_if_own_duty(member, &handle, true);
     }
@@ -61,21 +70,19 @@ pub fn distinct(call: &mut Call) -> Result<Option<f64>> {
     let whole = samples.iter().all(|sample| sample.rows.len() as u64 >= sample.population);
     let sketched = |&column: &Attno| {
         let own = members.iter().map(|member| (member, member.columns_of(&root)[column as usize - 1]));
-        Some(family::sketch(own).filter(|_| !whole)?.distinct())
+        Some(family::sketch(own).filter(|_| !whole && root.stores(column))?.distinct())
     };
     let sketched: Vec<Option<f64>> = columns.iter().map(sketched).collect();
     let rows = samples.iter().map(|sample| sample.population).sum::<u64>() as f64;
     if let [Some(distinct)] = sketched[..] {
         return Ok(Some(distinct.min(rows)));
     }
+    let by: Vec<_> = columns.iter().filter_map(|&it| Some(Fingerprinter::new(root.attribute(it)?.kind))).collect();
     let mut hashes = Vec::new();
     for (member, sample) in members.iter().zip(&samples) {
-        let own = member.columns_of(&root);
-        let snapshot = Snapshot::active();
-        let attributes = columns.iter().filter_map(|&column| member.attribute(own[column as usize - 1]));
-        let parts: Vec<_> = attributes.map(|column| (column.number, Fingerprinter::new(column.kind))).collect();
-        for row in sample.read(member, &snapshot) {
-            let values: Vec<_> = parts.iter().map(|(column, by)| by.of(row.value(member, *column))).collect();
+        let mut projection = Projection::new(member, &root, columns.iter().copied());
+        for row in sample.read(member, &Snapshot::active()) {
+            let values: Vec<_> = projection.values(member, &row).zip(&by).map(|(value, by)| by.of(value)).collect();
             // As for count(DISTINCT ...), NULL is no value by itself, but is one in a combination.
             hashes.push((values != [None]).then(|| rustc_hash::FxBuildHasher.hash_one(values)));
         }

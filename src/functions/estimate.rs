@@ -3,6 +3,7 @@
 use crate::approximate::query::{Options, Role, SplitQuery};
 use crate::approximate::{self, AnswerRow, Goal};
 use crate::error::{Code, Error, Result};
+use crate::pg::array::Texts;
 use crate::pg::call::{Call, Returned};
 use crate::pg::data_type::Type;
 use crate::pg::expr::{Expr, Var};
@@ -28,6 +29,12 @@ fn goal(call: &Call) -> Result<Goal> {
     })
 }
 
+/// The functions of earlier releases have no argument for the values of parameters.
+fn parse<'c>(call: &Call<'c>, sql: &str, options: Options) -> Result<SplitQuery<'c>> {
+    let values = call.argument(4).map_or(Vec::new(), |Texts(values)| values);
+    planner::with_minimum(|| SplitQuery::parse(call.memory(), sql, &values, options))
+}
+
 /// Stands for the value at this position in a program.
 fn input(memory: Memory<'_>, position: usize, kind: Type) -> Expr<'_> {
     Expr::var(memory, Var { relation: 1, column: position as i16 + 1 }, kind)
@@ -41,7 +48,7 @@ pub fn estimate(call: &mut Call) -> Result<()> {
     // A function that claims not to be volatile can still call one that writes.
     transaction::read_only(|| {
         let options = Options { sorts_by_keys: true, counts_rows: true };
-        let query = planner::with_minimum(|| SplitQuery::parse(call.memory(), &sql, options))?;
+        let query = parse(call, &sql, options)?;
         let labels = query.columns.iter().enumerate().filter(|(_, column)| matches!(column.role, Role::Label));
         let fields: Vec<_> =
             labels.map(|(at, column)| (column.name.as_str(), input(call.memory(), at, column.kind))).collect();
@@ -134,7 +141,14 @@ impl<'a> Output<'a> {
         let bounds = |at: usize, numbers: Numbers, bound: fn(&Estimate) -> f64| {
             numbers.write(row.estimates[at].iter().map(|it| it.value.and(Some(bound(it))).filter(|it| it.is_finite())))
         };
+        // An interval would lose its months on the way through a number.
+        let is_exact_interval = |at: usize, numbers: Numbers| {
+            numbers.scalar == Scalar::Interval && row.estimates[at].iter().all(|estimate| estimate.error() == 0.0)
+        };
         match self.offer.field {
+            Field::Low(at, numbers) | Field::High(at, numbers) if is_exact_interval(at, numbers) => {
+                row.values[at].clone()
+            }
             Field::Value(at) => row.values[at].clone(),
             Field::Low(at, numbers) => bounds(at, numbers, |estimate| estimate.low),
             Field::High(at, numbers) => bounds(at, numbers, |estimate| estimate.high),
@@ -155,7 +169,7 @@ pub fn query(call: &mut Call) -> Result<()> {
     let mut result = call.rows();
     transaction::read_only(|| {
         let options = Options { sorts_by_keys: false, counts_rows: listed.iter().any(|(name, _)| name == "samples") };
-        let query = planner::with_minimum(|| SplitQuery::parse(call.memory(), &sql, options))?;
+        let query = parse(call, &sql, options)?;
         let offers = offers(&query);
         let mut outputs = listed
             .iter()

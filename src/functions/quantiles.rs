@@ -24,7 +24,12 @@ pub fn max_error(call: &Call, position: usize) -> Result<f64> {
 
 #[inline]
 pub fn fractions<'c>(call: &'c Call, position: usize) -> Result<&'c [f64]> {
-    checked(call.floats(position).ok_or_else(|| Error::null_argument("fractions"))?)
+    checked(unchecked_fractions(call, position)?)
+}
+
+#[inline]
+fn unchecked_fractions<'c>(call: &'c Call, position: usize) -> Result<&'c [f64]> {
+    call.floats(position).ok_or_else(|| Error::null_argument("fractions"))
 }
 
 #[inline]
@@ -68,6 +73,8 @@ pub struct Quantiles {
     /// How many keys the group has been charged for, and how many it has been given.
     charged: usize,
     given: usize,
+    /// Where the next row's fractions are compared from.
+    compared: usize,
 }
 
 type GroupState = Option<State<Quantiles>>;
@@ -75,22 +82,42 @@ type GroupState = Option<State<Quantiles>>;
 impl Quantiles {
     fn start(fractions: &[f64], max_error: f64) -> State<Quantiles> {
         let sampler = PairedSampler::new(max_error, random::seeded(server::session_seed()));
-        State::new(Quantiles { fractions: fractions.into(), max_error, sampler, ordinal: None, charged: 0, given: 0 })
+        State::new(Quantiles {
+            fractions: fractions.into(),
+            max_error,
+            sampler,
+            ordinal: None,
+            charged: 0,
+            given: 0,
+            compared: 0,
+        })
     }
 
     /// The state of the call's group, which has these arguments in each row.
     #[inline]
     fn of_group(call: &Call, fractions: &[f64], max_error: f64) -> Result<State<Quantiles>> {
-        let mut group = call.argument(0).unwrap_or_else(|| {
-            call.charge_group(size_of_val(fractions));
-            call.in_group_memory(|| Quantiles::start(fractions, max_error))
-        });
-        if group.get().fractions != fractions || group.get().max_error != max_error {
+        let mut group = match call.argument(0) {
+            Some(group) => group,
+            None => {
+                call.charge_group(size_of_val(checked(fractions)?));
+                call.in_group_memory(|| Quantiles::start(fractions, max_error))
+            }
+        };
+        if !group.get().has_fractions(fractions) || group.get().max_error != max_error {
             let message = "the fractions or max_error vary between rows";
             let hint = "Give the same for every row of a group.";
             return Err(Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, message, hint));
         }
         Ok(group)
+    }
+
+    /// Of a long array each row compares the next few, or the time would be that of all rows times all fractions.
+    #[inline]
+    fn has_fractions(&mut self, fractions: &[f64]) -> bool {
+        const AT_ONCE: usize = 16;
+        let some = self.compared..(self.compared + AT_ONCE).min(self.fractions.len());
+        self.compared = if some.end < self.fractions.len() { some.end } else { 0 };
+        fractions.len() == self.fractions.len() && fractions[some.clone()] == self.fractions[some]
     }
 
     /// Keeps the group's memory in step with the summary, which has just been given so many keys.
@@ -138,11 +165,11 @@ fn add(call: &Call, fractions: &[f64], max_error: f64) -> Result<GroupState> {
 
 pub fn add_for_fraction(call: &mut Call) -> Result<GroupState> {
     let fraction = call.argument(2).ok_or_else(|| Error::null_argument("fraction"))?;
-    add(call, checked(&[fraction])?, max_error(call, 3)?)
+    add(call, &[fraction], max_error(call, 3)?)
 }
 
 pub fn add_for_fractions(call: &mut Call) -> Result<GroupState> {
-    add(call, fractions(call, 2)?, max_error(call, 3)?)
+    add(call, unchecked_fractions(call, 2)?, max_error(call, 3)?)
 }
 
 pub fn add_for_summary(call: &mut Call) -> Result<GroupState> {

@@ -18,7 +18,7 @@ use livesample_core::random;
 pub fn rows(call: &mut Call) -> Result<()> {
     let root = access::table_of_row_type(call)?;
     let size = access::registration(&root)?.size;
-    let members = family::readable(&root)?;
+    let members = family::complete(&root)?;
     let snapshot = Snapshot::active();
     let samples = family::sample(&members, Needed::All, size, &snapshot)?;
     let rows = samples
@@ -35,7 +35,7 @@ pub fn push_rows(
     members: &[Readable],
     rows: impl Iterator<Item = (usize, RowCopy)>,
 ) -> Result<()> {
-    let mut projections: Vec<Projection> = members.iter().map(|member| Projection::new(member, root)).collect();
+    let mut projections: Vec<Projection> = members.iter().map(|member| Projection::by_position(member, root)).collect();
     let mut result = call.rows_of_table(&root.name())?;
     rows.for_each(|(at, row)| result.push(projections[at].values(&members[at], &row)));
     Ok(())
@@ -45,7 +45,7 @@ pub fn count(call: &mut Call) -> Result<Option<i64>> {
     let Some(table) = call.argument(0) else { return Ok(None) };
     let root = access::as_reader(table, |_| Ok(Vec::new()))?;
     let size = access::registration(&root)?.size;
-    let members = family::readable(&root)?;
+    let members = family::complete(&root)?;
     let shards = Reader::open(&members, Needed::Columns(&root, &[]), read::fetched)?;
     let count = |(at, member): (usize, &Readable)| {
         if let Some(census) = shards.census(at) {
@@ -68,11 +68,11 @@ pub fn selectivity(call: &mut Call) -> Result<Option<f64>> {
     let size = access::registration(&root)?.size;
     let expr = predicate.on(&root);
     let columns = used(expr);
-    if expr.has_subquery() || columns.contains(&0) {
+    if expr.has_subquery() {
         return by_query(&root, &predicate);
     }
-    let expr = expr.planned(&root);
-    let members = family::readable(&root)?;
+    let expr = Expr::and(call.memory(), &expr.planned(&root).conjuncts());
+    let members = family::complete(&root)?;
     let snapshot = Snapshot::active();
     let mut hits = 0;
     let mut sampled = 0;
@@ -93,7 +93,7 @@ pub fn selectivity(call: &mut Call) -> Result<Option<f64>> {
     Ok((sampled > 0).then(|| hits as f64 / sampled as f64))
 }
 
-/// Sub-selects and whole rows need the planner and the executor, so the predicate is run over `sample_rows`.
+/// Sub-selects need the planner and the executor, so the predicate is run over `sample_rows`.
 fn by_query(root: &Relation, predicate: &Predicate) -> Result<Option<f64>> {
     let rows = format!("{} AS {}", Calls::here()?.rows(&root.qualified_name()), text::quote(&root.name()));
     Ok(predicate.share_of(&rows))

@@ -23,7 +23,7 @@ fn table(call: &Call) -> Result<Readable> {
 /// A shard that had shards of its own could lead back to its coordinator.
 fn members(root: &Readable) -> Result<Vec<Readable>> {
     registration::check_supported(root)?;
-    let members = family::readable(root)?;
+    let members = family::complete(root)?;
     members.iter().try_for_each(|member| registration::check_supported(member))?;
     Ok(members)
 }

@@ -26,7 +26,9 @@ pub fn rows(call: &mut Call) -> Result<()> {
     registration::check_supported_or_shard(&root)?;
     let members = family::readable(&root)?;
     let (weight, size) = column_and_size(call, 1, &root)?;
-    if let Some(rows) = shards::weighted::by_selection(&root, &members, weight, size)? {
+    if !family::has_supplied_rows(&root, members.iter().map(|member| &**member))
+        && let Some(rows) = shards::weighted::by_selection(&root, &members, weight, size)?
+    {
         return super::query::push_rows(call, &root, &members, rows);
     }
     let mut result = call.rows_of_table(&root.name())?;

@@ -1,6 +1,6 @@
 //! One sample of a table together with its partitions or children.
 
-use super::{Live, Sampled};
+use super::{Lead, Live, Sampled};
 use crate::error::{self, Result};
 use crate::pg::heap::Heap;
 use crate::pg::relation::{Attno, Kind};
@@ -39,6 +39,21 @@ pub fn members(root: &Relation) -> Result<Vec<Relation>> {
 /// The same for reading them. As in a query, privileges on a parent cover its members.
 pub fn readable(root: &Readable) -> Result<Vec<Readable>> {
     Ok(members(root)?.into_iter().filter_map(|member| root.permit().admit(member)).collect())
+}
+
+/// Whether another extension supplies rows that are in no member's pages. Planning a scan of a shard could ask its server.
+pub fn has_supplied_rows<'r>(root: &Relation, mut members: impl Iterator<Item = &'r Relation>) -> bool {
+    !members.any(registration::is_shard) && root.has_supplied_rows()
+}
+
+/// The same as [`readable`], for an answer that has to be of all the rows that a query would read.
+pub fn complete(root: &Readable) -> Result<Vec<Readable>> {
+    let members = readable(root)?;
+    if has_supplied_rows(root, members.iter().map(|member| &**member)) {
+        let hint = "Use sample_estimate, sample_query or sample_draw, which then run the query itself.";
+        return Err(error::cannot_sample(root, "Another extension supplies some of its rows.", hint));
+    }
+    Ok(members)
 }
 
 /// A uniform sample of at most `size` rows of the members together, as a share for each.
@@ -114,6 +129,7 @@ fn of_member(member: &Readable, live: Option<Live>, size: usize, snapshot: &Snap
         (whole || !is_shrunken(sample.rows.len(), size, settings::REFILL_THRESHOLD.get()))
             && (!transaction::keeps_its_snapshot() || sample.rows.iter().all(seen))
     };
+    let live = live.filter(|live| live.lead_over(member, snapshot) != Lead::Unknown);
     live.and_then(|live| live.sampled(member)).filter(fit).unwrap_or_else(|| {
         let drawn = maintain::draw_privately(member, snapshot, size, rng);
         let rows = drawn.tids.into_iter().map(|tid| SampledRow::private(tid, 0)).collect();

@@ -4,6 +4,7 @@ mod age;
 mod cache;
 pub mod family;
 pub mod filter;
+mod lead;
 pub mod rank;
 pub mod statistics;
 
@@ -17,6 +18,7 @@ use crate::shared::{self, Handle};
 use crate::{capture, maintain};
 pub use age::{Age, Epoch, age_of, hash_epoch_of};
 pub use cache::{Lag, columns_of, fetched, within};
+pub use lead::Lead;
 use livesample_core::bitmap::Bitmap;
 use livesample_core::packed::Packed;
 use livesample_core::sample::{SampledRow, View};

@@ -308,6 +308,11 @@ impl<'a> Candidates<'a> {
         }
     }
 
+    /// The share of its page that is in use, if one leaf of a B-tree stands for others.
+    pub fn fill(&self) -> Option<f64> {
+        if let Method::Index { matches, .. } = &self.0.method { matches.fill } else { None }
+    }
+
     /// Those that stand for them all with equal weight, if that is known.
     pub fn listed(&self) -> Option<&'a [Tid]> {
         match &self.0.method {

@@ -143,6 +143,11 @@ impl Row {
         }
     }
 
+    /// `None` unless it was read from the member's own pages.
+    pub fn stored(&self) -> Option<&RowCopy> {
+        if let Values::Heap(copy) = &self.values { Some(copy) } else { None }
+    }
+
     pub fn tid(&self) -> Option<Tid> {
         match &self.values {
             Values::Heap(copy) => copy.tid(),

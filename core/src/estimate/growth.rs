@@ -7,19 +7,25 @@ use crate::tuning::estimate::{MAX_GROWTH, MAX_MEMORY_SHARE, MAX_PILOT_SHARE, MAX
 #[derive(Clone, Copy)]
 pub struct Progress {
     pub draws: u64,
-    /// The largest relative error.
+    /// The largest relative error, and the largest that the scatter of the draws accounts for.
     pub error: f64,
+    pub scatter: f64,
 }
 
 impl Progress {
-    /// The error of independent draws falls as 1 / √n, and that of stratified ones as fast as 1 / n, where all of it
-    /// comes from the strata at a group's edges. The rate since the `earlier` round says which is nearer.
+    /// The scatter of independent draws falls as 1 / √n, and that of stratified ones as fast as 1 / n, where all of it
+    /// comes from the strata at a group's edges. The rate since the `earlier` round says which is nearer. The allowance for
+    /// what was missed always falls as 1 / n.
     pub fn draws_needed(self, earlier: Option<Progress>, max_error: f64) -> f64 {
         let rate =
-            |earlier: Progress| (earlier.error / self.error).ln() / (self.draws as f64 / earlier.draws as f64).ln();
+            |earlier: Progress| (earlier.scatter / self.scatter).ln() / (self.draws as f64 / earlier.draws as f64).ln();
         let rate = earlier.map(rate).filter(|rate| rate.is_finite()).map_or(0.5, |rate| rate.clamp(0.5, 1.0));
         // An error that is small enough was not trusted, and there is no telling when it will be.
-        let growth = if self.error <= max_error { 2.0 } else { (self.error / max_error).powf(1.0 / rate) };
+        let growth = if self.error <= max_error {
+            2.0
+        } else {
+            (self.scatter / max_error).powf(1.0 / rate).max(self.error / max_error)
+        };
         self.draws as f64 * growth
     }
 

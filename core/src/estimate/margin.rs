@@ -47,13 +47,19 @@ pub(super) struct Margin {
     noise: f64,
     /// The fewest units that found a row, in any way of drawing.
     hits: f64,
+    /// How many full units those come to.
+    full_units: f64,
     /// The degrees of freedom of `variance` are no more than this.
     max_freedom: f64,
 }
 
 impl Margin {
     /// The totals are those of the units that found a row. The others' are 0.
-    pub fn of(totals: &[f64], Draws { units, share, .. }: Draws) -> Margin {
+    pub fn of(totals: &[f64], Draws { units, share, occupancy, .. }: Draws) -> Margin {
+        /// Beyond these, a fourth power is no `f64`, and the totals are taken to tell nothing.
+        const SIZES: std::ops::Range<f64> = 1e-70..1e70;
+        let largest = totals.iter().fold(0.0, |largest, total| total.abs().max(largest));
+        let totals = if largest == 0.0 || SIZES.contains(&largest) { totals } else { &[] };
         let units = units as f64;
         let hits = totals.len() as f64;
         let mean = totals.iter().sum::<f64>() / units;
@@ -68,6 +74,7 @@ impl Margin {
             third: rest * rest * moment(3),
             noise: rest * rest * noise,
             hits,
+            full_units: hits * occupancy,
             max_freedom: f64::INFINITY,
         }
     }
@@ -88,9 +95,9 @@ impl Margin {
     }
 
     /// The least that an interval reaches. `scale` is what the sum would lose if all rows were of a kind that adds
-    /// nothing, which bounds what rows of a kind that was never seen can do.
+    /// nothing, which bounds what full units of a kind that was never seen can do.
     pub fn floor(&self, confidence: Confidence, scale: f64) -> f64 {
-        scale * confidence.unseen / self.hits
+        scale * confidence.unseen / self.full_units
     }
 
     /// Satterthwaite's degrees of freedom.
@@ -105,11 +112,21 @@ impl Margin {
 
     /// How far the interval reaches below and above the sum. `scale` is as for [`Margin::floor`].
     pub fn reach(&self, confidence: Confidence, scale: f64) -> [f64; 2] {
+        self.scatter(confidence).map(|reach| reach.max(self.floor(confidence, scale)))
+    }
+
+    /// The share of the longer side that is not owed to the floor.
+    pub fn scatter_share(&self, confidence: Confidence, scale: f64) -> f64 {
+        let [below, above] = self.scatter(confidence);
+        (below.max(above) / self.floor(confidence, scale)).min(1.0)
+    }
+
+    fn scatter(&self, confidence: Confidence) -> [f64; 2] {
         let Confidence { z, is_widened, .. } = confidence;
         if self.hits < 2.0 {
             return [f64::INFINITY; 2];
         } else if !is_widened {
-            return [(z * self.variance.sqrt()).max(self.floor(confidence, scale)); 2];
+            return [z * self.variance.sqrt(); 2];
         }
         // Fisher's expansion of Student's quantile, and the first Cornish-Fisher term of a studentized mean.
         let freedom = self.freedom().min(self.max_freedom);
@@ -117,18 +134,26 @@ impl Margin {
         let terms = [(square + 1.0) / 4.0, (5.0 * square * square + 16.0 * square + 3.0) / 96.0];
         let student = z * (1.0 + terms[0] / freedom + terms[1] / (freedom * freedom));
         let skew = if self.variance > 0.0 { self.third / self.variance * (2.0 * square + 1.0) / 6.0 } else { 0.0 };
-        [-skew, skew].map(|skew| (student * self.variance.sqrt() + skew.max(0.0)).max(self.floor(confidence, scale)))
+        [-skew, skew].map(|skew| student * self.variance.sqrt() + skew.max(0.0))
     }
 }
 
 impl std::iter::Sum for Margin {
     fn sum<I: Iterator<Item = Margin>>(ways: I) -> Margin {
-        let none = Margin { variance: 0.0, third: 0.0, noise: 0.0, hits: f64::INFINITY, max_freedom: f64::INFINITY };
+        let none = Margin {
+            variance: 0.0,
+            third: 0.0,
+            noise: 0.0,
+            hits: f64::INFINITY,
+            full_units: f64::INFINITY,
+            max_freedom: f64::INFINITY,
+        };
         ways.fold(none, |sum, way| Margin {
             variance: sum.variance + way.variance,
             third: sum.third + way.third,
             noise: sum.noise + way.noise,
             hits: sum.hits.min(way.hits),
+            full_units: sum.full_units.min(way.full_units),
             max_freedom: sum.max_freedom.min(way.max_freedom),
         })
     }

@@ -74,6 +74,10 @@ fn step(confidence: Confidence) -> f64 {
 }
 
 impl Replicated {
+    pub fn exact(value: f64, rows: u64) -> Replicated {
+        Replicated { estimate: Estimate::exact(Some(value), rows), residuals: Residuals::NONE }
+    }
+
     pub(super) fn unbounded(value: Option<f64>, rows: u64) -> Replicated {
         Replicated { estimate: Estimate::unbounded(value, rows), residuals: Residuals::NONE }
     }
@@ -81,6 +85,12 @@ impl Replicated {
     pub(super) fn at_least_zero(mut self) -> Replicated {
         self.estimate.low = self.estimate.low.max(0.0);
         self
+    }
+
+    /// For a true value that may be so much greater than the estimated one, whatever the draws.
+    pub(super) fn with_slack(mut self, slack: f64, confidence: Confidence, seed: u64) -> Replicated {
+        self.estimate.high += slack;
+        Replicated { residuals: self.residuals.with_noise(slack / confidence.z, seed), ..self }
     }
 
     pub(super) fn square_root(self) -> Replicated {
@@ -138,7 +148,7 @@ pub fn of_function(value: Option<f64>, replicates: &[Vec<Option<f64>>], confiden
     if residuals.iter().any(|residual| !residual.is_finite()) || !(below + above).is_finite() {
         return Estimate::unbounded(value, rows);
     }
-    let mut estimate = Estimate { value, low: center - below, high: center + above, rows, settled: true };
+    let mut estimate = Estimate { value, low: center - below, high: center + above, rows, settled: true, scatter: 1.0 };
     let mut taken: Vec<f64> = all().flatten().copied().collect();
     let count = taken.len();
     taken.sort_by(f64::total_cmp);

@@ -135,8 +135,8 @@ impl Column<'_> {
         if !(below + above).is_normal() {
             return Replicated::unbounded(Some(value), rows);
         }
-        let settled = margin.is_settled();
-        let estimate = Estimate { value: Some(value), low: value - below, high: value + above, rows, settled };
+        let (settled, scatter) = (margin.is_settled(), margin.scatter_share(self.confidence, value.abs()));
+        let estimate = Estimate { value: Some(value), low: value - below, high: value + above, rows, settled, scatter };
         let floor = margin.floor(self.confidence, value.abs()) / self.confidence.z;
         Replicated { estimate, residuals: residuals.with_noise(floor, self.seed) }
     }
@@ -147,10 +147,19 @@ impl Column<'_> {
         self.linearized(mean, |row| row.weight * (of(row.value) - mean) / self.count)
     }
 
-    /// The mean squared deviation. To first order, the error of the mean adds nothing to its own.
+    /// The mean squared deviation. To first order, the error of the mean adds nothing to its own. SQL's `variance` has Bessel's
+    /// correction, which matters where a few rows are drawn many times.
     fn variance(&self) -> Replicated {
+        /// Deviations below this share of the mean are lost in rounding.
+        const PRECISION: f64 = 1e-12;
         let mean = self.sum(|value| value) / self.count;
-        self.mean(|value| (value - mean).powi(2)).at_least_zero()
+        let variance = self.mean(|value| (value - mean).powi(2)).at_least_zero();
+        let Estimate { value, high, rows, .. } = variance.estimate;
+        if self.count > 1.0 && high.is_finite() && high.sqrt() > PRECISION * mean.abs() {
+            variance.with_slack(high / (self.count - 1.0), self.confidence, !self.seed)
+        } else {
+            Replicated::unbounded(value, rows)
+        }
     }
 
     /// Woodruff's interval: that of the share of rows below the estimate, read back off the sorted values.
@@ -174,20 +183,23 @@ impl Column<'_> {
         let middle = at(fraction);
         let (margin, residuals) =
             self.margin(|row| row.weight * (f64::from(order(row, middle).is_le()) - fraction) / self.count);
-        let [below, above] = margin.reach(self.confidence, 1.0);
+        // `percentile_cont` lies between two rows.
+        let one_row = 1.0 / self.count;
+        let [below, above] = margin.reach(self.confidence, 1.0).map(|reach| reach + one_row);
         let estimate = Estimate {
             value: Some(middle.value),
             low: if fraction - above > 0.0 { at(fraction - above).value } else { f64::NEG_INFINITY },
             high: if fraction + below < 1.0 { at(fraction + below).value } else { f64::INFINITY },
             rows: self.rows.len() as u64,
             settled: margin.is_settled(),
+            scatter: margin.scatter_share(self.confidence, 1.0),
         };
         // More rows below it mean that it is too high. The steeper side counts, as values with ties move in steps.
         let slope = ((middle.value - estimate.low) / above).max((estimate.high - middle.value) / below);
         if !slope.is_finite() {
             return Replicated { estimate: estimate.unsettled(), residuals: Residuals::NONE };
         }
-        let floor = margin.floor(self.confidence, 1.0) / self.confidence.z;
+        let floor = (margin.floor(self.confidence, 1.0) + one_row) / self.confidence.z;
         Replicated { estimate, residuals: residuals.with_noise(floor, self.seed).times(-slope) }
     }
 }

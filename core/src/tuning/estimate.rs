@@ -22,6 +22,10 @@ pub const MAX_TRIAL_SHARE: f64 = 1.0 / 32.0;
 pub const MAX_REMAINING_SHARE: f64 = 0.5;
 /// And if the rows that it needs are below this share of [`MAX_BYTES`]. The rest is for a forecast that was too low.
 pub const MAX_MEMORY_SHARE: f64 = 2.0 / 3.0;
+/// The exact query may take this share of the time that is left. Should it not end, sampling goes on for the rest.
+pub const EXACT_TIME_SHARE: f64 = 0.75;
+/// The pages that are looked at for how full they are.
+pub const SURVEYED_PAGES: u64 = 64;
 /// Replicates are made only while they take less than this share of the exact query, as they do not with many groups.
 pub const MAX_REPLICATES_SHARE: f64 = 1.0 / 8.0;
 /// The runs that test whether rough estimates could change which rows a query has. Two groups that could change

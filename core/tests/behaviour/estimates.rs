@@ -24,7 +24,7 @@ fn estimate(run: u64, page: impl Fn(u64) -> u64, unit: impl Fn(u64, u64) -> u64,
             rows.push((PAGES * units / 256) as f64, [unit(trial, row)].into_iter(), [Some(value)].into_iter());
         }
     }
-    let draws = [Draws { units, share: 0.0, strata: (units == 256).then_some(sequence) }];
+    let draws = [Draws { strata: (units == 256).then_some(sequence), ..Draws::independent(units) }];
     [Statistic::Sum, Statistic::Count].map(|statistic| rows.estimate(0, statistic, &draws, Confidence::new(0.95)))
 }
 
@@ -82,11 +82,16 @@ fn each_sequence_has_one_draw_in_each_stratum_and_each_draw_is_uniform() {
     assert!(chi_square < 38.3, "{hits:?}");
 }
 
+fn scattered(draws: u64, error: f64) -> Progress {
+    Progress { draws, error, scatter: error }
+}
+
 #[test]
 fn the_forecast_follows_the_rate_at_which_the_error_has_fallen() {
-    let now = Progress { draws: 1024, error: 0.1 };
-    let needed = |error| now.draws_needed(Some(Progress { draws: 256, error }), 0.05).round();
+    let now = scattered(1024, 0.1);
+    let needed = |error| now.draws_needed(Some(scattered(256, error)), 0.05).round();
     assert_eq!([needed(0.1), needed(0.2), needed(0.4), needed(f64::INFINITY)], [4096.0, 4096.0, 2048.0, 4096.0]);
+    assert_eq!(Progress { scatter: 0.01, ..now }.draws_needed(None, 0.05), 2048.0, "the allowance falls as 1 / n");
     assert_eq!([next_draws(1024, 2048.0), next_draws(1024, f64::INFINITY)], [2560, 8192]);
 }
 
@@ -96,7 +101,7 @@ fn sampling_passes_the_pilot_only_with_room_to_spare_and_then_uses_that_room() {
     let max_draws = |draws: u64, fitting: f64, max_error: f64| {
         let budget = Budget { rival_work: 16_000.0, spent: draws as f64, work_per_draw: 1.0, fitting };
         // The error has been falling at the fastest rate.
-        budget.max_draws(Progress { draws, error: 0.1 }, Some(Progress { draws: draws / 2, error: 0.2 }), max_error)
+        budget.max_draws(scattered(draws, 0.1), Some(scattered(draws / 2, 0.2)), max_error)
     };
     assert_eq!(max_draws(400, 1e6, 0.025), Some(1e6));
     assert_eq!(max_draws(400, 6000.0, 0.025), Some(1000.0), "the slowest rate would overfill the memory");

@@ -2,7 +2,7 @@
 //!
 //! The entries of a stretch are listed while they lie on a leaf or two. Beyond that the pages at its two ends are read,
 //! and of those between only one, drawn at random, which stands for the others. No lock is held from one page to the next
-//! and none is taken for serializability; the price is that a split at that very moment hides a few entries.
+//! and none is taken for serializability; the price is that a split at that very moment hides a few entries from that one search.
 
 mod sweep;
 
@@ -22,6 +22,8 @@ mod nbtree {
     pub const LEAF: u16 = 1;
     /// Deleted or half dead.
     pub const IGNORED: u16 = 1 << 2 | 1 << 4;
+    /// Its parent has yet to learn of the page to its right.
+    pub const INCOMPLETE_SPLIT: u16 = 1 << 7;
     pub const ALTERNATIVE_TID: u16 = 0x2000;
     pub const IS_POSTING: u16 = 0x2000;
     pub const OFFSET_MASK: u16 = 0x0fff;
@@ -73,6 +75,20 @@ pub(super) struct Root {
     all_equal_image: bool,
 }
 
+impl Root {
+    fn node(self, is_remembered: bool) -> Node {
+        Node { block: self.block, level: self.level, is_old_root: is_remembered }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Node {
+    block: u32,
+    level: u32,
+    /// Whether it was the root some time ago, and may have been split since.
+    is_old_root: bool,
+}
+
 /// Entries of an index, each standing for some number of them. An entry may be for a dead row.
 #[derive(Default)]
 pub struct Matches {
@@ -86,6 +102,8 @@ pub struct Matches {
     pub pages: usize,
     /// The last leaf that was read.
     pub leaf: u32,
+    /// The share of its page that is in use, of the last leaf that stood for others.
+    pub fill: Option<f64>,
 }
 
 impl Matches {
@@ -97,7 +115,7 @@ impl Matches {
     pub fn clear(&mut self) {
         self.tids.clear();
         self.runs.clear();
-        (self.partial, self.pages) = (false, 0);
+        (self.partial, self.pages, self.fill) = (false, 0, None);
     }
 
     /// An unbiased estimate of how many there are.
@@ -201,7 +219,7 @@ impl Index {
     }
 
     fn find_one(&self, lookup: &Lookup, values: &[Value], weight: f64, matches: &mut Matches, rng: &mut Random) {
-        let root = *self.root.get_or_init(|| self.read_root());
+        let root = self.root.get().unwrap_or_else(|| self.read_root());
         let is_null_test = |operand: &Operand| matches!(operand, Operand::Null);
         if root.block == 0
             || lookup.operands().zip(values).any(|(operand, value)| value.is_null() && !is_null_test(operand))
@@ -234,8 +252,8 @@ impl Index {
         let [start, end] = edges.each_ref().map(|edge| (edge.key.size > 0).then_some(edge));
         if matches.exhaustive {
             self.sweep(root.block, [start, end], matches);
-        } else {
-            self.descend((root.block, root.level), [start, end], weight, matches, rng);
+        } else if !self.descend(root.node(true), [start, end], weight, matches, rng) {
+            self.descend(self.read_root().node(false), [start, end], weight, matches, rng);
         }
     }
 
@@ -251,29 +269,31 @@ impl Index {
             }
         };
         // SAFETY: as above.
-        unsafe { Page::read(self.relation.raw, 0, std::ptr::null_mut()) }.locked(read)
+        let root = unsafe { Page::read(self.relation.raw, 0, std::ptr::null_mut()) }.locked(read);
+        self.root.set(Some(root));
+        root
     }
 
-    /// An edge is `None` where the stretch reaches past this page.
+    /// An edge is `None` where the stretch reaches past this page. False, with nothing found, if it is the root no longer.
     fn descend(
         &self,
-        (block, level): (u32, u32),
+        node: Node,
         edges: [Option<&Edge>; 2],
         weight: f64,
         matches: &mut Matches,
         rng: &mut Random,
-    ) {
+    ) -> bool {
+        let Node { block, level, is_old_root } = node;
         let [start, end] = edges;
-        let mut children = [None; 3];
+        let (mut next, mut is_current) = ([None; 4], true);
         matches.pages += 1;
         // SAFETY: the block was named by its parent, and an index never shrinks. The page is locked while it is read, and
         // is first checked for being what the parent said.
         unsafe { Page::read(self.relation.raw, block, std::ptr::null_mut()) }.locked(|page| unsafe {
             let opaque = page::special::<nbtree::Opaque>(page);
-            let Some(opaque) = opaque.filter(|opaque| opaque.flags & nbtree::IGNORED == 0 && opaque.level == level)
-            else {
-                return;
-            };
+            let opaque = opaque.filter(|opaque| opaque.flags & nbtree::IGNORED == 0 && opaque.level == level);
+            is_current = !is_old_root || opaque.is_some_and(|opaque| opaque.next == 0);
+            let Some(opaque) = opaque.filter(|_| is_current) else { return };
             // All but a level's last page start with a high key.
             let items = 1 + u16::from(opaque.next != 0)..page::line_pointers(page).len() as u16 + 1;
             let (from, to) = pg_sys::ffi::pg_guard_ffi_boundary(|| {
@@ -285,30 +305,39 @@ impl Index {
                     }),
                 )
             });
+            if opaque.flags & nbtree::INCOMPLETE_SPLIT != 0 && to == items.end {
+                next[3] = Some((Node { block: opaque.next, level, is_old_root: false }, edges, weight));
+            }
             if opaque.flags & nbtree::LEAF != 0 {
                 matches.leaf = block;
+                if weight > 1.0 {
+                    let free = page::header(page).pd_upper - page::header(page).pd_lower;
+                    matches.fill = Some(1.0 - f64::from(free) / f64::from(pg_sys::BLCKSZ));
+                }
                 (from..to).for_each(|item| list_entries(page, item, &mut matches.tids));
                 return matches.runs.push((matches.tids.len(), weight));
             }
             // An item is its child's least key, so the stretch may begin in the child before.
             let (first, last) = (from.saturating_sub(1).max(items.start), to - 1);
-            let child = |item| to_block(&(*tuple(page, item)).t_tid);
+            let child =
+                |item| Node { block: to_block(&(*tuple(page, item)).t_tid), level: level - 1, is_old_root: false };
             if first == last {
-                children[0] = Some((child(first), edges, weight));
+                next[0] = Some((child(first), edges, weight));
             } else if first < last {
                 let between = first + u16::from(start.is_some())..=last - u16::from(end.is_some());
-                children[0] = start.map(|_| (child(first), [start, None], weight));
-                children[2] = end.map(|_| (child(last), [None, end], weight));
+                next[0] = start.map(|_| (child(first), [start, None], weight));
+                next[2] = end.map(|_| (child(last), [None, end], weight));
                 if !between.is_empty() {
                     matches.partial |= between.len() > 1;
-                    children[1] =
+                    next[1] =
                         Some((child(rng.random_range(between.clone())), [None; 2], weight * between.len() as f64));
                 }
             }
         });
-        for (child, edges, weight) in children.into_iter().flatten() {
-            self.descend((child, level - 1), edges, weight, matches, rng);
+        for (node, edges, weight) in next.into_iter().flatten() {
+            self.descend(node, edges, weight, matches, rng);
         }
+        is_current
     }
 }
 

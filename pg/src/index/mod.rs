@@ -16,13 +16,13 @@ pub(crate) use lookup::Qual;
 pub use lookup::{Lookup, Operand};
 use pgrx::pg_sys::{self, Oid};
 pub use search::{Search, Searchable, Searched};
-use std::cell::OnceCell;
+use std::cell::Cell;
 use std::marker::PhantomData;
 
 /// An open B-tree that queries may use. It keeps no expression, so it may outlive the memory context that it was opened in.
 pub struct Index {
     relation: Relation,
-    root: OnceCell<btree::Root>,
+    root: Cell<Option<btree::Root>>,
 }
 
 /// One of an index's key columns.
@@ -86,7 +86,7 @@ impl Index {
                 // One that is being rebuilt is empty for the moment.
                 && !pg_sys::ReindexIsProcessingIndex(relation.oid())
         };
-        is_usable.then(|| Index { relation, root: OnceCell::new() })
+        is_usable.then(|| Index { relation, root: Cell::new(None) })
     }
 
     fn form(&self) -> &pg_sys::FormData_pg_index {

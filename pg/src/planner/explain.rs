@@ -1,6 +1,7 @@
 //! Planning a user's query without running it.
 
 use crate::error::{Code, Error, Result};
+use crate::parameters::{read, require_count};
 use crate::{list, parse, text};
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid, ParamListInfo, RawParseMode, RawStmt};
 use std::ffi::c_char;
@@ -132,17 +133,6 @@ impl Query {
     }
 }
 
-fn read(value: Option<&str>, kind: Oid) -> Option<Datum> {
-    let mut function = Oid::INVALID;
-    let mut argument = Oid::INVALID;
-    // SAFETY: the type's own input function gets a C string, or null so that a domain can refuse that.
-    let datum = unsafe {
-        pg_sys::getTypeInputInfo(kind, &mut function, &mut argument);
-        pg_sys::OidInputFunctionCall(function, value.map_or(null_mut(), text::to_server), argument, -1)
-    };
-    value.map(|_| datum)
-}
-
 /// An argument of EXECUTE, as that reads it.
 ///
 /// # Safety
@@ -166,14 +156,6 @@ unsafe fn evaluate(argument: *mut pg_sys::Node, kind: Oid, source: *const c_char
         let value = &*pg_sys::evaluate_expr(planned, kind, -1, Oid::INVALID).cast::<pg_sys::Const>();
         Ok((!value.constisnull).then_some(value.constvalue))
     }
-}
-
-fn require_count(needed: usize, given: usize) -> Result<()> {
-    if needed == given {
-        return Ok(());
-    }
-    let message = format!("wrong number of parameters: the statement takes {needed}, and {given} were given");
-    Err(Error::new(Code::ERRCODE_SYNTAX_ERROR, message, "Give one value for each of $1, $2 and so on."))
 }
 
 fn not_one_query() -> Error {

@@ -64,6 +64,25 @@ static NEXT_SEARCH: Local<pg_sys::join_search_hook_type> = Local::new(None);
 static NEXT_JOIN: Local<pg_sys::set_join_pathlist_hook_type> = Local::new(None);
 static NEXT_UPPER: Local<pg_sys::create_upper_paths_hook_type> = Local::new(None);
 
+/// Our own two, once they are installed.
+static OWN: Local<[usize; 2]> = Local::new([0; 2]);
+
+/// An option for the planner that the server does not use. It has a query of ours planned without samples.
+pub(crate) const LET_GO: c_int = 1 << 30;
+
+/// The addresses of the outermost hooks that can give a table other scans, or 0.
+fn outermost() -> [usize; 2] {
+    // SAFETY: reads globals.
+    unsafe {
+        [pg_sys::planner_hook.map_or(0, |it| it as usize), pg_sys::set_rel_pathlist_hook.map_or(0, |it| it as usize)]
+    }
+}
+
+/// Whether another extension has one of those.
+pub(crate) fn has_others() -> bool {
+    outermost() != OWN.get() || NEXT_PLANNER.get().is_some() || NEXT_SCAN.get().is_some()
+}
+
 pub fn install<P: Planner>() {
     // SAFETY: hooks are set while the library is preloaded, by the only thread.
     unsafe {
@@ -73,6 +92,7 @@ pub fn install<P: Planner>() {
         NEXT_JOIN.set((&raw mut pg_sys::set_join_pathlist_hook).replace(Some(on_join)));
         NEXT_UPPER.set((&raw mut pg_sys::create_upper_paths_hook).replace(Some(on_upper)));
     }
+    OWN.set(outermost());
     statistics_hook::install();
 }
 
@@ -84,7 +104,7 @@ unsafe extern "C-unwind" fn on_plan<P: Planner>(
 ) -> *mut pg_sys::PlannedStmt {
     let statement = Statement { query, source, options, parameters, memory: PhantomData };
     let is_nested = !PASS.get().is_null() || statistics_hook::is_serving() || sandbox::is_open();
-    let lets_go = enter(|| Ok(P::lets_go(&statement)));
+    let lets_go = enter(|| Ok(if options & LET_GO == 0 { P::lets_go(&statement) } else { Some(LetGo::default()) }));
     let plan = if lets_go.is_some() && !is_nested {
         // SAFETY: called as the server would have, and there is nothing to drop.
         unsafe { next_planner()(query, source, options, parameters) }

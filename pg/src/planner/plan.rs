@@ -39,7 +39,7 @@ const FUNCTIONS: c_int = pg_sys::SysCacheIdentifier::PROCOID as c_int;
 static HAS_SINGLE_USE_PLANS: Local<bool> = Local::new(false);
 
 impl Plan<'_> {
-    pub(super) fn new(plan: *mut pg_sys::PlannedStmt) -> Self {
+    pub(crate) fn new(plan: *mut pg_sys::PlannedStmt) -> Self {
         Plan(plan, PhantomData)
     }
 
@@ -57,6 +57,11 @@ impl Plan<'_> {
             PlanNode { id: NodeId(node.plan_node_id), imprint: imprint(node), is_result }
         };
         self.node_pointers().into_iter().map(describe).collect()
+    }
+
+    pub(crate) fn has_custom_scan(&self) -> bool {
+        // SAFETY: each is one of the plan's nodes.
+        self.node_pointers().into_iter().any(|node| unsafe { (*node).type_ } == NodeTag::T_CustomScan)
     }
 
     fn node_pointers(&self) -> Vec<*mut pg_sys::Plan> {

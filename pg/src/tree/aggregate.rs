@@ -25,9 +25,6 @@ impl<'a> Expr<'a> {
         // SAFETY: the node is cast by its tag. Its arguments are target entries, and its direct ones expressions.
         unsafe {
             let call = downcast::<pg_sys::Aggref, _>(self.0, NodeTag::T_Aggref)?;
-            let is_descending = |clause: *mut pg_sys::SortGroupClause| {
-                text::from_server(pg_sys::get_opname((*clause).sortop)).is_some_and(|operator| operator == ">")
-            };
             Some(AggregateCall {
                 name: text::from_server(pg_sys::get_func_name(call.aggfnoid)).unwrap_or_default(),
                 is_builtin: is_builtin(call.aggfnoid),
@@ -36,7 +33,7 @@ impl<'a> Expr<'a> {
                     .next()
                     .map(|it| Expr::new((*it).expr.cast())),
                 direct_argument: list::pointers(call.aggdirectargs).next().map(|node| Expr::new(node).folded()),
-                is_descending: list::pointers(call.aggorder).any(is_descending),
+                is_descending: list::pointers(call.aggorder).any(|clause| super::calls::is_descending(clause)),
                 filter: (!call.aggfilter.is_null()).then(|| Expr::new(call.aggfilter.cast())),
             })
         }

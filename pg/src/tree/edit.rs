@@ -4,7 +4,7 @@ use super::{Query, Source, Target};
 use crate::data_type::Type;
 use crate::expr::{Expr, Var};
 use crate::list::{self, downcast};
-use crate::{Oid, memory, text, version};
+use crate::{Oid, memory, sample_scan, text, version};
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
 use std::ptr::null_mut;
 
@@ -141,6 +141,7 @@ impl<'a> Query<'a> {
         unsafe {
             let percent =
                 pg_sys::makeConst(pg_sys::FLOAT4OID, -1, Oid::INVALID, 4, percent.to_bits().into(), false, true);
+            (*percent).location = sample_scan::MARK;
             (*self.entry(number)).tablesample = memory::palloc(pg_sys::TableSampleClause {
                 type_: NodeTag::T_TableSampleClause,
                 tsmhandler: pg_sys::F_SYSTEM.into(),

@@ -111,16 +111,14 @@ impl<'a> Query<'a> {
     }
 
     /// Makes an expression on its tables, without subqueries, fit for a [`Program`](crate::program::Program).
-    pub fn planned(self, expr: Expr<'a>) -> Expr<'a> {
-        let mut node = expr.0;
+    pub fn planned(self, mut expr: Expr<'a>) -> Expr<'a> {
         for item in self.from().items {
             if let Source::Table(table) = item.source
                 && let Some(relation) = Relation::open(table.oid, Lock::Held)
             {
-                // SAFETY: the relation is open, and has this number in the query.
-                node = unsafe { version::expand_virtual_columns(node, relation.raw, item.number) };
+                expr = expr.on_stored_columns(&relation, item.number);
             }
         }
-        Expr::new(node).folded()
+        expr.folded()
     }
 }

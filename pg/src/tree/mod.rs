@@ -3,6 +3,7 @@
 //! Views are subqueries by then, and the policies of row-level security have been attached to their tables.
 
 mod aggregate;
+mod calls;
 mod edit;
 mod from;
 mod targets;
@@ -11,13 +12,12 @@ use super::entry::enter;
 use super::expr::Expr;
 use super::list::{self, downcast};
 use super::query::Plan;
-use super::{Memory, Oid, Permit, acl, parse, text, version};
+use super::{Memory, Oid, Permit, acl, parameters, parse, text, version};
 pub use aggregate::AggregateCall;
+pub use calls::{Call, WindowCall};
 pub use from::{FromClause, FromItem, Source, TableReference};
 use pgrx::pg_sys::{self, Node, NodeTag};
 use std::ffi::{c_char, c_void};
-
-use std::ptr::null_mut;
 pub use targets::{GroupKey, Target};
 
 /// One level of a query, in a memory context that lasts for `'a`. A copy of the handle is the same tree.
@@ -34,6 +34,8 @@ pub enum NotASelect {
     OtherStatement,
     SelectInto,
     WritingCte,
+    /// It may be one, but does not have as many as there are values.
+    Parameters(crate::error::Error),
 }
 
 /// What one level of a query may have.
@@ -60,6 +62,11 @@ pub enum Feature {
 impl<'a> Query<'a> {
     /// Locks its relations. Privileges are checked only when a plan of it is started.
     pub fn parse(memory: Memory<'a>, sql: &str) -> Result<Query<'a>, NotASelect> {
+        Query::parse_with(memory, sql, &[])
+    }
+
+    /// The same with the texts of its parameters' values.
+    pub fn parse_with(memory: Memory<'a>, sql: &str, values: &[Option<String>]) -> Result<Query<'a>, NotASelect> {
         let source = text::to_server(sql);
         // SAFETY: the parser returns a list of statements, whose nodes are cast by their tags.
         parse::pointing_into(source, || unsafe {
@@ -70,7 +77,7 @@ impl<'a> Query<'a> {
             if downcast::<pg_sys::SelectStmt, _>((*statement).stmt, NodeTag::T_SelectStmt).is_none() {
                 return Err(NotASelect::OtherStatement);
             }
-            let analyzed = pg_sys::parse_analyze_fixedparams(statement, source, null_mut(), 0, null_mut());
+            let analyzed = parameters::analyze(statement, source, values).map_err(NotASelect::Parameters)?;
             if (*analyzed).commandType != pg_sys::CmdType::CMD_SELECT {
                 return Err(NotASelect::SelectInto);
             } else if (*analyzed).hasModifyingCTE {
@@ -157,15 +164,11 @@ impl<'a> Query<'a> {
         levels
     }
 
-    /// The subqueries in this level's own expressions. Changing one changes the query.
+    /// The subqueries in this level's select list and conditions. Changing one changes the query.
     pub fn own_sublinks(self) -> Vec<Query<'a>> {
-        let mut found = Vec::new();
-        self.visit(|node, depth| {
-            // SAFETY: the node is cast by its tag.
-            let sublink = unsafe { downcast::<pg_sys::SubLink, _>(node, NodeTag::T_SubLink) };
-            found.extend(sublink.filter(|_| depth == 0).map(|sublink| self.level(sublink.subselect.cast())));
-        });
-        found
+        let pg_sys::Query { targetList, jointree, havingQual, .. } = self.fields();
+        let parts = [targetList.cast(), jointree.cast(), havingQual].into_iter().filter(|part| !part.is_null());
+        parts.flat_map(|part| self.sublinks(Expr::new(part))).collect()
     }
 
     /// The subqueries in one of its expressions.

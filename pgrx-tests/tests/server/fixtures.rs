@@ -1,6 +1,7 @@
 //! The tables and checks that several modules share.
 
-use livesample_tests::{Cluster, HEALING_TIME, Session};
+use livesample_tests::{Cluster, HEALING_TIME, Session, output_of, pg_config};
+use std::process::Command;
 
 pub const NEVER_RECOMPRESS: &str = "livesample.recompress_threshold = 1";
 pub const NEVER_REFILL: &str = "livesample.refill_threshold = 0";
@@ -121,4 +122,13 @@ pub fn wait_for_worker(db: &mut Session) {
 pub fn notes(db: &mut Session, explain: &str) -> Vec<String> {
     let lines = db.column::<String>(explain);
     lines.iter().filter_map(|line| Some(line.split_once("Live Sample: ")?.1.into())).collect()
+}
+
+/// Compiles a stand-in for another extension, and returns its path.
+pub fn build_library(cluster: &Cluster, source: &str) -> String {
+    let (source, library) = (cluster.write_file("other.c", source), cluster.directory().join("other.so"));
+    let mut cc = Command::new("cc");
+    cc.args(pg_config(&["--cppflags"]).split_whitespace()).args(["-I", pg_config(&["--includedir-server"]).trim()]);
+    output_of(cc.args(["-shared", "-fPIC", "-o"]).arg(&library).arg(source));
+    library.to_string_lossy().into()
 }

@@ -20,6 +20,18 @@ fn no_plan_is_far_worse_than_postgresqls_own() {
 }
 
 #[test]
+fn converged_intervals_hold_the_truth() {
+    run(["answers", "200", "3"]);
+}
+
+#[test]
+fn but_not_those_of_a_biased_sampler() {
+    let output = Command::new(env!("CARGO_BIN_EXE_generated")).args(["biased-answers", "30", "3"]).output().unwrap();
+    let printed = String::from_utf8_lossy(&output.stdout);
+    assert!(printed.contains("missed it by more than their width") && printed.ends_with("failed\n"), "{printed}");
+}
+
+#[test]
 fn sqlsmith_finds_no_fault() {
     run(["sqlsmith", "300", "3"]);
 }

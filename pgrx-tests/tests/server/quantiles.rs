@@ -182,3 +182,13 @@ fn a_table_or_a_view_is_summarized_with_bounds_as_the_caller_may_read_it() {
     db.run(r#"CREATE POLICY early ON t USING ("The id" <= 20000); SET ROLE guest"#);
     assert_median(&mut db, 10_000.0);
 }
+
+#[test]
+fn a_long_array_of_fractions_that_varies_is_noticed_within_some_rows() {
+    let (_cluster, mut db) = analyst();
+    let fractions = "array_fill(0.5::float8, '{999}') || (g > 1)::int::float8";
+    db.refuses(
+        &format!("SELECT sample_quantiles(g, {fractions}, 0.1) FROM generate_series(1, 100) g"),
+        SqlState::INVALID_PARAMETER_VALUE,
+    );
+}

@@ -3,10 +3,10 @@
 use super::Job;
 use super::outer::{Cell, Outer, OuterRow, RowIdentity};
 use super::tally::Tally;
-use crate::approximate::query::Role;
+use crate::approximate::query::{Doubt, Role};
 use crate::pg::number::Numbers;
 use crate::pg::{OwnedValue, entry};
-use livesample_core::estimate::{self, Confidence, Direction, Draws, Estimate};
+use livesample_core::estimate::{self, Confidence, Direction, Draws, Estimate, Progress};
 use livesample_core::random;
 use livesample_core::tuning::estimate::{BATCHES, MAX_REPLICATES_SHARE, SELECTION_PROBES};
 use rand::Rng;
@@ -17,7 +17,9 @@ pub struct Answer {
     /// Whether each block has met a row.
     pub has_groups: bool,
     /// False while groups that are too roughly known could change which rows there are, or what they share in.
-    is_stable: bool,
+    pub is_stable: bool,
+    /// Why no number of draws would make it certain.
+    pub doubt: Option<Doubt>,
     /// What it took to work out.
     pub work: f64,
 }
@@ -55,14 +57,23 @@ impl Answer {
         let mut outer = outer_at(confidence);
         let result = outer.run(|cell| cell.value.estimate.value)?;
         let candidates = outer.groups.iter().map(Vec::len).max().unwrap_or(0);
-        if query.selects_by_estimates && result.len() < candidates {
+        if query.reliance.selects_by_estimates && result.len() < candidates {
             confidence = confidence.after_selection(result.len(), candidates);
             outer = outer_at(confidence);
         }
-        let is_stable = (!query.combines_groups || outer.cells().all(|cell| cell.estimate.is_settled()))
-            && (!query.selects_by_estimates || is_selection_stable(&outer, &result, job.goal.max_error));
+        let is_stable = (!query.reliance.combines_groups || outer.cells().all(|cell| cell.estimate.is_settled()))
+            && (!query.reliance.selects_by_estimates || is_selection_stable(&outer, &result, job.goal.max_error));
+        let has_negative = || outer.cells().any(|cell| cell.estimate.value.is_some_and(|value| value < 0.0));
+        let misses_groups =
+            query.reliance.cuts_groups && result.len() < candidates || query.reliance.ranks_totals && has_negative();
+        let has_months = samples.iter().any(|sample| sample.tally.has_months);
+        let doubt = query
+            .reliance
+            .doubt
+            .or(misses_groups.then_some(Doubt::MissedGroups))
+            .or(has_months.then_some(Doubt::IntervalFields));
         let replicates_work = (2 * BATCHES) as f64 * outer.work_per_run();
-        let is_affordable = replicates_work <= MAX_REPLICATES_SHARE * job.exact_work;
+        let is_affordable = replicates_work <= MAX_REPLICATES_SHARE * job.exact_work.get();
         let replicates = (query.has_derived_columns() && is_affordable).then(|| Replicates::new(&outer, confidence));
         let all_rows = samples.iter().map(|sample| sample.tally.rows).sum();
         let answer_row = |row: OuterRow| {
@@ -87,6 +98,7 @@ impl Answer {
             rows: result.into_iter().map(answer_row).collect(),
             has_groups: outer.groups.iter().all(|groups| !groups.is_empty()),
             is_stable,
+            doubt,
             work: outer.work_per_run() + if replicates.is_some() { replicates_work } else { 0.0 },
         })
     }
@@ -99,10 +111,15 @@ impl Answer {
         self.has_groups && self.is_stable && self.estimates().all(|estimate| estimate.is_within(max_error))
     }
 
-    /// The largest relative error. It is infinite where what is lacking does not show in any interval.
-    pub fn error(&self, max_error: f64) -> f64 {
-        let worst = self.estimates().map(Estimate::error).max_by(f64::total_cmp).unwrap_or(0.0);
-        if !self.has_groups || !self.is_stable && worst <= max_error { f64::INFINITY } else { worst }
+    /// The errors are infinite where what is lacking does not show in any interval.
+    pub fn progress(&self, draws: u64, max_error: f64) -> Progress {
+        let worst = |of: fn(&Estimate) -> f64| self.estimates().map(of).max_by(f64::total_cmp).unwrap_or(0.0);
+        let (error, scatter) = (worst(Estimate::error), worst(Estimate::scatter));
+        if !self.has_groups || !self.is_stable && error <= max_error {
+            Progress { draws, error: f64::INFINITY, scatter: f64::INFINITY }
+        } else {
+            Progress { draws, error, scatter }
+        }
     }
 }
 
@@ -128,6 +145,9 @@ fn is_selection_stable(outer: &Outer, result: &[OuterRow], max_error: f64) -> bo
 struct Replicates {
     confidence: Confidence,
     fills_in_groups: bool,
+    /// The error of what does not vary between replicates. The share of the only group that was met is 1 in all of them, and
+    /// the groups that were missed may come to as much as an estimate's error.
+    hidden_error: f64,
     batches: Vec<[RowsByIdentity; 2]>,
     /// With the estimates moved that are no reason to stop yet. Nor is what changes with them.
     unsettled: Option<RowsByIdentity>,
@@ -147,9 +167,11 @@ impl Replicates {
             if value.estimate.is_settled() { value.estimate.value } else { Some(moved) }
         };
         let has_unsettled = outer.cells().any(|cell| !cell.estimate.is_settled());
+        let errors = outer.cells().map(|cell| cell.estimate.error()).filter(|error| error.is_normal());
         Replicates {
             confidence,
-            fills_in_groups: outer.query.fills_in_groups,
+            fills_in_groups: outer.query.reliance.fills_in_groups,
+            hidden_error: errors.filter(|_| outer.query.reliance.sums_groups).reduce(f64::min).unwrap_or(0.0),
             batches: (0..BATCHES).map(pair).collect(),
             unsettled: has_unsettled.then(|| by_identity(outer.run(moved))),
         }
@@ -163,8 +185,10 @@ fn derived(
     numbers: Numbers,
     samples: u64,
 ) -> Vec<Estimate> {
+    /// A relative error that is only that of the arithmetic.
+    const ROUNDING: f64 = 1e-12;
     let estimate = |(element, value): (usize, Option<f64>)| {
-        let Some(Replicates { confidence, fills_in_groups, batches, unsettled }) = replicates else {
+        let Some(Replicates { confidence, fills_in_groups, hidden_error, batches, unsettled }) = replicates else {
             return Estimate::unbounded(value, samples);
         };
         let value_in =
@@ -177,6 +201,8 @@ fn derived(
             Estimate::unbounded(value, samples)
         } else if is_unsettled {
             estimate.unsettled()
+        } else if estimate.error() < ROUNDING {
+            estimate.with_error(*hidden_error)
         } else {
             estimate
         }

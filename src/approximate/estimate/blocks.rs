@@ -3,7 +3,7 @@
 use crate::approximate::query::SplitQuery;
 use crate::error::Result;
 use crate::pg::Snapshot;
-use crate::pg::heap::Heap;
+use crate::pg::heap::{self, Heap};
 use crate::pg::program::Program;
 use crate::pg::sample_scan::PageAddress;
 use crate::pg::tree::TableReference;
@@ -22,6 +22,8 @@ pub struct Read {
     /// How many of the page's rows each stands for.
     pub weight: f64,
     pub work: f64,
+    /// The page's visible rows, as a share of the most that one can have.
+    pub occupancy: f64,
 }
 
 pub struct Blocks {
@@ -30,15 +32,19 @@ pub struct Blocks {
     /// Those that have any page.
     pub members: Vec<Rc<Member>>,
     ends: Vec<u64>,
+    /// The most rows that a page can have.
+    max_rows: f64,
 }
 
 impl Blocks {
     /// The snapshot has been taken, so that later pages hold nothing that it sees.
     pub fn new(number: u32, members: Vec<Rc<Member>>) -> Blocks {
-        let mut blocks = Blocks { number, members: Vec::new(), ends: Vec::new() };
+        let mut blocks = Blocks { number, members: Vec::new(), ends: Vec::new(), max_rows: 1.0 };
         for (count, member) in members.into_iter().map(|member| (member.table().blocks(), member)) {
             if count > 0 {
                 blocks.ends.push(blocks.count() + u64::from(count));
+                let table = member.table();
+                blocks.max_rows = blocks.max_rows.max(heap::max_rows(table) as f64 * table.fill_factor());
                 blocks.members.push(member);
             }
         }
@@ -65,6 +71,13 @@ impl Blocks {
         self.ends.last().copied().unwrap_or(0)
     }
 
+    /// As [`Read::occupancy`].
+    pub fn occupancy(&self, page: u64, snapshot: &Snapshot) -> f64 {
+        let ((at, block), mut visible) = (self.locate(page), Vec::new());
+        Heap::new(self.members[at].table()).visible(block, snapshot, &mut visible);
+        visible.len() as f64 / self.max_rows
+    }
+
     /// Tries the filter on the page's visible rows, or on `most` of them at random.
     pub fn read(&self, page: u64, filter: &mut Program, most: usize, snapshot: &Snapshot, rng: &mut Random) -> Read {
         let (at, block) = self.locate(page);
@@ -80,6 +93,6 @@ impl Blocks {
         });
         let tried = visible.min(most);
         let (weight, work) = (visible as f64 / tried.max(1) as f64, PAGE_WORK + tried as f64 * NEARBY_WORK);
-        Read { member: at, rows, weight, work }
+        Read { member: at, rows, weight, work, occupancy: visible as f64 / self.max_rows }
     }
 }

@@ -11,7 +11,6 @@ use super::tally::Tally;
 use super::wander::Context;
 use crate::walk::Walk;
 use livesample_core::estimate::Confidence;
-use livesample_core::tuning::estimate::MAX_TRIAL_SHARE;
 use rand::seq::IndexedRandom;
 use std::rc::Rc;
 
@@ -64,8 +63,7 @@ impl<'s> Entrant<'s> {
 
     /// One row of each trial that finds any, weighted to stand for them all.
     fn witnesses(&mut self, context: &mut Context, effort: f64) -> Vec<Walk> {
-        let (mut witnesses, most_work) =
-            (Vec::new(), (WITNESS_WORK * effort).min(context.rival_work * MAX_TRIAL_SHARE));
+        let (mut witnesses, most_work) = (Vec::new(), (WITNESS_WORK * effort).min(context.trial_work()));
         while (witnesses.len() as f64) < WITNESSES * effort && self.work() < most_work && !context.is_late() {
             let walks = self.route.trial(context, &mut self.tally);
             if let Ok(mut witness) = walks.choose_weighted(&mut context.rng, |walk| walk.weight).cloned() {
@@ -110,8 +108,7 @@ pub fn best<'s>(context: &mut Context<'s>, tables: &[Rc<Blocks>]) -> Route<'s> {
         let needed = entrants[0].score / context.job.goal.max_error.powi(2);
         let is_telling = entrants[0].route.hits >= MIN_TELLING_HITS && work * running as f64 >= needed * SHARE_OF_NEED;
         work *= 2.0;
-        if work * running as f64 > (context.rival_work * MAX_TRIAL_SHARE).min(32.0 * WITNESS_WORK) || context.is_late()
-        {
+        if work * running as f64 > context.trial_work().min(32.0 * WITNESS_WORK) || context.is_late() {
             break;
         } else if is_telling {
             running = running.div_ceil(2);

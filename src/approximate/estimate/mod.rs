@@ -1,4 +1,4 @@
-//! Online aggregation: choosing among the exact query, the live sample, [random pages](pages) and [random walks](wander).
+//! Online aggregation: choosing between the exact query and [sampling].
 //!
 //! What to do next is decided by counting work, not time, so that a seed repeats an answer unless the time runs out.
 
@@ -10,12 +10,13 @@ mod outer;
 mod pages;
 mod ripple;
 mod route;
+mod sampling;
 mod sharded;
 mod start;
 mod tally;
 mod wander;
 
-use super::query::SplitQuery;
+use super::query::{Doubt, SplitQuery};
 use crate::error::{Code, Error, Result};
 use crate::pg::entry;
 use crate::pg::server::{self, Timestamp};
@@ -23,11 +24,10 @@ use answer::Answer;
 pub use answer::AnswerRow;
 use exact::Exact;
 use livesample_core::estimate::Confidence;
-use livesample_core::random;
 use livesample_core::tuning::estimate::*;
-use pages::PageSampling;
-use rand::Rng;
-use wander::Context;
+use sampling::Sampling;
+use std::borrow::Borrow;
+use std::cell::Cell;
 
 #[derive(Clone, Copy)]
 pub struct Goal {
@@ -44,8 +44,8 @@ enum Outcome {
 pub struct Job<'q> {
     query: &'q SplitQuery<'q>,
     goal: Goal,
-    /// What the exact answer is expected to take.
-    exact_work: f64,
+    /// What the exact answer is expected to take. It is infinite once that has been tried in vain.
+    exact_work: Cell<f64>,
 }
 
 impl Job<'_> {
@@ -55,107 +55,102 @@ impl Job<'_> {
     }
 
     fn has_time_for(&self, work: f64) -> bool {
-        work < self.time_left()
+        work < EXACT_TIME_SHARE * self.time_left()
     }
 
-    /// For an attempt that is expected to be quick. Half of the time is kept back, in case the planner is wrong.
-    fn halfway(&self) -> Timestamp {
-        server::now().midpoint(self.goal.deadline)
+    fn has_time_for_exact(&self) -> bool {
+        self.has_time_for(self.exact_work.get())
     }
 
-    fn is_met_by(&self, answer: &Answer) -> bool {
-        answer.is_within(self.goal.max_error)
+    /// A deadline that keeps the rest of the time back, in case the planner is wrong.
+    fn after_share(&self, share: f64) -> Timestamp {
+        server::now() + (share * self.time_left()) as Timestamp
     }
 
-    fn better(&self, older: Option<Answer>, newer: Option<Answer>) -> Option<Answer> {
-        let error = |answer: &Answer| answer.error(self.goal.max_error);
+    /// The exact answer, if it takes no more than this share of the time that is left.
+    fn try_exact(&self, share: f64) -> Option<Exact> {
+        self.exact_work.set(f64::INFINITY);
+        Exact::run_until(self.query, self.after_share(share))
+    }
+
+    /// Whether more draws would be of no use.
+    fn may_stop_at(&self, answer: &Answer) -> bool {
+        answer.is_within(self.goal.max_error) || answer.doubt.is_some() && self.has_time_for_exact()
+    }
+
+    fn better<A: Borrow<Answer>>(&self, older: Option<A>, newer: Option<A>) -> Option<A> {
+        let error = |answer: &Answer| answer.progress(0, self.goal.max_error).error;
+        let is_better = |older: &Answer, newer: &Answer| {
+            let is_within = |answer: &Answer| answer.is_within(self.goal.max_error);
+            is_within(newer)
+                || !is_within(older) && (newer.rows.len() > older.rows.len() || error(newer) <= error(older))
+        };
         match (older, newer) {
-            (Some(older), Some(newer)) => {
-                let is_better =
-                    self.is_met_by(&newer) || newer.rows.len() > older.rows.len() || error(&newer) <= error(&older);
-                Some(if is_better { newer } else { older })
-            }
+            (Some(older), Some(newer)) => Some(if is_better(older.borrow(), newer.borrow()) { newer } else { older }),
             (older, newer) => newer.or(older),
         }
-    }
-
-    /// The exact answer in the place of an estimate that falls short, if there is time. With no estimate, it takes the time.
-    fn settle_for(&self, estimate: Option<Answer>) -> Outcome {
-        let Some(estimate) = estimate else { return Outcome::Exact(Exact::run(self.query)) };
-        if !self.is_met_by(&estimate)
-            && self.has_time_for(self.exact_work)
-            && let Some(exact) = Exact::run_until(self.query, self.goal.deadline)
-        {
-            return Outcome::Exact(exact);
-        }
-        if !estimate.has_groups {
-            let hint = "There may still be groups. Give a longer time_limit, or run the query itself.";
-            entry::warn(&Error::new(Code::ERRCODE_WARNING, "no matching row was found in time", hint));
-        }
-        Outcome::Estimated(estimate)
     }
 }
 
 /// Gives `emit` each row of the answer.
 pub fn estimate<'q>(query: &'q SplitQuery<'q>, goal: Goal, emit: impl FnMut(AnswerRow)) -> Result<()> {
     match outcome(query, goal)? {
-        Outcome::Estimated(answer) => answer.rows.into_iter().for_each(emit),
+        Outcome::Estimated(mut answer) => {
+            warning(query, &answer).inspect(entry::warn);
+            let doubted = answer.rows.iter_mut().filter(|_| answer.doubt.is_some());
+            doubted.flat_map(|row| &mut row.estimates).flatten().for_each(|estimate| *estimate = estimate.unsettled());
+            answer.rows.into_iter().for_each(emit)
+        }
         Outcome::Exact(exact) => exact.for_each(query, emit),
     }
     Ok(())
 }
 
-fn outcome<'q>(query: &'q SplitQuery<'q>, goal: Goal) -> Result<Outcome> {
-    // The weights and the number of draws would tell of the rows that a policy hides.
-    if query.permits.is_empty() || query.blocks.iter().any(|block| block.orders.is_none()) {
-        return Ok(Outcome::Exact(Exact::run(query)));
-    } else if query.blocks.iter().any(|block| block.driver.meets_shards) {
-        return sharded::estimate(&Job { query, goal, exact_work: f64::INFINITY });
-    } else if query.blocks.iter().any(|block| !block.driver.is_largest) {
-        return Ok(Outcome::Exact(Exact::run(query)));
-    }
-    let mut job = Job { query, goal, exact_work: query.exact.cost() * WORK_PER_COST };
-    if job.exact_work <= MIN_EXACT_WORK {
-        match Exact::run_until(query, job.halfway()) {
-            Some(exact) => return Ok(Outcome::Exact(exact)),
-            None => job.exact_work = f64::INFINITY,
+/// What the rows of an estimate cannot show themselves.
+fn warning(query: &SplitQuery, answer: &Answer) -> Option<Error> {
+    let message = match answer.doubt {
+        _ if !answer.has_groups => "no matching row was found in time",
+        Some(Doubt::MissedGroups) => "a group that the sample has missed could change this estimate",
+        Some(Doubt::IntervalFields) => "this estimate may be off, as a sample tells only the length of an interval",
+        None if answer.rows.is_empty() || !answer.is_stable && query.reliance.selects_by_estimates => {
+            "the estimate may lack rows that the query has"
         }
-    }
-    Ok(job.settle_for(sample(&job)?))
+        None => return None,
+    };
+    Some(Error::new(Code::ERRCODE_WARNING, message, "Give a longer time_limit, or run the query itself."))
 }
 
-/// Pages come first, as the executor reads a page's rows for less than a walk takes to find one. Walks are for where
-/// even a few pages cost much, or yield few rows.
-fn sample<'q>(job: &'q Job<'q>) -> Result<Option<Answer>> {
-    let mut rng = random::seeded(server::session_seed());
-    let Some(mut pages) = PageSampling::new(job, &mut rng)? else { return Ok(None) };
-    let context = Context::new(job, random::seeded(rng.random()));
-    let mut walks = context.and_then(|context| context.open_tables().map(|tables| (context, tables)));
-    let live = walks.as_mut().and_then(|(context, tables)| context.answer_by_live_sample(tables));
-    if live.as_ref().is_some_and(|answer| job.is_met_by(answer)) {
-        return Ok(live);
+fn outcome<'q>(query: &'q SplitQuery<'q>, goal: Goal) -> Result<Outcome> {
+    let exactly = || Ok(Outcome::Exact(Exact::run(query)));
+    // The weights and the number of draws would tell of the rows that a policy hides.
+    if query.permits.is_empty() || query.blocks.iter().any(|block| block.orders.is_none()) {
+        return exactly();
+    } else if query.blocks.iter().any(|block| block.driver.meets_shards) {
+        return sharded::estimate(&Job { query, goal, exact_work: f64::INFINITY.into() });
+    } else if query.blocks.iter().any(|block| !block.driver.is_largest) {
+        return exactly();
     }
-    let first = pages.first_round();
-    if first.work <= MAX_PILOT_SHARE * job.exact_work {
-        pages.run(&first, walks.is_some().then(|| job.halfway()));
-    }
-    let mut walked = None;
-    if let Some((context, tables)) = &mut walks
-        && !pages.is_met()
-        && (!pages.has_begun() || pages.work_per_row() > MIN_SPARSE_WORK * tables.len() as f64)
+    let job = Job { query, goal, exact_work: (query.exact.cost() * WORK_PER_COST).into() };
+    if job.exact_work.get() <= MIN_EXACT_WORK
+        && let Some(exact) = job.try_exact(0.5)
     {
-        if pages.has_begun() {
-            context.rival_work = job.exact_work.min(pages.remaining_work());
-        }
-        walked = context.refine(tables);
-        if walked.as_ref().is_some_and(|answer| job.is_met_by(answer)) {
-            return Ok(walked);
-        }
+        return Ok(Outcome::Exact(exact));
     }
-    let is_only_hope = walked.is_none() && !job.has_time_for(job.exact_work);
-    if !pages.has_begun() && is_only_hope && first.work <= MAX_REMAINING_SHARE * job.exact_work {
-        pages.run(&first, None);
+    let had_time = job.has_time_for_exact();
+    let Some(mut sampling) = Sampling::new(&job)? else { return exactly() };
+    sampling.run();
+    let Some(answer) = sampling.answer() else { return exactly() };
+    let is_within = answer.is_within(goal.max_error);
+    // With no row, it would read as if there were none.
+    let is_final = is_within && answer.doubt.is_none() && !answer.rows.is_empty();
+    if !is_final
+        && job.has_time_for_exact()
+        && let Some(exact) = job.try_exact(if is_within { 1.0 } else { EXACT_TIME_SHARE })
+    {
+        return Ok(Outcome::Exact(exact));
+    } else if !is_within && had_time && job.time_left() > 0.0 {
+        // Sampling may have stopped for the sake of the exact answer.
+        sampling.run();
     }
-    pages.refine();
-    Ok(job.better(job.better(live, walked), pages.answer))
+    sampling.into_answer().map_or_else(exactly, |answer| Ok(Outcome::Estimated(answer)))
 }

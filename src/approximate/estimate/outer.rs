@@ -49,8 +49,7 @@ impl Outer<'_> {
     /// The result if each cell had the value that `number` gives. `None` if the query then fails: a count that is 0
     /// only in the sample may be divided by. An error that the true values cause too is raised by the exact query.
     pub fn run(&self, number: impl Fn(Cell) -> Option<f64>) -> Option<Vec<OuterRow>> {
-        let run = || self.rows(&self.stores(&number));
-        if subtransaction::is_possible() { subtransaction::attempt(|| Ok(run())).ok() } else { Some(run()) }
+        subtransaction::unless_it_fails(|| self.rows(&self.stores(&number)))
     }
 
     fn stores(&self, number: &impl Fn(Cell) -> Option<f64>) -> Vec<(&str, Store)> {

@@ -10,12 +10,12 @@ use crate::pg::expr::Expr;
 use crate::pg::query::Plan;
 use crate::pg::sample_scan::{ChosenPages, PageAddress};
 use crate::pg::server::{self, Timestamp};
-use crate::pg::timeout;
 use crate::pg::tree::{Query, Source};
+use crate::pg::{Snapshot, subtransaction, timeout};
 use crate::planner;
 use livesample_core::Random;
 use livesample_core::estimate::{
-    Budget, DRAWS_STEP, Draws, Progress, Statistic, StratifiedDraws, next_draws, whole_strata,
+    Budget, DRAWS_STEP, Draws, Occupancy, Progress, Statistic, StratifiedDraws, next_draws, whole_strata,
 };
 use livesample_core::tuning::estimate::*;
 use rustc_hash::FxHashMap;
@@ -29,6 +29,7 @@ struct BlockSampler<'q> {
     /// The level of that which has the driver in its FROM.
     scanning: Query<'q>,
     tally: Tally,
+    occupancy: Occupancy,
 }
 
 impl<'q> BlockSampler<'q> {
@@ -42,6 +43,7 @@ impl<'q> BlockSampler<'q> {
             rows,
             scanning,
             tally: Tally::default(),
+            occupancy: Occupancy::default(),
         })
     }
 
@@ -95,6 +97,10 @@ impl<'q> BlockSampler<'q> {
                 self.tally.add(self.block, values, weight, std::iter::once(trial));
             }
         });
+        let snapshot = Snapshot::active();
+        for trial in trials.start..trials.end.min(SURVEYED_PAGES) {
+            self.occupancy.note(self.table.occupancy(sequence.page(trial, self.table.count()), &snapshot));
+        }
         self.tally.trials = trials.end;
     }
 }
@@ -176,20 +182,27 @@ impl<'q> PageSampling<'q> {
                 sampler.run(plan, &self.sequence, trials.clone());
             }
         };
-        match deadline {
-            Some(deadline) => self.is_spoiled = timeout::until(deadline, read).is_none(),
-            None => read(),
-        }
-        self.is_spoiled |= self.samplers.iter().any(BlockSampler::is_overfull);
+        let read_in_time = || match deadline {
+            Some(deadline) => timeout::until(deadline, read).is_some(),
+            None => {
+                read();
+                true
+            }
+        };
+        // The query's own plan may never try a condition on the rows that it fails on.
+        self.is_spoiled = subtransaction::unless_it_fails(read_in_time) != Some(true)
+            || self.samplers.iter().any(BlockSampler::is_overfull);
         if self.is_spoiled {
             return;
         }
         self.earlier = self.answer.is_some().then(|| self.progress());
         self.draws = round.draws;
-        let draws = vec![Draws { units: self.draws, share: 0.0, strata: Some(self.sequence) }];
-        let samples: Vec<_> =
-            self.samplers.iter().map(|it| BlockSample { tally: &it.tally, draws: draws.clone() }).collect();
-        self.answer = Answer::estimated(self.job, &samples);
+        let draws = Draws { strata: Some(self.sequence), ..Draws::independent(self.draws) };
+        let samples = self.samplers.iter().map(|sampler| BlockSample {
+            tally: &sampler.tally,
+            draws: vec![Draws { occupancy: sampler.occupancy.mean(), ..draws }],
+        });
+        self.answer = Answer::estimated(self.job, &samples.collect::<Vec<_>>());
         self.spent += round.work + self.answer.as_ref().map_or(0.0, |answer| answer.work);
         self.work_per_draw = round.work / (trials.end - trials.start) as f64;
         self.time_per_draw = (server::now() - started) as f64 / (trials.end - trials.start) as f64;
@@ -199,13 +212,13 @@ impl<'q> PageSampling<'q> {
         self.draws > 0
     }
 
-    pub fn is_met(&self) -> bool {
-        self.answer.as_ref().is_some_and(|answer| self.job.is_met_by(answer))
+    pub fn may_stop(&self) -> bool {
+        self.answer.as_ref().is_some_and(|answer| self.job.may_stop_at(answer))
     }
 
     fn progress(&self) -> Progress {
-        let error = self.answer.as_ref().map_or(f64::INFINITY, |answer| answer.error(self.job.goal.max_error));
-        Progress { draws: self.draws, error }
+        let unknown = Progress { draws: self.draws, error: f64::INFINITY, scatter: f64::INFINITY };
+        self.answer.as_ref().map_or(unknown, |answer| answer.progress(self.draws, self.job.goal.max_error))
     }
 
     fn draws_needed(&self) -> f64 {
@@ -223,7 +236,7 @@ impl<'q> PageSampling<'q> {
     /// Runs rounds until the goal is met, time or memory is used up, or the exact answer is nearer.
     pub fn refine(&mut self) {
         let mut rival_work = None;
-        while self.has_begun() && !self.is_met() && !self.is_spoiled {
+        while self.has_begun() && !self.may_stop() && !self.is_spoiled {
             let Some(round) = self.next_round(*rival_work.get_or_insert_with(|| self.rival_work())) else { return };
             self.run(&round, Some(self.job.goal.deadline));
         }
@@ -232,7 +245,7 @@ impl<'q> PageSampling<'q> {
     /// What the exact answer takes if it has few groups, as it must for sampling to succeed. The planner may expect far
     /// more: it takes an expression such as `date_trunc` to have as many values as its column.
     fn rival_work(&self) -> f64 {
-        self.job.exact_work.min(self.samplers.iter().map(BlockSampler::work_in_full).sum())
+        self.job.exact_work.get().min(self.samplers.iter().map(BlockSampler::work_in_full).sum())
     }
 
     fn next_round(&self, rival_work: f64) -> Option<Round> {
@@ -244,7 +257,7 @@ impl<'q> PageSampling<'q> {
         let bytes = self.samplers.iter().map(|sampler| sampler.tally.bytes()).sum::<usize>() as f64;
         let fitting = drawn * MAX_BYTES as f64 / bytes;
         let mut limit = fitting.min(drawn + TIME_SHARE * self.job.time_left() / self.time_per_draw);
-        if self.job.has_time_for(self.job.exact_work) {
+        if self.job.has_time_for_exact() {
             let budget = Budget { rival_work, spent: self.spent, work_per_draw, fitting };
             limit = limit.min(budget.max_draws(self.progress(), self.earlier, self.job.goal.max_error)?);
         }

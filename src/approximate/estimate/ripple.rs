@@ -9,7 +9,7 @@ use crate::pg::expr::Expr;
 use crate::pg::program::Program;
 use crate::walk::{Access, NEARBY_WORK, Walk};
 use livesample_core::Random;
-use livesample_core::estimate::Draws;
+use livesample_core::estimate::{Draws, Occupancy};
 use livesample_core::tuning::estimate::MAX_BYTES;
 use rand::Rng;
 use rustc_hash::FxHashMap;
@@ -26,6 +26,7 @@ pub struct Ripple<'s> {
     read: u64,
     shuffled: FxHashMap<u64, u64>,
     rows: usize,
+    occupancy: Occupancy,
     pub work: f64,
 }
 
@@ -33,7 +34,15 @@ impl<'s> Ripple<'s> {
     /// `filter` is the table's own.
     pub fn new(table: &Rc<Blocks>, filter: &[Expr<'s>]) -> Self {
         let filter = Program::qual(filter);
-        Ripple { table: table.clone(), filter, read: 0, shuffled: FxHashMap::default(), rows: 0, work: 0.0 }
+        Ripple {
+            table: table.clone(),
+            filter,
+            read: 0,
+            shuffled: FxHashMap::default(),
+            rows: 0,
+            occupancy: Occupancy::default(),
+            work: 0.0,
+        }
     }
 
     pub fn is_partial(&self) -> bool {
@@ -53,6 +62,7 @@ impl<'s> Ripple<'s> {
             let read = self.table.read(page, &mut self.filter, usize::MAX, snapshot, rng);
             read.rows.iter().for_each(|row| accesses[read.member].add(row));
             self.read += 1;
+            self.occupancy.note(read.occupancy);
             self.rows += read.rows.len();
             self.work += read.work + read.rows.len() as f64 * (1.0 - NEARBY_WORK);
         }
@@ -60,7 +70,12 @@ impl<'s> Ripple<'s> {
     }
 
     pub fn draws(&self) -> Draws {
-        Draws { units: self.read, share: self.read as f64 / self.table.count() as f64, strata: None }
+        Draws {
+            units: self.read,
+            share: self.read as f64 / self.table.count() as f64,
+            strata: None,
+            occupancy: self.occupancy.mean(),
+        }
     }
 
     /// Names the page that a walk went through.

@@ -2,14 +2,14 @@
 
 use super::blocks::Blocks;
 use super::ripple::{FIRST_PAGES, Ripple};
-use super::start::Start;
+use super::start::{Start, Started};
 use super::tally::Tally;
 use super::wander::Context;
 use crate::pg::expr::Expr;
 use crate::pg::program::Program;
 use crate::pg::{entry, server};
 use crate::walk::{Access, Member, Step, Walk};
-use livesample_core::estimate::Draws;
+use livesample_core::estimate::{Draws, Occupancy};
 use livesample_core::tuning::estimate::MAX_BYTES;
 use std::rc::Rc;
 
@@ -21,6 +21,7 @@ pub struct Route<'s> {
     filter: Program<'s>,
     legs: Vec<(Step<'s>, Option<Ripple<'s>>)>,
     start_work: f64,
+    occupancy: Occupancy,
     /// The sum of the weights that walks have started with, and how many have.
     started: (f64, f64),
     /// The work when the ripples last grew.
@@ -73,7 +74,16 @@ impl<'s> Route<'s> {
             legs.push((step, ripple));
             visited.push(table.number);
         }
-        Route { start, filter, legs, start_work: 0.0, started: (0.0, 0.0), grown_at: 0.0, hits: 0 }
+        Route {
+            start,
+            filter,
+            legs,
+            start_work: 0.0,
+            occupancy: Occupancy::default(),
+            started: (0.0, 0.0),
+            grown_at: 0.0,
+            hits: 0,
+        }
     }
 
     fn ripples(&self) -> impl Iterator<Item = &Ripple<'s>> {
@@ -87,7 +97,8 @@ impl<'s> Route<'s> {
 
     /// How the tally's trials were drawn, and then those tables' pages.
     pub fn draws(&self, tally: &Tally) -> Vec<Draws> {
-        std::iter::once(Draws::independent(tally.trials)).chain(self.ripples().map(Ripple::draws)).collect()
+        let trials = Draws { occupancy: self.occupancy.mean(), ..Draws::independent(tally.trials) };
+        std::iter::once(trials).chain(self.ripples().map(Ripple::draws)).collect()
     }
 
     /// That of the trials.
@@ -102,7 +113,9 @@ impl<'s> Route<'s> {
     /// Adds one trial to the tally, and returns the rows of the join that it found.
     pub fn trial(&mut self, context: &mut Context, tally: &mut Tally) -> Vec<Walk> {
         entry::check_for_interrupts();
-        let (mut walks, work) = self.start.draw(&mut self.filter, &context.snapshot, &mut context.rng);
+        let Started { mut walks, work, occupancy } =
+            self.start.draw(&mut self.filter, &context.snapshot, &mut context.rng);
+        self.occupancy.note(occupancy);
         self.start_work += work;
         walks.iter().for_each(|walk| self.started = (self.started.0 + walk.weight, self.started.1 + 1.0));
         for (step, _) in &mut self.legs {

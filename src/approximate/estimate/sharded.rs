@@ -2,12 +2,13 @@
 
 use super::blocks::Blocks;
 use super::exact::Exact;
-use super::start::Start;
+use super::start::LiveRows;
 use super::wander::Context;
 use super::{Job, Outcome};
 use crate::approximate::query::cannot_estimate;
 use crate::error::{self, Result};
-use crate::read::family;
+use crate::pg::Readable;
+use crate::read::{Sampled, family};
 use crate::registration::Registration;
 use crate::shards;
 use crate::walk::Member;
@@ -23,15 +24,21 @@ pub fn estimate<'q>(job: &'q Job<'q>) -> Result<Outcome> {
     members.retain(|member| table.inherits || member.oid() == root.oid());
     let size = Registration::of(&root).ok_or_else(|| error::not_sampled(&root))?.size;
     let samples = family::sample(&members, shards::Needed::All, size, &context.snapshot)?;
-    let mut rows = Vec::new();
-    for (relation, sample) in members.into_iter().zip(&samples) {
+    let member = |(relation, sample): (Readable, &Sampled)| {
         let columns = Some(relation.columns_of(&root));
-        let member = Rc::new(Member::new(relation, number, columns).with_fetched(sample.fetched.clone()));
+        Rc::new(Member::new(relation, number, columns).with_fetched(sample.fetched.clone()))
+    };
+    // They must outlast their rows, which are dropped in a subtransaction.
+    let members: Vec<Rc<Member>> = members.into_iter().zip(&samples).map(member).collect();
+    let mut rows = Vec::new();
+    for (member, sample) in members.iter().zip(&samples) {
         rows.extend(sample.rows.iter().filter_map(|row| member.fetch(row.tid, &context.snapshot)));
     }
-    let count = rows.len();
-    let start = Start::Live(rows, samples.iter().map(|sample| sample.population as f64).sum());
+    let population = samples.iter().map(|sample| sample.population as f64).sum();
     let tables = [Rc::new(Blocks::new(number, Vec::new()))];
-    let answer = if count > 0 { context.answer_by_rows(&tables, start, count) } else { None };
+    // A shard sends no system column.
+    let is_fit = !rows.is_empty() && !context.uses_system_column();
+    let answer =
+        is_fit.then(|| context.answer_by_rows(&tables, LiveRows { rows, population, is_counted: false })).flatten();
     Ok(answer.map_or_else(|| Outcome::Exact(Exact::run(job.query)), Outcome::Estimated))
 }

@@ -4,9 +4,10 @@ use super::blocks::{Blocks, PAGE_WORK};
 use crate::approximate::spatial::Spatial;
 use crate::pg::expr::Expr;
 use crate::pg::program::Program;
-use crate::pg::{Snapshot, Value, transaction};
-use crate::read::{Live, family};
-use crate::walk::{Access, Row, Walk};
+use crate::pg::{Snapshot, Value, parallel, transaction};
+use crate::read::{Lead, Live, family};
+use crate::walk::{Access, Member, Row, Walk};
+use crate::{capture, shared};
 use livesample_core::Random;
 use livesample_core::tuning::estimate::MAX_BYTES;
 use rand::Rng;
@@ -36,13 +37,35 @@ pub enum Start<'s> {
     Spatial(Spatial),
 }
 
-impl<'s> Start<'s> {
-    /// With its number of rows. `None` unless the sample and its row count are of just what the snapshot sees,
-    /// and its rows fit in memory.
-    pub fn live(table: &Blocks, snapshot: &Snapshot) -> Option<(Self, usize)> {
-        (!transaction::keeps_its_snapshot()).then_some(())?;
-        let sampled =
-            |member: &Rc<crate::walk::Member>| Live::of(member.table()).filter(Live::is_exact)?.sampled(member.table());
+/// How a trial begins.
+pub struct Started {
+    /// They have passed the filter.
+    pub walks: Vec<Walk>,
+    pub work: f64,
+    /// The visible rows that were there to be taken, as a share of the most that there could have been.
+    pub occupancy: f64,
+}
+
+/// The rows of a table's live sample.
+pub struct LiveRows {
+    pub rows: Vec<Row>,
+    /// The table's number of rows, and whether the snapshot is certain to see just so many.
+    pub population: f64,
+    pub is_counted: bool,
+}
+
+impl LiveRows {
+    /// `None` unless the sample and its row count are of what the snapshot sees, and its rows fit in memory.
+    pub fn of(table: &Blocks, snapshot: &Snapshot) -> Option<Self> {
+        (!transaction::keeps_its_snapshot() && shared::require().is_ok() && parallel::require_own_writes().is_ok())
+            .then_some(())?;
+        // A commit is visible a moment before it is counted, and a command does not see its own writes.
+        let is_unwritten = |member: &Rc<Member>| capture::with_writes(member.table().oid(), |_| ()).is_none();
+        let is_counted = shared::get().commits.xids().next().is_none() && table.members.iter().all(is_unwritten);
+        let sampled = |member: &Rc<Member>| {
+            let live = Live::of(member.table()).filter(Live::is_exact)?;
+            live.sampled(member.table()).filter(|_| live.lead_over(member.table(), snapshot) == Lead::None)
+        };
         let mut samples = table.members.iter().map(sampled).collect::<Option<Vec<_>>>()?;
         family::balance(&mut samples, usize::MAX, &mut livesample_core::random::seeded(0));
         let population: f64 = samples.iter().map(|sample| sample.population as f64).sum();
@@ -58,10 +81,11 @@ impl<'s> Start<'s> {
                 rows.push(member.fetch(row.tid, snapshot)?);
             }
         }
-        let count = Some(rows.len()).filter(|&count| count > 0)?;
-        Some((Start::Live(rows, population), count))
+        (!rows.is_empty()).then_some(LiveRows { rows, population, is_counted })
     }
+}
 
+impl<'s> Start<'s> {
     /// `None` unless the table's own clauses narrow down an index of every member.
     pub fn index(table: &Blocks, clauses: &[Expr<'s>], rng: &mut Random) -> Option<Self> {
         let narrowest = table.members.iter().map(|member| Access::narrowest(member, clauses, rng));
@@ -79,35 +103,40 @@ impl<'s> Start<'s> {
         Spatial::open(&table.members, clauses, rng).map(Start::Spatial)
     }
 
-    /// A trial's first walks, which have passed the filter, and the work done.
-    pub fn draw(&mut self, filter: &mut Program, snapshot: &Snapshot, rng: &mut Random) -> (Vec<Walk>, f64) {
-        let mut passes = |row: &Row| filter.run(|var| row.value(var).unwrap_or(Value::NULL)).is_true();
-        let (mut rows, weight, work): (Vec<Row>, _, _) = match self {
-            Start::Live(rows, population) => (rows.pop().into_iter().filter(passes).collect(), *population, 1.0),
+    pub fn draw(&mut self, filter: &mut Program, snapshot: &Snapshot, rng: &mut Random) -> Started {
+        let mut passing = |mut rows: Vec<Row>| {
+            rows.retain(|row| filter.run(|var| row.value(var).unwrap_or(Value::NULL)).is_true());
+            rows
+        };
+        let (mut rows, weight, work, occupancy): (Vec<Row>, _, _, _) = match self {
+            Start::Live(rows, population) => (passing(rows.pop().into_iter().collect()), *population, 1.0, 1.0),
             Start::Heap(table) => {
                 let read = table.read(rng.random_range(0..table.count()), filter, TRIED_ROWS, snapshot, rng);
                 let weight = table.count() as f64 * read.weight * (read.rows.len() as f64 / ROWS as f64).max(1.0);
-                (read.rows.choose_multiple(rng, ROWS).cloned().collect(), weight, read.work)
+                (read.rows.choose_multiple(rng, ROWS).cloned().collect(), weight, read.work, read.occupancy)
             }
             Start::Index(accesses, odds) => {
                 let (access, odds) = &mut accesses[rng.sample(&*odds)];
                 let pages = access.seek(None, rng);
-                let (tids, weight) = access.candidates().some(ROWS, ROWS, rng);
+                let found = access.candidates();
+                let (tids, weight) = found.some(ROWS, ROWS, rng);
                 let work = PAGE_WORK * pages as f64 + tids.len() as f64;
-                let rows = tids.into_iter().filter_map(|tid| access.candidates().fetch(tid, snapshot));
-                (rows.filter(|row| passes(row)).collect(), weight / *odds, work)
+                let rows: Vec<Row> = tids.iter().filter_map(|&tid| found.fetch(tid, snapshot)).collect();
+                let occupancy = found.fill().unwrap_or(1.0) * rows.len() as f64 / tids.len().max(1) as f64;
+                (passing(rows), weight / *odds, work, occupancy)
             }
             Start::Spatial(spatial) => {
                 let (member, mut leaf) = spatial.leaf(rng);
                 let weight = leaf.weight * (leaf.tids.len() as f64 / ROWS as f64).max(1.0);
                 livesample_core::random::thin(&mut leaf.tids, ROWS, rng);
                 let work = GIST_PAGE_WORK * leaf.reads as f64 + leaf.tids.len() as f64;
-                let rows = leaf.tids.into_iter().filter_map(|tid| spatial.fetch(member, tid, snapshot));
-                (rows.filter(|row| passes(row)).collect(), weight, work)
+                let rows: Vec<Row> = leaf.tids.iter().filter_map(|&tid| spatial.fetch(member, tid, snapshot)).collect();
+                let occupancy = rows.len() as f64 / leaf.tids.len().max(1) as f64;
+                (passing(rows), weight, work, occupancy)
             }
         };
         // Neighbours then follow each other into the next table.
         rows.sort_unstable_by_key(Row::tid);
-        (rows.into_iter().map(|row| Walk::start(row, weight)).collect(), work + 1.0)
+        Started { walks: rows.into_iter().map(|row| Walk::start(row, weight)).collect(), work: work + 1.0, occupancy }
     }
 }

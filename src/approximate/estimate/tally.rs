@@ -31,6 +31,10 @@ pub struct Tally {
     /// The trials that have been completed, whether or not they found a row.
     pub trials: u64,
     pub rows: u64,
+    /// How many rows the block has, if that is known exactly and they are one group.
+    pub counted: Option<f64>,
+    /// Whether an interval with months has been aggregated.
+    pub has_months: bool,
     bytes: usize,
 }
 
@@ -53,6 +57,7 @@ impl Tally {
         rows.push(weight, units, block.aggregates.iter().zip(inputs).map(|(aggregate, &input)| aggregate.read(input)));
         self.bytes += rows.bytes();
         self.rows += 1;
+        self.has_months |= block.aggregates.iter().zip(inputs).any(|(aggregate, &input)| aggregate.has_months(input));
     }
 
     fn group_of(&mut self, block: &Block, keys: &[Value]) -> usize {
@@ -86,7 +91,10 @@ impl Tally {
             let aggregates = block.aggregates.iter().enumerate().map(|(position, aggregate)| {
                 let estimate = |&statistic| {
                     entry::check_for_interrupts();
-                    rows.estimate(position, statistic, draws, confidence)
+                    match self.counted.filter(|_| aggregate.counts_all_rows) {
+                        Some(count) => Replicated::exact(count, rows.count() as u64),
+                        None => rows.estimate(position, statistic, draws, confidence),
+                    }
                 };
                 aggregate.statistics.iter().map(estimate).collect()
             });

@@ -3,15 +3,14 @@
 use super::answer::{Answer, BlockSample};
 use super::blocks::Blocks;
 use super::route::Route;
-use super::start::Start;
+use super::start::{LiveRows, Start};
 use super::tally::Tally;
 use super::{Job, choice};
 use crate::approximate::query::Block;
 use crate::pg::expr::Expr;
 use crate::pg::program::Program;
 use crate::pg::tree::{Feature, Source, TableReference};
-use crate::pg::{Snapshot, Value, parallel, server};
-use crate::shared;
+use crate::pg::{Snapshot, Value, server, subtransaction};
 use crate::walk::Walk;
 use livesample_core::Random;
 use livesample_core::tuning::estimate::{MAX_BYTES, MAX_TRIAL_SHARE, MIN_EXACT_WORK};
@@ -54,7 +53,7 @@ impl<'s> Context<'s> {
             values: block.row_values().into_iter().map(|value| Program::new(query.planned(value))).collect(),
             snapshot: Snapshot::active(),
             rng,
-            rival_work: job.exact_work,
+            rival_work: job.exact_work.get(),
         })
     }
 
@@ -82,22 +81,34 @@ impl<'s> Context<'s> {
 
     pub fn answer_by_live_sample(&mut self, tables: &[Rc<Blocks>]) -> Option<Answer> {
         let [table] = tables else { return None };
-        shared::require().ok()?;
-        parallel::require_own_writes().ok()?;
-        let (start, rows) = Start::live(table, &self.snapshot)?;
-        self.answer_by_rows(tables, start, rows)
+        self.answer_by_rows(tables, LiveRows::of(table, &self.snapshot)?)
     }
 
-    /// Makes a trial of each of a sample's rows.
-    pub fn answer_by_rows(&mut self, tables: &[Rc<Blocks>], mut start: Start<'s>, rows: usize) -> Option<Answer> {
-        if let Start::Live(rows, _) = &mut start {
-            // Dealt out in the table's order, the batches would be more alike than independent ones.
-            rows.shuffle(&mut livesample_core::random::seeded(0));
-        }
-        let mut route = Route::new(self, tables, 0, start);
+    /// Makes a trial of each of a sample's rows. `None` if an expression fails on one.
+    pub fn answer_by_rows(&mut self, tables: &[Rc<Blocks>], sample: LiveRows) -> Option<Answer> {
+        let LiveRows { mut rows, population, is_counted } = sample;
+        // Dealt out in the table's order, the batches would be more alike than independent ones.
+        rows.shuffle(&mut livesample_core::random::seeded(0));
         let mut tally = Tally::default();
-        (0..rows).for_each(|_| _ = route.trial(self, &mut tally));
+        tally.counted = (is_counted && self.clauses.is_empty() && self.block.keys.is_empty()).then_some(population);
+        let trials = rows.len();
+        let mut route = Route::new(self, tables, 0, Start::Live(rows, population));
+        subtransaction::unless_it_fails(|| (0..trials).for_each(|_| _ = route.trial(self, &mut tally)))?;
         self.answer(&tally, &route)
+    }
+
+    /// Whether a condition, key or aggregate uses a column such as `tableoid`.
+    pub fn uses_system_column(&self) -> bool {
+        let mut used =
+            self.clauses.iter().flat_map(|it| it.vars()).chain(self.values.iter().flat_map(|it| it.inputs.clone()));
+        used.any(|var| var.column < 0)
+    }
+
+    /// What each stage of choosing a route may take.
+    pub fn trial_work(&self) -> f64 {
+        /// The three stages then leave most of the time for the walks themselves.
+        const TIME_SHARE: f64 = 1.0 / 8.0;
+        (MAX_TRIAL_SHARE * self.rival_work).min(TIME_SHARE * self.job.time_left())
     }
 
     /// Runs trials until the goal is met, time or memory is used up, or the rival is nearer.
@@ -118,11 +129,12 @@ impl<'s> Context<'s> {
             let answer = self.answer(&tally, &route);
             // A ripple join starts afresh as it grows, and may be cut short.
             best = if was_ripple { self.job.better(best, answer) } else { answer };
-            if best.as_ref().is_some_and(|best| self.job.is_met_by(best)) {
+            if best.as_ref().is_some_and(|best| self.job.may_stop_at(best)) {
                 return best;
             }
             let work = route.work() - first;
-            let needed = work * (best.as_ref().map_or(f64::INFINITY, |best| best.error(max_error)) / max_error).powi(2);
+            let growth = |best: &Answer| best.progress(1, max_error).draws_needed(None, max_error);
+            let needed = work * best.as_ref().map_or(f64::INFINITY, growth);
             // An early error is too rough to give up on, and a ripple join's falls faster than this reckons.
             let patience = self.rival_work * if route.is_ripple() { 2.0 * MAX_TRIAL_SHARE } else { MAX_TRIAL_SHARE };
             let is_dearer = work > self.rival_work || work > patience && needed - work > self.rival_work;

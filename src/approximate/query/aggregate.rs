@@ -17,6 +17,8 @@ pub struct Aggregate<'q> {
     pub result_type: Numbers,
     /// One, but for an array of percentiles.
     pub statistics: Vec<Statistic>,
+    /// Whether it is a plain `count(*)`.
+    pub counts_all_rows: bool,
 }
 
 impl<'q> Aggregate<'q> {
@@ -46,7 +48,18 @@ impl<'q> Aggregate<'q> {
             input_type: if is_count { None } else { Some(Scalar::of(argument.kind()).ok_or_else(not_numbers)?) },
             result_type: Numbers::of(expr.kind()).ok_or_else(not_numbers)?,
             statistics,
+            counts_all_rows: is_count && call.argument.is_none() && call.filter.is_none(),
         })
+    }
+
+    /// Whether a group adds to it in proportion to its rows.
+    pub fn is_total(&self) -> bool {
+        matches!(self.statistics[..], [Statistic::Count | Statistic::Sum])
+    }
+
+    #[inline]
+    pub fn has_months(&self, input: Value) -> bool {
+        self.input_type.is_some_and(|scalar| scalar.has_months(input))
     }
 
     /// A value of its input, as a number.

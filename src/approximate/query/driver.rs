@@ -14,7 +14,7 @@ pub struct Driver {
     pub table: TableReference,
     /// The numbers of the FROM items that lead to it, through subqueries.
     pub path: Vec<u32>,
-    /// If it is not, each of its rows may stand for any number of others, and a sample could miss the one that matters.
+    /// If it may not be, each of its rows may stand for any number of others, and a sample could miss the one that matters.
     pub is_largest: bool,
     /// Whether some table in FROM has shards.
     pub meets_shards: bool,
@@ -39,6 +39,8 @@ struct Candidate {
     path: Vec<u32>,
     pages: u64,
     has_shards: bool,
+    /// Whether another extension supplies rows of it, whose number its pages do not tell.
+    is_supplied: bool,
     obstacle: Option<Obstacle>,
 }
 
@@ -68,7 +70,7 @@ pub fn choose(query: Query) -> Choice {
         (Some(linear), _) => Choice::Sample(Driver {
             table: linear.table,
             path: linear.path.clone(),
-            is_largest: linear.pages == largest.pages,
+            is_largest: linear.pages == largest.pages && !candidates.iter().any(|it| it.is_supplied),
             meets_shards,
         }),
     }
@@ -85,8 +87,17 @@ fn collect(query: Query, path: &[u32], obstacle: Option<Obstacle>, candidates: &
                 let members = members(table).unwrap_or_default();
                 let local = members.iter().filter(|member| member.kind().has_rows());
                 let pages = local.map(|member| u64::from(member.blocks())).sum();
+                let root = Relation::open(table.oid, Lock::Held).filter(|_| !members.is_empty());
+                let is_supplied = root.is_some_and(|root| family::has_supplied_rows(&root, members.iter()));
                 let has_shards = members.iter().any(registration::is_shard);
-                candidates.push(Candidate { table, path, pages, has_shards, obstacle: obstacle.or(nullable) });
+                candidates.push(Candidate {
+                    table,
+                    path,
+                    pages,
+                    has_shards,
+                    is_supplied,
+                    obstacle: obstacle.or(nullable),
+                });
             }
             Source::Subquery(subquery) => {
                 let whole_row =

@@ -7,6 +7,8 @@
 mod aggregate;
 mod block;
 mod driver;
+mod inputs;
+mod reliance;
 mod split;
 
 use crate::error;
@@ -19,8 +21,9 @@ use crate::pg::sort::SortKey;
 use crate::pg::tree::{Feature, NotASelect, Query, TableReference, Target};
 use crate::pg::{Memory, Permit, Readable};
 pub use block::{Block, StoreColumn};
-
-use split::{Origin, Splitter};
+use inputs::Origin;
+pub use reliance::{Doubt, Reliance};
+use split::Splitter;
 
 pub struct SplitQuery<'q> {
     pub blocks: Vec<Block<'q>>,
@@ -33,12 +36,7 @@ pub struct SplitQuery<'q> {
     /// The block whose groups are the rows of the result, if there is one. After the columns, `outer` then gives the
     /// group's position and, if that was asked for, `exact` its number of rows.
     pub top_block: Option<usize>,
-    /// Whether estimates decide which rows there are, as in HAVING.
-    pub selects_by_estimates: bool,
-    /// Whether a window or an outer aggregate reads several groups, so that a missing one would matter to others.
-    pub combines_groups: bool,
-    /// Whether an outer join or a subquery gives NULL for a missing group, which may only be missing from the sample.
-    pub fills_in_groups: bool,
+    pub reliance: Reliance,
     /// None if a policy or a security barrier hides rows.
     pub permits: Vec<Permit>,
 }
@@ -88,8 +86,8 @@ fn refuse(query: Query, features: &[(Feature, &str)]) -> Result<()> {
 
 impl<'q> SplitQuery<'q> {
     /// Raises the server's error if the caller may not run it.
-    pub fn parse(memory: Memory<'q>, sql: &str, options: Options) -> Result<Self> {
-        let exact = parse_select(memory, sql)?;
+    pub fn parse(memory: Memory<'q>, sql: &str, values: &[Option<String>], options: Options) -> Result<Self> {
+        let exact = parse_select(memory, sql, values)?;
         if exact.has(Feature::Aggregation) {
             select_group_keys(exact);
         }
@@ -135,9 +133,7 @@ impl<'q> SplitQuery<'q> {
             exact,
             exact_order,
             top_block: top.block,
-            selects_by_estimates: splitter.selects_by_estimates,
-            combines_groups: splitter.combines_groups,
-            fills_in_groups: splitter.fills_in_groups,
+            reliance: splitter.reliance,
             permits,
         })
     }
@@ -153,14 +149,13 @@ impl<'q> SplitQuery<'q> {
     }
 }
 
-fn parse_select<'q>(memory: Memory<'q>, sql: &str) -> Result<Query<'q>> {
-    let query = Query::parse(memory, sql).map_err(|reason| {
-        cannot_estimate(match reason {
-            NotASelect::NotOneStatement => "anything but one statement",
-            NotASelect::OtherStatement => "a statement other than SELECT",
-            NotASelect::SelectInto => "SELECT INTO",
-            NotASelect::WritingCte => "a WITH query that writes",
-        })
+fn parse_select<'q>(memory: Memory<'q>, sql: &str, values: &[Option<String>]) -> Result<Query<'q>> {
+    let query = Query::parse_with(memory, sql, values).map_err(|reason| match reason {
+        NotASelect::NotOneStatement => cannot_estimate("anything but one statement"),
+        NotASelect::OtherStatement => cannot_estimate("a statement other than SELECT"),
+        NotASelect::SelectInto => cannot_estimate("SELECT INTO"),
+        NotASelect::WritingCte => cannot_estimate("a WITH query that writes"),
+        NotASelect::Parameters(error) => error,
     })?;
     let anywhere = [
         (Feature::Recursion, "WITH RECURSIVE"),

@@ -1,11 +1,12 @@
 //! Finding a query's blocks, and following their estimates up to its select list.
 
-use super::block::{Block, StoreColumn};
+use super::block::Block;
 use super::driver::{self, Choice};
+use super::inputs::{Inputs, Level, Origin};
+use super::reliance::Reliance;
 use super::{cannot_estimate, refuse};
 use crate::error::{Error, Result};
 use crate::pg::entry;
-use crate::pg::expr::{Expr, Var};
 use crate::pg::tree::{Feature, Query, Source};
 
 /// What would leave no telling which row of a replicate is which row of the result.
@@ -15,37 +16,12 @@ pub const NOT_ABOVE_AGGREGATES: [(Feature, &str); 3] = [
     (Feature::SetReturningTarget, "a set-returning function"),
 ];
 
-/// What a value owes to the sample.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Origin {
-    Exact,
-    /// It is one of a block's aggregates.
-    Aggregate,
-    Derived,
-}
-
-/// A query level that has estimates in it.
-pub struct Level {
-    pub outputs: Vec<Origin>,
-    /// The block that it is itself.
-    pub block: Option<usize>,
-    selects_by_estimates: bool,
-}
-
 #[derive(Default)]
 pub struct Splitter<'q> {
     pub blocks: Vec<Block<'q>>,
-    pub selects_by_estimates: bool,
-    pub combines_groups: bool,
-    pub fills_in_groups: bool,
+    pub reliance: Reliance,
     /// Why the first level that could not be estimated was left to run exactly.
     refusal: Option<Error>,
-}
-
-/// The items of one level's FROM that have estimates in them, by their numbers.
-struct Inputs<'q> {
-    query: Query<'q>,
-    levels: Vec<(u32, Level)>,
 }
 
 impl<'q> Splitter<'q> {
@@ -73,7 +49,7 @@ impl<'q> Splitter<'q> {
             Choice::Sample(driver) => match self.take_block(query, driver) {
                 Err(reason) => return self.leave_exact(reason),
                 Ok(position) => {
-                    inputs.levels.push((1, store_level(&self.blocks[position])));
+                    inputs.levels.push((1, Level::of_store(&self.blocks[position])));
                     block = Some(position);
                 }
             },
@@ -118,73 +94,15 @@ impl<'q> Splitter<'q> {
         }
         selects |= query.having().is_some_and(is_estimated);
         selects |= query.has(Feature::Limit) && targets.iter().any(|it| it.is_sorted_by && is_estimated(it.expr));
-        self.selects_by_estimates |= selects;
-        let has_estimates = |number| inputs.levels.iter().any(|(input, _)| *input == number);
-        self.fills_in_groups |= from.items.iter().any(|item| item.is_nullable && has_estimates(item.number))
-            || query.own_sublinks().into_iter().any(reads_store);
-        self.combines_groups |= query.has(Feature::Aggregation) || query.has(Feature::Window);
-        let outputs = targets.iter().filter(|target| target.is_output).map(|target| inputs.origin(target.expr));
-        Ok(Level { outputs: outputs.collect(), block, selects_by_estimates: selects })
-    }
-}
-
-fn reads_store(query: Query) -> bool {
-    query.levels().iter().any(|level| level.has(Feature::Store))
-}
-
-fn store_level(block: &Block) -> Level {
-    let origin = |column: &StoreColumn| match column {
-        StoreColumn::Aggregate(_) => Origin::Aggregate,
-        StoreColumn::GroupPosition | StoreColumn::Key(_) => Origin::Exact,
-    };
-    Level { outputs: block.columns.iter().map(origin).collect(), block: None, selects_by_estimates: false }
-}
-
-impl<'q> Inputs<'q> {
-    fn origin(&self, expr: Expr<'q>) -> Origin {
-        if let Some(var) = expr.as_var() {
-            return self.origin_of_column(var);
-        }
-        let has_estimated_window = || {
-            let targets = self.query.targets();
-            targets.iter().any(|target| target.is_window_key && self.origin(target.expr) != Origin::Exact)
-        };
-        let is_derived = expr.vars().into_iter().any(|var| self.origin_of_column(var) != Origin::Exact)
-            || self.query.sublinks(expr).into_iter().any(reads_store)
-            || expr.has_window_function() && has_estimated_window();
-        if is_derived { Origin::Derived } else { Origin::Exact }
-    }
-
-    fn origin_of_column(&self, var: Var) -> Origin {
-        let Some((_, level)) = self.levels.iter().find(|(number, _)| *number == var.relation) else {
-            return Origin::Exact;
-        };
-        // Column 0 is the whole row.
-        usize::try_from(var.column - 1).map_or(Origin::Derived, |position| level.outputs[position])
-    }
-
-    /// The errors of groups cancel in a sum or an average. In anything else they add up to a bias, which replicates do
-    /// not show: the greatest of many estimates is too great, and their number lacks the groups that were missed.
-    fn check_outer_aggregates(&self, selects_by_estimates: bool) -> Result<()> {
-        let targets = self.query.targets();
-        if selects_by_estimates {
-            return Err(cannot_estimate("an aggregate over groups that are chosen by their aggregates"));
-        } else if targets.iter().any(|target| target.is_grouped_by && self.origin(target.expr) != Origin::Exact) {
-            return Err(cannot_estimate("GROUP BY on an aggregate"));
-        }
-        for call in targets.iter().map(|target| target.expr).chain(self.query.having()).flat_map(Expr::aggregates) {
-            let is_linear = call.is_builtin && !call.is_distinct && ["sum", "avg"].contains(&call.name.as_str());
-            if !is_linear {
-                return Err(cannot_estimate(&format!("the aggregate {} over the groups of a subquery", call.name)));
-            } else if call.argument.is_none_or(|argument| self.origin(argument) != Origin::Aggregate)
-                || call.filter.is_some_and(|filter| self.origin(filter) != Origin::Exact)
-            {
-                return Err(cannot_estimate(&format!(
-                    "{} over groups, of anything but one of their aggregates",
-                    call.name
-                )));
-            }
-        }
-        Ok(())
+        let is_partial = selects || inputs.levels.iter().any(|(_, level)| level.is_partial);
+        self.reliance.note(inputs, selects, is_partial);
+        let outputs = targets.iter().filter(|target| target.is_output);
+        Ok(Level {
+            outputs: outputs.clone().map(|target| inputs.origin(target.expr)).collect(),
+            totals: outputs.map(|target| inputs.is_total(target.expr)).collect(),
+            block,
+            selects_by_estimates: selects,
+            is_partial: is_partial && (!query.has(Feature::Aggregation) || !query.group_keys().is_empty()),
+        })
     }
 }

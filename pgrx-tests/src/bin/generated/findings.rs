@@ -8,6 +8,10 @@ use crate::work::STATEMENT_WORK;
 const MAX_SHARE_TWICE_WORSE: f64 = 0.005;
 /// The share that may be too slow to compare. With more, a run would prove too little.
 const MAX_SHARE_UNFINISHED: f64 = 0.05;
+/// Of the queries that are to be estimated, and of their 95% intervals.
+const MIN_SHARE_SAMPLED: f64 = 0.5;
+const MAX_SHARE_MISSED: f64 = 0.06;
+const MAX_SHARE_FAR_MISSED: f64 = 0.001;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Finding {
@@ -30,6 +34,12 @@ pub enum Finding {
     JitOnlyOn,
     Estimated,
     IntervalMissed,
+    Refused,
+    Exact,
+    Sampled,
+    Converged,
+    Missed,
+    FarMissed,
     Fault,
 }
 
@@ -56,6 +66,14 @@ impl Finding {
             Finding::JitOnlyOn => "got JIT only with the planner on".into(),
             Finding::Estimated => "were counts that sample_estimate answered".into(),
             Finding::IntervalMissed => "of those lay outside the 99% interval".into(),
+            Finding::Refused => "were refused by name".into(),
+            Finding::Exact => "were answered exactly".into(),
+            Finding::Sampled => format!("were answered from a sample (at least {}%)", MIN_SHARE_SAMPLED * 100.0),
+            Finding::Converged => "intervals of those converged".into(),
+            Finding::Missed => format!("of the intervals missed the truth (at most {}%)", MAX_SHARE_MISSED * 100.0),
+            Finding::FarMissed => {
+                format!("missed it by more than their width (under {}%)", MAX_SHARE_FAR_MISSED * 100.0)
+            }
             Finding::Fault => "faults (none may)".into(),
         }
     }
@@ -70,6 +88,10 @@ pub struct Verdict {
 }
 
 impl Verdict {
+    pub fn of(finding: Finding) -> Self {
+        Self { findings: vec![finding], reports: Vec::new() }
+    }
+
     pub fn fault(text: String) -> Self {
         let mut verdict = Self::default();
         verdict.add_fault(text);
@@ -102,10 +124,17 @@ impl Tally {
         self.0.get(&finding).copied().unwrap_or(0)
     }
 
+    /// Of the queries, or of the intervals.
+    fn share(&self, finding: Finding, queries: u32) -> f64 {
+        let is_interval = matches!(finding, Finding::Converged | Finding::Missed | Finding::FarMissed);
+        f64::from(self.count(finding))
+            / f64::from(if is_interval { self.count(Finding::Converged).max(1) } else { queries })
+    }
+
     pub fn print(&self, queries: u32) {
         println!("Of {queries} queries:");
-        for (finding, count) in &self.0 {
-            println!("{count:7} {:6.2}%  {}", f64::from(*count) * 100.0 / f64::from(queries), finding.meaning());
+        for (&finding, count) in &self.0 {
+            println!("{count:7} {:6.2}%  {}", self.share(finding, queries) * 100.0, finding.meaning());
         }
     }
 
@@ -113,7 +142,10 @@ impl Tally {
         let forbidden =
             [Finding::Fault, Finding::TenTimesWorse, Finding::FirstTenTimesSlower, Finding::ThirdTwiceSlower];
         forbidden.into_iter().all(|finding| self.count(finding) == 0)
-            && f64::from(self.count(Finding::TwiceWorse)) <= MAX_SHARE_TWICE_WORSE * f64::from(queries)
-            && f64::from(self.count(Finding::Unfinished)) <= MAX_SHARE_UNFINISHED * f64::from(queries)
+            && self.share(Finding::TwiceWorse, queries) <= MAX_SHARE_TWICE_WORSE
+            && self.share(Finding::Unfinished, queries) <= MAX_SHARE_UNFINISHED
+            && self.share(Finding::Missed, queries) <= MAX_SHARE_MISSED
+            && self.share(Finding::FarMissed, queries) < MAX_SHARE_FAR_MISSED
+            && (self.count(Finding::Exact) == 0 || self.share(Finding::Sampled, queries) >= MIN_SHARE_SAMPLED)
     }
 }

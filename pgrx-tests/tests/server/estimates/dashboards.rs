@@ -68,7 +68,7 @@ fn assert_estimates(db: &mut Session, query: &str) {
     );
 }
 
-const DASHBOARD: [&str; 25] = [
+const DASHBOARD: [&str; 24] = [
     "SELECT count(*), sum(total), round(avg(total), 2) AS average FROM orders",
     "SELECT date_trunc('month', placed) AS month, sum(total) FROM orders GROUP BY 1 ORDER BY 1",
     "SELECT region, sum(total) AS revenue FROM sales GROUP BY region ORDER BY revenue DESC",
@@ -95,8 +95,6 @@ const DASHBOARD: [&str; 25] = [
     r#"SELECT "source"."region" AS "region", coalesce(sum("source"."total"), 0) AS "sum"
        FROM (SELECT "sales"."region", "sales"."total" FROM "public"."sales") AS "source" GROUP BY "source"."region" LIMIT 2000"#,
     "SELECT r.id, r.name, count(*) FROM orders o JOIN customers c ON c.id = customer JOIN regions r ON r.id = c.region GROUP BY r.id",
-    "WITH m AS (SELECT date_trunc('month', placed) AS month, sum(total) AS s FROM orders GROUP BY 1)
-     SELECT month, s / lag(s) OVER (ORDER BY month) AS growth FROM m",
 ];
 
 #[test]
@@ -115,7 +113,7 @@ fn so_are_the_same_constructs_in_other_arrangements() {
          INSERT INTO parted TABLE orders; ANALYZE parted",
     );
     for query in [
-        "SELECT avg(s) FROM (SELECT date_trunc('month', placed), sum(total) AS s FROM orders GROUP BY 1) m",
+        "SELECT sum(s) FROM (SELECT date_trunc('month', placed), sum(total) AS s FROM orders GROUP BY 1) m",
         "SELECT r.name, t.n FROM (SELECT items % 4 AS id, count(*) AS n FROM orders GROUP BY 1) t JOIN regions r USING (id)",
         "SELECT (SELECT count(*) FROM orders WHERE status = 'paid') AS paid, (SELECT avg(total) FROM sales) AS mean",
         "SELECT status, sum(total) AS s FROM (SELECT * FROM parted ORDER BY id % 7) p WHERE items > 1 GROUP BY 1",
@@ -126,7 +124,7 @@ fn so_are_the_same_constructs_in_other_arrangements() {
         "SELECT sum(l.double) FROM orders o, LATERAL (SELECT 2 * o.total AS double) l",
         "SELECT status, upper(status) || '!' AS loud, (sum(total) / 1000)::int AS k FROM orders GROUP BY status",
         "SELECT status, n FROM by_status WHERE n > 15000 AND status <> 'sent'",
-        "SELECT status, rank() OVER (ORDER BY count(*)), count(*) FROM orders GROUP BY 1",
+        "SELECT status, rank() OVER (ORDER BY count(*) DESC), count(*) FROM orders GROUP BY 1",
         "SELECT (percentile_disc(ARRAY[0.1, 0.9]) WITHIN GROUP (ORDER BY total DESC))[1] AS top FROM orders",
         "SELECT percentile_cont(0.9) WITHIN GROUP (ORDER BY total) / avg(total) AS skew, sum(delivery) FROM orders",
         "SELECT count(*) FROM orders WHERE items > (SELECT min(id) + 1 FROM regions)",

@@ -1,7 +1,9 @@
 //! `sample_estimate` and `sample_query`.
 
+mod bounds;
 mod coverage;
 mod dashboards;
+mod rows;
 
 use livesample_tests::{Cluster, Session, SqlState};
 
@@ -138,6 +140,32 @@ fn a_cheap_or_demanding_query_is_answered_exactly() {
     assert_eq!(exact("SELECT sum(id), sum(region) FROM customers WHERE id < 3 GROUP BY region", 0.5), named);
     assert_eq!(exact("SELECT count(*), avg(day) FROM orders WHERE total < 0", 0.5), ["{} count 0 0", "{} avg 0"]);
     assert_eq!(exact("SELECT sum(day) AS days FROM orders", 1e-9), ["{} days 1770060 60000"]);
+}
+
+#[test]
+fn parameters_are_values_and_calls_without_them_mean_what_they_did() {
+    let (_cluster, mut db) = shop();
+    let query =
+        "$$SELECT day / $2 AS part, count(*) FROM orders WHERE status = $1 OR $3::text IS NOT NULL GROUP BY day / $2$$";
+    let call = |values: &str| format!("sample_estimate({query}, 0.2, 0.9999, '1 h', params => {values})");
+    let held = format!("SELECT low < 10000 AND 10000 < high FROM {}", call("'{1, 30, NULL}'"));
+    assert_eq!(db.column::<bool>(&held), [true, true]);
+    let hostile = call("ARRAY['1'' OR true --', '30', NULL]");
+    assert_eq!(db.value::<i64>(&format!("SELECT count(*) FROM {hostile}")), 0);
+    db.refuses(&format!("SELECT {}", call("'{1}'")), SqlState::SYNTAX_ERROR);
+    db.fails(&format!("SELECT {}", call("'{1, x, NULL}'")), SqlState::INVALID_TEXT_REPRESENTATION);
+    db.fails(&format!("SELECT sample_estimate({query})"), SqlState::UNDEFINED_PARAMETER);
+    let median = "'SELECT percentile_disc($1::float8) WITHIN GROUP (ORDER BY id) AS m FROM customers WHERE id <= $2'";
+    assert_eq!(
+        db.value::<i32>(&format!("SELECT m FROM sample_query({median}, params => '{{0.5, 9}}') AS t (m int)")),
+        5
+    );
+
+    // Many drivers send no types.
+    db.run("PREPARE untyped AS SELECT * FROM sample_estimate($1, $2)");
+    let types: String = db.value("SELECT parameter_types::text FROM pg_prepared_statements WHERE name = 'untyped'");
+    assert_eq!(types, r#"{text,"double precision"}"#);
+    db.run("SELECT sample_estimate('SELECT count(*) FROM orders', '0.5'), sample_estimate('SELECT count(*) FROM orders'::varchar)");
 }
 
 #[test]

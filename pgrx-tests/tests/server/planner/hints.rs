@@ -2,8 +2,7 @@
 
 use super::*;
 use crate::fixtures::*;
-use livesample_tests::{Cluster, output_of, pg_config};
-use std::process::Command;
+use livesample_tests::Cluster;
 
 /// Hooks into the planner as pg_hint_plan does, which few distributions package. It follows no hint.
 const HINTER: &str = r#"
@@ -35,13 +34,10 @@ void _PG_init(void) {
 #[test]
 fn a_hinted_statement_keeps_its_plan_whichever_library_is_loaded_first() {
     let mut cluster = Cluster::start();
-    let (source, library) = (cluster.write_file("hinter.c", HINTER), cluster.directory().join("hinter.so"));
-    let mut cc = Command::new("cc");
-    cc.args(pg_config(&["--cppflags"]).split_whitespace()).args(["-I", pg_config(&["--includedir-server"]).trim()]);
-    output_of(cc.args(["-shared", "-fPIC", "-o"]).arg(&library).arg(source));
+    let library = build_library(&cluster, HINTER);
     create_sampled(&mut cluster.connect(), "t", 4000, 4000);
     for order in ["{},pg_livesample", "pg_livesample,{}"] {
-        let libraries = order.replace("{}", &library.to_string_lossy());
+        let libraries = order.replace("{}", &library);
         cluster.configure(&[&format!("shared_preload_libraries = '{libraries}'")]);
         cluster.restart();
         let mut db = cluster.connect();

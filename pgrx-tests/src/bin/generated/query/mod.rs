@@ -4,6 +4,7 @@
 
 mod filters;
 mod joins;
+mod report;
 mod shapes;
 
 use std::cell::{Cell, RefCell};
@@ -11,6 +12,7 @@ use std::fmt::{self, Display};
 
 use crate::dice::Dice;
 use crate::schema::{Schema, Table};
+pub use report::Report;
 
 pub struct Query {
     /// With `$1` and so on for the arguments.
@@ -26,21 +28,8 @@ pub struct Query {
 
 impl Query {
     pub fn new(schema: &Schema, dice: &Dice) -> Self {
-        let writer = Writer {
-            schema,
-            dice,
-            is_prepared: dice.chance(0.15),
-            arguments: RefCell::default(),
-            ctes: RefCell::default(),
-            names: Cell::new(0),
-            may_fail: Cell::new(false),
-            is_ordered: Cell::new(false),
-        };
-        let mut text = writer.statement();
-        let ctes = writer.ctes.take();
-        if !ctes.is_empty() {
-            text = format!("WITH RECURSIVE {} {text}", ctes.join(", "));
-        }
+        let writer = Writer::new(schema, dice);
+        let text = writer.statement();
         let mut settings = Vec::new();
         if dice.chance(0.05) {
             settings.push("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE");
@@ -53,13 +42,7 @@ impl Query {
         if dice.chance(0.05) {
             settings.push("SET LOCAL enable_partitionwise_join = on; SET LOCAL enable_partitionwise_aggregate = on");
         }
-        Self {
-            text,
-            arguments: writer.arguments.take(),
-            settings,
-            may_fail: writer.may_fail.get(),
-            is_ordered: writer.is_ordered.get(),
-        }
+        writer.finish("WITH RECURSIVE", text, settings)
     }
 
     /// Starts the transaction in which [`Self::statement`] runs.
@@ -79,13 +62,24 @@ impl Query {
         format!("EXECUTE query ({})", self.arguments.join(", "))
     }
 
-    /// The text with the arguments written into it, as a string literal.
+    /// The text with the arguments written into it.
+    pub fn with_arguments(&self) -> String {
+        let arguments = self.arguments.iter().enumerate().rev();
+        arguments.fold(self.text.clone(), |text, (at, argument)| text.replace(&format!("${}", at + 1), argument))
+    }
+
+    /// The same as a string literal.
     pub fn literal(&self) -> String {
-        let mut text = self.text.clone();
-        for (position, argument) in self.arguments.iter().enumerate().rev() {
-            text = text.replace(&format!("${}", position + 1), argument);
-        }
-        format!("$query${text}$query$")
+        format!("$query${}$query$", self.with_arguments())
+    }
+
+    /// The arguments `query` and `params` of `sample_estimate`, for the text with this ending.
+    pub fn as_arguments(&self, ending: &str) -> String {
+        // The types are not declared, and `date + $1` has several meanings.
+        let (text, numbers) = (format!("{}{ending}", self.text), (1..=self.arguments.len()).rev());
+        let used = numbers.clone().find(|at| text.contains(&format!("${at}"))).unwrap_or(0);
+        let text = numbers.fold(text, |text, at| text.replace(&format!("${at}"), &format!("#{at}::int")));
+        format!("$query${}$query$, params => '{{{}}}'", text.replace('#', "$"), self.arguments[..used].join(","))
     }
 }
 
@@ -121,6 +115,30 @@ impl Display for Alias<'_> {
 }
 
 impl<'a> Writer<'a> {
+    fn new(schema: &'a Schema, dice: &'a Dice) -> Self {
+        Writer {
+            schema,
+            dice,
+            is_prepared: dice.chance(0.15),
+            arguments: RefCell::default(),
+            ctes: RefCell::default(),
+            names: Cell::new(0),
+            may_fail: Cell::new(false),
+            is_ordered: Cell::new(false),
+        }
+    }
+
+    fn finish(self, with: &str, text: String, settings: Vec<&'static str>) -> Query {
+        let ctes = self.ctes.take().join(", ");
+        Query {
+            text: if ctes.is_empty() { text } else { format!("{with} {ctes} {text}") },
+            arguments: self.arguments.take(),
+            settings,
+            may_fail: self.may_fail.get(),
+            is_ordered: self.is_ordered.get(),
+        }
+    }
+
     fn new_name(&self, prefix: &str) -> String {
         self.names.set(self.names.get() + 1);
         format!("{prefix}{}", self.names.get())
