@@ -62,3 +62,38 @@ CREATE FUNCTION sample_query(
     AS 'MODULE_PATHNAME' LANGUAGE C ROWS 10;
 COMMENT ON FUNCTION sample_query(varchar, float8, float8, interval, text[]) IS
     'the same as sample_query(text, ...), with values for $1, $2 and so on';
+
+-- The history of each statement, and what it all comes to. The view keeps its identity, as users' own may be built on it.
+
+CREATE FUNCTION livesample_history() RETURNS TABLE (
+    userid oid, dbid oid, queryid bigint, plans bigint, changed bigint, mean_factor float8, max_factor float8,
+    sample_time float8, runs_with bigint, mean_time_with float8, runs_without bigint, mean_time_without float8,
+    gain_low float8, gain_high float8, suspended_until timestamptz, query text, textid bigint, changed_plans bigint,
+    stock_runs bigint, stock_time float8, changed_runs bigint, changed_time float8, saved_measured float8,
+    saved_inferred float8, cures bigint, vetoes bigint, verdict text, reason text, verdict_at timestamptz
+)
+    AS 'MODULE_PATHNAME', 'livesample_statements' LANGUAGE C;
+COMMENT ON FUNCTION livesample_history() IS 'internal: the rows of sample_statements';
+GRANT EXECUTE ON FUNCTION livesample_history() TO PUBLIC;
+COMMENT ON FUNCTION livesample_statements() IS 'internal: the first columns of sample_statements';
+
+CREATE OR REPLACE VIEW sample_statements AS SELECT * FROM livesample_history();
+COMMENT ON VIEW sample_statements IS 'each statement''s plans, runs and verdicts, and the results of the trial';
+
+CREATE FUNCTION sample_statements_reset(dbid oid) RETURNS void AS 'MODULE_PATHNAME', 'livesample_reset_database' LANGUAGE C;
+COMMENT ON FUNCTION sample_statements_reset(oid) IS 'removes one database from sample_statements and sample_savings';
+REVOKE EXECUTE ON FUNCTION sample_statements_reset(oid) FROM PUBLIC;
+
+CREATE FUNCTION livesample_savings() RETURNS TABLE (
+    dbid oid, net_saved float8, saved_measured float8, saved_inferred float8, lost_measured float8, lost_inferred float8,
+    check_time float8, since timestamptz
+)
+    AS 'MODULE_PATHNAME' LANGUAGE C ROWS 10;
+COMMENT ON FUNCTION livesample_savings() IS 'internal: the rows of sample_savings';
+REVOKE EXECUTE ON FUNCTION livesample_savings() FROM PUBLIC;
+GRANT EXECUTE ON FUNCTION livesample_savings() TO pg_read_all_stats;
+
+CREATE VIEW sample_savings AS
+SELECT d.datname, s.* FROM livesample_savings() s JOIN pg_catalog.pg_database d ON d.oid OPERATOR(pg_catalog.=) s.dbid;
+COMMENT ON VIEW sample_savings IS 'for each database, the time that changed plans have saved and lost, and that checks have taken';
+GRANT SELECT ON sample_savings TO pg_read_all_stats;

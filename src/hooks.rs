@@ -7,7 +7,7 @@ use crate::pg::capture::{Observer, Old, clause};
 use crate::pg::transaction::{self, Event};
 use crate::pg::{Oid, export_raw_function, utility};
 use crate::registration::{markers, triggers};
-use crate::{maintain, pg, planner, read, shared};
+use crate::{maintain, pg, planner, shared};
 use livesample_core::Tid;
 
 pub fn install() {
@@ -25,10 +25,6 @@ pub fn install() {
         becoming_view: markers::remove_without_trace,
     });
     planner::install();
-    pg::catalog::on_invalidation(|table| {
-        read::forget(table);
-        planner::forget(table);
-    });
 }
 
 export_raw_function!(livesample_inserted => clause::inserted::<Capture>);

@@ -85,7 +85,7 @@ pub fn define() {
     );
     GucRegistry::define_float_guc(
         c"livesample.trial",
-        c"Share of runs that go without samples, of the statements whose estimates they change.",
+        c"Share of runs that get PostgreSQL's plan, where samples lead to another.",
         c"0 turns the trial off. sample_statements has the results.",
         &TRIAL,
         0.0,

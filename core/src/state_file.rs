@@ -8,9 +8,13 @@ use crate::sketch::Sketches;
 use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 
-const MAGIC: &[u8; 4] = b"LSMP";
 /// Any change to [`StateFile`], or to what it holds, needs a new version and a reader for the old one.
-const VERSION: u32 = 1;
+const FORMAT: Format = Format { magic: b"LSMP", version: 1 };
+
+pub(crate) struct Format {
+    pub magic: &'static [u8; 4],
+    pub version: u32,
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StateFile {
@@ -52,24 +56,34 @@ pub enum StateFileError {
     Malformed,
 }
 
-impl StateFile {
-    pub fn to_bytes(&self) -> postcard::Result<Vec<u8>> {
-        let body = postcard::to_stdvec(self)?;
-        Ok([MAGIC, &VERSION.to_le_bytes()[..], &crc32fast::hash(&body).to_le_bytes(), &body].concat())
+impl Format {
+    pub fn write(&self, contents: &impl Serialize) -> postcard::Result<Vec<u8>> {
+        let body = postcard::to_stdvec(contents)?;
+        Ok([self.magic, &self.version.to_le_bytes()[..], &crc32fast::hash(&body).to_le_bytes(), &body].concat())
     }
 
-    pub fn from_bytes(bytes: &[u8]) -> Result<StateFile, StateFileError> {
+    pub fn read<'a, T: Deserialize<'a>>(&self, bytes: &'a [u8]) -> Result<T, StateFileError> {
         let number = |bytes: &[u8]| bytes.first_chunk().map(|chunk| u32::from_le_bytes(*chunk));
-        let rest = bytes.strip_prefix(MAGIC).ok_or(StateFileError::Foreign)?;
+        let rest = bytes.strip_prefix(self.magic).ok_or(StateFileError::Foreign)?;
         let version = number(rest).ok_or(StateFileError::Foreign)?;
-        if version != VERSION {
+        if version != self.version {
             return Err(StateFileError::Version(version));
         }
         let body = rest.get(8..).ok_or(StateFileError::Checksum)?;
         if number(&rest[4..]) != Some(crc32fast::hash(body)) {
             return Err(StateFileError::Checksum);
         }
-        let state: StateFile = postcard::from_bytes(body).map_err(|_| StateFileError::Malformed)?;
+        postcard::from_bytes(body).map_err(|_| StateFileError::Malformed)
+    }
+}
+
+impl StateFile {
+    pub fn to_bytes(&self) -> postcard::Result<Vec<u8>> {
+        FORMAT.write(self)
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Result<StateFile, StateFileError> {
+        let state: StateFile = FORMAT.read(bytes)?;
         if state.tables.iter().all(SavedTable::is_sound) { Ok(state) } else { Err(StateFileError::Malformed) }
     }
 }

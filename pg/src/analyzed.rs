@@ -19,6 +19,10 @@ impl Analyzed {
         kinds.into_iter().flat_map(|kind| self.values(kind, column, |value| value.copy())).collect()
     }
 
+    pub fn common_values(&self, column: &Attribute) -> Vec<OwnedValue> {
+        self.values(pg_sys::STATISTIC_KIND_MCV, column, |value| value.copy())
+    }
+
     /// Those of the values of the MCV list.
     pub(crate) fn common_fingerprints(&self, column: &Attribute) -> Vec<u64> {
         self.values(pg_sys::STATISTIC_KIND_MCV, column, |value| value.fingerprint())

@@ -197,7 +197,7 @@ pub trait Argument {
 }
 
 impl Argument for Oid {
-    const TYPES: &[Oid] = &[pg_sys::REGCLASSOID, pg_sys::REGNAMESPACEOID];
+    const TYPES: &[Oid] = &[pg_sys::OIDOID, pg_sys::REGCLASSOID, pg_sys::REGNAMESPACEOID];
 
     unsafe fn from_datum(datum: Datum) -> Self {
         Oid::from(datum.value() as u32)

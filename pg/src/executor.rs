@@ -20,6 +20,19 @@ pub fn install<O: Observer>() {
     }
 }
 
+/// The same without capture, for a backend that has loaded the library by itself.
+pub fn install_for_planner() {
+    unsafe extern "C-unwind" fn on_start(query: *mut QueryDesc, flags: c_int) {
+        // SAFETY: called as the server would have. A query that is started has its plan.
+        unsafe {
+            runs::before_start(&*(*query).plannedstmt);
+            NEXT_START.get().unwrap_or(standard_ExecutorStart)(query, flags);
+        }
+    }
+    // SAFETY: the process has one thread.
+    NEXT_START.set(unsafe { (&raw mut pg_sys::ExecutorStart_hook).replace(Some(on_start)) });
+}
+
 unsafe extern "C-unwind" fn on_start<O: Observer>(query: *mut QueryDesc, flags: c_int) {
     let next = NEXT_START.get().unwrap_or(standard_ExecutorStart);
     // SAFETY: called as the server would have. A query that is started has its plan.

@@ -33,6 +33,8 @@ facts! {
     log_position -> u64 =
         if is_standby() { pg_sys::GetXLogReplayRecPtr(std::ptr::null_mut()) } else { pg_sys::GetLastImportantRecPtr() };
     database -> Oid = pg_sys::MyDatabaseId;
+    /// The number of the database's encoding.
+    encoding -> u8 = pg_sys::GetDatabaseEncoding() as u8;
     pid -> i32 = pg_sys::MyProcPid;
     max_backends -> usize = pg_sys::MaxBackends as usize;
     max_prepared -> usize = super::version::max_prepared_xacts as usize;

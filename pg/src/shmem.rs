@@ -76,6 +76,12 @@ pub struct Region {
 }
 
 impl Region {
+    /// Memory of this process alone, which it keeps. Its pages cost nothing until they are used.
+    pub fn private(bytes: usize) -> Region {
+        let memory = vec![0u8; bytes].leak().as_mut_ptr_range();
+        Region { next: memory.start, end: memory.end }
+    }
+
     /// `T` must hold no pointer into a process's own memory.
     pub fn array<T: Sync>(&mut self, len: usize, mut init: impl FnMut() -> T) -> &'static [T] {
         let start = self.next.wrapping_add(self.next.align_offset(align_of::<T>())).cast::<T>();

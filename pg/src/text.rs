@@ -35,6 +35,18 @@ pub(super) fn to_text(text: &str) -> *mut pg_sys::text {
     unsafe { pg_sys::cstring_to_text(to_server(text)) }
 }
 
+/// A value of this type that is not NULL, as a literal of SQL.
+pub fn literal(value: super::Value, kind: super::data_type::Type) -> String {
+    let mut function = pg_sys::Oid::INVALID;
+    // SAFETY: the value is checked for being of the type whose function writes it. The others take and return C strings.
+    unsafe {
+        assert!(!value.is_null(), "an output function is strict");
+        pg_sys::getTypeOutputInfo(kind.oid, &mut function, &mut false);
+        let text = pg_sys::OidOutputFunctionCall(function, value.datum_as(kind.oid));
+        from_server(pg_sys::quote_literal_cstr(text)).unwrap_or_default()
+    }
+}
+
 /// An identifier as SQL needs it written.
 pub fn quote(identifier: &str) -> String {
     // SAFETY: takes and returns a C string.

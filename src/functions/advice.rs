@@ -9,12 +9,13 @@ use crate::pg::relation::Attribute;
 use crate::pg::{Lock, Oid, Permit, Relation, Snapshot, Value, analyzed, catalog, entry, permit, text};
 use crate::registration::{self, Registration};
 use crate::rows::pack::pack;
+use crate::shared::slow_tables::SlowTable;
 use crate::{settings, shared};
 use livesample_core::dependence::Codes;
 use livesample_core::packed::{FIRST, Packed};
 use livesample_core::sample::{BYTES_PER_ROW, SampledRow};
 use livesample_core::tuning::advice::{
-    EXAMINED_ROWS, MAX_COMPARED_COLUMNS, MIN_CHANGED_SHARE, MIN_ROWS, MIN_SHARE_PAST_THE_END, MIN_UNDERESTIMATE,
+    EXAMINED_ROWS, MAX_COMPARED_COLUMNS, MIN_CHANGED_SHARE, MIN_ROWS, MIN_UNDERESTIMATE, MIN_UNKNOWN_SHARE,
 };
 use livesample_core::{Random, olken};
 use rand::SeedableRng;
@@ -35,7 +36,6 @@ struct Examination {
 }
 
 pub fn advice(call: &mut Call) -> Result<()> {
-    shared::require()?;
     let mut result = call.rows();
     let tree = Tree::read();
     let mut examined: FxHashMap<Oid, Option<Examination>> = FxHashMap::default();
@@ -55,7 +55,8 @@ pub fn advice(call: &mut Call) -> Result<()> {
         let rows: u64 = family().map(|member| member.rows).sum();
         let as_parent = if members != [table] && rows >= MIN_ROWS { unanalyzed_parent(table, rows) } else { None };
         let own = examined.get(&table).and_then(Option::as_ref).into_iter().flat_map(|own| &own.findings);
-        for Finding { reason, detail } in as_parent.iter().chain(own) {
+        let by_workload = slow_statements(table).filter(|_| rows >= MIN_ROWS);
+        for Finding { reason, detail } in by_workload.iter().chain(&as_parent).chain(own) {
             result.push([table.into_value(), reason.into_value(), detail.as_str().into_value(), bytes.into_value()]);
         }
     }
@@ -75,11 +76,25 @@ fn examine(permit: Permit, table: Oid) -> Option<Examination> {
     if rows >= MIN_ROWS {
         findings.extend(outdated_statistics(&relation, rows));
         findings.extend(growing_key(&relation, &packed));
+        findings.extend(unlisted_value(&relation, &packed, rows));
         findings.extend(dependent_columns(&relation, &packed));
     }
     let packed_bytes_per_row = packed.into_bytes().ok()?.len() / found.len().max(1);
     let bytes = rows.min(settings::default_size() as u64) * (BYTES_PER_ROW + packed_bytes_per_row) as u64;
     Some(Examination { rows, bytes, findings })
+}
+
+/// A partition is left to its parent, if that has been named too.
+fn slow_statements(table: Oid) -> Option<Finding> {
+    let find = |table: Oid| shared::attached()?.slow_tables.find(shared::Key::of(table));
+    let SlowTable { runs, overruns, .. } = find(table)?;
+    catalog::inheritance(Some(table)).into_iter().all(|(_, parent)| find(parent).is_none()).then(|| Finding {
+        reason: "slow statements",
+        detail: format!(
+            "{} slow runs that read it took {:.0} ms in all, and {overruns} of them far longer than PostgreSQL expected",
+            runs.count, runs.time
+        ),
+    })
 }
 
 /// Whether ANALYZE has found nothing, though it would have: for a parent, of itself and its children together.
@@ -114,7 +129,7 @@ fn growing_key(relation: &Relation, packed: &Packed) -> Option<Finding> {
         relation.attributes().filter_map(|column| Some((column, share_past_the_end(relation, packed, &column)?)));
     let (column, share) = shares.max_by(|left, right| left.1.total_cmp(&right.1))?;
     let name = text::quote(&relation.column_name(column.number));
-    (share >= MIN_SHARE_PAST_THE_END).then(|| Finding {
+    (share >= MIN_UNKNOWN_SHARE).then(|| Finding {
         reason: "growing key",
         detail: format!("{name} is past the end of its histogram in {:.0}% of the rows", share * 100.0),
     })
@@ -127,6 +142,44 @@ fn share_past_the_end(relation: &Relation, packed: &Packed, attribute: &Attribut
     let end = known.iter().map(|value| value.get()).max_by(|&left, &right| order.compare(left, right))?;
     let is_past = |&&code: &&u32| code >= FIRST && order.compare(Value::of_code(column, code), end).is_gt();
     Some(column.codes.iter().filter(is_past).count() as f64 / column.codes.len().max(1) as f64)
+}
+
+/// Of the most frequent value that PostgreSQL takes for a rare one.
+fn unlisted_value(relation: &Relation, packed: &Packed, rows: u64) -> Option<Finding> {
+    /// A longer one is not quoted.
+    const MAX_LENGTH: usize = 64;
+    let found = relation
+        .attributes()
+        .filter_map(|column| Some((column, most_frequent_unlisted(relation, packed, &column, rows)?)));
+    let (column, (value, share)) = found.max_by(|left, right| left.1.1.total_cmp(&right.1.1))?;
+    let name = text::quote(&relation.column_name(column.number));
+    let value =
+        Some(text::literal(value, column.kind)).filter(|it| it.len() <= MAX_LENGTH).unwrap_or("one value".into());
+    let detail = format!("{name} is {value} in {:.0}% of the rows, and its MCV list lacks that", share * 100.0);
+    Some(Finding { reason: "unlisted value", detail })
+}
+
+/// With its share of the rows. PostgreSQL spreads the rows that the list leaves over evenly among the other values that it knows of.
+fn most_frequent_unlisted<'p>(
+    relation: &Relation,
+    packed: &'p Packed,
+    attribute: &Attribute,
+    rows: u64,
+) -> Option<(Value<'p>, f64)> {
+    let (column, order) = (packed.column(attribute.number as usize)?, attribute.kind.order()?);
+    let analyzed = Analyzed::of(relation.oid(), attribute.number, false).filter(|it| it.distinct() != 0.0)?;
+    let mut listed = analyzed.common_values(attribute);
+    listed.sort_by(|left, right| order.compare(left.get(), right.get()));
+    let is_listed = |code| listed.binary_search_by(|it| order.compare(it.get(), Value::of_code(column, code))).is_ok();
+    let mut codes: Vec<u32> = column.codes.iter().copied().filter(|&code| code >= FIRST && !is_listed(code)).collect();
+    codes.sort_unstable();
+    let most = codes.chunk_by(u32::eq).max_by_key(|same| same.len())?;
+    let distinct = if analyzed.distinct() < 0.0 { -analyzed.distinct() * rows as f64 } else { analyzed.distinct() };
+    let others = (distinct - listed.len() as f64).round();
+    let expected = if others < 1.0 { 0.0 } else { codes.len() as f64 / others };
+    let share = most.len() as f64 / column.codes.len() as f64;
+    (share >= MIN_UNKNOWN_SHARE && most.len() as f64 >= MIN_UNDERESTIMATE * expected)
+        .then(|| (Value::of_code(column, most[0]), share))
 }
 
 /// Of the two columns that depend on each other most.

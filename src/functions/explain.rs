@@ -1,12 +1,13 @@
 //! `sample_explain` and `sample_compare`.
 
 use crate::error::Result;
+use crate::maintain::PrivateSamples;
 use crate::pg::array::Texts;
 use crate::pg::call::{Call, Returned};
 use crate::pg::parallel;
 use crate::pg::planner::explain::Query;
 use crate::pg::planner::measure::Measurement;
-use crate::planner::report;
+use crate::planner::{self, report};
 use crate::{settings, shared};
 use std::time::Duration;
 
@@ -19,10 +20,19 @@ fn query(call: &Call, position: usize) -> Result<Option<Query>> {
     call.argument::<String>(0).map(|query| Query::parse(&query, &values)).transpose()
 }
 
+/// Where the library is not preloaded, each table of the query gets a sample for the call.
+fn private_samples(query: &Query) -> Result<PrivateSamples> {
+    if shared::attached().is_some() {
+        return Ok(PrivateSamples::default());
+    }
+    planner::install_privately();
+    Ok(PrivateSamples::draw(query.plan()?.into_iter()))
+}
+
 pub fn explain(call: &mut Call) -> Result<()> {
-    shared::require()?;
     let mut result = call.rows();
     let Some(query) = query(call, 1)? else { return Ok(()) };
+    let _samples = private_samples(&query)?;
     for line in report::explain(&query)? {
         let evidence = line.evidence.unwrap_or(line.reason.into());
         let (hits, examined) = evidence.counts.map(|counts| (counts.hits as i64, counts.examined as i64)).unzip();
@@ -41,10 +51,10 @@ pub fn explain(call: &mut Call) -> Result<()> {
 
 pub fn compare(call: &mut Call) -> Result<()> {
     parallel::forbid("run sample_compare()")?;
-    shared::require()?;
     let mut result = call.rows();
     let time_limit = call.duration(2, "time_limit")?;
     let Some(query) = query(call, 1)? else { return Ok(()) };
+    let _samples = private_samples(&query)?;
     let mut best: [(bool, Option<Measurement>); 2] = [(false, None), (true, None)];
     for _ in 0..ROUNDS {
         for (has_samples, best) in &mut best {

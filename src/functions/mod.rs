@@ -33,6 +33,8 @@ crate::pg::export_sql_functions! {
     sample_compare => explain::compare;
     livesample_statements => statements::statements;
     sample_statements_reset => statements::reset;
+    livesample_reset_database => statements::reset_database;
+    livesample_savings => statements::savings;
     livesample_exclusions_changed => statements::exclusions_changed;
     sample_estimate => estimate::estimate;
     sample_query => estimate::query;

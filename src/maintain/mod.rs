@@ -4,6 +4,7 @@
 mod compress;
 mod draw;
 mod plans;
+mod private;
 mod reading;
 mod redraw;
 mod sketches;
@@ -18,6 +19,7 @@ pub use livesample_core::policy::maintenance::Reason;
 use livesample_core::policy::maintenance::gain_from_redraw;
 use livesample_core::tuning::maintenance::STARVED_PAUSE;
 pub use plans::{after_write, invalidate_if_outdated, note_plan};
+pub use private::PrivateSamples;
 pub use redraw::redraw;
 pub use sketches::{count_sketches, sketch_exclusively, sketches_due};
 pub use verify::{has_changed_on_standby, is_verified, verify};

@@ -7,7 +7,8 @@ use super::note::{self, Line, Plans};
 use super::replan::{Corrections, replan};
 use crate::pg::planner::switches::{self, Switches};
 use crate::pg::planner::{Level, Planned, Rel, Statement, sandbox};
-use livesample_core::plan::{Assumptions, Promise, unit_seconds};
+use livesample_core::history::Baseline;
+use livesample_core::plan::{Assumptions, Costs, Promise, milliseconds_of_work, unit_seconds};
 use livesample_core::policy::record::Experience;
 use livesample_core::tuning::planner::{
     JOIN_PAIR, MISDECLARED, PLANNED_INDEX, PLANNED_LEVEL, PLANNED_RELATION, PLANNED_VALUE,
@@ -24,7 +25,7 @@ pub struct Stock<'p> {
     pub described: Description<'p>,
     pub tables: Rc<Tables>,
     /// What making it took by the clock.
-    took: Duration,
+    pub took: Duration,
     planning: OnceCell<f64>,
 }
 
@@ -51,6 +52,8 @@ pub struct Recipe {
     pub workers: u8,
     pub ground: Ground,
     pub lines: Vec<Line>,
+    /// What its runs are held against in the history, in milliseconds. `None` if it takes the same steps as PostgreSQL's.
+    pub baseline: Option<Baseline>,
 }
 
 /// Why it was chosen.
@@ -59,8 +62,11 @@ pub enum Ground {
     /// It takes the same steps as PostgreSQL's, and only does without JIT.
     Jit,
     Samples(Promise),
-    /// A run of the usual plan took so much work.
-    SlowRun(f64),
+    /// A run of the usual plan took so much work. It may have had other constants.
+    SlowRun {
+        work: f64,
+        is_own: bool,
+    },
 }
 
 impl Recipe {
@@ -115,7 +121,15 @@ impl<'p> Stock<'p> {
         let plans = Plans { stock: examined, levels: &self.planned.levels, chosen: &described };
         let rows = described.plan.rows(Assumptions::PROMISED);
         let lines = note::lines(plans, &rows, &self.tables, Declined::OutOfBudget);
-        (planned, Recipe { method, shape: described.plan.shape(), workers: described.workers, ground, lines })
+        let time = |it: &Description| {
+            milliseconds_of_work(Costs::of(&it.plan, Assumptions::LIKELY).total() / (f64::from(it.workers) + 1.0))
+        };
+        let baseline = match ground {
+            Ground::Jit => None,
+            Ground::SlowRun { work, is_own: true } => Some(Baseline::Run(milliseconds_of_work(work))),
+            _ => Some(Baseline::Model { stock: time(examined), changed: time(&described) }),
+        };
+        (planned, Recipe { method, shape: described.plan.shape(), workers: described.workers, ground, lines, baseline })
     }
 
     /// `None` unless the plan comes out as it did when it was chosen.

@@ -121,6 +121,7 @@ impl<'p> Check<'_, 'p> {
         });
         let plans: Vec<_> = others.iter().map(|other| &other.described.plan).collect();
         let best = experience.lesson.choose(mark, &usual.plan, &plans, self.stock.planning());
-        Some(best.map(|at| (others.swap_remove(at), Ground::SlowRun(mark.work))))
+        let ground = Ground::SlowRun { work: mark.work, is_own: experience.lesson.has_slow_run(experience.constants) };
+        Some(best.map(|at| (others.swap_remove(at), ground)))
     }
 }

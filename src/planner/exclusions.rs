@@ -7,14 +7,17 @@ static TABLE: Local<Option<Oid>> = Local::new(None);
 /// Sorted.
 static QUERIES: Local<Vec<i64>> = Local::new(Vec::new());
 
+/// Whether any of a statement's identifiers is in the table. They are not worked out if that is empty.
+///
 /// While a lock keeps the table from being read, any statement may be in it, and so all count as excluded.
 #[inline]
-pub fn contains(query: i64) -> bool {
+pub fn contain<I: IntoIterator<Item = i64>>(ids: impl FnOnce() -> I) -> bool {
     let is_known = IS_CURRENT.get() || read();
-    !is_known || QUERIES.with(|queries| queries.binary_search(&query).is_ok())
+    let is_listed = |id: i64| QUERIES.with(|queries| queries.binary_search(&id).is_ok());
+    !is_known || QUERIES.with(|queries| !queries.is_empty()) && ids().into_iter().any(is_listed)
 }
 
-/// Whether a plan that rests on [`contains`] may be kept.
+/// Whether a plan that rests on [`contain`] may be kept.
 pub fn are_current() -> bool {
     IS_CURRENT.get()
 }

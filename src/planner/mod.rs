@@ -8,7 +8,8 @@
 //! | [`by_key`] | Lets look-ups by a key that repeats go. |
 //! | [`outcome`] | Puts what was decided into the plan. |
 //! | [`report`] | Takes requests from `sample_explain` and `sample_compare`. |
-//! | [`runs`], [`record`], [`trial`], [`exclusions`] | What is known of the statement from earlier plans and runs, and from the DBA. |
+//! | [`runs`], [`ticket`], [`record`], [`trial`], [`exclusions`] | What is known of the statement from earlier plans and runs, and from the DBA. |
+//! | [`history`] | Tells the DBA what has become of it. |
 //! | [`check`] | Estimates, plans again and chooses. |
 //! | [`cure`] | Looks for a plan without the steps of a slow one. |
 //! | [`watch`] | Has a run count its rows, after an overrun. |
@@ -27,6 +28,7 @@ mod estimate;
 mod examine;
 mod exclusions;
 mod generic;
+mod history;
 mod note;
 mod outcome;
 mod record;
@@ -34,16 +36,32 @@ mod replan;
 pub mod report;
 mod runs;
 mod stages;
+mod ticket;
 mod trial;
 mod watch;
 mod worst_case;
 
-use crate::pg::planner::{self, execution, hooks};
+use crate::pg::planner::{self, execution, hooks, slow_runs};
+use crate::pg::{catalog, executor};
+use crate::{read, shared};
 pub use estimate::with_minimum;
-pub use exclusions::forget;
+pub use history::describe;
+
+/// Sets a backend up by itself, in a server that has not preloaded the library. It then has samples only while it draws its own.
+pub fn install_privately() {
+    if shared::create_private() {
+        executor::install_for_planner();
+        install();
+    }
+}
 
 pub fn install() {
     hooks::install::<stages::Stages>();
     planner::runs::install(runs::note_run);
+    slow_runs::listen(history::note_slow_run);
     execution::install();
+    catalog::on_invalidation(|table| {
+        read::forget(table);
+        exclusions::forget(table);
+    });
 }

@@ -4,27 +4,31 @@ use super::candidate::{Ground, Recipe, Stock};
 use super::check::Checked;
 use super::cure;
 use super::estimate::Declined;
-use super::exclusions;
 use super::note::{self, Line, Plans};
 use super::report::Report;
-use super::runs::Ticket;
-use super::trial::{self, Draw};
-use crate::pg::acl;
+use super::ticket::Ticket;
+use super::trial::Draw;
+use super::{exclusions, history};
 use crate::pg::planner::note::{Note, Remark};
 use crate::pg::planner::{Plan, Planned, execution};
-use crate::shared::statements::{Identifier, StatementKey};
 use crate::{settings, shared};
-use livesample_core::plan::{Assumptions, Operation, unit_seconds};
-use std::time::{Duration, Instant};
+use livesample_core::history::{StatementKey, Verdict};
+use livesample_core::plan::{Assumptions, Operation, milliseconds_of_work};
+use std::time::Duration;
+
+/// A statement's place in the history.
+#[derive(Clone, Copy)]
+pub struct Row {
+    pub key: StatementKey,
+    pub has_text: bool,
+}
 
 #[derive(Default)]
 pub struct Outcome<'p> {
-    /// The statement's `queryid`, if the server computes those.
-    id: Option<i64>,
     report: Option<Report>,
-    /// Only during a trial: when planning began, and whether this run was drawn to have samples.
-    began: Option<Instant>,
-    drawn: Option<bool>,
+    /// `None` unless it has come as far as a check.
+    pub row: Option<Row>,
+    pub draw: Option<Draw>,
     /// Why no estimate was checked, or why what was found is not used.
     pub declined: Option<Declined>,
     pub checked: Checked<'p>,
@@ -34,20 +38,8 @@ pub struct Outcome<'p> {
 }
 
 impl<'p> Outcome<'p> {
-    pub fn new(id: i64, report: Option<Report>) -> Self {
-        Outcome { id: (id != 0).then_some(id), report, began: trial::is_on().then(Instant::now), ..Outcome::default() }
-    }
-
-    /// Whether the statement may use samples at all.
-    pub fn admit(&mut self, planned: &Planned) -> Result<(), Declined> {
-        match self.id {
-            _ if !settings::PLANNER.get() => return Err(Declined::Off),
-            _ if planned.is_hinted => return Err(Declined::Hinted),
-            Some(id) if exclusions::contains(id) => return Err(Declined::Excluded),
-            Some(id) if trial::is_on() => self.drawn = trial::draw(key(id))?,
-            _ => {}
-        }
-        if self.drawn == Some(false) { Err(Declined::Drawn) } else { Ok(()) }
+    pub fn new(report: Option<Report>) -> Self {
+        Outcome { report, ..Outcome::default() }
     }
 
     pub fn declined(self, reason: Declined) -> Self {
@@ -55,14 +47,16 @@ impl<'p> Outcome<'p> {
     }
 
     pub fn finish(self, stock: Stock<'p>) -> Plan<'p> {
-        let Outcome { id, report, began, drawn, declined, checked, time, ticket } = self;
+        let Outcome { report, row, draw, declined, checked, time, ticket } = self;
         let is_watched = report.is_some() || execution::is_explaining();
-        let is_unused = stock.tables.withheld.is_some() || declined == Some(Declined::Vetoed);
+        let is_withheld = declined.is_some_and(Declined::withholds_findings);
+        let is_unused = stock.tables.withheld.is_some() || is_withheld;
         let depends_on_role = stock.planned.depends_on_role();
         let tables = stock.tables.clone();
         let recipe = checked.other.as_ref().map(|(_, recipe)| recipe.clone()).filter(|_| !is_unused);
+        let label = row.filter(|row| !row.has_text).map(|_| history::label(&stock.statement));
         let (mut plan, lines) = match checked.other {
-            _ if declined == Some(Declined::Vetoed) => (stock.planned.plan, Vec::new()),
+            _ if is_withheld => (stock.planned.plan, Vec::new()),
             Some((Some(mut other), recipe)) => {
                 other.plan.hide_disable_cost(&stock.planned.plan);
                 (other.plan, recipe.lines.clone())
@@ -72,7 +66,7 @@ impl<'p> Outcome<'p> {
 
         let changes = note::changes(&lines);
         let factor = changes.first().map(note::factor);
-        let remark = match (recipe.and_then(|recipe| ground(&recipe, factor.is_some())), declined) {
+        let remark = match (recipe.as_ref().and_then(|recipe| ground(recipe, factor.is_some())), declined) {
             (Some(ground), _) => Some((Remark::PlannedAgain, ground)),
             _ if factor.is_some() => None,
             (_, Some(reason)) if is_unused && reason != Declined::Off => Some((Remark::NotUsed, reason.to_string())),
@@ -85,19 +79,23 @@ impl<'p> Outcome<'p> {
             attach(&mut plan, &Note { remark, changes });
         }
         report.inspect(|report| _ = report.replace(lines));
-        let counted = id.filter(|_| !is_watched && (time.is_some() || factor.is_some()));
-        counted.inspect(|&id| {
-            shared::get().statements.upsert(key(id), |statement| statement.counters.count(time, factor))
-        });
+        let is_changed = recipe.is_some_and(|recipe| recipe.baseline.is_some());
+        let is_counted = !is_watched && (time.is_some() || factor.is_some() || is_changed);
+        if let Some(Row { key, .. }) = row.filter(|_| is_counted || label.is_some()) {
+            let [time, replanning] = [time.unwrap_or_default(), checked.replanning].map(history::milliseconds);
+            shared::get().statements.upsert(key, |statement| {
+                if is_counted {
+                    statement.history.note_plan(time, factor, is_changed);
+                    statement.history.replanning_time += replanning;
+                }
+                label.inspect(|&label| statement.label = Some(label));
+            });
+            (checked.depends_on_value && is_counted).then(|| history::judge(key, Verdict::CustomPlans));
+        }
 
-        let draw =
-            drawn.zip(began).map(|(has_samples, began)| Draw { has_samples, planning: began.elapsed().as_secs_f64() });
-        let of_draw = |(draw, id)| ticket.unwrap_or(Ticket::new(Identifier::QueryId(id))).drawn(draw);
-        draw.zip(id).map(of_draw).or(ticket).inspect(|ticket| ticket.attach(&mut plan));
-        // A statement takes part in the trial from its next plan on, so it must get one.
-        let is_on_trial = draw.is_some() || began.is_some() && counted.and(factor).is_some();
+        ticket.inspect(|ticket| ticket.attach(&mut plan));
         if checked.depends_on_setting
-            || is_on_trial
+            || draw.is_some()
             || declined == Some(Declined::Excluded) && !exclusions::are_current()
         {
             plan.forbid_reuse();
@@ -118,16 +116,12 @@ fn ground(recipe: &Recipe, has_changes: bool) -> Option<String> {
     match recipe.ground {
         Ground::Samples(_) if !has_changes => Some("its rows lie otherwise than PostgreSQL expects".into()),
         Ground::Samples(_) | Ground::Jit => None,
-        Ground::SlowRun(work) => {
-            let took = format!("a run of its usual plan took {:.0} ms", work * unit_seconds() * 1000.0);
+        Ground::SlowRun { work, .. } => {
+            let took = format!("a run of its usual plan took {:.0} ms", milliseconds_of_work(work));
             let ways = cure::names(recipe.method.switches);
             Some(if ways.is_empty() { took } else { format!("{took}; this one was made {}", ways.join(" and ")) })
         }
     }
-}
-
-fn key(id: i64) -> StatementKey {
-    StatementKey::new(acl::user(), Identifier::QueryId(id))
 }
 
 pub fn attach(plan: &mut Plan, note: &Note) {

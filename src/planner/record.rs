@@ -4,14 +4,16 @@
 
 use super::candidate::{Recipe, Stock};
 use super::check::Checked;
-use super::estimate::{Source, user_functions};
+use super::estimate::{Declined, Source, user_functions};
+use super::{exclusions, trial};
 use crate::pg::planner::runs::processor_time;
 use crate::pg::planner::{Fingerprint, UserFunctions, execution};
 use crate::pg::server::{self, Timestamp};
 use crate::pg::{Local, acl};
 use crate::read::Epoch;
 use crate::shared;
-use crate::shared::statements::{Identifier, StatementKey};
+use crate::shared::statements;
+use livesample_core::history::{Identifier, Names, StatementKey};
 use livesample_core::plan::{Assumptions, Found, Operation, Risk};
 use livesample_core::policy::record::{Experience, Finding, Record};
 use livesample_core::tuning::planner::{POLICY_TIME, STABLE_TIME};
@@ -40,6 +42,9 @@ static RECIPES: Local<VecDeque<Remembered>> = Local::new(VecDeque::new());
 
 pub struct Entry {
     pub key: StatementKey,
+    /// `None` until it has been given its text.
+    pub names: Option<Names>,
+    is_suspended: bool,
     record: Record,
     now: Timestamp,
     fingerprint: OnceCell<Fingerprint>,
@@ -61,7 +66,7 @@ impl Entry {
             0 => Identifier::Fingerprint(fingerprint.get_or_init(|| stock.statement.fingerprint()).form),
             id => Identifier::QueryId(id),
         };
-        let key = StatementKey::new(acl::user(), query);
+        let key = statements::key(acl::user(), query);
         let mut hasher = FxHasher::default();
         (key, stock.described.plan.shape(), user_functions() == UserFunctions::Allowed).hash(&mut hasher);
         let mut lesson = hasher.clone();
@@ -82,12 +87,19 @@ impl Entry {
                 is_private |= live.has_few_own_writes();
             }
         }
-        let record = shared::get().statements.update(key, |statement| statement.record).unwrap_or_default();
+        let now = server::now();
+        let known = shared::get().statements.update(key, |statement| {
+            let is_suspended = trial::is_on() && statement.history.suspension(now).is_some();
+            (statement.record, statement.label.as_ref().map(|label| label.names), is_suspended)
+        });
+        let (record, names, is_suspended) = known.unwrap_or_default();
         let [plan, routine] = hashers.map(|(hasher, _)| hasher.finish());
         Entry {
             key,
+            names,
+            is_suspended,
             record,
-            now: server::now(),
+            now,
             fingerprint,
             plan,
             routine,
@@ -126,8 +138,19 @@ impl Entry {
         *self.fingerprint.get_or_init(|| stock.statement.fingerprint())
     }
 
-    pub fn may_skip(&self, risk: Risk) -> bool {
-        risk.is_bounded() && !self.has_policy && self.record.is_routine(self.routine)
+    /// Why the statement is not to be checked, if so.
+    pub fn spares(&self, stock: &Stock, risk: Risk) -> Option<Declined> {
+        // Its row in the view may be named after another statement of the same form.
+        let shown = self.names.into_iter().flat_map(|names| [names.query_id, names.text_id]);
+        if risk.is_bounded() && !self.has_policy && self.record.is_routine(self.routine) {
+            Some(Declined::Routine)
+        } else if exclusions::contain(|| {
+            shown.chain([stock.statement.counted_id(), stock.statement.text().id()]).flatten()
+        }) {
+            Some(Declined::Excluded)
+        } else {
+            self.is_suspended.then_some(Declined::Suspended)
+        }
     }
 
     /// What the same check has come to before. The rows that it found go into the description.

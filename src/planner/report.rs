@@ -41,5 +41,5 @@ pub fn with_report<R>(body: impl FnOnce() -> R) -> (R, Vec<Line>) {
 pub fn explain(query: &Query) -> Result<Vec<Line>> {
     let (planned, mut lines) = with_report(|| query.plan());
     lines.retain(|line| !matches!(line.kind, Kind::Size | Kind::Subquery));
-    planned.map(|()| lines)
+    planned.map(|_| lines)
 }

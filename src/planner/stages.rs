@@ -5,14 +5,14 @@ use super::candidate::{Ground, Stock};
 use super::check;
 use super::describe::Description;
 use super::estimate::{Declined, Tables, may_have_sample};
-use super::outcome::{self, Outcome};
+use super::outcome::{self, Outcome, Row};
 use super::record::Entry;
 use super::report::{self, Report};
-use super::runs::Ticket;
-use super::watch;
+use super::ticket::Ticket;
+use super::{exclusions, trial, watch};
 use crate::pg::planner::hooks::{LetGo, Planner};
 use crate::pg::planner::note::{Note, Remark};
-use crate::pg::planner::{ByKey, Plan, RepeatingKey, Statement, execution, generic_plans};
+use crate::pg::planner::{ByKey, Plan, Planned, RepeatingKey, Statement, execution, generic_plans};
 use crate::{settings, shared};
 use livesample_core::plan::Risk;
 use livesample_core::tuning::planner::{MIN_LOSS, OVERRUN, STABLE_TIME};
@@ -55,9 +55,18 @@ fn as_by_key(mut plan: Plan) -> Plan {
     plan
 }
 
+/// Why the statement may not use samples at all, if so.
+fn withheld(statement: &Statement, planned: &Planned) -> Option<Declined> {
+    match statement.id() {
+        _ if !settings::PLANNER.get() => Some(Declined::Off),
+        _ if planned.is_hinted => Some(Declined::Hinted),
+        id => (id != 0 && exclusions::contain(|| [id])).then_some(Declined::Excluded),
+    }
+}
+
 fn plan<'p>(statement: Statement<'p>, key: Option<RepeatingKey>, report: Option<Report>) -> Plan<'p> {
     let is_recorded = report.is_none();
-    let mut outcome = Outcome::new(statement.id(), report);
+    let mut outcome = Outcome::new(report);
 
     // 1. PostgreSQL plans, untouched. That scribbles on the query, so a second pass needs a copy.
     let copy = statement.copy();
@@ -67,7 +76,7 @@ fn plan<'p>(statement: Statement<'p>, key: Option<RepeatingKey>, report: Option<
     if is_recorded && !scanned.any(may_have_sample) {
         return planned.plan;
     }
-    let tables = Rc::new(Tables::new(outcome.admit(&planned).err()));
+    let tables = Rc::new(Tables::new(withheld(&copy, &planned)));
     if key.is_some_and(|key| by_key::is_ordinary(&key, &planned, &tables)) {
         let mut plan = as_by_key(planned.plan);
         tables.opened().iter().for_each(|live| live.watch_for(&mut plan));
@@ -84,9 +93,10 @@ fn plan<'p>(statement: Statement<'p>, key: Option<RepeatingKey>, report: Option<
 
     // 3. The statement's record may spare it the check.
     let entry = is_recorded.then(|| Entry::open(&stock));
-    if entry.as_ref().is_some_and(|entry| entry.may_skip(risk)) {
-        return outcome.declined(Declined::Routine).finish(stock);
+    if let Some(reason) = entry.as_ref().and_then(|entry| entry.spares(&stock, risk)) {
+        return outcome.declined(reason).finish(stock);
     }
+    outcome.row = entry.as_ref().map(|entry| Row { key: entry.key, has_text: entry.names.is_some() });
     let experience = entry.as_ref().map(|entry| entry.experience(&stock)).unwrap_or_default();
     if let Some(checked) = entry.as_ref().and_then(|entry| entry.reuse(&mut stock, &experience)) {
         outcome.checked = checked;
@@ -107,9 +117,16 @@ fn plan<'p>(statement: Statement<'p>, key: Option<RepeatingKey>, report: Option<
     if let Some(entry) = entry.filter(|_| recipe.is_some() || !risk.is_bounded() || OVERRUN * risk.promised >= MIN_LOSS)
     {
         let is_vetoed = recipe.is_some_and(|recipe| recipe.is_vetoed(&stock, &experience));
-        outcome.ticket = Some(Ticket::new(entry.key.query).checked(&stock, &outcome.checked, &experience, is_vetoed));
-        outcome.declined = is_vetoed.then_some(Declined::Vetoed).or(outcome.declined);
-        if experience.counts_rows(recipe.is_some_and(|recipe| matches!(recipe.ground, Ground::SlowRun(_)))) {
+        let has_choice = !is_vetoed && recipe.is_some_and(|recipe| recipe.baseline.is_some());
+        outcome.draw = has_choice.then(|| trial::draw(stock.took, || began.elapsed())).flatten();
+        let is_drawn = outcome.draw.is_some_and(|draw| !draw.has_samples);
+        let is_stock = is_vetoed || is_drawn;
+        outcome.ticket =
+            Some(Ticket::new(entry.key.query, &stock, &outcome.checked, &experience, is_stock, outcome.draw));
+        outcome.declined =
+            is_vetoed.then_some(Declined::Vetoed).or(is_drawn.then_some(Declined::Drawn)).or(outcome.declined);
+        let is_cure = recipe.is_some_and(|recipe| matches!(recipe.ground, Ground::SlowRun { .. }));
+        if experience.counts_rows(is_cure) && !is_drawn {
             match &mut outcome.checked.other {
                 Some((Some(other), _)) if !is_vetoed => {
                     Description::of(other, &stock.tables)

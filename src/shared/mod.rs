@@ -7,6 +7,7 @@ pub mod commits;
 pub mod directory;
 pub mod prepared;
 pub mod signals;
+pub mod slow_tables;
 mod state_file;
 pub mod statements;
 
@@ -27,10 +28,13 @@ pub struct Shared {
     pub prepared: prepared::Prepared,
     pub signals: signals::Signals,
     pub statements: statements::Statements,
+    pub slow_tables: slow_tables::SlowTables,
     /// The share of a table's rows that its most frequent key has.
     pub frequencies: Memo<'static>,
     pub arena: Arena<'static, LwLock>,
     secret: RandomState,
+    /// Whether the memory is this backend's own, in a server that has not preloaded the library.
+    is_private: bool,
 }
 
 impl Shared {
@@ -50,17 +54,22 @@ static SHARED: Local<Option<&'static Shared>> = Local::new(None);
 /// `None` if the library was not preloaded.
 #[inline]
 pub fn attached() -> Option<&'static Shared> {
-    SHARED.get()
+    SHARED.get().filter(|shared| !shared.is_private)
 }
 
 pub fn require() -> Result<()> {
     attached().map(drop).ok_or_else(error::not_preloaded)
 }
 
-/// For hooks, which only exist when the library was preloaded, and for what follows [`require`].
+/// For hooks, which only exist once there is some memory, and for what follows [`require`].
 #[inline]
 pub fn get() -> &'static Shared {
-    attached().expect("shared memory exists once the library is preloaded")
+    SHARED.get().expect("memory is set up before any hook")
+}
+
+/// Gives a backend of a server that has not preloaded the library memory of its own. False if it has some already.
+pub fn create_private() -> bool {
+    SHARED.get().is_none().then(|| lay_out(Region::private(bytes()), true)).is_some()
 }
 
 pub fn install() {
@@ -75,6 +84,7 @@ fn bytes() -> usize {
         + prepared::Prepared::bytes()
         + signals::Signals::bytes()
         + statements::Statements::bytes()
+        + slow_tables::SlowTables::BYTES
         + frequency_words() * size_of::<Word>();
     settings::max_memory().max(fixed + MIN_ARENA)
 }
@@ -84,7 +94,12 @@ fn frequency_words() -> usize {
     settings::max_memory() / 4096 / size_of::<Word>()
 }
 
-fn create(mut region: Region) {
+fn create(region: Region) {
+    lay_out(region, false);
+    state_file::load();
+}
+
+fn lay_out(mut region: Region, is_private: bool) {
     let shared = Shared {
         directory: directory::Directory::new(&mut region),
         commits: commits::Commits::new(&mut region),
@@ -92,12 +107,13 @@ fn create(mut region: Region) {
         signals: signals::Signals::new(&mut region),
         statements: statements::Statements::new(&mut region),
         frequencies: Memo(region.array(frequency_words(), Word::default)),
+        slow_tables: slow_tables::SlowTables::new(&mut region),
         secret: RandomState::new(),
+        is_private,
         arena: {
             let lock = region.one(LwLock::new());
             Arena::new(region.words(), lock)
         },
     };
     SHARED.set(Some(Box::leak(Box::new(shared))));
-    state_file::load();
 }

@@ -20,3 +20,7 @@ static UNIT_SECONDS: LazyLock<f64> = LazyLock::new(|| {
     };
     (0..3).map(time).fold(f64::INFINITY, f64::min).max(1e-8)
 });
+
+pub fn milliseconds_of_work(work: f64) -> f64 {
+    work * unit_seconds() * 1000.0
+}

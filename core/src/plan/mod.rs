@@ -11,7 +11,7 @@ mod rows;
 
 pub use budget::Budget;
 pub use choice::{Choice, Promise, Risk, choose};
-pub use clock::unit_seconds;
+pub use clock::{milliseconds_of_work, unit_seconds};
 pub use cost::Costs;
 pub use rows::{Assumptions, Figures};
 

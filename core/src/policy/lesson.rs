@@ -181,7 +181,7 @@ impl Lesson {
 
     /// Changes whenever the statement is to be planned anew for these constants.
     pub fn version(&self, constants: u32) -> u32 {
-        u32::from(self.revision) << 1 | u32::from(self.own(constants) > 0.0)
+        u32::from(self.revision) << 1 | u32::from(self.has_slow_run(constants))
     }
 
     fn is_left_alone(&self) -> bool {
@@ -197,8 +197,12 @@ impl Lesson {
         self.slow.get(constants.into()).map_or(0.0, |slow| slow.work.into())
     }
 
+    pub fn has_slow_run(&self, constants: u32) -> bool {
+        self.own(constants) > 0.0
+    }
+
     pub fn has_overrun(&self, constants: u32) -> bool {
-        self.has_overrun && self.own(constants) > 0.0
+        self.has_overrun && self.has_slow_run(constants)
     }
 
     /// Whether an overrun may have been the plan's fault, and was so long that planning for each run would add little.

@@ -76,11 +76,17 @@ impl Record {
         result
     }
 
-    /// Whether the changed plan has run noticeably worse than PostgreSQL's has, or may be hoped to.
-    pub fn is_vetoed(&self, plans: [u64; 2], promise: Promise, now: Micros) -> bool {
-        self.ratios(plans, now).is_some_and(|ratios| {
-            promise.changed * f64::from(ratios.changed) > promise.stock * f64::from(ratios.stock) + NOTICEABLE
+    /// What the changed plan has taken at worst, and what PostgreSQL's has taken or may be hoped to. `None` until the first has run.
+    pub fn compare(&self, plans: [u64; 2], promise: Promise, now: Micros) -> Option<Promise> {
+        self.ratios(plans, now).map(|Ratios { changed, stock, .. }| Promise {
+            changed: promise.changed * f64::from(changed),
+            stock: promise.stock * f64::from(stock),
         })
+    }
+
+    /// Whether the changed plan has run noticeably worse.
+    pub fn is_vetoed(&self, plans: [u64; 2], promise: Promise, now: Micros) -> bool {
+        self.compare(plans, promise, now).is_some_and(|runs| runs.changed > runs.stock + NOTICEABLE)
     }
 
     /// Notes the work that a run of one of the two plans took. Of a cancelled run, that until then counts.

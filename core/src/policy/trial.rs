@@ -1,5 +1,7 @@
 //! Whether a statement is faster with samples or without, from runs that were dealt to the two at random.
 
+use serde::{Deserialize, Serialize};
+
 /// Fewer runs of either kind say too little about the variance of their times.
 pub const MIN_RUNS: u64 = 20;
 
@@ -12,7 +14,7 @@ const VERDICT_QUANTILE: f64 = 3.883;
 const MIN_LOSS: f64 = 0.1;
 
 /// Welford's running mean and sum of squared deviations.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Times {
     pub runs: u64,
     mean: f64,
@@ -36,7 +38,7 @@ impl Times {
     }
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Trial {
     pub with: Times,
     pub without: Times,
@@ -50,6 +52,10 @@ impl Trial {
 
     pub fn is_slower_with_samples(&self) -> bool {
         self.interval(VERDICT_QUANTILE).is_some_and(|[_, high]| high < -MIN_LOSS * self.without.mean)
+    }
+
+    pub fn is_faster_with_samples(&self) -> bool {
+        self.interval(VERDICT_QUANTILE).is_some_and(|[low, _]| low > 0.0)
     }
 
     fn interval(&self, quantile: f64) -> Option<[f64; 2]> {

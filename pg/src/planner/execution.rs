@@ -28,7 +28,7 @@ static NEXT_NODE: Local<Option<NodeHook>> = Local::new(None);
 static NEXT_LOG: Local<pg_sys::emit_log_hook_type> = Local::new(None);
 
 pub fn install() {
-    // SAFETY: hooks are set while the library is preloaded, by the only thread.
+    // SAFETY: hooks are set once, by the only thread.
     unsafe {
         NEXT_QUERY.set((&raw mut pg_sys::ExplainOneQuery_hook).replace(Some(on_query)));
         NEXT_NODE.set(version::replace_node_hook(on_node));

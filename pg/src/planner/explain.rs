@@ -115,8 +115,8 @@ impl Query {
         }
     }
 
-    /// Plans it, and then checks the user's privileges as EXPLAIN does.
-    pub fn plan(&self) -> Result<()> {
+    /// Plans it, and then checks the user's privileges as EXPLAIN does. Returns the relations that the plan names.
+    pub fn plan(&self) -> Result<Vec<Oid>> {
         // Starting a generic plan prunes partitions, which needs some value for each parameter.
         let values = if self.values.is_null() { self.bind(|_, _| Ok(None))? } else { self.values };
         let plan = self.planned();
@@ -129,7 +129,7 @@ impl Query {
             pg_sys::ExecutorEnd(run);
             pg_sys::FreeQueryDesc(run);
         }
-        Ok(())
+        Ok(super::Plan::new(plan).tables().collect())
     }
 }
 

@@ -84,7 +84,7 @@ pub(crate) fn has_others() -> bool {
 }
 
 pub fn install<P: Planner>() {
-    // SAFETY: hooks are set while the library is preloaded, by the only thread.
+    // SAFETY: hooks are set once, by the only thread.
     unsafe {
         NEXT_PLANNER.set((&raw mut pg_sys::planner_hook).replace(Some(on_plan::<P>)));
         NEXT_SCAN.set((&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(on_scan)));

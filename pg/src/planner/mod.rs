@@ -32,6 +32,8 @@ mod repath;
 mod root;
 pub mod runs;
 pub mod sandbox;
+pub mod slow_runs;
+mod source;
 mod statement;
 pub mod statistics;
 mod statistics_hook;

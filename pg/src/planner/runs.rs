@@ -4,7 +4,7 @@
 //! it is aborted alike, so no error has to be caught, and the hooks have nothing to drop.
 
 use super::counts::Counters;
-use super::{Plan, plan, sandbox};
+use super::{Plan, plan, sandbox, slow_runs};
 use crate::entry::enter;
 use crate::{Local, Oid, acl, version};
 use livesample_core::policy::counts::Count;
@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 const TICKET_CACHE: c_int = -0x6c6a;
 
 /// What a plan's runs are reported with.
-pub type Ticket = [u64; 8];
+pub type Ticket = [u64; 9];
 
 #[derive(Clone, Copy)]
 pub struct Run {
@@ -51,7 +51,7 @@ static NEXT_RUN: Local<pg_sys::ExecutorRun_hook_type> = Local::new(None);
 /// `report` may be called while a transaction aborts, and so must not read the catalogs.
 pub fn install(report: fn(&Run, &[Count])) {
     REPORT.set(report);
-    // SAFETY: hooks are set while the library is preloaded, by the only thread.
+    // SAFETY: hooks are set once, by the only thread.
     NEXT_RUN.set(unsafe { (&raw mut pg_sys::ExecutorRun_hook).replace(Some(on_run)) });
 }
 
@@ -80,10 +80,12 @@ unsafe fn measure(query: *mut QueryDesc, run: impl FnOnce()) {
     // SAFETY: as the caller promises. The state lasts as long as the executor's memory, and so beyond this call.
     unsafe {
         let may_be_timed = plan::dependencies(&*(*query).plannedstmt, TICKET_CACHE).next().is_some();
-        let Some(state) = may_be_timed.then(|| enter(|| Ok(state_of(query)))).flatten() else { return run() };
-        (*state).since = Some((processor_time(), Instant::now(), reads()));
+        let state = may_be_timed.then(|| enter(|| Ok(state_of(query)))).flatten();
+        state.inspect(|&state| (*state).since = Some((processor_time(), Instant::now(), reads())));
+        let start = slow_runs::Start::now();
         run();
-        (*state).stop();
+        state.inspect(|&state| _ = (*state).stop());
+        start.end(query);
     }
 }
 
@@ -138,15 +140,21 @@ unsafe extern "C-unwind" fn on_freed(state: *mut c_void) {
     })
 }
 
-fn reads() -> i64 {
+#[inline]
+pub(super) fn reads() -> i64 {
     // SAFETY: reads the backend's own counter.
     unsafe { pg_sys::pgBufferUsage.shared_blks_read }
 }
 
 /// This process's so far.
 pub fn processor_time() -> Duration {
+    read_clock(libc::CLOCK_THREAD_CPUTIME_ID)
+}
+
+#[inline]
+pub(super) fn read_clock(clock: libc::clockid_t) -> Duration {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: fills in the struct, or leaves it as it is.
-    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+    unsafe { libc::clock_gettime(clock, &mut time) };
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }

@@ -35,7 +35,7 @@ static SERVING: Local<*const Serving<'static, 'static>> = Local::new(std::ptr::n
 static NEXT: Local<pg_sys::get_relation_stats_hook_type> = Local::new(None);
 
 pub(super) fn install() {
-    // SAFETY: hooks are set while the library is preloaded, by the only thread.
+    // SAFETY: hooks are set once, by the only thread.
     NEXT.set(unsafe { (&raw mut pg_sys::get_relation_stats_hook).replace(Some(on_statistics)) });
 }
 

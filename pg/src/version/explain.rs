@@ -12,7 +12,7 @@ pub type NodeHook =
 /// Returns the hook that was there.
 ///
 /// # Safety
-/// The library is being preloaded.
+/// It is called once.
 pub unsafe fn replace_node_hook(hook: NodeHook) -> Option<NodeHook> {
     cfg_select! {
         feature = "pg18" => {

@@ -68,3 +68,32 @@ fn it_waits_for_no_lock_keeps_none_and_tells_only_of_readable_tables() {
     assert_eq!(advice(&mut db), ["open: no statistics"]);
     other.run("LOCK open NOWAIT");
 }
+
+#[test]
+fn a_frequent_value_that_no_mcv_list_has_is_named() {
+    let (_cluster, mut db) = server(&[NO_AUTOVACUUM, NO_PRELOAD]);
+    db.run(
+        "CREATE TABLE facts AS SELECT g AS id, (ARRAY['a', 'm', 'z'])[1 + g % 3] AS name FROM generate_series(1, 30000) g;
+         SELECT pg_stat_force_next_flush()",
+    );
+    db.run("ANALYZE facts");
+    assert!(advice(&mut db).is_empty());
+    db.run("INSERT INTO facts SELECT g, 'it''s' FROM generate_series(1, 2400) g");
+    assert!(detail(&mut db, "facts", "unlisted value").starts_with("name is 'it''s' in "));
+}
+
+#[test]
+fn the_unsampled_tables_of_a_slow_statement_are_named_but_not_for_waiting() {
+    let (_cluster, mut db) = server(&[NO_AUTOVACUUM]);
+    db.run(
+        "CREATE TABLE read AS SELECT generate_series(1, 4000) AS id; CREATE TABLE idle AS TABLE read;
+         CREATE TABLE sampled AS TABLE read; CREATE TABLE written AS TABLE read; SELECT sample_enable('sampled');
+         CREATE FUNCTION nested() RETURNS void LANGUAGE plpgsql AS
+         'BEGIN INSERT INTO written SELECT count(*) FROM read r, sampled s WHERE r.id + s.id = 0; END';
+         SELECT nested(), pg_sleep(0.3) FROM pg_class LIMIT 1; SELECT pg_sleep(0.3) FROM idle LIMIT 1",
+    );
+    let named = "SELECT relid::text FROM sample_advice() WHERE reason = 'slow statements'";
+    assert_eq!(db.column::<String>(named), ["read"]);
+    db.run("SELECT sample_statements_reset()");
+    assert!(db.column::<String>(named).is_empty());
+}

@@ -120,7 +120,7 @@ fn privileges_and_policies_hold() {
 
 #[test]
 fn small_cases_and_mistakes() {
-    let (_cluster, mut db) = server(&["shared_preload_libraries = ''"]);
+    let (_cluster, mut db) = server(&[NO_PRELOAD]);
     db.run("CREATE TABLE t (id int); CREATE VIEW w AS SELECT id + 1 AS id FROM t; CREATE TYPE c AS (id int)");
     assert!(db.column::<i32>("SELECT id FROM sample_draw(NULL::t, 5)").is_empty());
     db.run("INSERT INTO t VALUES (1), (2), (NULL)");

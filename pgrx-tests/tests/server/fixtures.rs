@@ -4,6 +4,8 @@ use livesample_tests::{Cluster, HEALING_TIME, Session, output_of, pg_config};
 use std::process::Command;
 
 pub const NEVER_RECOMPRESS: &str = "livesample.recompress_threshold = 1";
+pub const NO_PRELOAD: &str = "shared_preload_libraries = ''";
+pub const PG_STAT_STATEMENTS: &str = "shared_preload_libraries = 'pg_stat_statements,pg_livesample'";
 pub const NEVER_REFILL: &str = "livesample.refill_threshold = 0";
 
 /// A server and a connection to it. Keep the cluster in a named variable: `_` would stop it at once.
@@ -29,6 +31,32 @@ pub fn create_sampled(db: &mut Session, table: &str, rows: i32, size: i32) {
 /// The statement that adds such rows.
 pub fn insert(table: &str, first: i32, last: i32) -> String {
     format!("INSERT INTO {table} SELECT g, g % 10 FROM generate_series({first}, {last}) g")
+}
+
+/// Orders and their payments for the days 0 to 39, analyzed.
+pub const OLD_DAYS: &str = "
+    CREATE TABLE orders WITH (autovacuum_enabled = off) AS SELECT g AS id, g % 40 AS day, 'old' AS status FROM generate_series(1, 20000) g;
+    CREATE TABLE payments WITH (autovacuum_enabled = off) AS SELECT id AS order_id, day FROM orders;
+    CREATE INDEX ON orders (day); CREATE INDEX ON payments (day); ANALYZE orders, payments";
+pub const NEW_DAY: &str = "40";
+
+/// The statements that add a day, for which PostgreSQL gives [`unpaid`] a nested loop of quadratic time.
+pub fn new_day(rows: i32) -> String {
+    format!(
+        "INSERT INTO orders SELECT 20000 + g, {NEW_DAY}, 'new' FROM generate_series(1, {rows}) g;
+         INSERT INTO payments SELECT id, day FROM orders WHERE id > 20000"
+    )
+}
+
+pub fn unpaid(day: &str) -> String {
+    format!(
+        "SELECT count(*) FROM orders o WHERE day = {day} AND NOT EXISTS (SELECT FROM payments p WHERE p.day = o.day AND order_id = o.id)"
+    )
+}
+
+#[track_caller]
+pub fn create_new_day(db: &mut Session, rows: i32) {
+    db.run(&format!("{OLD_DAYS}; {}; SELECT sample_enable('orders'), sample_enable('payments')", new_day(rows)));
 }
 
 #[track_caller]

@@ -142,7 +142,8 @@ const CALLS: [&str; 26] = [
 
 const STATEMENTS_VIEW: &str = "SELECT max_factor FROM sample_statements WHERE changed > 0 ORDER BY 1";
 
-const VIEWS: [&str; 4] = [
+const VIEWS: [&str; 5] = [
+    "TABLE sample_savings",
     "SELECT relid, state, capacity, sampled, row_count, row_count_exact FROM sample_status",
     "SELECT * FROM sample_health",
     "SELECT * FROM sample_exclusions",

@@ -8,7 +8,6 @@ use crate::dump::{assert_restored, source};
 use crate::fixtures::*;
 
 const VISIBLE_TRIGGERS: &str = "SELECT count(*) FROM pg_trigger WHERE NOT tgisinternal AND tgname LIKE 'livesample%'";
-const NOT_PRELOADED: &str = "shared_preload_libraries = ''";
 
 #[test]
 fn a_dump_has_nothing_of_ours_but_the_extension_and_labels() {
@@ -35,7 +34,7 @@ fn the_documented_command_restores_without_the_extension() {
 #[test]
 fn a_restore_without_the_library_is_sampled_once_that_is_preloaded() {
     let dump = output_of(&mut source().program("pg_dump"));
-    let mut cluster = Cluster::stopped(&[NOT_PRELOADED]);
+    let mut cluster = Cluster::stopped(&[NO_PRELOAD]);
     cluster.resume();
     let dump = cluster.write_file("dump", dump);
     output_of(cluster.program("psql").args(["--set=ON_ERROR_STOP=1", "--file"]).arg(dump));

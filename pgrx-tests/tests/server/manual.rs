@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use livesample_tests::{Cluster, Shard, checkout, output_of};
+use livesample_tests::{Cluster, HEALING_TIME, Shard, checkout, output_of};
 
 use crate::fixtures::*;
 
@@ -20,7 +20,7 @@ fn examples(name: &str) -> Vec<String> {
 /// Runs a script in one session of a new server.
 #[track_caller]
 fn run_script(script: String) -> Cluster {
-    let mut cluster = Cluster::stopped(&["shared_preload_libraries = 'pg_stat_statements,pg_livesample'"]);
+    let mut cluster = Cluster::stopped(&[PG_STAT_STATEMENTS]);
     cluster.resume();
     let script = cluster.write_file("examples.sql", script);
     output_of(cluster.program("psql").args(["--no-psqlrc", "--set=ON_ERROR_STOP=1", "--file"]).arg(script));
@@ -34,8 +34,7 @@ fn run_examples(name: &str, setup: &str) -> Cluster {
 
 /// What the pages for administrators take for granted.
 const SHOP: &str = "
-    CREATE ROLE app; CREATE ROLE reports;
-    CREATE TABLE orders AS SELECT g AS id, g % 7 AS tenant, 'new' AS status FROM generate_series(1, 1000) g;";
+        CREATE TABLE orders AS SELECT g AS id, g % 7 AS tenant, 'new' AS status FROM generate_series(1, 1000) g;";
 
 #[test]
 fn the_readme_gives_the_better_plan_that_it_shows() {
@@ -57,7 +56,8 @@ fn the_reference_runs_and_covers_every_function_column_and_setting() {
     let cluster = run_examples("docs/reference.md", "");
     let names: Vec<String> = cluster.connect().column(
         r"SELECT proname::text FROM pg_proc WHERE proname LIKE 'sample\_%'
-          UNION SELECT attname FROM pg_attribute WHERE attrelid IN ('sample_status'::regclass, 'sample_health'::regclass)
+          UNION SELECT attname FROM pg_attribute WHERE attrelid IN ('sample_status'::regclass, 'sample_health'::regclass,
+              'sample_statements'::regclass, 'sample_savings'::regclass)
           UNION SELECT name FROM pg_settings WHERE name LIKE 'livesample.%'",
     );
     let text = page("docs/reference.md");
@@ -72,20 +72,49 @@ fn the_recipes_for_operations_run_and_the_last_removes_everything() {
 }
 
 #[test]
-fn the_rollout_shows_a_trial_of_the_roles_own_statements() {
-    let blocks = examples("docs/operations.md");
-    let results = blocks.iter().position(|block| block.contains("gain_low")).unwrap();
-    let cluster = run_script(format!(
-        "{SHOP} ALTER ROLE reports LOGIN; GRANT SELECT ON orders TO reports; {}",
-        blocks[..results].concat()
+fn the_rollout_works_as_the_roles_that_it_names_through_a_quiet_period_and_a_burst() {
+    let mut steps = examples("docs/operations.md").into_iter().filter(|block| block.starts_with("-- As "));
+    let mut take_step = |cluster: &Cluster| {
+        let step = steps.next().unwrap();
+        let role = match step.lines().next().unwrap() {
+            "-- As a superuser:" => "NONE",
+            "-- As the tables' owner:" => "app",
+            "-- As a member of pg_monitor:" => "monitor",
+            other => panic!("{other}"),
+        };
+        let mut db = cluster.connect();
+        format!("SET ROLE {role}; {step}").split(';').for_each(|statement| db.run(statement));
+        step
+    };
+    let mut cluster = Cluster::stopped(&[NO_PRELOAD]);
+    cluster.resume();
+    cluster.connect().run(&format!(
+        "CREATE ROLE app; CREATE ROLE monitor IN ROLE pg_monitor; GRANT CREATE ON SCHEMA public TO app; SET ROLE app; {OLD_DAYS}"
     ));
-    let load = cluster.write_file("load.sql", "SELECT count(*) FROM orders WHERE status = 'new';\n".repeat(300));
-    output_of(
-        cluster.program("psql").args(["--no-psqlrc", "--username=reports", "--dbname=postgres", "--file"]).arg(load),
-    );
-    let results = blocks[results].trim_end().trim_end_matches(';');
-    let tried: String = cluster.connect().value(&format!("SELECT query FROM ({results}) r WHERE gain_low < gain_high"));
-    assert_eq!(tried, "SELECT count(*) FROM orders WHERE status = $1");
+    (0..2).for_each(|_| _ = take_step(&cluster));
+    cluster.configure(&["shared_preload_libraries = 'pg_livesample'"]);
+    cluster.restart();
+    take_step(&cluster);
+
+    let (mut app, mut admin) = (cluster.connect(), cluster.connect());
+    app.run(&format!("SET ROLE app; SELECT sample_enable('payments'); PREPARE report (int) AS {}", unpaid("$1")));
+    (0..200).for_each(|day| app.run(&unpaid(&(day % 40).to_string())));
+    let [total, _] = [(); 2].map(|()| take_step(&cluster));
+    assert_eq!(admin.value::<i64>("SELECT count(*) FROM sample_exclusions"), 0);
+
+    app.run(&new_day(2000));
+    let report = format!("EXECUTE report ({NEW_DAY})");
+    app.run(&report);
+    admin.run("SET ROLE monitor");
+    let [total, statements, ..] = total.split(';').collect::<Vec<_>>()[..] else { panic!("{total}") };
+    assert!(admin.value::<bool>(&format!("SELECT net_saved > 0 FROM ({total}) t")));
+    let first: String = admin.value(&format!("SELECT query FROM ({statements}) s LIMIT 1"));
+    assert!(first.ends_with(&unpaid("$1")), "{first}");
+
+    take_step(&cluster);
+    app.wait_until(HEALING_TIME, "SELECT current_setting('livesample.planner') = 'off'");
+    assert_eq!(app.plan(&report)["Plans"][0]["Node Type"], "Nested Loop");
+    assert!(steps.next().is_none());
 }
 
 #[test]

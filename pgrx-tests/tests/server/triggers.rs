@@ -5,7 +5,6 @@ use livesample_tests::{Cluster, Session, SqlState};
 use crate::fixtures::*;
 
 const DENIED: SqlState = SqlState::INSUFFICIENT_PRIVILEGE;
-const NOT_PRELOADED: &str = "shared_preload_libraries = ''";
 const GUEST: &str = "CREATE ROLE guest; CREATE SCHEMA guest AUTHORIZATION guest;
                      ALTER DEFAULT PRIVILEGES GRANT TRIGGER ON TABLES TO guest;
                      CREATE FUNCTION pass() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN RETURN NEW; END$$";
@@ -69,7 +68,7 @@ fn the_trigger_privilege_neither_begins_nor_resizes_a_sample() {
 fn nor_does_it_while_the_library_is_not_preloaded() {
     let (mut cluster, mut db) = with_guest();
     db.run("CREATE TABLE plain (id int)");
-    cluster.configure(&[NOT_PRELOADED]);
+    cluster.configure(&[NO_PRELOAD]);
     cluster.restart();
     for table in ["t", "plain"] {
         let trigger =
@@ -96,7 +95,7 @@ fn our_triggers_are_not_replaced_through_a_parent() {
 #[test]
 fn the_visible_triggers_of_the_first_release_capture_and_are_not_replaced() {
     let (mut cluster, _) = with_guest();
-    cluster.configure(&[NOT_PRELOADED]);
+    cluster.configure(&[NO_PRELOAD]);
     cluster.restart();
     cluster.connect().run(&format!("CREATE TABLE old AS TABLE t; {}", dump_of_first_release("old", 50).join("; ")));
     cluster.configure(&["shared_preload_libraries = 'pg_livesample'"]);

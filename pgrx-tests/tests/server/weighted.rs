@@ -73,7 +73,7 @@ fn jumps_over_a_long_input_keep_the_odds() {
 
 #[test]
 fn edge_cases_of_values_weights_and_sizes() {
-    let (_cluster, mut db) = server(&["shared_preload_libraries = ''"]);
+    let (_cluster, mut db) = server(&[NO_PRELOAD]);
     let mut drawn = |rows: &str, k: i32| -> Option<String> {
         db.value(&format!("SELECT sample_weighted(v, w::float8, {k})::text FROM (VALUES {rows}) r (v, w)"))
     };

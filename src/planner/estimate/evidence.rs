@@ -56,6 +56,13 @@ pub enum Declined {
     OneRow,
 }
 
+impl Declined {
+    /// Whether the statement is to get PostgreSQL's plan with its own figures, whatever has been found.
+    pub fn withholds_findings(self) -> bool {
+        matches!(self, Declined::Excluded | Declined::Suspended | Declined::Drawn | Declined::Vetoed)
+    }
+}
+
 impl From<Failure> for Declined {
     fn from(failure: Failure) -> Declined {
         match failure {

@@ -131,6 +131,7 @@ fn intervals_keep_their_fields_and_numbers_their_size() {
     }
     let total = "sample_query('SELECT sum(age * 10) AS t FROM v', 0.1, 0.95, '1 h') AS r (t text, t_low text)";
     assert!(db.value::<bool>(&format!("SELECT t = t_low AND t = (SELECT sum(age * 10)::text FROM v) FROM {total}")));
-    let huge = "SELECT estimate FROM sample_estimate('SELECT sum(total * 1e400) FROM orders WHERE id < 9', 0.1, 0.95, '1 h')";
+    let huge =
+        "SELECT estimate FROM sample_estimate('SELECT sum(total * 1e400) FROM orders WHERE id < 9', 0.1, 0.95, '1 h')";
     assert_eq!(db.value::<f64>(huge), f64::INFINITY);
 }

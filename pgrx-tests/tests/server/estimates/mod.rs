@@ -216,7 +216,7 @@ fn privileges_and_policies_hold_and_nothing_is_written() {
 
 #[test]
 fn it_names_what_it_cannot_estimate() {
-    let (_cluster, mut db) = server(&["shared_preload_libraries = ''"]);
+    let (_cluster, mut db) = server(&[NO_PRELOAD]);
     db.run("CREATE TABLE t AS SELECT 1 AS a, 1::money AS m");
     for (query, construct) in [
         ("DELETE FROM t", "other than SELECT"),

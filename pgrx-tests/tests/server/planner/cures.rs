@@ -9,10 +9,10 @@ const SHELVES: &str = "
     CREATE TABLE shelves AS SELECT g AS id, (g > 5)::int AS room FROM generate_series(1, 300) g;
     CREATE TABLE books AS SELECT g AS id, 1 + g % 5 AS shelf FROM generate_series(1, 30000) g;
     CREATE INDEX ON books (shelf); ANALYZE";
-const PROBES: &str = "SELECT s.id FROM shelves s, LATERAL (SELECT b.id FROM books b WHERE b.shelf = s.id LIMIT 1) first WHERE s.room = 1";
+pub const PROBES: &str = "SELECT s.id FROM shelves s, LATERAL (SELECT b.id FROM books b WHERE b.shelf = s.id LIMIT 1) first WHERE s.room = 1";
 const MANY_ROWS: f64 = 1e6;
 
-fn library(settings: &[&str]) -> (Cluster, Session) {
+pub fn library(settings: &[&str]) -> (Cluster, Session) {
     let (cluster, mut db) = seeded_server(settings);
     db.run(SHELVES);
     db.run("SELECT sample_enable_all('public')");

@@ -3,7 +3,7 @@
 mod bounds;
 mod cached_plans;
 mod callers;
-mod cures;
+pub mod cures;
 mod effects;
 mod explain;
 mod filters;
@@ -15,7 +15,7 @@ mod other_indexes;
 mod passes;
 mod plans;
 mod row_security;
-mod runs;
+pub mod runs;
 mod safety;
 mod shortcuts;
 mod stakes;
@@ -85,7 +85,7 @@ fn compact(db: &mut Session, table: &str, most_pages: i64) {
     });
 }
 
-/// Runs a statement, and tells whether its estimates were checked. That takes `compute_query_id`.
+/// Runs a statement, and tells whether its estimates were checked.
 #[track_caller]
 fn is_checked(db: &mut Session, statement: &str) -> bool {
     const SPENT: &str = "SELECT coalesce(sum(sample_time), 0) FROM sample_statements";

@@ -16,9 +16,9 @@ const TRAP: &str = "
         END IF;
         RETURN true;
     END$$";
-const MISLED: &str = "SELECT count(*) FROM skewed WHERE v = 0 AND springs(id)";
+pub const MISLED: &str = "SELECT count(*) FROM skewed WHERE v = 0 AND springs(id)";
 
-fn trapped_server(settings: &[&str]) -> (Cluster, Session) {
+pub fn trapped_server(settings: &[&str]) -> (Cluster, Session) {
     let (cluster, mut db) = seeded_server(settings);
     db.run(TRAP);
     (cluster, db)

@@ -18,7 +18,7 @@ fn a_shard_that_is_not_prepared_says_what_to_run_where() {
     assert!(hint().contains("On server \"shard1\"") && hint().contains("CREATE EXTENSION pg_livesample"));
     shard.run("CREATE SCHEMA \"Else where\"; CREATE EXTENSION pg_livesample SCHEMA \"Else where\"");
     shard.run("GRANT USAGE ON SCHEMA \"Else where\" TO app; SELECT \"Else where\".sample_enable('orders')");
-    shard.cluster.configure(&["shared_preload_libraries = ''"]);
+    shard.cluster.configure(&[NO_PRELOAD]);
     shard.cluster.restart();
     assert!(hint().contains("shared_preload_libraries, and restart"));
     shard.cluster.configure(&["shared_preload_libraries = 'pg_livesample'"]);

@@ -1,7 +1,11 @@
-//! What a DBA sees and controls of single statements: EXPLAIN's note, `sample_compare`, `sample_statements`, the trial and
-//! `sample_exclusions`.
+//! What a DBA sees and controls of single statements: EXPLAIN's note, `sample_explain` and `sample_compare` here.
 
-use livesample_tests::{Cluster, HEALING_TIME, Session, SqlState, output_of};
+mod exclusions;
+mod history;
+mod savings;
+mod trial;
+
+use livesample_tests::{Cluster, Session, SqlState};
 use serde_json::Value;
 
 use crate::fixtures::*;
@@ -166,134 +170,4 @@ fn sample_compare_changes_nothing_and_stops_in_time() {
                    FROM sample_compare('SELECT pg_sleep(600)', time_limit => '300 ms')";
     assert_eq!(db.column::<bool>(stopped), [true, true]);
     assert_follows_writes(&mut db, "t");
-}
-
-#[test]
-fn the_view_joins_to_pg_stat_statements_and_follows_its_rules() {
-    let (_cluster, mut db) = server_with_table(&["shared_preload_libraries = 'pg_stat_statements,pg_livesample'"]);
-    db.run("CREATE EXTENSION pg_stat_statements; CREATE ROLE other; CREATE ROLE monitor IN ROLE pg_monitor");
-    db.run("SELECT sample_statements_reset()");
-    for statement in [QUERY, QUERY, "SELECT * FROM t WHERE id = 1", "EXPLAIN SELECT id FROM t WHERE v = 4"] {
-        db.run(statement);
-    }
-    let rows: Vec<String> = db.column(
-        "SELECT concat_ws(' ', query, s.plans, changed, round(mean_factor), round(max_factor), sample_time > 0, runs_with)
-         FROM sample_statements s JOIN pg_stat_statements USING (userid, dbid, queryid)",
-    );
-    assert_eq!(rows, ["SELECT * FROM t WHERE v = $1 2 2 9 9 t 0"]);
-    let shown = "SELECT queryid IS NOT NULL FROM sample_statements";
-    db.run("SET ROLE monitor");
-    assert!(db.value::<bool>(shown));
-    db.run("SET ROLE other");
-    assert!(!db.value::<bool>(shown));
-    db.fails("SELECT sample_statements_reset()", SqlState::INSUFFICIENT_PRIVILEGE);
-    db.run("RESET ROLE; SELECT sample_statements_reset()");
-    assert!(db.column::<bool>(shown).is_empty());
-}
-
-#[test]
-fn a_full_view_keeps_the_statements_in_use() {
-    let (_cluster, mut db) = server_with_table(&[QUERY_IDS, "livesample.max_memory = 1MB"]);
-    // Too many for the check ever to be skipped as routine.
-    db.run(&insert("t", 1001, 2000));
-    for columns in 1..100 {
-        db.run(&format!("SELECT {} id FROM t WHERE v = 3; {QUERY}", "v, ".repeat(columns)));
-    }
-    assert!((8..40).contains(&db.value::<i64>("SELECT count(*) FROM sample_statements")));
-    assert_eq!(db.value::<i64>("SELECT max(plans) FROM sample_statements"), 99);
-}
-
-/// Samples turn its index scan into a sequential one, which meets the row with id 1 and so waits. No veto follows from that.
-const MISLED: &str = "SELECT count(*) FROM skewed WHERE v IN (0, 2, 3, 4) AND (id > 1 OR dawdles(id))";
-
-#[test]
-fn the_trial_suspends_a_slower_statement_and_tries_it_again() {
-    let (cluster, mut db) = server(&[QUERY_IDS, "livesample.trial = 0.5", "livesample.trial_pause = 3s"]);
-    db.run(
-        "CREATE TABLE skewed AS SELECT g AS id, (g = 1)::int AS v FROM generate_series(1, 100000) g;
-         CREATE INDEX ON skewed (v); SELECT sample_enable('skewed');
-         CREATE FUNCTION dawdles(id int) RETURNS bool LANGUAGE plpgsql COST 0.001
-         AS 'BEGIN IF id = 1 THEN PERFORM pg_sleep(0.08); END IF; RETURN true; END'",
-    );
-    let row = format!("FROM sample_statements WHERE queryid = {}", query_id(&mut db, MISLED));
-    db.run(&format!("PREPARE q AS {MISLED}"));
-    let is_suspended = (0..300).any(|_| {
-        db.run("EXECUTE q");
-        db.value(&format!("SELECT suspended_until IS NOT NULL {row}"))
-    });
-    assert!(is_suspended, "{}", db.value::<String>(&format!("SELECT sample_statements::text {row}")));
-    assert_eq!(
-        notes(&mut db, &format!("EXPLAIN {MISLED}")),
-        ["not used, as the trial has shown the statement to be slower with it"]
-    );
-    assert!(db.value::<bool>(&format!(
-        "SELECT least(runs_with, runs_without) >= 20 AND mean_time_with > 60 AND gain_high < 0
-                AND mean_time_without - mean_time_with BETWEEN gain_low AND gain_high {row}"
-    )));
-    assert_eq!(cluster.log().matches("is slower with samples").count(), 1);
-
-    db.wait_until(HEALING_TIME, &format!("SELECT suspended_until < now() {row}"));
-    db.run(MISLED);
-    assert!(db.value::<bool>(&format!("SELECT suspended_until IS NULL AND runs_with + runs_without = 1 {row}")));
-}
-
-#[test]
-fn the_trial_draws_its_share_and_is_off_by_default() {
-    let (_cluster, mut db) = server_with_table(&[QUERY_IDS]);
-    let runs = "SELECT ARRAY[runs_with, runs_without] FROM sample_statements";
-    db.run(&format!("SELECT sample_statements_reset(); {QUERY}; {QUERY}"));
-    assert_eq!(db.value::<Vec<i64>>(runs), [0, 0]);
-    // These are too few for a verdict. The odds of fewer than 3 of either kind are under one in a hundred million.
-    db.run("SET livesample.trial = 0.5");
-    db.run(&format!("{QUERY};").repeat(38));
-    let [with, without] = db.value::<Vec<i64>>(runs)[..] else { unreachable!() };
-    assert!(with + without == 38 && with.min(without) >= 3, "{with} and {without}");
-    assert!((0..20).all(|_| db.estimate(QUERY) == 100.0));
-    db.run("CREATE ROLE plain; SET ROLE plain");
-    db.fails("SET livesample.trial = 0.1", SqlState::INSUFFICIENT_PRIVILEGE);
-}
-
-#[test]
-fn an_exclusion_reaches_cached_plans_at_once_and_survives_a_restart_and_a_dump() {
-    let (mut cluster, mut db) = server_with_table(&[QUERY_IDS]);
-    let mut other = cluster.connect();
-    other.run(&format!("PREPARE q AS {QUERY}"));
-    let stock = stock_estimate(&mut db, QUERY);
-    let id = query_id(&mut db, QUERY);
-    let exclude = format!("INSERT INTO sample_exclusions VALUES ({id}, 'slower')");
-    db.run(&format!("BEGIN; {exclude}"));
-    assert_eq!(other.estimate("EXECUTE q"), 100.0);
-    db.run("COMMIT");
-    assert_eq!(other.estimate("EXECUTE q"), stock);
-    assert_eq!(notes(&mut other, &format!("EXPLAIN {QUERY}")), ["not used, as the statement is in sample_exclusions"]);
-    assert_eq!(other.estimate("SELECT id FROM t WHERE v = 3"), 100.0);
-    db.run("TRUNCATE sample_exclusions");
-    assert_eq!(other.estimate("EXECUTE q"), 100.0);
-
-    db.run(&format!("{exclude}; CREATE ROLE plain; SET ROLE plain"));
-    db.fails("DELETE FROM sample_exclusions", SqlState::INSUFFICIENT_PRIVILEGE);
-    db.fails("INSERT INTO sample_exclusions VALUES (1)", SqlState::CHECK_VIOLATION);
-    cluster.restart();
-    let mut db = cluster.connect();
-    db.assert_heals("t");
-    assert_eq!(db.estimate(QUERY), stock);
-
-    db.run("CREATE DATABASE restored");
-    output_of(cluster.program("pg_dump").arg("--file=dump"));
-    output_of(cluster.program("psql").args(["--set=ON_ERROR_STOP=1", "--file=dump", "restored"]));
-    assert_eq!(cluster.connect_to("restored").value::<i64>("SELECT queryid FROM sample_exclusions"), id);
-}
-
-#[test]
-fn planning_does_not_wait_for_the_exclusions() {
-    let (cluster, mut db) = server_with_table(&[QUERY_IDS, "lock_timeout = 5s"]);
-    let id = query_id(&mut db, QUERY);
-    db.run(&format!("INSERT INTO sample_exclusions VALUES ({id})"));
-    db.run("BEGIN; LOCK sample_exclusions");
-    let mut other = cluster.connect();
-    let stock = stock_estimate(&mut other, QUERY);
-    assert_eq!(other.estimate(QUERY), stock);
-    assert_eq!(other.estimate("SELECT id FROM t WHERE v = 3"), stock);
-    db.run("COMMIT");
-    assert_eq!(other.estimate("SELECT id FROM t WHERE v = 3"), 100.0);
 }
