@@ -1,7 +1,7 @@
 //! Noticing slow runs of any plan, for `sample_advice`.
 //!
 //! Every statement comes by here, so it reads only the coarse clock, which takes no system call. The processor time at a run's
-//! start is taken to be what it was at most one tick of that clock before.
+//! start is taken to be what it was at the last reading, which is renewed once other runs may have added much to it.
 
 use super::runs::{processor_time, reads};
 use crate::entry::enter;
@@ -25,7 +25,20 @@ pub(super) struct Start {
     reads: i64,
 }
 
-static LAST: Local<Start> = Local::new(Start { clock: Duration::ZERO, processor: Duration::ZERO, reads: 0 });
+/// The last reading of the processor time.
+#[derive(Clone, Copy)]
+struct Reading {
+    processor: Duration,
+    /// The coarse clock's time at which it is renewed. Each run brings that nearer.
+    due: Duration,
+}
+
+/// A reading lasts a second, or a hundred short runs, or runs of 5 ms in all. That is well under [`MIN_OVERRUN`].
+const READING_LASTS: Duration = Duration::from_secs(1);
+const AGING_PER_RUN: Duration = Duration::from_millis(10);
+const AGING_PER_TIME: u32 = 200;
+
+static LAST: Local<Reading> = Local::new(Reading { processor: Duration::ZERO, due: Duration::ZERO });
 static REPORT: Local<fn(SlowRun)> = Local::new(|_| {});
 
 /// They come by the hook that [`super::runs::install`] sets.
@@ -41,14 +54,11 @@ fn coarse_clock() -> Duration {
 impl Start {
     #[inline]
     pub fn now() -> Start {
-        let (clock, last) = (coarse_clock(), LAST.get());
-        let start = Start {
-            clock,
-            processor: if clock == last.clock { last.processor } else { processor_time() },
-            reads: reads(),
-        };
-        LAST.set(start);
-        start
+        let clock = coarse_clock();
+        if clock >= LAST.get().due {
+            LAST.set(Reading { processor: processor_time(), due: clock + READING_LASTS });
+        }
+        Start { clock, processor: LAST.get().processor, reads: reads() }
     }
 
     /// # Safety
@@ -56,6 +66,8 @@ impl Start {
     #[inline]
     pub unsafe fn end(self, query: *mut QueryDesc) {
         let time = coarse_clock().saturating_sub(self.clock);
+        let last = LAST.get();
+        LAST.set(Reading { due: last.due.saturating_sub(AGING_PER_RUN + time * AGING_PER_TIME), ..last });
         if time >= const { Duration::from_micros((MIN_OVERRUN * 1e6) as u64) } {
             // SAFETY: as the caller promises.
             enter(|| Ok(unsafe { self.slow_run(&*query, time) }.map(REPORT.get())));
