@@ -13,9 +13,11 @@ pub const WORK_PER_RUN: f64 = 30.0;
 
 /// A query that takes no more work than this is simply run. It is about what reading a live sample takes.
 pub const MIN_EXACT_WORK: f64 = 4000.0;
-/// The share of the exact query's work that sampling pages may take before it has to show that it will finish sooner.
-/// This is what is lost when the query is run after all.
-pub const MAX_PILOT_SHARE: f64 = 1.0 / 16.0;
+/// Pages are not sampled if their first round would take more than this share of the exact query's work.
+pub const MAX_FIRST_ROUND_SHARE: f64 = 1.0 / 16.0;
+/// The share of that work up to which further rounds are drawn before sampling has to show that it will finish sooner. This is
+/// what is lost when the query is run after all, and up to twice as much by the clock where the rows have to be sorted.
+pub const MAX_PILOT_SHARE: f64 = 1.0 / 32.0;
 /// The same for each of the three stages of a wander join: finding rows to judge routes by, trial walks, first walks.
 pub const MAX_TRIAL_SHARE: f64 = 1.0 / 32.0;
 /// Sampling pages goes beyond the pilot if what is left of it is below this share of the exact query. Both are only forecasts.

@@ -97,17 +97,17 @@ fn the_forecast_follows_the_rate_at_which_the_error_has_fallen() {
 
 #[test]
 fn sampling_passes_the_pilot_only_with_room_to_spare_and_then_uses_that_room() {
-    // The exact answer is worth 16,000 draws, and so the pilot 1,000.
+    // The exact answer is worth 16,000 draws, and so the pilot 500.
     let max_draws = |draws: u64, fitting: f64, max_error: f64| {
         let budget = Budget { rival_work: 16_000.0, spent: draws as f64, work_per_draw: 1.0, fitting };
         // The error has been falling at the fastest rate.
         budget.max_draws(scattered(draws, 0.1), Some(scattered(draws / 2, 0.2)), max_error)
     };
-    assert_eq!(max_draws(400, 1e6, 0.025), Some(1e6));
-    assert_eq!(max_draws(400, 6000.0, 0.025), Some(1000.0), "the slowest rate would overfill the memory");
-    assert_eq!(max_draws(400, 1e6, 0.01), Some(1000.0), "only the fastest rate would do");
-    assert_eq!(max_draws(800, 1e6, 0.01), None, "the pilot is nearly used up");
-    assert_eq!(max_draws(400, 1e6, 0.001), None, "no rate would do");
+    assert_eq!(max_draws(200, 1e6, 0.025), Some(1e6));
+    assert_eq!(max_draws(200, 3000.0, 0.025), Some(500.0), "the slowest rate would overfill the memory");
+    assert_eq!(max_draws(200, 1e6, 0.01), Some(500.0), "only the fastest rate would do");
+    assert_eq!(max_draws(400, 1e6, 0.01), None, "the pilot is nearly used up");
+    assert_eq!(max_draws(200, 1e6, 0.001), None, "no rate would do");
     assert_eq!(max_draws(3000, 1e6, 0.02), Some(1e6), "finishing is sooner than the exact answer");
     assert_eq!(max_draws(3000, 1e6, 0.01), None);
 }

@@ -11,7 +11,7 @@ use super::wander::Context;
 use crate::error::Result;
 use crate::pg::{server, subtransaction};
 use livesample_core::random;
-use livesample_core::tuning::estimate::{MAX_PILOT_SHARE, MAX_REMAINING_SHARE, MIN_SPARSE_WORK};
+use livesample_core::tuning::estimate::{MAX_FIRST_ROUND_SHARE, MAX_REMAINING_SHARE, MIN_SPARSE_WORK};
 use rand::Rng;
 use std::rc::Rc;
 
@@ -44,7 +44,7 @@ impl<'q> Sampling<'q> {
         }
         let exact_work = job.exact_work.get();
         let first = (!pages.has_begun()).then(|| pages.first_round());
-        if let Some(first) = first.as_ref().filter(|first| first.work <= MAX_PILOT_SHARE * exact_work) {
+        if let Some(first) = first.as_ref().filter(|first| first.work <= MAX_FIRST_ROUND_SHARE * exact_work) {
             pages.run(first, walks.is_some().then(|| job.after_share(0.5)));
         }
         let mut has_walked = false;
