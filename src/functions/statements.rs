@@ -5,13 +5,13 @@ use crate::pg::call::{Call, Returned, Time};
 use crate::pg::{Oid, OwnedValue, acl, configuration, server, text};
 use crate::shared::statements::{Label, Statement};
 use crate::{planner, shared};
-use livesample_core::history::{History, Identifier, Savings};
+use livesample_core::history::{History, Savings};
 
 pub fn statements(call: &mut Call) -> Result<()> {
     shared::require()?;
     let mut result = call.rows();
     let (sees_all, now) = (acl::may_monitor(), server::now());
-    for Statement { key, history, label, .. } in shared::get().statements.all() {
+    for statement @ Statement { key, history, label, .. } in shared::get().statements.all() {
         if history.plans + history.stock_runs.count + history.changed_runs.count == 0 {
             continue;
         }
@@ -19,13 +19,12 @@ pub fn statements(call: &mut Call) -> Result<()> {
         let is_shown = sees_all || Oid::from(key.user) == acl::user();
         let shown = |value: OwnedValue| if is_shown { value } else { OwnedValue::NULL };
         let (has_changes, trial) = (history.changed > 0, history.shown_trial());
-        let own_id = if let Identifier::QueryId(id) = key.query { Some(id) } else { None };
         let text_id = label.and_then(|label| label.names.text_id);
         let text = if is_shown { label.as_ref().map(text_of) } else { Some("<insufficient privilege>".into()) };
         let first = [
             Oid::from(key.user).into_value(),
             Oid::from(key.database).into_value(),
-            shown(label.and_then(|label| label.names.query_id).or(own_id).or(text_id).into_value()),
+            shown(statement.shown_id().into_value()),
             (history.plans as i64).into_value(),
             shown((history.changed as i64).into_value()),
             shown(has_changes.then(|| (history.sum_of_log_factors / history.changed as f64).exp()).into_value()),

@@ -8,7 +8,7 @@ use crate::pg::planner::switches::Switches;
 use crate::pg::{entry, server};
 use crate::shared::statements::Label;
 use crate::shared::{self, Key};
-use livesample_core::history::{Identifier, Names, StatementKey, Verdict};
+use livesample_core::history::{Names, StatementKey, Verdict};
 use rustc_hash::FxHashSet;
 use std::time::Duration;
 
@@ -24,11 +24,9 @@ pub fn label(statement: &Statement) -> Label {
 /// Stores a verdict, and logs one that takes a plan away.
 pub fn judge(key: StatementKey, verdict: Verdict) {
     let now = server::now();
-    let (is_news, names) = shared::get().statements.upsert(key, |statement| {
-        (statement.history.judge(verdict, now), statement.label.as_ref().map(|label| label.names))
-    });
-    let counted = if let Identifier::QueryId(id) = key.query { Some(id) } else { None };
-    let id = names.and_then(|names| names.query_id.or(names.text_id)).or(counted).unwrap_or(0);
+    let (is_news, id) = shared::get()
+        .statements
+        .upsert(key, |statement| (statement.history.judge(verdict, now), statement.shown_id().unwrap_or(0)));
     let message = match verdict {
         _ if !is_news => return,
         Verdict::Vetoed { .. } => {

@@ -35,6 +35,14 @@ pub struct Statement {
     pub label: Option<Label>,
 }
 
+impl Statement {
+    /// The `queryid` that the view and the log give it.
+    pub fn shown_id(&self) -> Option<i64> {
+        let own = if let Identifier::QueryId(id) = self.key.query { Some(id) } else { None };
+        self.label.as_ref().and_then(|label| label.names.query_id.or(label.names.text_id)).or(own)
+    }
+}
+
 /// Its names and its text.
 #[derive(Clone, Copy)]
 pub struct Label {

@@ -57,7 +57,7 @@ pub struct LiveRows {
 impl LiveRows {
     /// `None` unless the sample and its row count are of what the snapshot sees, and its rows fit in memory.
     pub fn of(table: &Blocks, snapshot: &Snapshot) -> Option<Self> {
-        (!transaction::keeps_its_snapshot() && shared::require().is_ok() && parallel::require_own_writes().is_ok())
+        (!transaction::keeps_its_snapshot() && shared::attached().is_some() && parallel::require_own_writes().is_ok())
             .then_some(())?;
         // A commit is visible a moment before it is counted, and a command does not see its own writes.
         let is_unwritten = |member: &Rc<Member>| capture::with_writes(member.table().oid(), |_| ()).is_none();
