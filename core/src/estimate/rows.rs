@@ -152,7 +152,9 @@ impl Column<'_> {
     fn variance(&self) -> Replicated {
         /// Deviations below this share of the mean are lost in rounding.
         const PRECISION: f64 = 1e-12;
-        let mean = self.sum(|value| value) / self.count;
+        // The rounding error of a long sum would pass for a deviation, so a second pass takes it out.
+        let rough = self.sum(|value| value) / self.count;
+        let mean = rough + self.sum(|value| value - rough) / self.count;
         let variance = self.mean(|value| (value - mean).powi(2)).at_least_zero();
         let Estimate { value, high, rows, .. } = variance.estimate;
         if self.count > 1.0 && high.is_finite() && high.sqrt() > PRECISION * mean.abs() {
