@@ -65,7 +65,7 @@ impl<'p> Check<'_, 'p> {
         let is_skewed = generic::depends_on_value(&self.parts, &self.examined);
         let likely = Costs::of(&self.examined.plan, Assumptions::LIKELY).total();
         let is_long = likely.max(loss) >= MIN_WORK_PER_PLANNING * self.stock.planning();
-        let better = (is_refuted && is_long).then(|| self.find_better(experience.is_generic)).flatten();
+        let better = (is_refuted && is_long).then(|| self.find_better()).flatten();
         let cure = self.find_cure(&better, experience);
         let has_found_cure = cure.as_ref().map(Option::is_some);
         let other = cure.flatten().or(better).map(|(chosen, ground)| self.stock.adopt(chosen, ground, &self.examined));
@@ -85,11 +85,10 @@ impl<'p> Check<'_, 'p> {
         }
     }
 
-    fn find_better(&mut self, is_generic: bool) -> Chosen<'p> {
+    fn find_better(&mut self) -> Chosen<'p> {
         let other = self.stock.candidate(self.method.clone(), &self.estimator)?;
         self.parts.iter().for_each(|part| part.apply(&mut self.examined));
-        let has_unknowns = is_generic || self.examined.has_guessed_look_up();
-        match choose(&self.examined.plan, &other.described.plan, self.stock.planning(), has_unknowns) {
+        match choose(&self.examined.plan, &other.described.plan, self.stock.planning()) {
             Choice::Same if other.spares_jit => Some((other, Ground::Jit)),
             Choice::Same | Choice::Stock => None,
             Choice::Changed(promise) => Some((other, Ground::Samples(promise))),

@@ -75,22 +75,6 @@ impl<'p> Description<'p> {
         self.places.iter().enumerate().filter_map(|(at, place)| Some((at, place.as_ref()?)))
     }
 
-    /// Whether the work of a look-up hangs on how many entries each outer row finds, which PostgreSQL only guesses. That is so
-    /// for a range, and for a sub-select that runs for each entry.
-    pub fn has_guessed_look_up(&self) -> bool {
-        let is_range = |scan: &IndexScan| {
-            scan.clauses().any(|it| it.equal_values().is_none() && scan.rel().filter().all(|own| own != it.clause()))
-        };
-        self.places().filter(|(_, place)| place.path.is_parameterized()).any(|(at, place)| {
-            !self.plan.steps[at].sub_plans.is_empty()
-                || match place.path.node(place.root) {
-                    Node::IndexScan(scan) => is_range(&scan),
-                    Node::BitmapScan(scans) => scans.iter().any(is_range),
-                    _ => false,
-                }
-        })
-    }
-
     /// Gives the step for each of the plan's nodes, which must be asked for in their order.
     pub fn step_finder(&self) -> impl FnMut(Imprint) -> Option<usize> + use<> {
         let mut steps: FxHashMap<Imprint, VecDeque<usize>> = FxHashMap::default();

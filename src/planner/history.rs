@@ -46,17 +46,17 @@ pub fn judge(key: StatementKey, verdict: Verdict) {
 
 /// A verdict's name, and its reason.
 pub fn describe(verdict: Verdict) -> (&'static str, String) {
-    let against = |changed: f64, verb: &str, stock: f64| {
+    let against = |changed: f64, stock: f64| {
         format!(
-            "A run of the changed plan took {changed:.1} ms of processor time, and PostgreSQL's {verb} {stock:.1} ms."
+            "A run of the changed plan took {changed:.1} ms of processor time, and one of PostgreSQL's {stock:.1} ms."
         )
     };
     let trial = |with: f64, without: f64| {
         format!("A run took {with:.3} ms on average with samples, and {without:.3} ms without.")
     };
     match verdict {
-        Verdict::Vetoed { changed, stock } => ("vetoed", against(changed, "may take only", stock)),
-        Verdict::Reinstated { changed, stock } => ("veto lifted", against(changed, "took", stock)),
+        Verdict::Vetoed { changed, stock } => ("vetoed", against(changed, stock)),
+        Verdict::Reinstated { changed, stock } => ("veto lifted", against(changed, stock)),
         Verdict::Cured { took, slow, way } => {
             let ways = cure::names(Switches::from_bits_retain(way)).join(" and ");
             let made = if ways.is_empty() { "from what that run showed" } else { &ways };

@@ -3,11 +3,9 @@
 //! A run takes part only if it has two plans to choose from, so a check that changes no plan is never held against a statement.
 //! Each draw counts once: its plan is not reused, and its time is that of planning and execution.
 
-use super::history;
 use crate::pg::planner::execution;
 use crate::pg::server;
-use crate::{settings, shared};
-use livesample_core::history::StatementKey;
+use crate::settings;
 use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
@@ -30,10 +28,4 @@ pub fn draw(stock: Duration, both: impl FnOnce() -> Duration) -> Option<Draw> {
         let has_samples = RandomState::new().hash_one(server::now()) as f64 / u64::MAX as f64 >= settings::TRIAL.get();
         Draw { has_samples, planning: if has_samples { both() } else { stock } }
     })
-}
-
-pub fn note_run(key: StatementKey, draw: Draw, execution: Duration) {
-    let (time, until) = (history::milliseconds(draw.planning + execution), server::now() + settings::trial_pause());
-    let verdict = shared::get().statements.update(key, |it| it.history.note_trial(draw.has_samples, time, until));
-    verdict.flatten().inspect(|&verdict| history::judge(key, verdict));
 }

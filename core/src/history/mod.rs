@@ -50,7 +50,7 @@ impl Runs {
 /// What runs have decided about a statement's plans.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Verdict {
-    /// With the worst run of the changed plan, and what PostgreSQL's has taken or may be hoped to.
+    /// With the worst run of the changed plan, and one of PostgreSQL's.
     Vetoed {
         changed: f64,
         stock: f64,

@@ -60,7 +60,7 @@ pub struct Promise {
 /// favours whichever steps are still underestimated, so the changed plan is costed pessimistically and PostgreSQL's
 /// optimistically, but for the steps that they share. The changed plan must then do no harm with any of the three. It must also
 /// save work with the likely rows, or save much should PostgreSQL's unchecked estimates be too low as well.
-pub fn choose(stock: &Plan, changed: &Plan, planning: f64, has_unknowns: bool) -> Choice {
+pub fn choose(stock: &Plan, changed: &Plan, planning: f64) -> Choice {
     if stock.shape() == changed.shape() {
         return Choice::Same;
     }
@@ -80,9 +80,9 @@ pub fn choose(stock: &Plan, changed: &Plan, planning: f64, has_unknowns: bool) -
     let saves_work = likely.changed <= MAX_SHARE_OF_STOCK_WORK * likely.stock;
     let is_safer = at_worst.changed * MIN_HEDGED <= at_worst.stock;
     if is_harmless && (saves_work || is_safer) {
-        // Values that are not known until it runs may select far fewer rows than any estimate for them.
-        let hoped = if has_unknowns { LUCK * low.stock } else { low.stock };
-        Choice::Changed(Promise { changed: likely.changed, stock: hoped.max((likely.stock - CHEAP_TRY) / FAR_WORSE) })
+        // No estimate rules out an empty join or a narrow parameter, so only a run of PostgreSQL's plan shows that it is slower.
+        let hoped = (LUCK * low.stock).max((likely.stock - CHEAP_TRY) / FAR_WORSE);
+        Choice::Changed(Promise { changed: likely.changed, stock: hoped })
     } else {
         Choice::Stock
     }

@@ -27,7 +27,20 @@ struct Ratios {
     changed: f32,
     /// The last, so that a plan which is run for its good runs does not live on one of them.
     stock: f32,
+    /// Whether that run was the better one. Until there is one, a veto only has PostgreSQL's plan tried.
+    is_upheld: bool,
     expires_at: Micros,
+}
+
+impl Ratios {
+    fn runs(self, promise: Promise) -> Promise {
+        Promise { changed: promise.changed * f64::from(self.changed), stock: promise.stock * f64::from(self.stock) }
+    }
+
+    fn vetoes(self, promise: Promise) -> bool {
+        let runs = self.runs(promise);
+        runs.changed > runs.stock + NOTICEABLE
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -76,29 +89,28 @@ impl Record {
         result
     }
 
-    /// What the changed plan has taken at worst, and what PostgreSQL's has taken or may be hoped to. `None` until the first has run.
-    pub fn compare(&self, plans: [u64; 2], promise: Promise, now: Micros) -> Option<Promise> {
-        self.ratios(plans, now).map(|Ratios { changed, stock, .. }| Promise {
-            changed: promise.changed * f64::from(changed),
-            stock: promise.stock * f64::from(stock),
-        })
-    }
-
-    /// Whether the changed plan has run noticeably worse.
+    /// Whether the changed plan has run noticeably worse than PostgreSQL's has, or may be hoped to.
     pub fn is_vetoed(&self, plans: [u64; 2], promise: Promise, now: Micros) -> bool {
-        self.compare(plans, promise, now).is_some_and(|runs| runs.changed > runs.stock + NOTICEABLE)
+        self.ratios(plans, now).is_some_and(|ratios| ratios.vetoes(promise))
     }
 
-    /// Notes the work that a run of one of the two plans took. Of a cancelled run, that until then counts.
-    pub fn note_run(&mut self, plans: [u64; 2], promise: Promise, is_changed: bool, work: f64, now: Micros) {
-        let mut ratios = self.ratios(plans, now).unwrap_or(Ratios { changed: 0.0, stock: 1.0, expires_at: 0 });
-        if !is_changed {
-            ratios.stock = (work / promise.stock.max(1.0)) as f32;
-        } else if work > promise.changed * f64::from(ratios.changed) {
-            ratios.changed = (work / promise.changed.max(1.0)) as f32;
-            ratios.expires_at = now + VETO_TIME;
+    /// Notes the work that a run of the changed plan took. Of a cancelled run, that until then counts.
+    pub fn note_changed_run(&mut self, plans: [u64; 2], promise: Promise, work: f64, now: Micros) {
+        let known =
+            self.ratios(plans, now).unwrap_or(Ratios { changed: 0.0, stock: 1.0, is_upheld: false, expires_at: 0 });
+        if work > known.runs(promise).changed {
+            let changed = (work / promise.changed.max(1.0)) as f32;
+            self.ratios.set(pair(plans), Ratios { changed, expires_at: now + VETO_TIME, ..known });
         }
-        self.ratios.set(pair(plans), ratios);
+    }
+
+    /// The same for PostgreSQL's. If that upholds a veto, or lifts one that was upheld, it returns what the two plans have taken.
+    pub fn note_stock_run(&mut self, plans: [u64; 2], promise: Promise, work: f64, now: Micros) -> Option<Promise> {
+        let known = self.ratios(plans, now)?;
+        let ratios = Ratios { stock: (work / promise.stock.max(1.0)) as f32, ..known };
+        let is_upheld = ratios.vetoes(promise);
+        self.ratios.set(pair(plans), Ratios { is_upheld, ..ratios });
+        (is_upheld != known.is_upheld).then(|| ratios.runs(promise))
     }
 
     fn ratios(&self, plans: [u64; 2], now: Micros) -> Option<Ratios> {

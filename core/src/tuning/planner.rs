@@ -127,7 +127,7 @@ pub const MAX_SHARE_OF_STOCK_WORK: f64 = 0.87;
 pub const MAX_HEDGE: f64 = 1.25;
 pub const MIN_HEDGED: f64 = 2.0;
 /// An unchecked join may be empty. Where PostgreSQL's plan is lucky, such a join has this share of its rows, and a changed
-/// plan may then have so many times that plan's work.
+/// plan may then have so many times that plan's work. Until it has run, that plan is hoped to take this share of even that.
 pub const LUCK: f64 = 0.1;
 pub const MAX_LOSS_TO_LUCK: f64 = 2.0;
 /// A plan that is likely to take this many times as long as another has run is not tried in its place, unless that one

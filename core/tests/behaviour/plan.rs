@@ -53,7 +53,7 @@ fn join_of(method: Method, outer: Option<[f64; 3]>) -> Plan {
 }
 
 fn is_taken(stock: &Plan, changed: &Plan) -> bool {
-    matches!(choose(stock, changed, 0.0, false), Choice::Changed(_))
+    matches!(choose(stock, changed, 0.0), Choice::Changed(_))
 }
 
 #[test]
@@ -79,7 +79,7 @@ fn a_join_that_was_rounded_up_to_one_row_does_not_grow_to_a_cross_product() {
 
 #[test]
 fn the_same_steps_are_no_change() {
-    assert_eq!(choose(&join_of(HASH, None), &join_of(HASH, Some([400.0, 500.0, 600.0])), 0.0, false), Choice::Same);
+    assert_eq!(choose(&join_of(HASH, None), &join_of(HASH, Some([400.0, 500.0, 600.0])), 0.0), Choice::Same);
 }
 
 #[test]
@@ -117,10 +117,10 @@ fn a_change_must_save_more_than_a_little_and_pay_for_its_planning() {
     let stock = scan_of(1, 100_000.0);
     assert!(!is_taken(&stock, &scan_of(2, 95_000.0)));
     assert_eq!(
-        choose(&stock, &scan_of(2, 50_000.0), 1000.0, false),
-        Choice::Changed(Promise { changed: 51_000.0, stock: 100_000.0 })
+        choose(&stock, &scan_of(2, 50_000.0), 1000.0),
+        Choice::Changed(Promise { changed: 51_000.0, stock: 10_000.0 })
     );
-    assert_eq!(choose(&stock, &scan_of(2, 50_000.0), 45_000.0, false), Choice::Stock);
+    assert_eq!(choose(&stock, &scan_of(2, 50_000.0), 45_000.0), Choice::Stock);
 }
 
 #[test]
@@ -221,21 +221,12 @@ fn the_risk_is_high_if_a_plan_could_be_much_longer_or_is_long_anyway() {
 fn postgresql_s_plan_is_hoped_to_be_lucky_only_where_trying_it_risks_little() {
     let hope = |likely: f64| {
         let rows = Some([1.0, likely, likely]);
-        match choose(&join_of(Method::NestedLoop, rows), &scan_of(3, 50_000.0), 0.0, false) {
+        match choose(&join_of(Method::NestedLoop, rows), &scan_of(3, 50_000.0), 0.0) {
             Choice::Changed(promise) => promise.stock,
             other => panic!("{other:?}"),
         }
     };
-    assert_eq!(hope(6.0), hope(2.0));
-    assert!(hope(500.0) > 50.0 * hope(2.0));
-}
-
-#[test]
-fn postgresql_s_generic_plan_is_hoped_to_meet_narrow_values() {
-    let [stock, changed] = [Method::NestedLoop, HASH].map(|method| join_of(method, Some([4.0, 5.0, 6.0])));
-    let hoped = |is_generic| match choose(&stock, &changed, 0.0, is_generic) {
-        Choice::Changed(promise) => promise.stock,
-        choice => panic!("{choice:?}"),
-    };
-    assert!(5.0 * hoped(true) < hoped(false));
+    assert_eq!(hope(4.0), hope(2.0));
+    assert!(hope(2.0) < 50_000.0, "it is tried even if the changed plan keeps its promise");
+    assert!(hope(500.0) > 500.0 * hope(2.0));
 }

@@ -11,10 +11,10 @@ const PROMISE: Promise = Promise { changed: 1e5, stock: 1e6 };
 #[test]
 fn a_changed_plan_is_vetoed_only_once_it_has_run_worse_than_postgresql_s_may() {
     let mut record = Record::default();
-    record.note_run(PLANS, PROMISE, true, 9e5, 0);
+    record.note_changed_run(PLANS, PROMISE, 9e5, 0);
     assert!(!record.is_vetoed(PLANS, PROMISE, 0));
-    record.note_run(PLANS, PROMISE, true, 5e6, 0);
-    record.note_run(PLANS, PROMISE, true, 1e5, 0);
+    record.note_changed_run(PLANS, PROMISE, 5e6, 0);
+    record.note_changed_run(PLANS, PROMISE, 1e5, 0);
     assert!(record.is_vetoed(PLANS, PROMISE, 0), "the worst run counts");
     assert!(!record.is_vetoed([1, 3], PROMISE, 0));
     assert!(!record.is_vetoed(PLANS, Promise { stock: 1e8, ..PROMISE }, 0), "other constants may need it far more");
@@ -24,17 +24,26 @@ fn a_changed_plan_is_vetoed_only_once_it_has_run_worse_than_postgresql_s_may() {
 #[test]
 fn a_veto_ends_when_postgresql_s_plan_runs_worse_still() {
     let mut record = Record::default();
-    record.note_run(PLANS, PROMISE, true, 5e6, 0);
-    record.note_run(PLANS, PROMISE, false, 2e6, 0);
+    record.note_changed_run(PLANS, PROMISE, 5e6, 0);
+    assert_eq!(record.note_stock_run(PLANS, PROMISE, 2e6, 0), Some(Promise { changed: 5e6, stock: 2e6 }));
+    assert_eq!(record.note_stock_run(PLANS, PROMISE, 3e6, 0), None);
     assert!(record.is_vetoed(PLANS, PROMISE, 0));
-    record.note_run(PLANS, PROMISE, false, 8e6, 0);
+    assert_eq!(record.note_stock_run(PLANS, PROMISE, 8e6, 0), Some(Promise { changed: 5e6, stock: 8e6 }));
+    assert!(!record.is_vetoed(PLANS, PROMISE, 0));
+}
+
+#[test]
+fn a_try_of_postgresql_s_plan_that_it_loses_is_no_news() {
+    let mut record = Record::default();
+    record.note_changed_run(PLANS, PROMISE, 5e6, 0);
+    assert_eq!(record.note_stock_run(PLANS, PROMISE, 8e6, 0), None);
     assert!(!record.is_vetoed(PLANS, PROMISE, 0));
 }
 
 #[test]
 fn a_loss_that_nobody_would_notice_brings_no_veto() {
     let (mut record, promise) = (Record::default(), Promise { changed: 100.0, stock: 1000.0 });
-    record.note_run(PLANS, promise, true, 10_000.0, 0);
+    record.note_changed_run(PLANS, promise, 10_000.0, 0);
     assert!(!record.is_vetoed(PLANS, promise, 0));
 }
 

@@ -209,7 +209,7 @@ impl Display for Declined {
             Declined::Suspended => "the trial has shown the statement to be slower with it",
             Declined::Drawn => "the trial has drawn this run to go without",
             Declined::Routine => "checks of this plan keep changing nothing",
-            Declined::Vetoed => "the plan that it leads to has run badly, and is vetoed",
+            Declined::Vetoed => "the plan that it leads to is vetoed while PostgreSQL's may be quicker",
             Declined::NotSampled => "the table has no live sample",
             Declined::NotAllowed => "the user may not read all of the rows and columns",
             Declined::NotEvaluable => "a clause cannot be evaluated while planning",

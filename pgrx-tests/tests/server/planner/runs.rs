@@ -84,7 +84,7 @@ fn a_cancelled_run_counts_and_the_veto_serves_the_role_s_other_connections() {
     assert_eq!(shape(&mut next, MISLED), stock_shape(&mut next, MISLED));
     assert_eq!(
         notes(&mut next, &format!("EXPLAIN {MISLED}")),
-        ["not used, as the plan that it leads to has run badly, and is vetoed"]
+        ["not used, as the plan that it leads to is vetoed while PostgreSQL's may be quicker"]
     );
 
     next.run("CREATE ROLE other IN ROLE pg_read_all_data, pg_write_all_data; SET ROLE other");
