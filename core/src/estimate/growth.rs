@@ -63,7 +63,9 @@ impl Budget {
             needed <= memory_share * self.fitting && remaining(needed) <= allowed
         };
         let needed = now.draws_needed(earlier, max_error);
-        if pilot_left < 0.0 && earlier.is_some() {
+        // The pilot's last round may overshoot a little, and that is no decision to go on.
+        let is_beyond_pilot = self.spent > MIN_PILOT_GROWTH * MAX_PILOT_SHARE * self.rival_work && earlier.is_some();
+        if is_beyond_pilot {
             return is_in_reach(needed).then_some(self.fitting);
         } else if is_promising(needed) && is_in_reach(now.draws_needed(None, max_error)) {
             return Some(self.fitting);

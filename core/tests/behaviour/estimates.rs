@@ -107,6 +107,7 @@ fn sampling_passes_the_pilot_only_with_room_to_spare_and_then_uses_that_room() {
     assert_eq!(max_draws(200, 3000.0, 0.025), Some(500.0), "the slowest rate would overfill the memory");
     assert_eq!(max_draws(200, 1e6, 0.01), Some(500.0), "only the fastest rate would do");
     assert_eq!(max_draws(400, 1e6, 0.01), None, "the pilot is nearly used up");
+    assert_eq!(max_draws(520, 1e6, 0.01), None, "the pilot has overshot");
     assert_eq!(max_draws(200, 1e6, 0.001), None, "no rate would do");
     assert_eq!(max_draws(3000, 1e6, 0.02), Some(1e6), "finishing is sooner than the exact answer");
     assert_eq!(max_draws(3000, 1e6, 0.01), None);
