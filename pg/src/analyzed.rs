@@ -23,6 +23,19 @@ impl Analyzed {
         self.values(pg_sys::STATISTIC_KIND_MCV, column, |value| value.copy())
     }
 
+    /// The share of the rows that the first value of the MCV list has, or 0.
+    pub fn top_frequency(&self) -> f64 {
+        let mut slot = pg_sys::AttStatsSlot::default();
+        let (kind, flags) = (pg_sys::STATISTIC_KIND_MCV as i32, pg_sys::ATTSTATSSLOT_NUMBERS as i32);
+        // SAFETY: the row is one of pg_statistic. A slot has `nnumbers` numbers, and may be freed if it was not found.
+        unsafe {
+            pg_sys::get_attstatsslot(&mut slot, self.tuple(), kind, Oid::INVALID, flags);
+            let top = if slot.nnumbers > 0 { *slot.numbers } else { 0.0 };
+            pg_sys::free_attstatsslot(&mut slot);
+            top.into()
+        }
+    }
+
     /// Those of the values of the MCV list.
     pub(crate) fn common_fingerprints(&self, column: &Attribute) -> Vec<u64> {
         self.values(pg_sys::STATISTIC_KIND_MCV, column, |value| value.fingerprint())

@@ -50,6 +50,12 @@ pub(super) struct Binary<'a> {
     pub right: Expr<'a>,
 }
 
+/// Whether the planner estimates an operator as it does `=`.
+pub(super) fn is_equality(operator: Oid) -> bool {
+    // SAFETY: a catalog look-up by value.
+    u32::from(unsafe { pg_sys::get_oprrest(operator) }) == pg_sys::F_EQSEL
+}
+
 /// Something against any of some constants that are not NULL.
 pub struct Comparison<'a> {
     pub(super) operator: Oid,
@@ -291,6 +297,21 @@ impl<'a> Expr<'a> {
             Some(Shape::Compare(left.as_var()?.column, left.without_relabeling().kind(), comparison))
         };
         self.as_comparison().or_else(|| self.as_any_of()).and_then(on_column).unwrap_or(Shape::Other)
+    }
+
+    /// The pairs of columns that a condition equates, whether or not it has been planned.
+    pub fn equated_columns(self) -> Vec<[Var; 2]> {
+        let (mut waiting, mut pairs) = (vec![self], Vec::new());
+        while let Some(clause) = waiting.pop() {
+            if let Some(Binary { operator, left, right, .. }) = clause.as_binary() {
+                pairs.extend(left.as_var().zip(right.as_var()).filter(|_| is_equality(operator)).map(<[Var; 2]>::from));
+            } else if clause.tag() == NodeTag::T_BoolExpr
+                && let Shape::And(clauses) = clause.shape()
+            {
+                waiting.extend(clauses);
+            }
+        }
+        pairs
     }
 
     pub(super) fn as_binary(self) -> Option<Binary<'a>> {

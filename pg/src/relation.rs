@@ -7,6 +7,14 @@ use pgrx::pg_sys::{self, Oid};
 use std::ffi::c_int;
 use std::hash::{Hash, Hasher};
 
+pub struct IndexKey {
+    /// 0 for an expression, and for all of a partial index.
+    pub columns: Vec<Attno>,
+    pub is_unique: bool,
+    /// Whether the index is valid, and on all rows.
+    pub is_usable: bool,
+}
+
 #[derive(Clone, Copy, PartialEq)]
 #[repr(u32)]
 pub enum Lock {
@@ -249,6 +257,24 @@ impl Relation {
     pub(crate) fn index_oids(&self) -> Vec<Oid> {
         // SAFETY: the relation is open, and the server returns a copy of its list of OIDs.
         unsafe { list::oids(pg_sys::RelationGetIndexList(self.raw)).collect() }
+    }
+
+    /// Opens none of its indexes.
+    pub fn index_keys(&self) -> Vec<IndexKey> {
+        let describe = |index: Oid| {
+            // SAFETY: the row is read while it is pinned, and has a column number for each key.
+            unsafe {
+                let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::INDEXRELID as _, index.into());
+                let form = &*pg_sys::GETSTRUCT(row.as_mut()?).cast::<pg_sys::FormData_pg_index>();
+                let is_whole = pg_sys::heap_attisnull(row, pg_sys::Anum_pg_index_indpred as _, std::ptr::null_mut());
+                let columns = form.indkey.values.as_slice(form.indnkeyatts as usize);
+                let columns = if is_whole { columns.to_vec() } else { vec![0] };
+                let key = IndexKey { columns, is_unique: form.indisunique, is_usable: is_whole && form.indisvalid };
+                pg_sys::ReleaseSysCache(row);
+                Some(key)
+            }
+        };
+        self.index_oids().into_iter().filter_map(describe).collect()
     }
 
     pub(super) fn raw_attributes(&self) -> &[pg_sys::FormData_pg_attribute] {

@@ -59,5 +59,9 @@ pub const MIN_FREEDOM: f64 = 50.0;
 /// there once in a hundred times.
 pub const MAX_STRATIFIED_SHARE: f64 = 0.5;
 
+/// A key is heavy if it has this share of a joined table. With up to so many values on the other side, a sample meets it anyway.
+pub const MIN_HEAVY_KEY_SHARE: f64 = 0.01;
+pub const MAX_SHARED_VALUES: f64 = 100.0;
+
 /// The memory for the rows found, and as much again for those of a ripple join.
 pub const MAX_BYTES: usize = 128 << 20;

@@ -41,13 +41,12 @@ impl<'p> Clause<'p> {
     /// Whether it equates two things, or one with any of a list.
     pub fn is_equality(self) -> bool {
         let expr = self.expr();
-        // SAFETY: the node is cast by its tag, and the catalog look-up is by value.
+        // SAFETY: the node is cast by its tag.
         unsafe {
             let any = list::downcast::<pg_sys::ScalarArrayOpExpr, _>(expr.0, pg_sys::NodeTag::T_ScalarArrayOpExpr);
             let operator =
                 expr.as_binary().map(|call| call.operator).or(any.filter(|any| any.useOr).map(|any| any.opno));
-            !self.data().mergeopfamilies.is_null()
-                || operator.is_some_and(|it| u32::from(pg_sys::get_oprrest(it)) == pg_sys::F_EQSEL)
+            !self.data().mergeopfamilies.is_null() || operator.is_some_and(crate::expr::is_equality)
         }
     }
 

@@ -1,9 +1,9 @@
 //! What a backend remembers of a table's indexes, so that it can tell a [statement by key](super::by_key) without opening any.
 
 use super::statistics::Analyzed;
-use crate::relation::Attno;
+use crate::relation::{Attno, IndexKey};
 use crate::{Local, Lock, Relation};
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
 use std::cell::OnceCell;
 use std::rc::Rc;
@@ -52,25 +52,12 @@ impl Keys {
 
     #[cold]
     fn look_up(table: Oid) -> Rc<Keys> {
-        let describe = |index: Oid| {
-            // SAFETY: the row is read while it is pinned, and has a column number for each key.
-            unsafe {
-                let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::INDEXRELID as _, index.into());
-                let form = &*pg_sys::GETSTRUCT(row.as_mut()?).cast::<pg_sys::FormData_pg_index>();
-                let is_whole = pg_sys::heap_attisnull(row, pg_sys::Anum_pg_index_indpred as _, std::ptr::null_mut());
-                let columns = form.indkey.values.as_slice(form.indnkeyatts as usize);
-                let columns = if is_whole { columns.to_vec() } else { vec![0] };
-                let described = (columns, form.indisunique, is_whole && form.indisvalid);
-                pg_sys::ReleaseSysCache(row);
-                Some(described)
-            }
-        };
         let relation = Relation::open(table, Lock::Held);
         // SAFETY: an open relation has its row of pg_class.
         let has_children = relation.as_ref().is_some_and(|it| unsafe { (*it.data().rd_rel).relhassubclass });
-        let all: Vec<_> = relation.iter().flat_map(Relation::index_oids).filter_map(describe).collect();
-        let firsts: Vec<Attno> = all.iter().map(|(columns, ..)| columns[0]).collect();
-        let key = |(columns, is_unique, is_usable): (Vec<Attno>, bool, bool)| {
+        let all: Vec<_> = relation.iter().flat_map(Relation::index_keys).collect();
+        let firsts: Vec<Attno> = all.iter().map(|key| key.columns[0]).collect();
+        let key = |IndexKey { columns, is_unique, is_usable }| {
             let is_alone = columns.len() == 1 || firsts.iter().filter(|it| columns.contains(it)).count() == 1;
             is_usable.then(|| Key { columns, is_unique, is_alone, values: OnceCell::new() })
         };

@@ -3,7 +3,7 @@
 use super::Job;
 use super::outer::{Cell, Outer, OuterRow, RowIdentity};
 use super::tally::Tally;
-use crate::approximate::query::{Doubt, Role};
+use crate::approximate::query::{Doubt, FanOut, Role};
 use crate::pg::number::Numbers;
 use crate::pg::{OwnedValue, entry};
 use livesample_core::estimate::{self, Confidence, Direction, Draws, Estimate, Progress};
@@ -71,7 +71,8 @@ impl Answer {
             .reliance
             .doubt
             .or(misses_groups.then_some(Doubt::MissedGroups))
-            .or(has_months.then_some(Doubt::IntervalFields));
+            .or(has_months.then_some(Doubt::IntervalFields))
+            .or(query.blocks.iter().any(|block| block.driver.fan_out == FanOut::HeavyKey).then_some(Doubt::HeavyKey));
         let replicates_work = (2 * BATCHES) as f64 * outer.work_per_run();
         let is_affordable = replicates_work <= MAX_REPLICATES_SHARE * job.exact_work.get();
         let replicates = (query.has_derived_columns() && is_affordable).then(|| Replicates::new(&outer, confidence));

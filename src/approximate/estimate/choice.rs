@@ -2,7 +2,7 @@
 //!
 //! Trials alone would favour a route that has not yet met its own worst case, such as one that starts from customers when
 //! one of them has a third of the orders. So the winner is also asked what weight it would give to rows that were found
-//! from the largest table, where that customer's are common.
+//! from the [driver](crate::approximate::query::Block::driver), where that customer's are common.
 
 use super::blocks::Blocks;
 use super::route::{Route, clauses_for};
@@ -77,10 +77,10 @@ impl<'s> Entrant<'s> {
     }
 }
 
-/// First those that start from the largest table. A ripple join is only tried from there, as it then hashes the least.
+/// First those that start from the driver. A ripple join is only tried from there, as it then hashes the least.
 fn routes<'s>(context: &mut Context<'s>, tables: &[Rc<Blocks>]) -> Vec<Route<'s>> {
     let mut order: Vec<usize> = (0..tables.len()).collect();
-    order.sort_by_key(|&at| std::cmp::Reverse(tables[at].count()));
+    order.sort_by_key(|&at| (tables[at].number != context.block.driver.path[0], std::cmp::Reverse(tables[at].count())));
     let mut routes = Vec::new();
     for &first in &order {
         let own = clauses_for(&context.clauses, tables[first].number, &[]);

@@ -16,7 +16,7 @@ mod start;
 mod tally;
 mod wander;
 
-use super::query::{Doubt, SplitQuery};
+use super::query::{Doubt, FanOut, SplitQuery};
 use crate::error::{Code, Error, Result};
 use crate::pg::entry;
 use crate::pg::server::{self, Timestamp};
@@ -112,6 +112,7 @@ fn warning(query: &SplitQuery, answer: &Answer) -> Option<Error> {
         _ if !answer.has_groups => "no matching row was found in time",
         Some(Doubt::MissedGroups) => "a group that the sample has missed could change this estimate",
         Some(Doubt::IntervalFields) => "this estimate may be off, as a sample tells only the length of an interval",
+        Some(Doubt::HeavyKey) => "this estimate may be off, as the sample may have missed a row with very many matches",
         None if answer.rows.is_empty() || !answer.is_stable && query.reliance.selects_by_estimates => {
             "the estimate may lack rows that the query has"
         }
@@ -127,7 +128,7 @@ fn outcome<'q>(query: &'q SplitQuery<'q>, goal: Goal) -> Result<Outcome> {
         return exactly();
     } else if query.blocks.iter().any(|block| block.driver.meets_shards) {
         return sharded::estimate(&Job { query, goal, exact_work: f64::INFINITY.into() });
-    } else if query.blocks.iter().any(|block| !block.driver.is_largest) {
+    } else if query.blocks.iter().any(|block| block.driver.fan_out == FanOut::Unbounded) {
         return exactly();
     }
     let job = Job { query, goal, exact_work: (query.exact.cost() * WORK_PER_COST).into() };

@@ -4,7 +4,10 @@
 //! That holds through filters, inner joins, the preserved side of an outer join, and subqueries that do no more. All else
 //! is read in full, including other uses of the same table and the subqueries of IN and EXISTS.
 
+use super::fan_out::{self, Column, FanOut, Joined};
 use crate::error::{self, Result};
+use crate::pg::expr::Var;
+use crate::pg::relation::Attno;
 use crate::pg::tree::{Feature, Query, Source, TableReference};
 use crate::pg::{Lock, Relation, entry};
 use crate::read::family;
@@ -14,8 +17,7 @@ pub struct Driver {
     pub table: TableReference,
     /// The numbers of the FROM items that lead to it, through subqueries.
     pub path: Vec<u32>,
-    /// If it may not be, each of its rows may stand for any number of others, and a sample could miss the one that matters.
-    pub is_largest: bool,
+    pub fan_out: FanOut,
     /// Whether some table in FROM has shards.
     pub meets_shards: bool,
 }
@@ -37,7 +39,7 @@ enum Obstacle {
 struct Candidate {
     table: TableReference,
     path: Vec<u32>,
-    pages: u64,
+    joined: Joined,
     has_shards: bool,
     /// Whether another extension supplies rows of it, whose number its pages do not tell.
     is_supplied: bool,
@@ -52,11 +54,20 @@ fn members(table: TableReference) -> Result<Vec<Relation>> {
     Ok(members)
 }
 
+/// What a level's FROM has, with that of its subqueries.
+#[derive(Default)]
+struct Join {
+    candidates: Vec<Candidate>,
+    /// The columns that it equates, each with the path to its table.
+    equalities: Vec<[(Vec<u32>, Attno); 2]>,
+}
+
+/// Of the tables whose rows stand for the fewest others, the largest is sampled.
 pub fn choose(query: Query) -> Choice {
-    let mut candidates = Vec::new();
-    collect(query, &[], None, &mut candidates);
-    let meets_shards = candidates.iter().any(|candidate| candidate.has_shards);
-    candidates.sort_by_key(|candidate| std::cmp::Reverse(candidate.pages));
+    let mut join = Join::default();
+    collect(query, &[], None, &mut join);
+    let Join { mut candidates, equalities } = join;
+    candidates.sort_by_key(|candidate| std::cmp::Reverse(candidate.joined.pages));
     let Some(largest) = candidates.first() else {
         return Choice::Refuse(match query.from().items.first().map(|item| item.source) {
             None => "a query without FROM",
@@ -64,36 +75,57 @@ pub fn choose(query: Query) -> Choice {
             Some(_) => "VALUES or a function in FROM",
         });
     };
-    match (candidates.iter().find(|candidate| candidate.obstacle.is_none()), largest.obstacle) {
+    let column =
+        |(path, column): &(Vec<u32>, Attno)| Some((candidates.iter().position(|it| it.path == *path)?, *column));
+    let equalities: Vec<[Column; 2]> =
+        equalities.iter().filter_map(|[left, right]| Some([column(left)?, column(right)?])).collect();
+    let tables: Vec<&Joined> = candidates.iter().map(|candidate| &candidate.joined).collect();
+    let linear = (0..candidates.len()).filter(|&at| candidates[at].obstacle.is_none());
+    match (linear.map(|at| (fan_out::of(at, &tables, &equalities), at)).min(), largest.obstacle) {
         (_, Some(Obstacle::Aggregation)) | (None, None) => Choice::LookBelow,
         (None, Some(Obstacle::Other(construct))) => Choice::Refuse(construct),
-        (Some(linear), _) => Choice::Sample(Driver {
-            table: linear.table,
-            path: linear.path.clone(),
-            is_largest: linear.pages == largest.pages && !candidates.iter().any(|it| it.is_supplied),
-            meets_shards,
+        (Some((fan_out, at)), _) => Choice::Sample(Driver {
+            table: candidates[at].table,
+            path: candidates[at].path.clone(),
+            fan_out: if candidates.iter().any(|it| it.is_supplied) { FanOut::Unbounded } else { fan_out },
+            meets_shards: candidates.iter().any(|candidate| candidate.has_shards),
         }),
     }
 }
 
-fn collect(query: Query, path: &[u32], obstacle: Option<Obstacle>, candidates: &mut Vec<Candidate>) {
+/// The table's column that a level's is, through subqueries that only hand rows on.
+fn origin(mut query: Query, path: &[u32], mut var: Var) -> Option<(Vec<u32>, Attno)> {
+    let mut path = path.to_vec();
+    loop {
+        path.push(var.relation);
+        let Source::Subquery(subquery) = query.source(var.relation) else { return Some((path, var.column)) };
+        obstacle_in(subquery).is_none().then_some(())?;
+        (query, var) = (subquery, subquery.outputs().get(usize::try_from(var.column - 1).ok()?)?.expr.as_var()?);
+    }
+}
+
+fn collect(query: Query, path: &[u32], obstacle: Option<Obstacle>, join: &mut Join) {
     entry::check_stack_depth();
-    for item in query.from().items {
+    let from = query.from();
+    let pairs = from.conditions.iter().flat_map(|condition| condition.equated_columns());
+    join.equalities
+        .extend(pairs.filter_map(|[left, right]| Some([origin(query, path, left)?, origin(query, path, right)?])));
+    for item in from.items {
         let path = [path, &[item.number]].concat();
         let nullable = item.is_nullable.then_some(Obstacle::Other("a table on the nullable side of an outer join"));
         match item.source {
             Source::Table(table) => {
                 // One that cannot be sampled is only an error if it is chosen.
-                let members = members(table).unwrap_or_default();
-                let local = members.iter().filter(|member| member.kind().has_rows());
-                let pages = local.map(|member| u64::from(member.blocks())).sum();
+                let mut members = members(table).unwrap_or_default();
                 let root = Relation::open(table.oid, Lock::Held).filter(|_| !members.is_empty());
-                let is_supplied = root.is_some_and(|root| family::has_supplied_rows(&root, members.iter()));
+                let is_supplied = root.as_ref().is_some_and(|root| family::has_supplied_rows(root, members.iter()));
                 let has_shards = members.iter().any(registration::is_shard);
-                candidates.push(Candidate {
+                members.retain(|member| member.kind().has_rows());
+                let pages = members.iter().map(|member| u64::from(member.blocks())).sum();
+                join.candidates.push(Candidate {
                     table,
                     path,
-                    pages,
+                    joined: Joined { root, members, pages },
                     has_shards,
                     is_supplied,
                     obstacle: obstacle.or(nullable),
@@ -105,9 +137,9 @@ fn collect(query: Query, path: &[u32], obstacle: Option<Obstacle>, candidates: &
                 let own = obstacle_in(subquery);
                 let is_aggregated = matches!(own, Some(Obstacle::Aggregation));
                 let obstacle = if is_aggregated { own } else { obstacle.or(own).or(nullable).or(whole_row) };
-                collect(subquery, &path, obstacle, candidates);
+                collect(subquery, &path, obstacle, join);
                 for (number, branch) in subquery.set_operands() {
-                    collect(branch, &[&path[..], &[number]].concat(), obstacle, candidates);
+                    collect(branch, &[&path[..], &[number]].concat(), obstacle, join);
                 }
             }
             Source::Other => {}

@@ -7,6 +7,7 @@
 mod aggregate;
 mod block;
 mod driver;
+mod fan_out;
 mod inputs;
 mod reliance;
 mod split;
@@ -21,6 +22,7 @@ use crate::pg::sort::SortKey;
 use crate::pg::tree::{Feature, NotASelect, Query, TableReference, Target};
 use crate::pg::{Memory, Permit, Readable};
 pub use block::{Block, StoreColumn};
+pub use fan_out::FanOut;
 use inputs::Origin;
 pub use reliance::{Doubt, Reliance};
 use split::Splitter;

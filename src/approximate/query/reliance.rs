@@ -12,6 +12,8 @@ pub enum Doubt {
     MissedGroups,
     /// An `interval` is estimated by its length, and not by its months, days and hours.
     IntervalFields,
+    /// One row of the sampled table may be joined to much of another.
+    HeavyKey,
 }
 
 #[derive(Default)]

@@ -17,7 +17,7 @@ const ROUNDING: f64 = 1e-9;
 
 /// Tables this small would be read in full. Each of these leads to other ways of sampling them.
 const COSTS: [(u32, &str); 3] = [
-    (6, "SET LOCAL seq_page_cost = 200"),
+    (6, "SET LOCAL seq_page_cost = 200; SET LOCAL cpu_index_tuple_cost = 5"),
     (3, "SET LOCAL cpu_tuple_cost = 5"),
     (1, "SET LOCAL random_page_cost = 1.1"),
 ];

@@ -29,12 +29,26 @@ pub fn statements(schema: &Schema, dice: &Dice) -> Vec<String> {
         schema.tables.iter().map(|it| format!("ALTER TABLE {0} DROP CONSTRAINT IF EXISTS {0}_a_id_fkey", it.name)),
     );
     for table in schema.tables.iter().rev().take(LARGE_TABLES) {
+        sql.push(free_space(table, dice));
         sql.extend(new_columns(table, dice));
         sql.extend(other_layout(table));
         sql.extend(bloat(table, dice));
     }
     sql.push("RESET ROLE".into());
     sql
+}
+
+/// It gives so few rows enough pages to sample from, once the new columns have had the table rewritten.
+fn free_space(table: &Table, dice: &Dice) -> String {
+    format!(
+        "DO $$DECLARE member regclass; BEGIN
+             FOR member IN SELECT oid FROM pg_class WHERE relkind = 'r' AND relname ~ '^{}(_|$)' LOOP
+                 EXECUTE format('ALTER TABLE %s SET (fillfactor = {})', member);
+             END LOOP;
+         END$$",
+        table.name,
+        dice.pick(&[100, 30, 15])
+    )
 }
 
 /// They follow one that is dropped. From 18 on some are virtual.

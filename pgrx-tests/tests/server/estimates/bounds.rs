@@ -29,6 +29,26 @@ fn warnings(db: &mut Session, sql: &str) -> Vec<String> {
     db.take_notices().iter().map(|notice| notice.message().into()).collect()
 }
 
+/// The larger table has one row that a third of the other's refer to.
+#[test]
+fn a_row_with_very_many_matches_is_not_left_to_chance() {
+    let (_cluster, mut db) = dear_scans();
+    db.run(
+        "CREATE TABLE users AS SELECT g AS id FROM generate_series(1, 300000) g;
+         CREATE TABLE posts AS SELECT g % 9 AS score, CASE WHEN g % 3 = 0 THEN 7 ELSE 2 * g END AS author
+             FROM generate_series(1, 150000) g;
+         CREATE INDEX ON posts (author); CREATE VIEW signed AS SELECT score, author AS id FROM posts; ANALYZE",
+    );
+    for kind in ["INNER", "LEFT"] {
+        assert_eq!(held(&mut db, &format!("SELECT sum(score) FROM users {kind} JOIN signed USING (id)"), 3), 1.0);
+    }
+
+    // With a key the posts are sampled, which takes no statistics.
+    db.run("ALTER TABLE users ADD PRIMARY KEY (id); DELETE FROM pg_statistic WHERE starelid = 'posts'::regclass");
+    assert!(held(&mut db, "SELECT sum(score) FROM users JOIN posts ON author = id", 40) >= 0.85);
+    assert!(db.value::<bool>("SELECT bool_and(low < high) FROM found"));
+}
+
 #[test]
 fn pages_and_leaves_that_were_missed_may_be_far_fuller_than_the_rest() {
     let (_cluster, mut db) = dear_scans();
