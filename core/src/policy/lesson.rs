@@ -111,7 +111,8 @@ pub struct Lesson {
 
 impl Lesson {
     pub fn note_slow_run(&mut self, run: Run) {
-        let known = self.slow.get(run.constants.into()).filter(|slow| slow.plan == run.plan);
+        let last = self.slow.get(run.constants.into());
+        let known = last.filter(|slow| slow.plan == run.plan);
         let work = if known.is_some() { run.usage.work } else { run.usage.when_warm() };
         let mut believed = known.map_or(0.0, |slow| slow.work);
         let is_news = work > TOLERANCE * f64::from(believed) && !self.is_left_alone();
@@ -133,6 +134,10 @@ impl Lesson {
         {
             // The shortest counts, so that a cure is not measured against noise.
             believed = work as f32;
+            // A veto has changed the usual plan, and no cure has been sought for this one.
+            if known.is_none() && last.is_some() {
+                self.revise();
+            }
         }
         self.slow
             .set(run.constants.into(), Slow { plan: run.plan, work: believed, is_in_memory: run.usage.is_in_memory() });

@@ -108,6 +108,12 @@ fn the_shortest_long_run_is_the_one_to_beat() {
 }
 
 #[test]
+fn a_long_run_of_another_plan_has_the_statement_checked_again() {
+    assert_eq!(after(&[LONG; 2]).version(7), after(&[LONG]).version(7));
+    assert_ne!(after(&[LONG, Run { plan: 2, ..LONG }]).version(7), after(&[LONG]).version(7));
+}
+
+#[test]
 fn long_runs_neither_displace_an_overrun_nor_use_up_its_tries() {
     let mut lesson = after(&[LONG]);
     (0..MAX_TRIES).for_each(|_| lesson.note_check(Some(false)));
